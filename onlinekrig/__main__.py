@@ -1,0 +1,5 @@
+"""`python -m onlinekrig`."""
+
+from onlinekrig.cli import main
+
+main()

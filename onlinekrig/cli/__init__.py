@@ -1,0 +1,50 @@
+"""The `onlinekrig` command. Each command imports what it needs when it runs, so help is instant."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from onlinekrig import __version__
+from onlinekrig.cli import demo, fit, mapping, predict
+from onlinekrig.cli.console import say
+from onlinekrig.errors import InputError, KrigingWarning
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+app.command()(demo.demo)
+app.command()(predict.predict)
+app.command("map")(mapping.map_grid)
+app.command()(fit.fit)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"onlinekrig {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Kriging that keeps up with its data. Start with `onlinekrig demo`."""
+
+
+def main() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if issubclass(category, KrigingWarning):
+            say(f"warning: {message}")
+        else:
+            usual(message, category, *details, **more)
+
+    warnings.showwarning = show
+    try:
+        app(prog_name="onlinekrig")
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename and error.strerror
+        say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[union-attr]
+        sys.exit(2)

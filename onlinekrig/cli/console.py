@@ -1,0 +1,44 @@
+"""Progress and messages, which go to standard error, and results, which go to a file or the output."""
+
+import io
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from onlinekrig.io.files import replacing
+
+
+def say(message: str) -> None:
+    # A file's text must not send escape codes to the terminal.
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(doing: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, which pulses until it is told (done, due). Silent elsewhere."""
+    if not sys.stderr.isatty():
+        yield lambda done, due: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (bars.TextColumn("{task.description}", markup=False), bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn())
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+        task = display.add_task(doing, total=None)
+        yield lambda done, due: display.update(task, completed=done, total=due)
+
+
+@contextmanager
+def output(path: Path | None) -> Iterator[IO[str]]:
+    if path is None or str(path) == "-":
+        yield sys.stdout
+    elif path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device
+        with path.open("w", encoding="utf-8", newline="") as stream:
+            yield stream
+    else:
+        with replacing(path) as file:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            yield text
+            text.detach()

@@ -1,0 +1,43 @@
+"""`onlinekrig demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from onlinekrig.cli import console
+
+
+def demo(
+    out: Annotated[Path, Option(metavar="DIR", help="Where the map and the picture go.")] = Path("onlinekrig-demo"),
+    readings: Annotated[int, Option(min=20, max=100_000, help="How many readings the survey takes.")] = 12_000,
+) -> None:
+    """Survey real terrain: stream readings in, refit on the way, map it on dask, check the map."""
+    import numpy as np
+
+    import onlinekrig as ok
+    from onlinekrig.cli.terrain import Terrain
+    from onlinekrig.io import plots
+
+    terrain = Terrain.load()
+    places, heights = terrain.survey(readings, np.random.default_rng(0))
+    out.mkdir(parents=True, exist_ok=True)
+    console.say(f"Surveying {terrain.description} with {readings:,} noisy readings.")
+    model, known, done = ok.Model(["east_km", "north_km"], "elevation_m"), None, 0
+    with console.progress("Streaming") as advance:
+        while done < readings:
+            batch = slice(done, done + max(100, done // 2))
+            model.observe(places[batch], heights[batch])
+            done = len(model)
+            if model.covariance != known:
+                known = model.covariance
+                console.say(f"{done:>7,} readings, {model.engine} engine, refitted: {known!r}")
+            advance(done, readings)
+    grid = ok.Grid({"east_km": terrain.east, "north_km": terrain.north})
+    with console.progress("Mapping") as advance:
+        dataset = ok.predict_grid(model, grid, out / "map.zarr", update=True, progress=advance)
+    plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), out / "map.png")
+    error = dataset["mean"].values - terrain.height
+    print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
+    print(f"RMSE against the true terrain: {np.sqrt(np.mean(error**2)):.1f} m (its own spread is {terrain.height.std():.0f} m)")
+    print(f"Coverage of the 95% intervals: {np.mean(np.abs(error) <= 1.96 * dataset['std'].values):.1%}")

@@ -1,0 +1,52 @@
+"""`onlinekrig predict`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from onlinekrig.cli import console
+from onlinekrig.cli.options import IncludeNoise, ModelOptions, Source, with_option_groups
+
+_STEP = 50_000  # points between updates of the progress bar
+
+
+@with_option_groups
+def predict(
+    source: Source,
+    at: Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")],
+    options: ModelOptions,
+    out: Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")] = None,
+    include_noise: IncludeNoise = False,
+    plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
+) -> None:
+    """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
+    import numpy as np
+
+    from onlinekrig.cli.sources import fitted, open_source
+    from onlinekrig.io import tables
+    from onlinekrig.status import Status
+
+    if plot:
+        from onlinekrig.io import plots
+
+        plots.check_picture_path(plot)
+    model = open_source(source, options)
+    points = tables.read_columns(at, model.factors)
+    count, pieces = len(model._state.space.encode(points)[1]), []
+    fitted(model)
+    with console.progress("Predicting") as advance:
+        for first in range(0, max(count, 1), _STEP):
+            chunk = {name: column[first : first + _STEP] for name, column in points.items()}
+            pieces.append(model.predict(chunk, include_noise=include_noise))
+            advance(first + len(pieces[-1]), count)
+    status = np.concatenate([piece.status for piece in pieces])
+    for flag in Status:
+        if flagged := np.count_nonzero(status & flag):
+            console.say(f"warning: {flagged:,} predictions have the status {flag.name}")
+    names = [name for name in pieces[0].columns() if not name.startswith("status")]
+    results = {name: np.concatenate([piece.columns()[name] for piece in pieces]) for name in names}
+    with console.output(out) as file:
+        tables.write_csv(points | {f"predicted_{n}" if n in points else n: column for n, column in results.items()}, file)
+    if plot:
+        model.plot(plot)

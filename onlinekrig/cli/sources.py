@@ -1,0 +1,50 @@
+"""From a command's SOURCE to a model."""
+
+from dataclasses import asdict
+from typing import Any
+
+from onlinekrig.cli.console import progress, say
+from onlinekrig.cli.options import ModelOptions, listed
+from onlinekrig.errors import InputError
+from onlinekrig.io import model_file, spec, tables
+from onlinekrig.model.model import Model
+
+
+def new_model(options: ModelOptions) -> Model:
+    document: Any = {} if options.spec is None else spec.read_document(options.spec)
+    flags = {"factors": options.factors, "responses": options.response, "lonlat": options.lonlat, "categories": options.categories}
+    given: dict[str, Any] = {key: listed(text) for key, text in flags.items() if text is not None}
+    if options.timezone:
+        given["timezone"] = options.timezone
+    if options.spec is None and not {"factors", "responses"} <= set(given):
+        raise InputError("a table needs --factors and --response, or a --spec file")
+    for key in given:
+        if key in document:
+            raise InputError(f"{key} is given both in {options.spec} and as an option; keep one")
+    try:
+        return spec.from_spec(document | given)
+    except InputError as error:
+        raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
+
+
+def open_source(source: str, options: ModelOptions) -> Model:
+    """A saved model, or a new one that has observed the table."""
+    if model_file.is_model_file(source):
+        if any(value is not None for value in asdict(options).values()):
+            raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
+        return model_file.load(source)
+    model = new_model(options)
+    columns = tables.read_columns(source, [*model.factors, *model.responses])
+    model.observe(columns)
+    if model.skipped:
+        say(f"{source}: {model.skipped} rows have no response and were skipped")
+    if not len(model):
+        raise InputError(f"{source} has no row with a measured response")
+    return model
+
+
+def fitted(model: Model) -> Model:
+    with progress(f"Fitting {len(model):,} observations"):
+        model.snapshot()
+    say(repr(model).removeprefix("<Model ").removesuffix(">"))
+    return model

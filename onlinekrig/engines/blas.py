@@ -1,0 +1,38 @@
+"""SciPy's BLAS on slices of row-major arrays, in place and without the GIL."""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+from numba.extending import get_cython_function_address
+
+from onlinekrig.arrays import Floats
+
+
+@cache
+def _routine(name: str, arguments: int) -> Any:
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def _run(name: str, *arguments: Any) -> None:
+    passed: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, str):
+            passed.append(argument.encode())
+        elif isinstance(argument, int | float):
+            passed.append(ctypes.byref((ctypes.c_int if isinstance(argument, int) else ctypes.c_double)(argument)))
+        else:
+            stride = max(argument.strides[0] // 8, argument.shape[1], 1)
+            passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]
+    _routine(name, len(passed))(*passed)
+
+
+def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
+    """out -= a bᵀ."""
+    _run("dgemm", "T", "N", len(b), len(a), a.shape[1], -1.0, b, a, 1.0, out)
+
+
+def solve_rows(out: Floats, lower: Floats) -> None:
+    """Replace each row v of `out` by lower⁻¹ v."""
+    _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)

@@ -1,0 +1,256 @@
+"""Vectors of eight float64 and raw pointers for numba.
+
+LLVM maps a vector to whatever the processor has: one AVX-512 register, two of AVX2, four of NEON.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from onlinekrig.arrays import Floats
+from onlinekrig.engines.compiled import entry, inner
+from onlinekrig.field.profiles import LOWEST_OCTAVE, PIECES, TABLE_ROWS
+
+Pointer: TypeAlias = Any
+Vector: TypeAlias = Any
+
+LANES = 8
+_I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_FLOATS, _INTS = ir.VectorType(_F64, LANES), ir.VectorType(_I64, LANES)
+
+
+class VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="float64x8")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+_VECTOR, _POINTER, _INT, _FLOAT = VectorType(), types.CPointer(types.float64), types.int64, types.float64
+
+
+def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turn `emit(builder, *values)` into a function that kernels can call."""
+
+    def declare(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            emitted = emit(builder, *values)
+            return context.get_dummy_value() if emitted is None else emitted
+
+        typed = (result(*arguments), generate)
+        by_count = {  # numba reads the number of arguments from the typing function
+            1: lambda _, a: typed,
+            2: lambda _, a, b: typed,
+            3: lambda _, a, b, c: typed,
+        }
+        return intrinsic(by_count[len(arguments)])
+
+    return declare
+
+
+def _arithmetic(python: Any, llvm: str) -> None:
+    cases = [signature(_VECTOR, _VECTOR, _VECTOR)]
+    infer_global(python)(type(f"Vector_{python.__name__}", (ConcreteTemplate,), {"cases": cases}))
+    lower_builtin(python, _VECTOR, _VECTOR)(
+        lambda context, builder, _, values: getattr(builder, llvm)(*values, flags=["contract"])
+    )
+
+
+for _python, _llvm in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _arithmetic(getattr(operator, _python), _llvm)
+    _arithmetic(getattr(operator, f"i{_python}"), _llvm)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), lanes))
+
+
+def _load(builder: Any, pointer: Any, at: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(pointer, [at]), _FLOATS.as_pointer()), align=8)
+
+
+def _ints(value: int) -> Any:
+    return ir.Constant(_INTS, [value] * LANES)
+
+
+def _floats(value: float) -> Any:
+    return ir.Constant(_FLOATS, [value] * LANES)
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return _call(builder, "llvm.fmuladd.v8f64", _FLOATS, a, b, c)
+
+
+load = _instruction(_VECTOR, _POINTER, _INT)(_load)
+fma = _instruction(_VECTOR, _VECTOR, _VECTOR, _VECTOR)(_fma)
+
+
+@_instruction(types.void, _POINTER, _INT, _VECTOR)
+def store(builder: Any, pointer: Any, at: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(builder.gep(pointer, [at]), _FLOATS.as_pointer()), align=8)
+
+
+@_instruction(_VECTOR, _FLOAT)
+def splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), value, _I32(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+@_instruction(_FLOAT, _VECTOR)
+def total(builder: Any, value: Any) -> Any:
+    for step in (4, 2, 1):
+        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)]))
+    return builder.extract_element(value, _I32(0))
+
+
+@_instruction(_VECTOR, _VECTOR)
+def root(builder: Any, value: Any) -> Any:
+    return _call(builder, "llvm.sqrt.v8f64", _FLOATS, value)
+
+
+@_instruction(_VECTOR, _VECTOR, _VECTOR)
+def least(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@_instruction(_VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def where_equal(builder: Any, a: Any, b: Any, value: Any) -> Any:
+    """`value` in the lanes where a equals b, zero elsewhere."""
+    return builder.select(builder.fcmp_ordered("==", a, b), value, _floats(0.0))
+
+
+@_instruction(_INT, _VECTOR, _VECTOR)
+def at_most(builder: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane where a ≤ b."""
+    return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES)), _I64)
+
+
+@_instruction(_INT, _INT)
+def count_bits(builder: Any, bits: Any) -> Any:
+    return builder.ctpop(bits)
+
+
+@_instruction(_INT, _INT)
+def lowest_bit(builder: Any, bits: Any) -> Any:
+    return builder.cttz(bits, ir.IntType(1)(1))
+
+
+@_instruction(_VECTOR, _VECTOR)
+def table_rows(builder: Any, s: Any) -> Any:
+    """The offsets of the profile table's rows for s, as integers in a vector's bits."""
+    before_first = (1023 + LOWEST_OCTAVE) * PIECES - 1
+    row = builder.sub(builder.lshr(builder.bitcast(s, _INTS), _ints(48)), _ints(before_first))
+    row = builder.select(builder.icmp_signed("<", row, _ints(0)), _ints(0), row)
+    last = _ints(TABLE_ROWS - 1)
+    row = builder.select(builder.icmp_signed(">", row, last), last, row)
+    return builder.bitcast(builder.shl(row, _ints(3)), _FLOATS)
+
+
+def _pieces(builder: Any, table: Any, rows: Any, s: Any) -> tuple[list[Any], Any]:
+    """The eight coefficient vectors, and the place t within each piece."""
+    offsets = builder.bitcast(rows, _I64.as_pointer())
+    vectors = [_load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)]
+    for step in (4, 2, 1):  # a transposition, which is several times faster than gathers
+        low = [i - step + LANES if i & step else i for i in range(LANES)]
+        high = [i + LANES if i & step else i + step for i in range(LANES)]
+        vectors = [
+            _shuffle(builder, vectors[i & ~step], vectors[i | step], high if i & step else low)
+            for i in range(LANES)
+        ]
+    fraction = builder.shl(builder.and_(builder.bitcast(s, _INTS), _ints(2**48 - 1)), _ints(4))
+    from_2_to_4 = builder.bitcast(builder.or_(fraction, _ints(1024 << 52)), _FLOATS)
+    return vectors, builder.fsub(from_2_to_4, _floats(3.0))
+
+
+@_instruction(_VECTOR, _POINTER, _POINTER, _VECTOR)
+def look_up(builder: Any, table: Any, rows: Any, s: Any) -> Any:
+    """A profile at s; `rows` points at the stored `table_rows(s)`."""
+    terms, power = _pieces(builder, table, rows, s)
+    while len(terms) > 1:
+        terms = [_fma(builder, terms[i + 1], power, terms[i]) for i in range(0, len(terms), 2)]
+        power = builder.fmul(power, power)
+    return terms[0]
+
+
+@_instruction(types.UniTuple(_VECTOR, 2), _POINTER, _POINTER, _VECTOR)
+def look_up_with_slope(builder: Any, table: Any, rows: Any, s: Any) -> Any:
+    """A profile at s, and its derivative with respect to s."""
+    terms, t = _pieces(builder, table, rows, s)
+    slope, value = terms[7], _fma(builder, terms[7], t, terms[6])
+    for term in terms[5::-1]:
+        slope, value = _fma(builder, slope, t, value), _fma(builder, value, t, term)
+    exponent = builder.and_(builder.bitcast(s, _INTS), _ints(0x7FF << 52))
+    inverse_octave = builder.bitcast(builder.sub(_ints(2046 << 52), exponent), _FLOATS)
+    slope = builder.fmul(builder.fmul(slope, _floats(2.0 * PIECES)), inverse_octave)
+    return cgutils.pack_array(builder, [value, slope])
+
+
+@intrinsic
+def start(_: Any, array: Any) -> Any:
+    """A pointer to the first item of a C-contiguous array, which the caller keeps alive."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def keep(_: Any, array: Any) -> Any:
+    """Keep an array alive up to here. numba frees it after its last use, pointers or not."""
+    return types.void(array), lambda context, builder, _, values: context.get_dummy_value()
+
+
+@intrinsic
+def shift(_: Any, pointer: Any, items: Any) -> Any:
+    return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(values[0], [values[1]])
+
+
+def _from_address(kind: Any, llvm: Any) -> Any:
+    return _instruction(types.CPointer(kind), _INT)(lambda builder, at: builder.inttoptr(at, llvm.as_pointer()))
+
+
+floats_at = _from_address(types.float64, _F64)
+int32_at = _from_address(types.int32, _I32)
+int64_at = _from_address(types.int64, _I64)
+
+
+@inner
+def padded(count: int) -> int:
+    """Rounded up to whole vectors."""
+    return (count + LANES - 1) & -LANES
+
+
+@inner
+def dot(a: Pointer, b: Pointer, count: int) -> float:
+    whole, running = count & -LANES, splat(0.0)
+    for j in range(0, whole, LANES):
+        running += load(a, j) * load(b, j)
+    result: float = total(running)
+    for j in range(whole, count):
+        result += a[j] * b[j]
+    return result
+
+
+@entry
+def aligned(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(size + LANES)
+    skip = (-np.int64(spare.ctypes.data) >> 3) & (LANES - 1)
+    return spare[skip : skip + size]

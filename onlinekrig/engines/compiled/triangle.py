@@ -1,0 +1,148 @@
+"""Sweeps over a lower triangle packed by rows: row i begins at i (i + 1) / 2."""
+
+import math
+
+import numpy as np
+
+from onlinekrig.arrays import Floats
+from onlinekrig.engines.compiled import entry
+from onlinekrig.engines.compiled.simd import LANES, dot, load, shift, splat, start, total
+
+RANK_TOLERANCE = 1e-7  # a drift term that varies less than this, relatively, is undetermined
+
+
+@entry
+def solve_lower(packed: Floats, vectors: Floats) -> None:
+    """Replace each row v of `vectors` by L⁻¹v, reading L once, four rows at a time."""
+    n = vectors.shape[1]
+    for top in range(0, n, 4):
+        a = shift(start(packed), top * (top + 1) // 2)
+        b, c, d = shift(a, top + 1), shift(a, 2 * top + 3), shift(a, 3 * top + 6)
+        whole = top & -LANES if top + 4 <= n else 0
+        for which in range(len(vectors)):
+            x = shift(start(vectors), which * n)
+            if whole:
+                sa = sb = sc = sd = splat(0.0)
+                for j in range(0, whole, LANES):
+                    known = load(x, j)
+                    sa += load(a, j) * known
+                    sb += load(b, j) * known
+                    sc += load(c, j) * known
+                    sd += load(d, j) * known
+                x[top] -= total(sa)
+                x[top + 1] -= total(sb)
+                x[top + 2] -= total(sc)
+                x[top + 3] -= total(sd)
+            for i in range(top, min(top + 4, n)):
+                row = shift(start(packed), i * (i + 1) // 2)
+                x[i] = (x[i] - dot(shift(row, whole), shift(x, whole), i - whole)) / row[i]
+
+
+@entry
+def solve_upper(packed: Floats, vector: Floats) -> None:
+    """Replace v by L⁻ᵀv."""
+    x = start(vector)
+    for i in range(len(vector) - 1, -1, -1):
+        row = shift(start(packed), i * (i + 1) // 2)
+        x[i] = known = x[i] / row[i]
+        for j in range(i):
+            x[j] -= known * row[j]
+
+
+@entry
+def unpack(packed: Floats, first: int, last: int, out: Floats) -> None:
+    """Copy rows `first` to `last` into `out`, leaving what lies above the diagonal."""
+    for i in range(first, last):
+        row, target = shift(start(packed), i * (i + 1) // 2), shift(start(out), (i - first) * out.shape[1])
+        for j in range(i + 1):
+            target[j] = row[j]
+
+
+@entry
+def pack(packed: Floats, left: Floats, corner: Floats) -> None:
+    """Write the rows [left, corner] after the `left.shape[1]` rows already there."""
+    n = left.shape[1]
+    for i in range(len(left)):
+        row = shift(start(packed), (n + i) * (n + i + 1) // 2)
+        for j in range(n):
+            row[j] = left[i, j]
+        for j in range(i + 1):
+            row[n + j] = corner[i, j]
+
+
+@entry
+def drop_row(source: Floats, n: int, gone: int, target: Floats) -> None:
+    """The factor without row and column `gone`: a rank-one update by Givens rotations.
+
+    `target` may be `source`. Four rows go together, as each is one long chain of dependencies.
+    """
+    old, new = start(source), start(target)
+    for j in range(gone * (gone + 1) // 2):
+        new[j] = old[j]
+    cosines, sines, block = np.empty(n), np.empty(n), np.zeros((4, n))
+    cos, sin = start(cosines), start(sines)
+    a, b, c, d = start(block), shift(start(block), n), shift(start(block), 2 * n), shift(start(block), 3 * n)
+    for top in range(gone + 1, n, 4):
+        rows = min(4, n - top)
+        unpack(source, top, top + rows, block)
+        wa, wb, wc, wd = a[gone], b[gone], c[gone], d[gone]
+        for j in range(gone + 1, top):
+            co, si, va, vb, vc, vd = cos[j], sin[j], a[j], b[j], c[j], d[j]
+            a[j], wa = co * va + si * wa, co * wa - si * va
+            b[j], wb = co * vb + si * wb, co * wb - si * vb
+            c[j], wc = co * vc + si * wc, co * wc - si * vc
+            d[j], wd = co * vd + si * wd, co * wd - si * vd
+        for i in range(top, top + rows):
+            row, spill = shift(a, (i - top) * n), (wa, wb, wc, wd)[i - top]
+            for j in range(top, i):
+                row[j], spill = cos[j] * row[j] + sin[j] * spill, cos[j] * spill - sin[j] * row[j]
+            pivot = math.hypot(row[i], spill)
+            cosines[i], sines[i], block[i - top, i] = row[i] / pivot, spill / pivot, pivot
+            out = shift(new, (i - 1) * i // 2)
+            for j in range(gone):
+                out[j] = row[j]
+            for j in range(gone, i):
+                out[j] = row[j + 1]
+
+
+@entry
+def row_norms(packed: Floats, n: int) -> Floats:
+    """The diagonal of L Lᵀ."""
+    norms = np.empty(n)
+    for i in range(n):
+        row = shift(start(packed), i * (i + 1) // 2)
+        norms[i] = dot(row, row, i + 1)
+    return norms
+
+
+@entry
+def absorb_drift_rows(
+    plain: Floats, whitened: Floats, magnitude: Floats, basis: Floats, solved: Floats, out: Floats
+) -> None:
+    """Rotate rows into the echelon forms of F (`plain`) and of L⁻¹[F, y] (`whitened`).
+
+    Rank is judged on F, where round-off is not amplified. Each row of `out` gets the recursive
+    residual and the product of the cosines, or NaN and zero where the row fixed a new term.
+    """
+    terms = len(plain)
+    f, g = np.empty(terms), np.empty(terms + 1)
+    for i in range(len(basis)):
+        for j in range(terms):
+            f[j], g[j] = basis[i, j], solved[i, j]
+            magnitude[j] = max(magnitude[j], abs(f[j]))
+        g[terms], shrink = solved[i, terms], 1.0
+        for j in range(terms):
+            if plain[j, j] == 0 and abs(f[j]) <= RANK_TOLERANCE * magnitude[j]:
+                continue
+            pivot = math.hypot(plain[j, j], f[j])
+            co, si = plain[j, j] / pivot, f[j] / pivot
+            for c in range(j, terms):
+                plain[j, c], f[c] = co * plain[j, c] + si * f[c], co * f[c] - si * plain[j, c]
+            pivot = math.hypot(whitened[j, j], g[j])
+            co, si = whitened[j, j] / pivot, g[j] / pivot
+            for c in range(j, terms + 1):
+                whitened[j, c], g[c] = co * whitened[j, c] + si * g[c], co * g[c] - si * whitened[j, c]
+            shrink *= co
+            if shrink == 0:
+                break
+        out[i, 0], out[i, 1] = (g[terms] if shrink else np.nan), shrink

@@ -1,0 +1,1 @@
+"""Factors, functionals, covariances and drifts. Nothing here holds data."""

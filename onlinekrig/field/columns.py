@@ -1,0 +1,89 @@
+"""Users' arrays, frames and records as checked NumPy columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.arrays import Array, Floats
+from onlinekrig.errors import InputError, unknown_name
+
+
+def distinct_names(given: Any, what: str, most: int) -> tuple[str, ...]:
+    listed = [given] if isinstance(given, str) or not hasattr(given, "__iter__") else list(given)
+    if not listed or not all(isinstance(name, str) and name for name in listed):
+        raise InputError(f"{what} must be one or more names, not {given!r}")
+    if len(listed) > most:
+        raise InputError(f"{len(listed)} {what} are more than the limit of {most}")
+    if len(set(listed)) < len(listed):
+        raise InputError(f"{what} name {max(listed, key=listed.count)!r} twice")
+    return tuple(listed)
+
+
+def label(value: Any) -> str:
+    """A category's level as text, so that 3, 3.0 and "3" are one level."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if whole else value)
+
+
+def is_named(table: Any) -> bool:
+    """Whether this is a data frame, a dataset, a mapping or a list of records."""
+    records = isinstance(table, list | tuple) and len(table) > 0 and isinstance(table[0], Mapping)
+    return records or isinstance(table, Mapping) or hasattr(table, "columns")
+
+
+def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
+    if isinstance(table, list | tuple):
+        for row, record in enumerate(table):
+            for name in names:
+                if not isinstance(record, Mapping) or name not in record:
+                    raise InputError(f"row {row}: {name} is missing")
+        table = {name: [record[name] for record in table] for name in names}
+    present = list(getattr(table, "variables", getattr(table, "columns", table)))
+    columns = []
+    for name in names:
+        if name not in present:
+            raise unknown_name("column", name, present)
+        column = table[name]
+        if getattr(getattr(column, "dtype", None), "time_zone", None):
+            column = column.to_list()  # polars would drop the zone on the way to NumPy
+        columns.append(as_array(column, name))
+        if columns[-1].ndim > 1:
+            raise InputError(f"{name} has shape {columns[-1].shape}; it must be one column")
+    return columns
+
+
+def as_array(values: Any, what: str) -> Array:
+    if np.ma.isMaskedArray(values):
+        return np.asarray(values.astype(float).filled(np.nan))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{what}: the rows differ in length") from None
+    # NumPy would turn the numbers beside a text into text too.
+    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+
+
+def as_numbers(values: Any, what: str) -> Floats:
+    """A float64 copy, with None as NaN; anything else that is no number is refused by row."""
+    array = as_array(values, what)
+    if array.dtype.kind in "fiub":
+        return array.astype(float)
+    numbers = np.empty(array.shape)
+    for at, value in np.ndenumerate(array):
+        if value is None or str(value) == "<NA>":
+            numbers[at] = np.nan
+        elif array.dtype.kind == "O" and is_number(value):
+            numbers[at] = float(value)
+        else:
+            row = f"row {at[0]}: " if at else ""
+            raise InputError(f"{row}{what} = {str(value)[:80]!r} is not a number")
+    return numbers
+
+
+def is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return True

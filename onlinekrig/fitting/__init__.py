@@ -1,0 +1,1 @@
+"""Estimating the covariance, and deciding when to estimate it again."""

@@ -1,0 +1,1 @@
+"""Tables, specs, model files, zarr grids and plots."""

@@ -1,0 +1,24 @@
+"""Reading and writing tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import IO
+
+import pandas as pd
+
+from onlinekrig.arrays import Array
+from onlinekrig.errors import InputError, unknown_name
+
+
+def read_columns(source: str, names: Sequence[str]) -> dict[str, Array]:
+    try:
+        frame = pd.read_csv(source, float_precision="round_trip")
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"cannot read {source}: {getattr(error, 'strerror', None) or error}") from None
+    for name in names:
+        if name not in frame:
+            raise InputError(f"{source}: {unknown_name('column', name, frame.columns)}")
+    return {name: frame[name].to_numpy() for name in names}
+
+
+def write_csv(columns: Mapping[str, Array], file: IO[str]) -> None:
+    pd.DataFrame(columns).to_csv(file, index=False, lineterminator="\n")

@@ -1,0 +1,63 @@
+"""The drift's coefficients over all the data."""
+
+import numpy as np
+
+from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.engines import assembly
+from onlinekrig.engines.exact import ExactEngine
+from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.neighborhood import Neighborhood, Plan
+from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.trend import Trend
+from onlinekrig.model.results import DriftEstimate
+from onlinekrig.model.state import AUTO_EXACT_ROWS, State
+from onlinekrig.status import Status
+
+
+def drift_estimate(state: State) -> DriftEstimate:
+    engine = state.engine
+    assert engine is not None
+    drift = engine.prior.drift
+    if isinstance(engine, LocalEngine) and len(engine) <= AUTO_EXACT_ROWS:
+        engine = ExactEngine.build(engine.prior, engine.live_rows())
+    trend = engine.trend if isinstance(engine, ExactEngine) else _approximate_trend(engine)
+    change = drift.uncentre(engine.frame.centre)
+    coefficients, root = change @ trend.coefficients, change @ trend.root
+    covariance = root @ root.T
+    unknown = (trend.status(change, np.ones(len(drift), bool)) > 0) | np.tile(drift.intrinsic, drift.responses)
+    coefficients[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+
+    def shaped(values: Floats) -> Floats:
+        return values if state.setup.single else values.reshape(drift.responses, -1).T
+
+    return DriftEstimate(drift.names, shaped(coefficients), shaped(np.sqrt(covariance.diagonal())), covariance)
+
+
+def _approximate_trend(engine: LocalEngine) -> Trend:
+    """GLS under Vecchia's approximation: each row of [F, y] less what earlier neighbours predict."""
+    prior, rows = engine.prior, engine.live_rows()
+    rows = rows[np.argsort(rows.digest)]  # a random order, which is nearly as good as max-min
+    basis = prior.basis(rows.sites, engine.frame.centre)
+    design = np.column_stack([basis, rows.y])
+    ordered = LocalEngine.build(prior, rows, Plan(Neighborhood(30 + 2 * int(prior.drift.intrinsic.sum()))))
+    absorbed = np.tile(prior.drift.intrinsic, prior.drift.responses)
+    trend, step = Trend.empty(len(prior.drift)), assembly.chunk_size(30 * prior.drift.responses)
+    for first in range(0, len(rows), step):
+        own = np.arange(first, min(first + step, len(rows)))
+        whitened = _whiten(ordered, prior, rows, own, design, absorbed)
+        trend = trend.absorb(basis[own] * ~absorbed, whitened)[0]
+    return trend
+
+
+def _whiten(engine: LocalEngine, prior: Prior, rows: Rows, own: Ints, design: Floats, absorbed: Bools) -> Floats:
+    targets = rows[own]
+    neighbours = engine.search(engine.metric.place(targets.sites.x, targets.sites.response), before=own)
+    systems = engine.systems(targets.sites, neighbours, targets.channel)
+    systems.noise[:, -1] = prior.noise.of(targets)
+    systems.basis[:, :, ~absorbed] = 0
+    (_, variance, status), weights = systems.solve(prior)
+    increments = np.einsum("tk,tkc->tc", weights[:, 0], design[np.column_stack([neighbours, own])])
+    increments[:, :-1] *= ~absorbed
+    usable = (status & (Status.EMPTY | Status.DRIFT_LOWERED) == 0) & (variance > 0)
+    return increments * (usable / np.sqrt(np.where(usable, variance, 1.0)))[:, None]

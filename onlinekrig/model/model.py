@@ -1,0 +1,139 @@
+"""The model that users hold: the latest state, and one writer at a time."""
+
+import threading
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.engines.neighborhood import Neighborhood
+from onlinekrig.errors import KrigingWarning
+from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.space import Space
+from onlinekrig.fitting.policy import RefitPolicy
+from onlinekrig.model import changes, intake, refits
+from onlinekrig.model.results import Innovations
+from onlinekrig.model.setup import Setup
+from onlinekrig.model.snapshot import Reader, Snapshot
+from onlinekrig.model.state import State
+
+_DEFAULT_POLICY = RefitPolicy()
+
+
+class Model(Reader):
+    """A kriging model that stays current while observations arrive.
+
+    A number that is given is fixed; one that is left out is estimated when first needed, and
+    again when `refit` calls for it. docs/reference.md describes every argument.
+    """
+
+    def __init__(
+        self,
+        factors: Sequence[str],
+        responses: str | Sequence[str] = "y",
+        *,
+        covariance: Covariance | None = None,
+        drift: Any = "auto",
+        mean: Any = 0.0,
+        noise: Any = None,
+        neighbors: int | str | Neighborhood | None = "auto",
+        window: Any = None,
+        lonlat: Sequence[str] | None = None,
+        time: str | None = None,
+        timezone: str | None = None,
+        categories: Mapping[str, Sequence[Any] | None] | Sequence[str] | None = None,
+        refit: RefitPolicy | None = _DEFAULT_POLICY,
+        criterion: str = "reml",
+    ) -> None:
+        setup = Setup.check(responses, covariance, drift, mean, noise, neighbors, window, refit, criterion)
+        self._state = State.new(setup, Space.declare(factors, lonlat, time, timezone, categories))
+        self._lock = threading.RLock()
+
+    @classmethod
+    def _holding(cls, state: State) -> "Model":
+        model = cls.__new__(cls)
+        model._state, model._lock = state, threading.RLock()
+        return model
+
+    def observe(self, X: Any, y: Any = None, *, noise: Any = None) -> Innovations:
+        """Absorb observations of points or functionals, and return their innovations.
+
+        Without `y`, the responses are columns of `X`. `noise` is a variance, one for each row, or
+        the (n, n) covariance of correlated errors. A row costs O(n²) in the exact engine.
+        """
+        with self._lock:
+            state = self._state if self._state.parameters is None else self._fitted()
+            before, batch = changes.check(state, X, y, noise)
+            after, scores = changes.observe(before, batch)
+            self._move_to(after)
+        shape = batch.y.shape[: 1 if state.setup.single else 2]
+
+        def shaped() -> Any:
+            arrays = scores or changes.score_later(before, batch, self._fitted)
+            return tuple(array.reshape(shape) for array in arrays)
+
+        seen = Innovations(batch.id.copy(), state.setup.responses, shaped)
+        if scores is not None:
+            _ = seen.score  # lets go of the earlier state
+        return seen
+
+    def forget(self, ids: Any) -> None:
+        """Take observations back, as if they had never come. O(n²) each in the exact engine."""
+        with self._lock:
+            self._move_to(changes.forget(self._state, intake.ids(ids)))
+
+    def correct(self, ids: Any, y: Any, *, noise: Any = None) -> None:
+        """Replace the responses of held observations, which keep their ids."""
+        with self._lock:
+            self._move_to(changes.correct(self._state, intake.ids(ids), y, noise))
+
+    def fit(self) -> Any:
+        """Estimate the parameters now, from the observations held."""
+        with self._lock:
+            self._move_to(refits.refit(self._state))
+
+    def save(self, path: str | Path) -> None:
+        """Write the model to a file, atomically. `ok.load` reads it."""
+        from onlinekrig.io.model_file import save
+
+        save(self._state, path)
+
+    def plot(self, path: str | Path | None = None, *, at: Mapping[str, Any] | None = None) -> Any:
+        """Draw mean and uncertainty with the data, and return the matplotlib figure.
+
+        `at` holds factors fixed, or gives their ranges as in `Grid`. With `path` it is saved.
+        """
+        from onlinekrig.io import plots
+
+        figure = plots.model_figure(self, at or {}, plots.new_figure(path))
+        if path is not None:
+            plots.save_figure(figure, path)
+        return figure
+
+    def snapshot(self) -> Snapshot:
+        """The present version, fitted if that is due. Taking it copies nothing."""
+        return Snapshot(self._fitted())
+
+    def _fitted(self) -> State:
+        state = self._state
+        if state.engine is not None and not refits.due(state):
+            return state
+        with self._lock:
+            state = self._state
+            if refits.due(state):
+                self._move_to(refits.refit(state))
+            elif state.engine is None and state.parameters is not None:
+                self._move_to(state.with_engine(state.parameters))
+            return self._state
+
+    def _move_to(self, state: State) -> None:
+        before = self._state.engine
+        jitter = 0.0 if state.engine is None else state.engine.jitter
+        if jitter > (0.0 if before is None else before.jitter):
+            message = f"the covariance matrix is numerically singular, so each variance was raised by {jitter:.0e} of itself"
+            warnings.warn(message, KrigingWarning, stacklevel=3)
+        self._state = state

@@ -1,0 +1,114 @@
+"""What `predict` and `observe` return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.arrays import Array, Floats, Ints
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """Arrays of shape (n,), or (n, responses) for a list of responses. `status` has `Status` flags."""
+
+    mean: Floats
+    variance: Floats
+    status: Array
+    version: int
+    responses: tuple[str, ...]
+
+    @cached_property
+    def std(self) -> Floats:
+        return np.sqrt(self.variance)
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def columns(self) -> dict[str, Array]:
+        return named_arrays(self.responses, mean=self.mean, std=self.std, status=self.status)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame; with several responses its columns are like `mean_zinc`."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
+
+    def __repr__(self) -> str:
+        return _summary(self, mean=self.mean, std=self.std)
+
+
+class Innovations:
+    """Each observed row against all that came before it, in the shape of `y`.
+
+    `std` includes the reading's noise, and `score` is (y - forecast) / std. Where the earlier rows
+    determine no forecast it is NaN. A skipped row has id -1. If the parameters were not estimated
+    yet, that happens when one of the three is first read.
+    """
+
+    def __init__(self, ids: Ints, responses: tuple[str, ...], compute: Callable[[], tuple[Floats, Floats, Floats]]) -> None:
+        self.ids, self.responses = ids, responses
+        self._pending: Any = compute
+
+    @cached_property
+    def _arrays(self) -> tuple[Floats, Floats, Floats]:
+        arrays: tuple[Floats, Floats, Floats] = self._pending()
+        self._pending = None  # it may hold an old state of the model
+        return arrays
+
+    @property
+    def forecast(self) -> Floats:
+        return self._arrays[0]
+
+    @property
+    def std(self) -> Floats:
+        return self._arrays[1]
+
+    @property
+    def score(self) -> Floats:
+        return self._arrays[2]
+
+    @property
+    def skipped(self) -> int:
+        """How many rows had no measured response."""
+        return int(np.count_nonzero(self.ids < 0))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame({"id": self.ids, **named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)})
+
+    def __repr__(self) -> str:
+        return _summary(self, ids=self.ids, skipped=np.array(self.skipped))
+
+
+@dataclass(frozen=True)
+class DriftEstimate:
+    """Generalized least squares, in the user's coordinates: (terms,), or (terms, responses).
+
+    NaN marks a term that the data do not determine, or that an intrinsic covariance absorbs.
+    `covariance` is over all coefficients, response by response.
+    """
+
+    terms: list[str]
+    coefficients: Floats
+    std: Floats
+    covariance: Floats
+
+
+def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array]:
+    """Columns by quantity, and with several responses by response too."""
+    if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
+        return {name: array.reshape(len(array)) for name, array in arrays.items()}
+    return {f"{name}_{response}": array[:, at] for at, response in enumerate(responses) for name, array in arrays.items()}
+
+
+def _summary(result: object, **arrays: Array) -> str:
+    listed = (f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items())
+    return f"{type(result).__name__}({', '.join(listed)})"

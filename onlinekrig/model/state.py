@@ -1,0 +1,104 @@
+"""One immutable state of a model. Every change is a function from one state to the next."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.engines.exact import ExactEngine
+from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.neighborhood import Neighborhood, Plan
+from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.rows import Noise, Rows
+from onlinekrig.errors import InputError
+from onlinekrig.field.covariances import Gaussian, has_unknowns, is_free
+from onlinekrig.field.drift import Drift
+from onlinekrig.field.kernel import Kernel
+from onlinekrig.field.space import Space
+from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.fitting.policy import Watch
+from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.template import Template
+from onlinekrig.model.intake import Channels
+from onlinekrig.model.pooling import Engine
+from onlinekrig.model.readings import Batch, Readings
+from onlinekrig.model.setup import Setup
+
+AUTO_EXACT_ROWS = 2000  # distinct observations up to which "auto" is exact
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    setup: Setup
+    space: Space
+    readings: Readings
+    channels: Channels
+    estimated: bool  # whether anything is left to estimate
+    parameters: Parameters | None = None
+    engine: Engine | None = None  # there is one whenever there are parameters and the space is settled
+    watch: Watch = Watch()  # noqa: RUF009 (it is immutable)
+    version: int = 0
+    next_id: int = 0
+    skipped: int = 0
+
+    @classmethod
+    def new(cls, setup: Setup, space: Space) -> "State":
+        readings = Readings.of(Batch.empty(len(space.names), len(setup.responses)), space.time_index, setup.window is not None)
+        state = cls(setup, space, readings, Channels(), True)
+        trial = state.trial_prior()
+        if setup.covariance is None or has_unknowns(setup.covariance) or any(map(is_free, setup.noise)):
+            return state
+        known = np.ones(len(setup.responses), bool)
+        return replace(state, estimated=False, parameters=Parameters(trial.kernel.covariance, trial.noise.variances, known, known))
+
+    def trial_prior(self) -> Prior:
+        """The given covariance with any values for its unknowns, to check it against the factors."""
+        problem = self.problem(self.readings.take(np.empty(0, int)).readings()[0])
+        form = self.setup.covariance or Gaussian()
+        template = Template(form, problem)
+        smoothest = [u.key.kind == "shape" for u in template.unknowns]
+        covariance, noise = template.build(np.where(smoothest, template.high, template.start))
+        if self.setup.criterion == "ml" and any(leaf.family == "power" for leaf in form.leaves()):
+            raise InputError("an intrinsic covariance has no likelihood for 'ml'; use 'reml' or 'loo'")
+        return problem.prior(covariance, noise)
+
+    def problem(self, readings: Rows | None = None) -> Problem:
+        setup = self.setup
+        return Problem(
+            self.space, setup.responses, setup.drift, setup.mean, self.channels.noise(setup), self.channels.batches,
+            self.rows() if readings is None else readings, setup.criterion, cores(),
+        )
+
+    def rows(self) -> Rows:
+        """Every held reading, unpooled. O(n)."""
+        return self.readings.all().readings()[0]
+
+    def prior(self, parameters: Parameters) -> Prior:
+        kernel = Kernel(parameters.covariance, self.space, len(self.setup.responses))
+        # A channel newer than the fit has no variance yet; the refit that it calls for will come.
+        noise = np.resize(parameters.noise, len(self.channels.noise(self.setup)))
+        return Prior(kernel, Drift.build(self.setup.drift, kernel), Noise(noise, self.channels.batches), self.setup.mean)
+
+    def with_engine(self, parameters: Parameters, plan: Plan | None = None) -> "State":
+        """These parameters, and an engine built afresh from the readings."""
+        prior, rows = self.prior(parameters), self.rows().pooled()[0]
+        prior.check(rows.sites)
+        engine = self.engine_for(prior, rows, len(rows)) if plan is None else LocalEngine.build(prior, rows, plan)
+        return replace(self, parameters=parameters, engine=engine)
+
+    def wants_exact(self, rows: int) -> bool:
+        return self.setup.neighbors is None or (self.setup.neighbors == "auto" and rows <= AUTO_EXACT_ROWS)
+
+    def engine_for(self, prior: Prior, rows: Rows, expected: int, coming: Any = None) -> Engine:
+        """The kind of engine that suits `expected` rows. `coming` are places about to be added."""
+        if self.wants_exact(expected):
+            return ExactEngine.build(prior, rows)
+        if isinstance(self.setup.neighbors, Neighborhood):
+            return LocalEngine.build(prior, rows, Plan.given(self.setup.neighbors, self.space))
+        x = rows.sites.x if coming is None else np.concatenate([rows.sites.x, coming])
+        return LocalEngine.build(prior, rows, Plan.automatic(self.space, x))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
