@@ -7,12 +7,52 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from onlinekrig.engines.neighborhood import Neighborhood as Neighborhood
+    from onlinekrig.errors import InputError as InputError, KrigingWarning as KrigingWarning
+    from onlinekrig.field.covariances import (
+        Coregional as Coregional,
+        Cubic as Cubic,
+        Estimate as Estimate,
+        Exponential as Exponential,
+        Gaussian as Gaussian,
+        Matern as Matern,
+        Nugget as Nugget,
+        Periodic as Periodic,
+        Power as Power,
+        Spherical as Spherical,
+        Wendland as Wendland,
+    )
+    from onlinekrig.field.functionals import (
+        Block as Block,
+        Derivative as Derivative,
+        Value as Value,
+    )
+    from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
+    from onlinekrig.io.grid import Grid as Grid
+    from onlinekrig.io.model_file import load as load
+    from onlinekrig.io.spec import from_spec as from_spec
+    from onlinekrig.model.model import Model as Model
+    from onlinekrig.model.results import Innovations as Innovations, Prediction as Prediction
+    from onlinekrig.model.snapshot import Snapshot as Snapshot
+    from onlinekrig.status import Status as Status
+    from onlinekrig_workers.grids import predict_grid as predict_grid
 
 # Names load on first use, so that the command starts at once and dask loads only for grids.
 _HOMES = {
     "onlinekrig.errors": ["InputError", "KrigingWarning"],
     "onlinekrig.status": ["Status"],
-    "onlinekrig.field.covariances": ["Coregional", "Cubic", "Estimate", "Exponential", "Gaussian", "Matern", "Nugget", "Periodic", "Power", "Spherical", "Wendland"],
+    "onlinekrig.field.covariances": [
+        "Coregional",
+        "Cubic",
+        "Estimate",
+        "Exponential",
+        "Gaussian",
+        "Matern",
+        "Nugget",
+        "Periodic",
+        "Power",
+        "Spherical",
+        "Wendland",
+    ],
     "onlinekrig.field.functionals": ["Block", "Derivative", "Value"],
     "onlinekrig.engines.neighborhood": ["Neighborhood"],
     "onlinekrig.fitting.policy": ["RefitPolicy"],

@@ -12,7 +12,12 @@ from onlinekrig.cli import demo, fit, mapping, predict
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 app.command()(demo.demo)
 app.command()(predict.predict)
 app.command("map")(mapping.map_grid)
@@ -26,7 +31,12 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _top(version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _top(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
     """Kriging that keeps up with its data. Start with `onlinekrig demo`."""
 
 

@@ -9,8 +9,12 @@ from onlinekrig.cli import console
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Where the map and the picture go.")] = Path("onlinekrig-demo"),
-    readings: Annotated[int, Option(min=20, max=100_000, help="How many readings the survey takes.")] = 12_000,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the map and the picture go.")] = Path(
+        "onlinekrig-demo"
+    ),
+    readings: Annotated[
+        int, Option(min=20, max=100_000, help="How many readings the survey takes.")
+    ] = 12_000,
 ) -> None:
     """Survey real terrain: stream readings in, refit on the way, map it on dask, check the map."""
     import numpy as np
@@ -39,5 +43,11 @@ def demo(
     plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), out / "map.png")
     error = dataset["mean"].values - terrain.height
     print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
-    print(f"RMSE against the true terrain: {np.sqrt(np.mean(error**2)):.1f} m (its own spread is {terrain.height.std():.0f} m)")
-    print(f"Coverage of the 95% intervals: {np.mean(np.abs(error) <= 1.96 * dataset['std'].values):.1%}")
+    print(
+        f"RMSE against the true terrain: {np.sqrt(np.mean(error**2)):.1f} m (its own spread is "
+        f"{terrain.height.std():.0f} m)"
+    )
+    print(
+        "Coverage of the 95% intervals: "
+        f"{np.mean(np.abs(error) <= 1.96 * dataset['std'].values):.1%}"
+    )

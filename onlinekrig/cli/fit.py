@@ -10,7 +10,11 @@ from onlinekrig.cli.options import ModelOptions, Source, with_option_groups
 
 
 @with_option_groups
-def fit(source: Source, out: Annotated[Path, Option(help="The model file to write.")], options: ModelOptions) -> None:
+def fit(
+    source: Source,
+    out: Annotated[Path, Option(help="The model file to write.")],
+    options: ModelOptions,
+) -> None:
     """Estimate a model from a table, and save it."""
     from onlinekrig.cli.sources import fitted, open_source
 

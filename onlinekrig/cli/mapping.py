@@ -7,22 +7,44 @@ from typing import Annotated, Any
 from typer import Option
 
 from onlinekrig.cli import console
-from onlinekrig.cli.options import IncludeNoise, ModelOptions, Scheduler, Source, listed, with_option_groups
+from onlinekrig.cli.options import (
+    IncludeNoise,
+    ModelOptions,
+    Scheduler,
+    Source,
+    listed,
+    with_option_groups,
+)
 from onlinekrig.errors import InputError
 
 
 @with_option_groups
 def map_grid(
     source: Source,
-    out: Annotated[str, Option(metavar="STORE", help="The zarr store to write: a folder or an s3:// URL.")],
+    out: Annotated[
+        str, Option(metavar="STORE", help="The zarr store to write: a folder or an s3:// URL.")
+    ],
     options: ModelOptions,
-    grid: Annotated[list[str] | None, Option(metavar="x=0:1:1000", help="A factor's start:stop:count, values a,b,c or one value. Repeat it for each.")] = None,
-    layer: Annotated[list[str] | None, Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable.")] = None,
+    grid: Annotated[
+        list[str] | None,
+        Option(
+            metavar="x=0:1:1000",
+            help="A factor's start:stop:count, values a,b,c or one value. Repeat it for each.",
+        ),
+    ] = None,
+    layer: Annotated[
+        list[str] | None,
+        Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable."),
+    ] = None,
     scheduler: Scheduler = None,
-    plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")
+    ] = None,
     include_noise: IncludeNoise = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing store.")] = False,
-    update: Annotated[bool, Option("--update", help="Resume or refresh an existing store.")] = False,
+    update: Annotated[
+        bool, Option("--update", help="Resume or refresh an existing store.")
+    ] = False,
 ) -> None:
     """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
     from onlinekrig.cli.sources import fitted, open_source
@@ -38,12 +60,24 @@ def map_grid(
 
         plots.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(model._state, dict(_axis(text) for entry in grid or () for text in _split(entry)))
+    nodes = default_grid(
+        model._state, dict(_axis(text) for entry in grid or () for text in _split(entry))
+    )
     Nodes.of(nodes, model._state.space)
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)
         with console.progress("Mapping") as advance:
-            dataset = predict_grid(model, nodes, out, client, overwrite=overwrite, update=update, layers=layer, include_noise=include_noise, progress=advance)
+            dataset = predict_grid(
+                model,
+                nodes,
+                out,
+                client,
+                overwrite=overwrite,
+                update=update,
+                layers=layer,
+                include_noise=include_noise,
+                progress=advance,
+            )
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
         plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), plot)
@@ -58,8 +92,15 @@ def _axis(text: str) -> tuple[str, Any]:
     separator = "/" if values.count("/") == 2 else ":"  # times hold colons themselves
     parts = values.split(separator)
     is_time = separator == ":" and parts[0].count("-") >= 2 and len(parts[0]) > 10
-    if not equals or not values or (len(parts) > 1 and not is_time and (len(parts) != 3 or not parts[2].isdecimal())):
-        raise InputError(f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c or name=value")
+    if (
+        not equals
+        or not values
+        or (len(parts) > 1 and not is_time and (len(parts) != 3 or not parts[2].isdecimal()))
+    ):
+        raise InputError(
+            f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c "
+            "or name=value"
+        )
     if len(parts) == 3 and not is_time:
         return name, (parts[0], parts[1], int(parts[2]))
     return name, listed(values) if "," in values else values

@@ -14,11 +14,15 @@ _STEP = 50_000  # points between updates of the progress bar
 @with_option_groups
 def predict(
     source: Source,
-    at: Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")],
+    at: Annotated[
+        str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")
+    ],
     options: ModelOptions,
     out: Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")] = None,
     include_noise: IncludeNoise = False,
-    plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Also draw the model, with its data, in this picture.")
+    ] = None,
 ) -> None:
     """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
     import numpy as np
@@ -47,6 +51,10 @@ def predict(
     names = [name for name in pieces[0].columns() if not name.startswith("status")]
     results = {name: np.concatenate([piece.columns()[name] for piece in pieces]) for name in names}
     with console.output(out) as file:
-        tables.write_csv(points | {f"predicted_{n}" if n in points else n: column for n, column in results.items()}, file)
+        tables.write_csv(
+            points
+            | {f"predicted_{n}" if n in points else n: column for n, column in results.items()},
+            file,
+        )
     if plot:
         model.plot(plot)

@@ -12,7 +12,12 @@ from onlinekrig.model.model import Model
 
 def new_model(options: ModelOptions) -> Model:
     document: Any = {} if options.spec is None else spec.read_document(options.spec)
-    flags = {"factors": options.factors, "responses": options.response, "lonlat": options.lonlat, "categories": options.categories}
+    flags = {
+        "factors": options.factors,
+        "responses": options.response,
+        "lonlat": options.lonlat,
+        "categories": options.categories,
+    }
     given: dict[str, Any] = {key: listed(text) for key, text in flags.items() if text is not None}
     if options.timezone:
         given["timezone"] = options.timezone
@@ -31,7 +36,9 @@ def open_source(source: str, options: ModelOptions) -> Model:
     """A saved model, or a new one that has observed the table."""
     if model_file.is_model_file(source):
         if any(value is not None for value in asdict(options).values()):
-            raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
+            raise InputError(
+                f"{source} is a saved model, which has its own factors and spec; drop those options"
+            )
         return model_file.load(source)
     model = new_model(options)
     columns = tables.read_columns(source, [*model.factors, *model.responses])

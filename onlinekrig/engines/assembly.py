@@ -26,7 +26,16 @@ class Systems(NamedTuple):
         gram = self.gram.copy()
         gram[:, np.arange(size), np.arange(size)] += self.noise
         out, status, weights = np.empty((2, t)), np.empty(t, np.uint8), np.zeros((t, 2, size))
-        predict_assembled(gram, self.basis, self.y, self.used, prior.compiled_drift.essential, out, status, weights)
+        predict_assembled(
+            gram,
+            self.basis,
+            self.y,
+            self.used,
+            prior.compiled_drift.essential,
+            out,
+            status,
+            weights,
+        )
         return Estimates(out[0], out[1], status), weights
 
 
@@ -41,7 +50,14 @@ def without_repeats(neighbours: Ints) -> Ints:
     return ordered
 
 
-def assemble(prior: Prior, origin: Floats, rows: Rows, which: Ints, targets: Sites, channels: Ints | None = None) -> Systems:
+def assemble(
+    prior: Prior,
+    origin: Floats,
+    rows: Rows,
+    which: Ints,
+    targets: Sites,
+    channels: Ints | None = None,
+) -> Systems:
     """`which` (t, k) lists rows, -1 for none. With `channels`, targets share correlated errors."""
     t, k = which.shape
     used, picked = which >= 0, np.maximum(which, 0)
@@ -60,7 +76,10 @@ def assemble(prior: Prior, origin: Floats, rows: Rows, which: Ints, targets: Sit
             if channels is not None:
                 gram[:, :k, k] += prior.noise.shared(own, channels[:, None])
         gram[:, k, :k] = gram[:, :k, k]
-        noise[:, :k], basis[:, :k] = prior.noise.of(rows)[picked], prior.basis(sites, centre)[picked]
+        noise[:, :k], basis[:, :k] = (
+            prior.noise.of(rows)[picked],
+            prior.basis(sites, centre)[picked],
+        )
         y = (rows.y - prior.known_part(sites))[picked]
     return Systems(gram, noise, basis, y, used)
 
@@ -71,7 +90,9 @@ def _among_neighbours(prior: Prior, origin: Floats, sites: Sites, picked: Ints) 
         return prior.cross(sites, sites, origin)[picked[:, :, None], picked[:, None]]
     i, j = np.triu_indices(k)
     gram = np.empty((t, k, k))
-    gram[:, i, j] = gram[:, j, i] = prior.pairs(sites, picked[:, i].ravel(), sites, picked[:, j].ravel(), origin).reshape(t, -1)
+    gram[:, i, j] = gram[:, j, i] = prior.pairs(
+        sites, picked[:, i].ravel(), sites, picked[:, j].ravel(), origin
+    ).reshape(t, -1)
     return gram
 
 

@@ -20,8 +20,10 @@ def _run(name: str, *arguments: Any) -> None:
     for argument in arguments:
         if isinstance(argument, str):
             passed.append(argument.encode())
-        elif isinstance(argument, int | float):
-            passed.append(ctypes.byref((ctypes.c_int if isinstance(argument, int) else ctypes.c_double)(argument)))
+        elif isinstance(argument, int):
+            passed.append(ctypes.byref(ctypes.c_int(argument)))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(ctypes.c_double(argument)))
         else:
             stride = max(argument.strides[0] // 8, argument.shape[1], 1)
             passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]

@@ -26,7 +26,9 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     return _local(engine, readings, slots, together[owner])
 
 
-def _exact(engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, owner: Ints) -> Estimates:
+def _exact(
+    engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, owner: Ints
+) -> Estimates:
     precision, unprojected = engine.precision()
     noise, pools = engine.prior.noise, engine.take(slots)
     pool_noise, own_noise = noise.of(pools), noise.of(readings)
@@ -56,7 +58,9 @@ def _exact(engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, own
         weighted = shared @ precision
         overlap = weighted[np.arange(len(linked)), slots[linked]]
         mean[linked] -= shared @ engine.dual - overlap * error[linked]
-        variance[linked] += (overlap - 2) * overlap * spread[linked] - (weighted * shared).sum(axis=1)
+        variance[linked] += (overlap - 2) * overlap * spread[linked] - (weighted * shared).sum(
+            axis=1
+        )
     status = np.where(determined, Status.REGULARIZED * bool(engine.jitter), Status.EMPTY)
     return Estimates(mean, variance, status.astype(np.uint8))
 
@@ -65,7 +69,9 @@ def _local(engine: LocalEngine, readings: Rows, slots: Ints, together: Ints) -> 
     pools, prior, count = engine.take(slots), engine.prior, len(readings)
     shared = pools.count > 1
     weight = np.where(shared, pools.weight - readings.weight, 1.0)
-    rest = replace(pools, y=pools.y + readings.weight / weight * (pools.y - readings.y), weight=weight)
+    rest = replace(
+        pools, y=pools.y + readings.weight / weight * (pools.y - readings.y), weight=weight
+    )
     rest_y: Floats = rest.y - prior.known_part(rest.sites)
     rest_noise = prior.noise.of(rest)
     skip = np.where((together >= 0) & ~shared[together], slots[together], -1)
@@ -73,15 +79,24 @@ def _local(engine: LocalEngine, readings: Rows, slots: Ints, together: Ints) -> 
     step = assembly.chunk_size(engine.plan.near.count) if shared.any() else 4096
     for chunk in (slice(first, first + step) for first in range(0, count, step)):
         targets = readings.sites[chunk]
-        neighbours = engine.search(engine.metric.place(targets.x, targets.response), skip=skip[chunk])
+        neighbours = engine.search(
+            engine.metric.place(targets.x, targets.response), skip=skip[chunk]
+        )
         if not shared[together[chunk]].any():
-            out.mean[chunk], out.variance[chunk], out.status[chunk] = engine.solve(targets, neighbours)
+            out.mean[chunk], out.variance[chunk], out.status[chunk] = engine.solve(
+                targets, neighbours
+            )
             continue
         neighbours = assembly.without_repeats(neighbours)
         systems = engine.systems(targets, neighbours)
         for reading in together[chunk].T:
-            target, column = np.nonzero((neighbours == slots[reading, None]) & (reading >= 0)[:, None])
-            systems.y[target, column], systems.noise[target, column] = rest_y[reading[target]], rest_noise[reading[target]]
+            target, column = np.nonzero(
+                (neighbours == slots[reading, None]) & (reading >= 0)[:, None]
+            )
+            systems.y[target, column], systems.noise[target, column] = (
+                rest_y[reading[target]],
+                rest_noise[reading[target]],
+            )
         mean, out.variance[chunk], out.status[chunk] = systems.solve(prior)[0]
         out.mean[chunk] = mean + prior.known_part(targets)
     return out

@@ -39,7 +39,14 @@ class Rows:
         return len(self.y)
 
     def __getitem__(self, which: Any) -> "Rows":
-        return Rows(self.sites[which], self.y[which], self.weight[which], self.count[which], self.channel[which], self.digest[which])
+        return Rows(
+            self.sites[which],
+            self.y[which],
+            self.weight[which],
+            self.count[which],
+            self.channel[which],
+            self.digest[which],
+        )
 
     def __add__(self, other: "Rows") -> "Rows":
         names = ("y", "weight", "count", "channel", "digest")
@@ -65,11 +72,14 @@ class Rows:
             return self, own
         pool = (np.cumsum(leads) - 1)[last]
         pools = self[leads]
-        weight, count = np.bincount(pool, self.weight), np.bincount(pool, self.count).astype(np.int32)
+        weight, count = (
+            np.bincount(pool, self.weight),
+            np.bincount(pool, self.count).astype(np.int32),
+        )
         # Summing departures keeps equal readings exactly equal.
         departure = np.bincount(pool, self.weight * (self.y - pools.y[pool]))
         y = pools.y + departure / np.where((count > 0) & (weight > 0), weight, 1.0)
-        return replace(pools, y=y, weight=weight, count=count), pool
+        return replace(pools, y=y, weight=weight.astype(float), count=count), pool
 
 
 def new_table(rows: int) -> Ints:

@@ -55,7 +55,7 @@ def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
 
 def as_array(values: Any, what: str) -> Array:
     if np.ma.isMaskedArray(values):
-        return np.asarray(values.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(float), np.nan))
     try:
         array = np.asarray(values)
     except ValueError:

@@ -48,7 +48,7 @@ def _number(value: Any, name: str) -> float:
         return times.seconds(value)
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(value) <= 1e200:
+    if not -1e200 <= value <= 1e200:
         raise InputError(f"{name} must be finite, not {value}")
     return float(value)
 
@@ -255,9 +255,13 @@ class Coregional(Covariance):
             matrix = check_covariance_matrix(self.matrix, "the Coregional matrix")
             object.__setattr__(self, "matrix", tuple(map(tuple, matrix.tolist())))
         if self.delay is not None:
-            lists = isinstance(self.delay, Mapping) and all(np.ndim(v) == 1 for v in self.delay.values())
+            lists = isinstance(self.delay, Mapping) and all(
+                np.ndim(v) == 1 for v in self.delay.values()
+            )
             if not lists:
-                raise InputError("delay maps a factor to one number for each response: {'t': [0, 2]}")
+                raise InputError(
+                    "delay maps a factor to one number for each response: {'t': [0, 2]}"
+                )
             delay = {name: _checked_each(v, "delay", -math.inf) for name, v in self.delay.items()}
             object.__setattr__(self, "delay", delay)
 
@@ -285,13 +289,19 @@ def has_unknowns(covariance: Covariance) -> bool:
     """Whether anything is left to estimate."""
     if isinstance(covariance, Coregional):
         delays = [delay for listed in (covariance.delay or {}).values() for delay in listed]
-        return covariance.matrix is None or any(map(is_free, delays)) or has_unknowns(covariance.term)
+        return (
+            covariance.matrix is None or any(map(is_free, delays)) or has_unknowns(covariance.term)
+        )
     if not isinstance(covariance, Term):
         return any(map(has_unknowns, covariance.children))
     optional = ("on", "angle")
     values = [getattr(covariance, f.name) for f in fields(covariance) if f.name not in optional]
     values.append(covariance.given().get("angle", 0.0))
-    return any(is_free(each) for value in values for each in (value if isinstance(value, tuple) else [value]))
+    return any(
+        is_free(each)
+        for value in values
+        for each in (value if isinstance(value, tuple) else [value])
+    )
 
 
 def check_covariance_matrix(given: Any, name: str) -> Any:

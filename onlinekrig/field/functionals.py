@@ -97,7 +97,8 @@ def encode(at: Any, space: Space, responses: Sequence[str]) -> tuple[Space, Floa
     named = {part.response is not None for part in at._parts}
     if len(named) > 1:
         raise InputError("in a sum of functionals, either every term names its response or none")
-    centres, encoded = [], []
+    centres: list[Floats] = []
+    encoded = []
     for part in at._parts:
         space, centre, row = _encode_part(part, space, responses)
         if centres and len(centre) != len(centres[0]):
@@ -146,7 +147,9 @@ def _encode_part(
         row[:, 2 + 2 * d :] = width / 2
         if part.integral:
             if space.lonlat and width[:, list(map(space.index, space.lonlat))].any():
-                raise InputError("over longitude and latitude, ask for the mean and scale it by the area")
+                raise InputError(
+                    "over longitude and latitude, ask for the mean and scale it by the area"
+                )
             spanned = width.any(axis=0)
             row[:, WEIGHT] *= width[:, spanned].prod(axis=1) if spanned.any() else 0.0
     return space, centre, row
@@ -161,6 +164,10 @@ def _widths(
     for column, name in enumerate(names):
         bad = width[:, column] != 0 if name in levels else width[:, column] < 0
         if bad.any():
-            cause = "is a category, which a block cannot span" if name in levels else "has upper < lower"
+            cause = (
+                "is a category, which a block cannot span"
+                if name in levels
+                else "has upper < lower"
+            )
             raise InputError(f"row {np.argmax(bad)}: {name} {cause}")
     return width

@@ -41,7 +41,9 @@ def top_derivative(jet: Floats) -> Floats:
     return np.asarray(jet[orders] * math.prod(map(math.factorial, orders)))
 
 
-def seed(x: Floats, orders: Sequence[int], before: Sequence[int] = (), after: Sequence[int] = ()) -> list[Floats]:
+def seed(
+    x: Floats, orders: Sequence[int], before: Sequence[int] = (), after: Sequence[int] = ()
+) -> list[Floats]:
     """One jet for each column of x. `before` and `after` leave room for another point's orders."""
     shape = tuple(order + 1 for order in (*before, *orders, *after) if order)
     variable = np.count_nonzero(before)
@@ -69,7 +71,9 @@ def coordinate_jets(space: Space, factors: list[Floats]) -> list[Floats]:
 
 
 def derivative_covariance(
-    kernel: Kernel, first: tuple[Floats, Ints, Sequence[int]], second: tuple[Floats, Ints, Sequence[int]]
+    kernel: Kernel,
+    first: tuple[Floats, Ints, Sequence[int]],
+    second: tuple[Floats, Ints, Sequence[int]],
 ) -> Floats:
     """(n,) covariances of n pairs of derivatives; each side is (points, responses, orders)."""
     (xa, ra, orders_a), (xb, rb, orders_b) = first, second
@@ -88,7 +92,8 @@ def _squared_distance(element: Element, gaps: list[Floats], ra: Ints, rb: Ints) 
     own = np.array([gaps[coordinate] for coordinate in element.coordinates])
     constant = (0,) * (own.ndim - 2)
     if element.delays is not None:
-        own[:, *constant] -= (element.delays[ra] - element.delays[rb])[:, element.coordinates].T
+        for jet, coordinate in zip(own, element.coordinates, strict=True):
+            jet[constant] -= element.delays[ra, coordinate] - element.delays[rb, coordinate]
     if element.period is not None:
         half_chord = _circle(np.pi * own[0] / element.period)[1] / element.scales[0]
         return 4 * multiply(half_chord, half_chord)
@@ -97,7 +102,7 @@ def _squared_distance(element: Element, gaps: list[Floats], ra: Ints, rb: Ints) 
         square = multiply(column, column)
         square[constant] = np.minimum(square[constant], cap)
         total += square
-    return total
+    return np.asarray(total)
 
 
 def _circle(angle: Floats) -> tuple[Floats, Floats]:

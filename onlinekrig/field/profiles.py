@@ -28,7 +28,13 @@ class Profile:
     @property
     def smoothness(self) -> float:
         """The field has the derivatives of any order below this."""
-        fixed = {"gaussian": math.inf, "cubic": 1.5, "wendland": 1.5, "spherical": 0.5, "nugget": 0.0}
+        fixed = {
+            "gaussian": math.inf,
+            "cubic": 1.5,
+            "wendland": 1.5,
+            "spherical": 0.5,
+            "nugget": 0.0,
+        }
         return fixed.get(self.family, self.shape / 2 if self.family == "power" else self.shape)
 
     @property
@@ -48,7 +54,7 @@ class Profile:
         if self.family == "matern":
             return _matern(self.shape, s, order)
         if self.family == "nugget":
-            return (s == 0) * float(order == 0)
+            return np.asarray((s == 0) * float(order == 0))
         if self.family == "power":
             return _power(self.shape, s, order)
         terms = enumerate(_compact_polynomial(self.family, self.shape))
@@ -77,7 +83,9 @@ def _compact_polynomial(family: str, dimension: float) -> Floats:
     if family == "cubic":
         return np.array([1, 0, -7, 8.75, 0, -3.5, 0, 0.75])
     power = int(max(dimension, 3)) // 2 + 3
-    return np.asarray(polynomial.polymul(polynomial.polypow([1.0, -1.0], power), [1.0, power]), float)
+    return np.asarray(
+        polynomial.polymul(polynomial.polypow([1.0, -1.0], power), [1.0, power]), float
+    )
 
 
 def _matern(nu: float, s: Floats, order: int) -> Floats:
@@ -113,7 +121,7 @@ def _unit_bessel(nu: float, z: Floats) -> Floats:
 def _table_nodes() -> Floats:
     octaves = 2.0 ** np.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE)
     within = 1 + (np.arange(PIECES)[:, None] + (_NODES + 1) / 2) / PIECES
-    return (octaves[:, None, None] * within).reshape(-1, 8)
+    return np.asarray((octaves[:, None, None] * within).reshape(-1, 8))
 
 
 @lru_cache(maxsize=32)

@@ -12,7 +12,15 @@ from scipy.special import cosdg, sindg
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
-from onlinekrig.field.columns import as_array, as_numbers, distinct_names, is_named, is_number, label, named_columns
+from onlinekrig.field.columns import (
+    as_array,
+    as_numbers,
+    distinct_names,
+    is_named,
+    is_number,
+    label,
+    named_columns,
+)
 
 EARTH_RADIUS_KM = 6371.0088
 MAX_FACTORS = 200
@@ -52,7 +60,9 @@ class Space:
     ) -> "Space":
         names = distinct_names(factors, "factors", MAX_FACTORS)
         if not isinstance(categories, Mapping):
-            categories = dict.fromkeys([categories] if isinstance(categories, str) else categories or ())
+            categories = dict.fromkeys(
+                [categories] if isinstance(categories, str) else categories or ()
+            )
         special = [*(lonlat or ()), *([time] if time else []), *categories]
         for name in special:
             if name not in names:
@@ -90,7 +100,9 @@ class Space:
         axes = []
         for column, name in enumerate(self.names):
             if column not in sphere:
-                axes.append(Axis("category" if name in self.levels else "number", (column,), (column,)))
+                axes.append(
+                    Axis("category" if name in self.levels else "number", (column,), (column,))
+                )
             elif column == min(sphere):
                 axes.append(Axis("sphere", sphere, (*sphere, len(self.names))))
         return tuple(axes)
@@ -153,7 +165,7 @@ class Space:
 
     def decode_column(self, name: str, values: Floats) -> Array:
         if name in self.levels:
-            return np.array(self.levels[name], dtype=object)[values.astype(int)]
+            return np.asarray(np.array(self.levels[name], dtype=object)[values.astype(int)])
         return times.to_datetimes(values) if name in self.datetimes else values
 
     def _encode_levels(self, name: str, values: Array) -> tuple["Space", Floats]:

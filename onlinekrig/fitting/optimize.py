@@ -33,19 +33,34 @@ class Optimum:
 
     @property
     def values(self) -> dict[Key, float]:
-        return dict(zip((u.key for u in self.template.unknowns), self.template.values(self.theta), strict=True))
+        return dict(
+            zip(
+                (u.key for u in self.template.unknowns),
+                self.template.values(self.theta),
+                strict=True,
+            )
+        )
 
 
 def optimize(
-    form: Covariance, problem: Problem, earlier: Mapping[Key, float] | None = None, *,
-    terms: Conditionals | None = None, prior_weight: float = 1.0, tolerance: float = 1e-3,
+    form: Covariance,
+    problem: Problem,
+    earlier: Mapping[Key, float] | None = None,
+    *,
+    terms: Conditionals | None = None,
+    prior_weight: float = 1.0,
+    tolerance: float = 1e-3,
 ) -> Optimum:
-    """Fit one form, by Vecchia's likelihood on `terms` or else exactly. `tolerance` is in log units."""
+    """Fit one form, by Vecchia's likelihood on `terms` or else exactly. `tolerance` is in log
+    units.
+    """
     template = Template(form, problem)
     theta = template.start_from(earlier or {})
     like = problem.prior(*template.build(theta))
     like.check(problem.rows.sites)
-    criterion = ExactCriterion(template, like) if terms is None else VecchiaCriterion(template, like, terms)
+    criterion = (
+        ExactCriterion(template, like) if terms is None else VecchiaCriterion(template, like, terms)
+    )
     if not len(theta):
         return Optimum(form, criterion, theta, criterion(theta, False)[0], True)
     precision = prior_weight * template.prior_precision()
@@ -63,15 +78,30 @@ def optimize(
     return Optimum(form, criterion, theta, cost, converged)
 
 
-def _scanned(criterion: Criterion, theta: Floats, earlier: Mapping[Key, float], cost: Callable[[Floats], float]) -> Floats:
+def _scanned(
+    criterion: Criterion,
+    theta: Floats,
+    earlier: Mapping[Key, float],
+    cost: Callable[[Floats], float],
+) -> Floats:
     """A better start: periods and delays have many optima, and are tried on a grid first."""
     template = criterion.template
     for at, unknown in enumerate(template.unknowns):
-        if unknown.key.kind in ("period", "delay") and not unknown.steered and unknown.key not in earlier:
-            grid = np.linspace(unknown.low, unknown.high, 81) if unknown.key.kind == "delay" else _likely_periods(criterion, at)
+        if (
+            unknown.key.kind in ("period", "delay")
+            and not unknown.steered
+            and unknown.key not in earlier
+        ):
+            grid = (
+                np.linspace(unknown.low, unknown.high, 81)
+                if unknown.key.kind == "delay"
+                else _likely_periods(criterion, at)
+            )
             trials = np.tile(theta, (len(grid), 1))
             trials[:, at] = grid
-            links = np.array([u.key.kind == "link" and unknown.key.kind == "delay" for u in template.unknowns])
+            links = np.array(
+                [u.key.kind == "link" and unknown.key.kind == "delay" for u in template.unknowns]
+            )
             if links.any():  # with no correlation, no delay shows
                 trials = np.vstack([np.where(links, sign, trials) for sign in (1.0, -1.0)])
             theta = min(trials, key=cost)
@@ -94,18 +124,38 @@ def _likely_periods(criterion: Criterion, at: int) -> Floats:
     span, time = np.ptp(distinct), time - distinct[0]
     y = rows.y - np.polyval(np.polyfit(time / span, rows.y, 1), time / span)
     bins = int(np.clip(8 * span / np.median(np.diff(distinct)), 64, 1 << 20))
-    power = np.abs(np.fft.rfft(np.bincount((time / span * bins).round().astype(int), y), 8 * bins))[: bins // 2 + 1]
+    power = np.abs(np.fft.rfft(np.bincount((time / span * bins).round().astype(int), y), 8 * bins))[
+        : bins // 2 + 1
+    ]
     periods = 8 * span / np.maximum(np.arange(len(power)), 1e-9)
     thetas = np.log(periods / unknown.unit)
-    peak = (power >= np.roll(power, 1)) & (power >= np.roll(power, -1)) & (thetas >= unknown.low) & (thetas <= unknown.high)
+    peak = (
+        (power >= np.roll(power, 1))
+        & (power >= np.roll(power, -1))
+        & (thetas >= unknown.low)
+        & (thetas <= unknown.high)
+    )
     strongest = thetas[peak][np.argsort(-power[peak])[:5]]
-    return np.clip(np.concatenate([strongest, strongest + np.log(2), [unknown.start]]), unknown.low, unknown.high)
+    return np.asarray(
+        np.clip(
+            np.concatenate([strongest, strongest + np.log(2), [unknown.start]]),
+            unknown.low,
+            unknown.high,
+        )
+    )
 
 
-def _quasi_newton(objective: Any, template: Template, theta: Floats, tolerance: float) -> tuple[Floats, float, bool]:
+def _quasi_newton(
+    objective: Any, template: Template, theta: Floats, tolerance: float
+) -> tuple[Floats, float, bool]:
     history: list[float] = []
     # A period must move in far finer steps than the rest: one part in the number of cycles.
-    stretch = np.array([4 * np.exp(-min(t, 0)) if u.key.kind == "period" else 1.0 for u, t in zip(template.unknowns, theta, strict=True)])
+    stretch = np.array(
+        [
+            4 * np.exp(-min(t, 0)) if u.key.kind == "period" else 1.0
+            for u, t in zip(template.unknowns, theta, strict=True)
+        ]
+    )
 
     def stretched(point: Floats) -> tuple[float, Floats]:
         cost, slope = objective(point / stretch)
@@ -118,11 +168,25 @@ def _quasi_newton(objective: Any, template: Template, theta: Floats, tolerance: 
 
     options = {"maxiter": _MAX_ITERATIONS, "ftol": 0.0, "gtol": tolerance, "maxls": 8, "maxcor": 20}
     bounds = np.column_stack([template.low, template.high]) * stretch[:, None]
-    result = minimize(stretched, theta * stretch, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options)
-    return result.x / stretch, float(result.fun), bool(result.nit < _MAX_ITERATIONS and result.fun < 1e300)
+    result = minimize(
+        stretched,
+        theta * stretch,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        callback=stop_when_flat,
+        options=options,
+    )
+    return (
+        result.x / stretch,
+        float(result.fun),
+        bool(result.nit < _MAX_ITERATIONS and result.fun < 1e300),
+    )
 
 
-def _scoring(objective: Any, criterion: VecchiaCriterion, theta: Floats, precision: Floats, tolerance: float) -> tuple[Floats, float, bool]:
+def _scoring(
+    objective: Any, criterion: VecchiaCriterion, theta: Floats, precision: Floats, tolerance: float
+) -> tuple[Floats, float, bool]:
     """Quasi-Newton rounds, each begun from the information matrix, so most steps are Fisher's."""
     template = criterion.template
     tolerance = max(tolerance, 2e-6 * criterion.count)
@@ -132,9 +196,15 @@ def _scoring(objective: Any, criterion: VecchiaCriterion, theta: Floats, precisi
         curvature = criterion.information + precision + np.diag(np.abs(slope) / 1.5 + 0.05)
         steps = np.linalg.inv(np.linalg.cholesky(curvature)).T
         base, first = theta, (cost, steps.T @ slope)
-        best = [cost, theta, slope, criterion.information]
+        best: list[Any] = [cost, theta, slope, criterion.information]
 
-        def whitened(point: Floats, base: Floats = base, steps: Floats = steps, first: Any = first, best: Any = best) -> tuple[float, Floats]:
+        def whitened(
+            point: Floats,
+            base: Floats = base,
+            steps: Floats = steps,
+            first: Any = first,
+            best: Any = best,
+        ) -> tuple[float, Floats]:
             if not point.any():
                 return 0.0, first[1]
             trial = np.clip(base + steps @ point, template.low, template.high)
@@ -144,7 +214,14 @@ def _scoring(objective: Any, criterion: VecchiaCriterion, theta: Floats, precisi
             return value - first[0], steps.T @ gradient
 
         inside = LinearConstraint(steps, template.low - base, template.high - base)
-        result = minimize(whitened, np.zeros(len(theta)), jac=True, method="SLSQP", constraints=inside, options={"maxiter": 8, "ftol": tolerance})
+        result = minimize(
+            whitened,
+            np.zeros(len(theta)),
+            jac=True,
+            method="SLSQP",
+            constraints=inside,
+            options={"maxiter": 8, "ftol": tolerance},
+        )
         gained = cost - best[0]
         cost, theta, slope, criterion.information = best
         if gained < tolerance or (result.success and gained < 100 * tolerance):

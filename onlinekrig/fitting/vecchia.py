@@ -47,10 +47,21 @@ class Conditionals:
         targets, weights = np.arange(n), np.ones(n)
         if n > most:
             head = most // 8
-            targets = np.concatenate([targets[:head], np.sort(np.random.default_rng(0).choice(targets[head:], most - head, replace=False))])
+            targets = np.concatenate(
+                [
+                    targets[:head],
+                    np.sort(
+                        np.random.default_rng(0).choice(targets[head:], most - head, replace=False)
+                    ),
+                ]
+            )
             weights = np.where(targets < head, 1.0, (n - head) / (most - head))
-        each = max(count // len(problem.responses), 10) + 2 * (len(prior.drift.exponents) > 6) * len(prior.drift.exponents)
-        engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x, each))
+        each = max(count // len(problem.responses), 10) + 2 * (
+            len(prior.drift.exponents) > 6
+        ) * len(prior.drift.exponents)
+        engine = LocalEngine.build(
+            prior, rows, Plan.automatic(problem.space, problem.rows.sites.x, each)
+        )
         if problem.criterion == "loo":
             skip = np.repeat(targets[:, None], len(problem.responses), axis=1)
             neighbours = engine.search(places[targets], skip=skip)
@@ -85,20 +96,35 @@ class VecchiaCriterion:
         noise_of = [u.key.owner if u.key.kind == "noise" else -1 for u in self.template.unknowns]
         scores[~valid] = 0
         # The outer product of the scores estimates Fisher's information, at no further cost.
-        self.information = (scores * weights[:, None]).T @ scores + np.diag(np.append(self.problem.replicates / 2, 0.0)[noise_of])
+        self.information = (scores * weights[:, None]).T @ scores + np.diag(
+            np.append(self.problem.replicates / 2, 0.0)[noise_of]
+        )
         return cost, weights @ scores + np.append(scatter_slope, 0.0)[noise_of]
 
     def _compiled(self, theta: Floats, prior: Prior, gradient: bool) -> tuple[Floats, Floats]:
         rows, terms = self.terms.rows, self.terms
-        link = chain(self.template, theta, prior, rows.sites, self.origin, len(prior.drift.variables))
-        data = np.column_stack([prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel])
+        link = chain(
+            self.template, theta, prior, rows.sites, self.origin, len(prior.drift.variables)
+        )
+        data = np.column_stack(
+            [prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel]
+        )
         targets, out = data[terms.targets], np.empty((len(terms.targets), 2))
         slots = np.zeros((len(out), len(link.matrix) * gradient))
         program, drift = prior.program, prior.compiled_drift
 
         def run(first: int) -> None:
             chunk = slice(first, first + _CHUNK)
-            conditional_terms(program, link.slopes, drift, data, targets[chunk], terms.neighbours[chunk], out[chunk], slots[chunk])
+            conditional_terms(
+                program,
+                link.slopes,
+                drift,
+                data,
+                targets[chunk],
+                terms.neighbours[chunk],
+                out[chunk],
+                slots[chunk],
+            )
 
         with ThreadPoolExecutor(self.problem.threads) as pool:
             list(pool.map(run, range(0, len(out), _CHUNK)))
@@ -111,20 +137,33 @@ class VecchiaCriterion:
             targets = terms.rows[terms.targets[chunk]]
             slots, which = assembly.renumbered(assembly.without_repeats(terms.neighbours[chunk]))
 
-            def systems(under: Prior, targets: Rows = targets, slots: Ints = slots, which: Ints = which) -> assembly.Systems:
-                written = assembly.assemble(under, self.origin, terms.rows[slots], which, targets.sites, targets.channel)
+            def systems(
+                under: Prior, targets: Rows = targets, slots: Ints = slots, which: Ints = which
+            ) -> assembly.Systems:
+                written = assembly.assemble(
+                    under, self.origin, terms.rows[slots], which, targets.sites, targets.channel
+                )
                 written.noise[:, -1] = under.noise.of(targets)
                 return written
 
             (mean, variance, status), weights = systems(prior).solve(prior)
-            miss = np.where(status & (Status.EMPTY | Status.DRIFT_LOWERED), np.nan, targets.y - prior.known_part(targets.sites) - mean)
-            variance = np.maximum(variance, 1e-13 * np.abs(prior.variance(targets.sites, self.origin)) + 1e-300)
+            miss = np.where(
+                status & (Status.EMPTY | Status.DRIFT_LOWERED),
+                np.nan,
+                targets.y - prior.known_part(targets.sites) - mean,
+            )
+            variance = np.maximum(
+                variance, 1e-13 * np.abs(prior.variance(targets.sites, self.origin)) + 1e-300
+            )
             out[chunk] = np.column_stack([miss, variance])
             error, dual, by_miss = weights[:, 0], weights[:, 1], miss / variance
             pull = ((1 / variance - by_miss**2) / 2)[:, None] * error - by_miss[:, None] * dual
             for at in range(len(theta) * gradient):
                 above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
                 high, low = systems(above), systems(below)
-                change = np.einsum("tij,tj->ti", high.gram - low.gram, error) + (high.noise - low.noise) * error
+                change = (
+                    np.einsum("tij,tj->ti", high.gram - low.gram, error)
+                    + (high.noise - low.noise) * error
+                )
                 scores[chunk, at] = (pull * change).sum(axis=1) / gap
         return out, scores

@@ -25,14 +25,22 @@ class Grid:
     from node to node. Nodes where `mask` is true are not computed.
     """
 
-    def __init__(self, axes: Mapping[str, Any], *, covariates: Mapping[str, Any] | None = None, mask: Any = None) -> None:
+    def __init__(
+        self,
+        axes: Mapping[str, Any],
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        mask: Any = None,
+    ) -> None:
         if not isinstance(axes, Mapping):
             raise InputError("a grid is a mapping such as {'x': (0, 1, 100), 'y': 0.5}")
         self._axes: dict[str, Any] = {}
         self._fixed: dict[str, Any] = {}
         self._covariates, self._mask = dict(covariates or {}), mask
         for name, given in axes.items():
-            if getattr(given, "dims", (name,)) not in ((name,), ()) or (not isinstance(given, tuple) and np.ndim(given) > 1):
+            if getattr(given, "dims", (name,)) not in ((name,), ()) or (
+                not isinstance(given, tuple) and np.ndim(given) > 1
+            ):
                 self._covariates[name] = given
             elif isinstance(given, tuple):
                 self._axes[name] = _checked_range(name, given)
@@ -41,9 +49,13 @@ class Grid:
             else:
                 self._axes[name] = as_array(given, name)
         if not self._axes or not all(self.shape):
-            raise InputError("a grid needs at least one factor with a range or values, and none empty")
+            raise InputError(
+                "a grid needs at least one factor with a range or values, and none empty"
+            )
         if math.prod(self.shape) > MAX_NODES:
-            raise InputError(f"the grid has {math.prod(self.shape):.1e} nodes; the limit is {MAX_NODES:.0e}")
+            raise InputError(
+                f"the grid has {math.prod(self.shape):.1e} nodes; the limit is {MAX_NODES:.0e}"
+            )
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -51,7 +63,9 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(axis[2] if isinstance(axis, tuple) else len(axis) for axis in self._axes.values())
+        return tuple(
+            axis[2] if isinstance(axis, tuple) else len(axis) for axis in self._axes.values()
+        )
 
     def __repr__(self) -> str:
         described = [f"{name}: {size:,}" for name, size in zip(self.dims, self.shape, strict=True)]
@@ -60,9 +74,16 @@ class Grid:
 
 
 def _checked_range(name: str, given: tuple[Any, ...]) -> tuple[Any, Any, int]:
-    whole = len(given) == 3 and isinstance(given[2], int | np.integer) and not isinstance(given[2], bool)
+    whole = (
+        len(given) == 3
+        and isinstance(given[2], int | np.integer)
+        and not isinstance(given[2], bool)
+    )
     if not whole or not 1 <= given[2] <= MAX_AXIS:
-        raise InputError(f"{name}: a tuple is (start, stop, count), with a whole count from 1 to {MAX_AXIS:.0e}; give values as a list")
+        raise InputError(
+            f"{name}: a tuple is (start, stop, count), with a whole count from 1 to "
+            f"{MAX_AXIS:.0e}; give values as a list"
+        )
     return given[0], given[1], int(given[2])
 
 
@@ -85,19 +106,34 @@ class Nodes:
                 raise unknown_name("factor", name, space.names)
         if sorted(given) != sorted(space.names):
             odd = [name for name in space.names if given.count(name) != 1]
-            raise InputError(f"the grid must give each factor once, as a range, values or one value; see {', '.join(odd)}")
+            raise InputError(
+                "the grid must give each factor once, as a range, values or one value; see "
+                f"{', '.join(odd)}"
+            )
         axes, fixed = {}, {}
         for name, axis in grid._axes.items():
             if isinstance(axis, tuple) and name in space.levels:
                 raise InputError(f"{name} is a category; give its levels as a list")
-            space, values = _encoded(space, name, np.array(axis[:2], object) if isinstance(axis, tuple) else axis)
-            axes[name] = np.linspace(*values, axis[2]) if isinstance(axis, tuple) else values
+            space, values = _encoded(
+                space, name, np.array(axis[:2], object) if isinstance(axis, tuple) else axis
+            )
+            axes[name] = (
+                np.linspace(values[0], values[1], axis[2]) if isinstance(axis, tuple) else values
+            )
         for name, value in grid._fixed.items():
             space, values = _encoded(space, name, as_array([np.asarray(value)[()]], name))
             fixed[name] = float(values[0])
         coordinates = {name: space.decode_column(name, values) for name, values in axes.items()}
         fields = grid._covariates | ({} if grid._mask is None else {"": grid._mask})
-        return cls(space, axes, fixed, {name: _over(coordinates, name, field, name in space.levels) for name, field in fields.items()})
+        return cls(
+            space,
+            axes,
+            fixed,
+            {
+                name: _over(coordinates, name, field, name in space.levels)
+                for name, field in fields.items()
+            },
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,12 +141,17 @@ class Nodes:
 
     def cut(self, region: Region) -> "Nodes":
         """The part in a region, with its fields in memory and as numbers."""
-        axes = {name: values[part] for (name, values), part in zip(self.axes.items(), region, strict=True)}
+        axes = {
+            name: values[part]
+            for (name, values), part in zip(self.axes.items(), region, strict=True)
+        }
         fields = {}
         for name, field in self.fields.items():
             values = np.asarray(field[region])
             if name in self.space.levels:
-                fields[name] = self.space.encode_column(name, values.ravel())[1].reshape(values.shape)
+                fields[name] = self.space.encode_column(name, values.ravel())[1].reshape(
+                    values.shape
+                )
             else:
                 fields[name] = values.astype(float)
         return Nodes(self.space, axes, self.fixed, fields)
@@ -123,7 +164,9 @@ class Nodes:
             if name in self.axes:
                 x[:, column] = self.axes[name][index[dims.index(name)]]
             else:
-                x[:, column] = self.fixed[name] if name in self.fixed else self.fields[name][tuple(index)]
+                x[:, column] = (
+                    self.fixed[name] if name in self.fixed else self.fields[name][tuple(index)]
+                )
         return x
 
     def cell_edges(self, name: str) -> Floats:
@@ -131,7 +174,13 @@ class Nodes:
         values = self.axes[name]
         if len(values) < 2 or name in self.space.levels:
             return np.array([values, values])
-        edges = np.concatenate([[1.5 * values[0] - values[1] / 2], (values[1:] + values[:-1]) / 2, [1.5 * values[-1] - values[-2] / 2]])
+        edges = np.concatenate(
+            [
+                [1.5 * values[0] - values[1] / 2],
+                (values[1:] + values[:-1]) / 2,
+                [1.5 * values[-1] - values[-2] / 2],
+            ]
+        )
         return np.sort([edges[:-1], edges[1:]], axis=0)
 
 
@@ -157,7 +206,10 @@ def _over(coordinates: dict[str, Array], name: str, field: Any, categorical: boo
         wanted = coordinates[dim]
         if dim not in field.coords:
             if field.sizes[dim] != len(wanted):
-                raise InputError(f"{what} has {field.sizes[dim]} values along {dim} and no coordinates; the grid has {len(wanted)}")
+                raise InputError(
+                    f"{what} has {field.sizes[dim]} values along {dim} and no coordinates; the "
+                    f"grid has {len(wanted)}"
+                )
         elif not np.array_equal(field[dim].values, wanted):
             field = _matched(field, dim, wanted, what, discrete=categorical or not name)
     missing = {dim: len(values) for dim, values in coordinates.items() if dim not in field.dims}
@@ -168,13 +220,20 @@ def _matched(field: Any, dim: str, wanted: Array, what: str, discrete: bool) -> 
     if wanted.dtype.kind == "O":
         return field.sel({dim: wanted})
     field = field.sortby(dim)
-    own, asked = (v if v.dtype.kind != "M" else times.to_seconds(v, None, dim) for v in (field[dim].values, wanted))
+    own, asked = (
+        v if v.dtype.kind != "M" else times.to_seconds(v, None, dim)
+        for v in (field[dim].values, wanted)
+    )
     slack = 1e-6 * np.ptp(own) / len(own)
     if asked.min() < own[0] - slack or asked.max() > own[-1] + slack:
         raise InputError(f"{what} does not cover the grid along {dim}")
     field, asked = field.assign_coords({dim: own}), np.clip(asked, own[0], own[-1])
     nearest = field.sel({dim: asked}, method="nearest")
-    return nearest if discrete or np.abs(nearest[dim].values - asked).max() <= slack else field.interp({dim: asked})
+    return (
+        nearest
+        if discrete or np.abs(nearest[dim].values - asked).max() <= slack
+        else field.interp({dim: asked})
+    )
 
 
 @dataclass(frozen=True)
@@ -187,9 +246,18 @@ class Tiling:
     tile: tuple[int, ...]  # a shard of chunks, or the chunk itself
 
     @classmethod
-    def choose(cls, shape: tuple[int, ...], chunks: Sequence[int] | None = None, shards: Sequence[int] | None = None) -> "Tiling":
+    def choose(
+        cls,
+        shape: tuple[int, ...],
+        chunks: Sequence[int] | None = None,
+        shards: Sequence[int] | None = None,
+    ) -> "Tiling":
         nodes = math.prod(shape)
-        chunk = _grown((1,) * len(shape), shape, min(max(nodes // 16, 4096), 65536)) if chunks is None else _sizes(chunks, shape, "chunks")
+        chunk = (
+            _grown((1,) * len(shape), shape, min(max(nodes // 16, 4096), 65536))
+            if chunks is None
+            else _sizes(chunks, shape, "chunks")
+        )
         tile = _grown(chunk, shape, 1 << 20) if nodes > 1 << 28 else chunk
         if shards is not None:
             tile = _sizes(shards, shape, "shards")
@@ -209,12 +277,18 @@ class Tiling:
 
     def region(self, patch: int) -> Region:
         index = np.unravel_index(patch, self.patches)
-        return tuple(slice(int(i) * side, min((int(i) + 1) * side, size)) for i, side, size in zip(index, self.patch, self.shape, strict=True))
+        return tuple(
+            slice(int(i) * side, min((int(i) + 1) * side, size))
+            for i, side, size in zip(index, self.patch, self.shape, strict=True)
+        )
 
     def by_tile(self, patches: Array) -> Iterator[Array]:
         """Some patches' numbers, tile by tile."""
         index = np.unravel_index(patches, self.patches)
-        tiles = np.ravel_multi_index([i // (t // p) for i, t, p in zip(index, self.tile, self.patch, strict=True)], self.patches)
+        tiles = np.ravel_multi_index(
+            [i // (t // p) for i, t, p in zip(index, self.tile, self.patch, strict=True)],
+            self.patches,
+        )
         order = np.argsort(tiles, kind="stable")
         bounds = np.flatnonzero(np.diff(tiles[order], prepend=-1, append=-1))
         for at in range(len(bounds) - 1):
@@ -223,14 +297,24 @@ class Tiling:
 
 def _sizes(given: Sequence[int], shape: tuple[int, ...], what: str) -> tuple[int, ...]:
     sizes = np.asarray(given)
-    if sizes.shape != (len(shape),) or sizes.dtype.kind not in "iu" or sizes.min() < 1 or sizes.prod(dtype=float) > MAX_TILE_NODES:
-        raise InputError(f"{what} needs one positive count for each of the grid's {len(shape)} dimensions, at most {MAX_TILE_NODES:,} nodes in all")
+    if (
+        sizes.shape != (len(shape),)
+        or sizes.dtype.kind not in "iu"
+        or sizes.min() < 1
+        or sizes.prod(dtype=float) > MAX_TILE_NODES
+    ):
+        raise InputError(
+            f"{what} needs one positive count for each of the grid's {len(shape)} dimensions, at "
+            f"most {MAX_TILE_NODES:,} nodes in all"
+        )
     return tuple(sizes.tolist())
 
 
 def _grown(sides: tuple[int, ...], shape: tuple[int, ...], nodes: int) -> tuple[int, ...]:
     """Double the shortest side until the box holds about this many nodes, or the grid."""
     grown = list(sides)
-    while 2 * math.prod(grown) <= nodes and (short := [at for at in range(len(shape)) if grown[at] < shape[at]]):
+    while 2 * math.prod(grown) <= nodes and (
+        short := [at for at in range(len(shape)) if grown[at] < shape[at]]
+    ):
         grown[min(reversed(short), key=grown.__getitem__)] *= 2
     return tuple(grown)

@@ -44,20 +44,42 @@ class Layer:
         if self.kind == "slope":
             parts[:, 0, 2 + d : 2 + 2 * d] = self.numbers
         elif cells is not None:
-            parts[:, 0, 2 : 2 + d], parts[:, 0, 2 + 2 * d :] = cells.mean(axis=0) - x, (cells[1] - cells[0]) / 2
+            parts[:, 0, 2 : 2 + d], parts[:, 0, 2 + 2 * d :] = (
+                cells.mean(axis=0) - x,
+                (cells[1] - cells[0]) / 2,
+            )
         return parts
 
 
-def parse_layers(given: Sequence[str] | Mapping[str, str] | None, space: Space, responses: Sequence[str]) -> tuple[Layer, ...]:
+def parse_layers(
+    given: Sequence[str] | Mapping[str, str] | None, space: Space, responses: Sequence[str]
+) -> tuple[Layer, ...]:
     listed = [given] if isinstance(given, str) else given or ()
-    named = listed.items() if isinstance(listed, Mapping) else [(re.sub(r"[^\w.-]+", "_", str(text)), text) for text in listed]
+    named = (
+        listed.items()
+        if isinstance(listed, Mapping)
+        else [(re.sub(r"[^\w.-]+", "_", str(text)), text) for text in listed]
+    )
     if len(named) > MAX_LAYERS:
         raise InputError(f"a map can have at most {MAX_LAYERS} layers")
     layers = tuple(_parse(name, str(text), space, responses) for name, text in named)
-    taken = ["mean", "std", "status", "response", "crs", *space.names, *(name for layer in layers for name in layer.arrays)]
+    taken = [
+        "mean",
+        "std",
+        "status",
+        "response",
+        "crs",
+        *space.names,
+        *(name for layer in layers for name in layer.arrays),
+    ]
     for layer in layers:
-        if not re.fullmatch(r"[^\W_][\w.-]{0,99}", layer.name) or any(taken.count(name) > 1 for name in layer.arrays):
-            raise InputError(f"{layer.name!r} cannot name a layer: it is taken, or is not a short run of letters, digits and _")
+        if not re.fullmatch(r"[^\W_][\w.-]{0,99}", layer.name) or any(
+            taken.count(name) > 1 for name in layer.arrays
+        ):
+            raise InputError(
+                f"{layer.name!r} cannot name a layer: it is taken, or is not a short run of "
+                "letters, digits and _"
+            )
     return layers
 
 
@@ -69,13 +91,18 @@ def _parse(name: str, text: str, space: Space, responses: Sequence[str]) -> Laye
     if kind == "slope":
         orders = np.bincount([space.index(factor) for factor in items], minlength=len(space.names))
         if not 1 <= len(items) <= MAX_ORDER or set(items) & set(space.levels):
-            raise InputError(f"the layer {text!r} needs numeric factors, as in 'slope:x' or 'slope:x,x'")
+            raise InputError(
+                f"the layer {text!r} needs numeric factors, as in 'slope:x' or 'slope:x,x'"
+            )
         return Layer(name, kind, tuple(orders.astype(float)))
     if kind == "combination":
         weights = dict.fromkeys(responses, 0.0)
         for response, _, weight in (item.rpartition("=") for item in items):
             if response not in weights:
-                raise InputError(f"the layer {text!r} needs responses with weights, as in 'combination:{responses[0]}=1,{responses[-1]}=-1'")
+                raise InputError(
+                    f"the layer {text!r} needs responses with weights, as in "
+                    f"'combination:{responses[0]}=1,{responses[-1]}=-1'"
+                )
             weights[response] = _number(weight, text)
         if not any(weights.values()):
             raise InputError(f"the layer {text!r} has no weight other than zero")

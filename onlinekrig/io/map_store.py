@@ -37,9 +37,14 @@ class Location:
     @classmethod
     def of(cls, store: Any, options: Mapping[str, Any] | None = None) -> "Location":
         if not isinstance(store, str | Path):
-            raise InputError(f"the store must be a path or a URL such as s3://bucket/map.zarr, not {type(store).__name__}")
+            raise InputError(
+                "the store must be a path or a URL such as s3://bucket/map.zarr, not "
+                f"{type(store).__name__}"
+            )
         text = str(store).removeprefix("file://")
-        return cls(text if "://" in text else str(Path(text).expanduser().absolute()), dict(options or {}))
+        return cls(
+            text if "://" in text else str(Path(text).expanduser().absolute()), dict(options or {})
+        )
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -48,12 +53,18 @@ class Location:
     def array(self, name: str) -> Any:
         array = zarr.open_array(self.url, path=name, mode="r+", zarr_format=3, **self.arguments)
         # Checking a chunk for being all fill would cost as much as writing it.
-        return array.with_config({"write_empty_chunks": True}) if hasattr(array, "with_config") else array
+        return (
+            array.with_config({"write_empty_chunks": True})
+            if hasattr(array, "with_config")
+            else array
+        )
 
     def entries(self) -> list[str]:
         if "://" not in self.url:
             path = Path(self.url)
-            return [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
+            return (
+                [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
+            )
         import fsspec
 
         try:
@@ -88,40 +99,78 @@ class MapStore:
         if not overwrite and not update:
             raise StoreExistsError(f"{location.url} exists; ask to overwrite it, or to update it")
         if not {"zarr.json", ".zgroup", ".zarray"} & set(entries):
-            raise StoreExistsError(f"{location.url} exists and is not a zarr store, so it is left alone")
+            raise StoreExistsError(
+                f"{location.url} exists and is not a zarr store, so it is left alone"
+            )
         if overwrite:
             return None
         try:
-            group = zarr.open_group(location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments)
+            group = zarr.open_group(
+                location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments
+            )
             stored = int(group.attrs["onlinekrig_format"])  # type: ignore[arg-type]
         except (KeyError, ValueError, TypeError, FileNotFoundError):
-            raise StoreExistsError(f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be overwritten") from None
+            raise StoreExistsError(
+                f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be "
+                "overwritten"
+            ) from None
         if stored > FORMAT:
-            raise InputError(f"{location.url} has format {stored}; this version ({__version__}) reads up to {FORMAT}. Upgrade onlinekrig")
-        return cls(location, group) if "layout" in group.attrs else None  # else its creation was cut short
+            raise InputError(
+                f"{location.url} has format {stored}; this version ({__version__}) reads up to "
+                f"{FORMAT}. Upgrade onlinekrig"
+            )
+        return (
+            cls(location, group) if "layout" in group.attrs else None
+        )  # else its creation was cut short
 
     @classmethod
-    def create(cls, location: Location, nodes: Nodes, tiling: Tiling, arrays: dict[str, bool], responses: tuple[str, ...], layout: str) -> "MapStore":
-        for name in nodes.space.names:
-            if name in arrays or (name == "response" and len(responses) > 1) or "/" in name or "\\" in name or name in ("zarr.json", _PRIVATE) or not name.strip("."):
-                if name not in nodes.fields:
-                    raise InputError(f"a map cannot have a factor named {name!r}; rename it")
-        attributes = {"onlinekrig_format": FORMAT, "complete": False, "Conventions": "CF-1.11"}
-        group = zarr.open_group(location.url, mode="w", zarr_format=3, attributes=attributes, **location.arguments)
+    def create(
+        cls,
+        location: Location,
+        nodes: Nodes,
+        tiling: Tiling,
+        arrays: dict[str, bool],
+        responses: tuple[str, ...],
+        layout: str,
+    ) -> "MapStore":
+        reserved = {*arrays, "zarr.json", _PRIVATE, *["response"] * (len(responses) > 1)}
+        for name in (*nodes.axes, *nodes.fixed):  # each becomes a folder of the store
+            if (
+                name in reserved
+                or set(name) & set("/\\\0")
+                or not name.strip(".")
+                or name.startswith("__")
+            ):
+                raise InputError(f"a map cannot have a factor named {name!r}; rename it")
+        attributes: dict[str, Any] = {
+            "onlinekrig_format": FORMAT,
+            "complete": False,
+            "Conventions": "CF-1.11",
+        }
+        group = zarr.open_group(
+            location.url, mode="w", zarr_format=3, attributes=attributes, **location.arguments
+        )
         store = cls(location, group)
         for name, values in nodes.axes.items():
             store._coordinate(nodes, name, values)
         store.write_fixed(nodes)
         if len(responses) > 1:
-            group.create_array("response", shape=(len(responses),), dtype=str, dimension_names=["response"])[:] = np.array(responses, object)
+            group.create_array(
+                "response", shape=(len(responses),), dtype=str, dimension_names=["response"]
+            )[:] = np.array(responses, object)
         for name, several in arrays.items():
             last = (len(responses),) * several
             group.create_array(
-                name, shape=tiling.shape + last, chunks=tiling.chunk + last,
+                name,
+                shape=tiling.shape + last,
+                chunks=tiling.chunk + last,
                 shards=None if tiling.tile == tiling.chunk else tiling.tile + last,
-                dtype="uint8" if name == "status" else "float64", fill_value=int(Status.PENDING) if name == "status" else np.nan,
-                compressors=_CODEC, dimension_names=[*nodes.axes, *["response"] * several],
-                attributes=_described(name, responses) | ({"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}),
+                dtype="uint8" if name == "status" else "float64",
+                fill_value=int(Status.PENDING) if name == "status" else np.nan,
+                compressors=_CODEC,
+                dimension_names=[*nodes.axes, *["response"] * several],
+                attributes=_described(name, responses)
+                | ({"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}),
             )
         group.create_group(_PRIVATE)
         store.describe(layout=layout, tiling=[tiling.patch, tiling.chunk, tiling.tile])
@@ -137,20 +186,39 @@ class MapStore:
             stored = space.decode_column(name, values.ravel()).reshape(values.shape)
         elif name in space.datetimes:
             stored = np.round(values * 1e6).astype(np.int64)
-            attributes = {"standard_name": "time", "units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
-        elif name in (space.lonlat or ()):
-            east = name == (space.lonlat or ())[0]
-            attributes = {"standard_name": "longitude" if east else "latitude", "units": "degrees_east" if east else "degrees_north"}
+            attributes = {
+                "standard_name": "time",
+                "units": "microseconds since 1970-01-01",
+                "calendar": "proleptic_gregorian",
+            }
+        elif space.lonlat and name in space.lonlat:
+            east = name == space.lonlat[0]
+            attributes = {
+                "standard_name": "longitude" if east else "latitude",
+                "units": "degrees_east" if east else "degrees_north",
+            }
         self.group.create_array(
-            name, shape=stored.shape, chunks=tuple(min(size, 1 << 20) for size in stored.shape), dtype=str if stored.dtype == object else stored.dtype,
-            dimension_names=[name] * stored.ndim, attributes=attributes, overwrite=True,
+            name,
+            shape=stored.shape,
+            chunks=tuple(min(size, 1 << 20) for size in stored.shape),
+            dtype=str if stored.dtype == object else stored.dtype,
+            dimension_names=[name] * stored.ndim,
+            attributes=attributes,
+            overwrite=True,
         )[...] = stored
 
     def describe(self, **attributes: Any) -> None:
         self.group = self.group.update_attributes(json.loads(json.dumps(attributes)))
 
     def put_bytes(self, name: str, data: bytes) -> None:
-        self.group.create_array(f"{_PRIVATE}/{name}", shape=(len(data),), chunks=(min(len(data), 1 << 26),), dtype="uint8", compressors=None, overwrite=True)[:] = np.frombuffer(data, np.uint8)
+        self.group.create_array(
+            f"{_PRIVATE}/{name}",
+            shape=(len(data),),
+            chunks=(min(len(data), 1 << 26),),
+            dtype="uint8",
+            compressors=None,
+            overwrite=True,
+        )[:] = np.frombuffer(data, np.uint8)
 
     def drop(self, name: str) -> None:
         with suppress(KeyError):
@@ -181,8 +249,15 @@ class Ledger:
         else:
             self.rows = np.zeros((patches, 1 + width), np.int64)
             self.array = store.group.create_array(
-                name, shape=self.rows.shape, chunks=(min(patches, _LEDGER_CHUNK), 1 + width), dtype="int64", fill_value=0,
-                compressors=_CODEC, dimension_names=["patch", "field"], attributes={"signature": signature}, overwrite=True,
+                name,
+                shape=self.rows.shape,
+                chunks=(min(patches, _LEDGER_CHUNK), 1 + width),
+                dtype="int64",
+                fill_value=0,
+                compressors=_CODEC,
+                dimension_names=["patch", "field"],
+                attributes={"signature": signature},
+                overwrite=True,
             )
 
     @property
@@ -204,7 +279,11 @@ def _described(name: str, responses: tuple[str, ...]) -> dict[str, Any]:
     subject = ", ".join(responses)
     if name == "status":
         flags = [flag for flag in Status if flag]
-        return {"long_name": "how each value was computed", "flag_masks": list(map(int, flags)), "flag_meanings": " ".join(str(f.name).lower() for f in flags)}
+        return {
+            "long_name": "how each value was computed",
+            "flag_masks": list(map(int, flags)),
+            "flag_meanings": " ".join(str(f.name).lower() for f in flags),
+        }
     if name == "mean":
         return {"long_name": f"kriging mean of {subject}", "ancillary_variables": "std status"}
     return {"long_name": f"{'kriging standard deviation' if name == 'std' else name} of {subject}"}

@@ -11,7 +11,15 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.covariances import FAMILIES, Coregional, Covariance, Estimate, Product, Sum, Term
+from onlinekrig.field.covariances import (
+    FAMILIES,
+    Coregional,
+    Covariance,
+    Estimate,
+    Product,
+    Sum,
+    Term,
+)
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.io.text import decode
 from onlinekrig.model.model import Model
@@ -36,12 +44,25 @@ class EstimateSpec(Section):
 # Text is a duration such as "2h", or "estimate", which stands for null where TOML has none.
 Value = float | str | EstimateSpec | None
 Family = Literal[
-    "exponential", "gaussian", "matern", "spherical", "cubic", "wendland", "periodic", "power", "nugget", "sum", "product", "coregional",
+    "exponential",
+    "gaussian",
+    "matern",
+    "spherical",
+    "cubic",
+    "wendland",
+    "periodic",
+    "power",
+    "nugget",
+    "sum",
+    "product",
+    "coregional",
 ]
 
 
 class TermSpec(Section):
-    family: Annotated[Family, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)]
+    family: Annotated[
+        Family, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
+    ]
     variance: Value = None
     scale: Value | list[Value] = None
     angle: Value | list[Value] = None
@@ -88,12 +109,20 @@ class ModelSpec(Section):
     def build(self, **overrides: Any) -> Model:
         refit = RefitSpec() if self.refit is True else self.refit
         neighbors: Any = None if self.neighbors == "all" else self.neighbors
-        arguments = {name: getattr(self, name) for name in ModelSpec.model_fields} | {
+        arguments: dict[str, Any] = {
+            name: getattr(self, name) for name in ModelSpec.model_fields
+        } | {
             "covariance": None if self.covariance is None else covariance_from(self.covariance),
             "drift": None if self.drift == "none" else self.drift,
             "noise": _parameter(self.noise),
-            "neighbors": Neighborhood(**dict(neighbors)) if isinstance(neighbors, Section) else neighbors,
-            "refit": RefitPolicy(**{name: None if value is False else value for name, value in refit}) if refit else None,
+            "neighbors": Neighborhood(**dict(neighbors))
+            if isinstance(neighbors, Section)
+            else neighbors,
+            "refit": RefitPolicy(
+                **{name: None if value is False else value for name, value in refit}
+            )
+            if refit
+            else None,
         }
         return Model(**arguments | overrides)
 
@@ -105,16 +134,29 @@ def covariance_from(spec: TermSpec | list[TermSpec], key: str = "covariance") ->
         return Sum.of(*(covariance_from(term, f"{key}[{at}]") for at, term in enumerate(spec)))
     given = {name: value for name, value in spec if value is not None and name != "family"}
     kind = FAMILIES.get(spec.family)
-    allowed = [f.name for f in fields(kind)] if kind else ["terms", *["matrix", "delay"] * (spec.family == "coregional")]
+    allowed = (
+        [f.name for f in fields(kind)]
+        if kind
+        else ["terms", *["matrix", "delay"] * (spec.family == "coregional")]
+    )
     for name in given:
         if name not in allowed:
-            raise InputError(f"{key}.{name}: {spec.family} has no such parameter; it takes {', '.join(allowed)}")
+            raise InputError(
+                f"{key}.{name}: {spec.family} has no such parameter; it takes {', '.join(allowed)}"
+            )
     if kind is None and not spec.terms:
         raise InputError(f"{key}.terms: {spec.family} needs a list of terms")
-    terms = [covariance_from(term, f"{key}.terms[{at}]") for at, term in enumerate(spec.terms or ())]
+    terms = [
+        covariance_from(term, f"{key}.terms[{at}]") for at, term in enumerate(spec.terms or ())
+    ]
     try:
         if kind is not None:
-            return kind(**{name: value if name == "on" else _parameter(value) for name, value in given.items()})
+            return kind(
+                **{
+                    name: value if name == "on" else _parameter(value)
+                    for name, value in given.items()
+                }
+            )
         if spec.family == "coregional":
             delay = {name: _parameter(values) for name, values in (spec.delay or {}).items()}
             return Coregional(Sum.of(*terms), spec.matrix, delay or None)
@@ -127,23 +169,37 @@ def _parameter(value: Any) -> Any:
     if isinstance(value, list):
         return [_parameter(each) for each in value]
     if isinstance(value, EstimateSpec):
-        return Estimate(value.start, None if value.bounds is None else (value.bounds[0], value.bounds[1]))
+        return Estimate(
+            value.start, None if value.bounds is None else (value.bounds[0], value.bounds[1])
+        )
     return None if value == "estimate" else value
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]
-    return {"start": value.start, "bounds": _plain(value.bounds)} if isinstance(value, Estimate) else value
+    return (
+        {"start": value.start, "bounds": _plain(value.bounds)}
+        if isinstance(value, Estimate)
+        else value
+    )
 
 
 def covariance_to(covariance: Covariance) -> dict[str, Any]:
     if isinstance(covariance, Term):
-        return {"family": covariance.family, **{name: _plain(value) for name, value in covariance.given().items()}}
+        return {
+            "family": covariance.family,
+            **{name: _plain(value) for name, value in covariance.given().items()},
+        }
     terms = [covariance_to(child) for child in covariance.children]
     if isinstance(covariance, Coregional):
         delay = {name: _plain(values) for name, values in (covariance.delay or {}).items()}
-        return {"family": "coregional", "terms": terms, "matrix": _plain(covariance.matrix), "delay": delay or None}
+        return {
+            "family": "coregional",
+            "terms": terms,
+            "matrix": _plain(covariance.matrix),
+            "delay": delay or None,
+        }
     return {"family": "sum" if isinstance(covariance, Sum) else "product", "terms": terms}
 
 
@@ -154,15 +210,25 @@ def spec_of(state: State) -> dict[str, Any]:
         "factors": list(space.names),
         "responses": setup.responses[0] if setup.single else list(setup.responses),
         "covariance": None if setup.covariance is None else covariance_to(setup.covariance),
-        "drift": ["()" if callable(t) else str(t) for t in drift] if isinstance(drift, tuple) else drift if drift in (None, "auto") else int(drift),
+        "drift": ["()" if callable(t) else str(t) for t in drift]
+        if isinstance(drift, tuple)
+        else drift
+        if drift in (None, "auto")
+        else int(drift),
         "mean": setup.mean.tolist(),
         "noise": _plain(setup.noise),
-        "neighbors": asdict(setup.neighbors) if isinstance(setup.neighbors, Neighborhood) else setup.neighbors,
+        "neighbors": asdict(setup.neighbors)
+        if isinstance(setup.neighbors, Neighborhood)
+        else setup.neighbors,
         "window": setup.window,
         "lonlat": _plain(space.lonlat),
         "time": space.time,
         "timezone": space.timezone,
-        "categories": {name: list(levels) if name in space.closed else [] for name, levels in space.levels.items()} or None,
+        "categories": {
+            name: list(levels) if name in space.closed else []
+            for name, levels in space.levels.items()
+        }
+        or None,
         "refit": None if setup.refit is None else asdict(setup.refit),
         "criterion": setup.criterion,
     }
@@ -180,7 +246,11 @@ def read_document(path: str | Path) -> Any:
     text = decode(raw, str(path))
     is_json = text.lstrip().startswith("{")
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return (
+            json.loads(text, object_pairs_hook=_without_repeats)
+            if is_json
+            else tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        )
     except RecursionError:
         raise InputError(f"{path} nests more than {MAX_NESTING} levels deep") from None
     except ValueError as error:
@@ -198,7 +268,12 @@ def validate(kind: type[Checked], document: Any) -> Checked:
     """Check a document against a schema. The error names the key."""
     level = [document]
     for _ in range(MAX_NESTING):
-        level = [each for v in level if isinstance(v, dict | list) for each in (v.values() if isinstance(v, dict) else v)]
+        level = [
+            each
+            for v in level
+            if isinstance(v, dict | list)
+            for each in (v.values() if isinstance(v, dict) else v)
+        ]
     if level:
         raise InputError(f"the spec nests more than {MAX_NESTING} levels deep")
     try:
@@ -211,25 +286,53 @@ def _explained(failure: ValidationError, document: Any, kind: type[Section]) -> 
     """Each branch of a union reports an error; the one that got deepest says the most."""
     found = []
     for error in failure.errors():
-        path, inside = "", document
+        path = ""
+        inside: Any = document
         for step in error["loc"]:
-            if (isinstance(inside, dict) and step in inside) or (isinstance(inside, list) and isinstance(step, int)):
-                path, inside = f"{path}[{step}]" if isinstance(step, int) else f"{path}.{step}", inside[step]
+            present = (
+                step in inside
+                if isinstance(inside, dict)
+                else isinstance(inside, list) and isinstance(step, int)
+            )
+            if present:
+                path, inside = (
+                    f"{path}[{step}]" if isinstance(step, int) else f"{path}.{step}",
+                    inside[step],
+                )
         if error["type"] == "missing":
             path += f".{error['loc'][-1]}"
-        found.append((error["type"] == "extra_forbidden", path.count(".") + path.count("["), path.lstrip("."), error))
+        found.append(
+            (
+                error["type"] == "extra_forbidden",
+                path.count(".") + path.count("["),
+                path.lstrip("."),
+                error,
+            )
+        )
     unknown, _, path, error = max(found, key=lambda each: each[:2])
     if unknown:
         schema = kind.model_json_schema()
         sections = [schema, *schema.get("$defs", {}).values()] if "." in path else [schema]
         keys = dict.fromkeys(key for section in sections for key in section.get("properties", ()))
-        return InputError(f"{path}: {str(unknown_name('key', error['loc'][-1], keys)).split(' (there is')[0].rstrip('; ')}")
+        return InputError(
+            f"{path}: "
+            f"{str(unknown_name('key', error['loc'][-1], keys)).split(' (there is')[0].rstrip('; ')}"
+        )
     if error["type"] == "missing":
         return InputError(f"{path}: this key is required")
-    wishes = dict.fromkeys(e["msg"].removeprefix("Input should be ").split(" or instance of")[0] for _, _, at, e in found if at == path)
-    return InputError(f"{path or 'the spec'}: {str(error['input'])[:80]!r} does not fit; expected {' or '.join(wishes)}")
+    wishes = dict.fromkeys(
+        e["msg"].removeprefix("Input should be ").split(" or instance of")[0]
+        for _, _, at, e in found
+        if at == path
+    )
+    return InputError(
+        f"{path or 'the spec'}: {str(error['input'])[:80]!r} does not fit; expected "
+        f"{' or '.join(wishes)}"
+    )
 
 
 def from_spec(spec: Mapping[str, Any] | str | Path) -> Model:
     """A new model from a spec, given as a mapping or as the path of a TOML or JSON file."""
-    return validate(ModelSpec, dict(spec) if isinstance(spec, Mapping) else read_document(spec)).build()
+    return validate(
+        ModelSpec, dict(spec) if isinstance(spec, Mapping) else read_document(spec)
+    ).build()

@@ -4,7 +4,12 @@ import codecs
 
 from onlinekrig.errors import InputError
 
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def decode(raw: bytes, name: str) -> str:
@@ -14,4 +19,7 @@ def decode(raw: bytes, name: str) -> str:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{name}, line {line}: not {encoding.removesuffix('-sig').upper()} text; save it as UTF-8") from None
+        raise InputError(
+            f"{name}, line {line}: not {encoding.removesuffix('-sig').upper()} text; save it as "
+            "UTF-8"
+        ) from None

@@ -38,28 +38,52 @@ class Channels:
         kinds = list(self.kinds)
         if not sites.all_plain:
             weights, orders = sites.parts[:, :, 0], sites.orders.max(axis=1).astype(int)
-            as_value = sites.plain | ((weights[:, 0] == 1) & ~weights[:, 1:].any(axis=1) & ~orders.any(axis=1))
+            as_value = sites.plain | (
+                (weights[:, 0] == 1) & ~weights[:, 1:].any(axis=1) & ~orders.any(axis=1)
+            )
             other = np.flatnonzero(~as_value & np.array(list(map(is_free, setup.noise)))[channel])
-            distinct, which = np.unique(np.column_stack([channel, orders])[other], axis=0, return_inverse=True)
+            distinct, which = np.unique(
+                np.column_stack([channel, orders])[other], axis=0, return_inverse=True
+            )
             found = [(row[0], tuple(row[1:])) for row in distinct.tolist()]
             kinds += [kind for kind in found if kind not in kinds]
             if len(kinds) > MAX_CHANNELS:
-                raise InputError(f"noise can be estimated for at most {MAX_CHANNELS} kinds of functional; give it by row")
-            channel[other] = len(setup.noise) + np.array([kinds.index(kind) for kind in found], int)[which.ravel()]
+                raise InputError(
+                    f"noise can be estimated for at most {MAX_CHANNELS} kinds of functional; give "
+                    "it by row"
+                )
+            channel[other] = (
+                len(setup.noise)
+                + np.array([kinds.index(kind) for kind in found], int)[which.ravel()]
+            )
         if 0.0 in setup.noise:
             channel[np.array([noise == 0 for noise in setup.noise])[sites.response]] = EXACT
-        return (self if len(kinds) == len(self.kinds) else replace(self, kinds=tuple(kinds))), channel
+        return (
+            self if len(kinds) == len(self.kinds) else replace(self, kinds=tuple(kinds))
+        ), channel
 
-    def assign(self, x: Floats, parts: Floats, y: Floats, noise: Any, setup: Setup) -> tuple["Channels", Floats, Ints]:
+    def assign(
+        self, x: Floats, parts: Floats, y: Floats, noise: Any, setup: Setup
+    ) -> tuple["Channels", Floats, Ints]:
         """The weight and the channel of each of the (n, responses) values."""
         n, q = y.shape
         given = None if noise is None else _given_noise(noise, y)
         if isinstance(given, tuple):
             first = self.batches[-1][0] + len(self.batches[-1][1]) if self.batches else 0
             numbers = np.repeat(CORRELATED - first - np.arange(n), q).reshape(n, q)
-            return replace(self, batches=(*self.batches, (first, given[0]))), np.ones((n, q)), numbers
-        sites = Sites(x, np.zeros(n, np.int32), parts) if q == 1 else Sites.points(np.repeat(x, q, axis=0), np.tile(np.arange(q), n))
-        channels, channel = self.of(sites if q == 1 else replace(sites, parts=np.repeat(parts, q, axis=0)), setup)
+            return (
+                replace(self, batches=(*self.batches, (first, given[0]))),
+                np.ones((n, q)),
+                numbers,
+            )
+        sites = (
+            Sites(x, np.zeros(n, np.int32), parts)
+            if q == 1
+            else Sites.points(np.repeat(x, q, axis=0), np.tile(np.arange(q), n))
+        )
+        channels, channel = self.of(
+            sites if q == 1 else replace(sites, parts=np.repeat(parts, q, axis=0)), setup
+        )
         weight, channel = np.ones((n, q)), channel.reshape(n, q)
         if given is not None:
             channel[given > 0], channel[given == 0] = GIVEN, EXACT
@@ -71,7 +95,8 @@ def responses(y: Any, count: int, setup: Setup, named: int | None = None) -> Flo
     """(count, responses). `named` is the response of functionals that name theirs."""
     names, q = setup.responses, len(setup.responses)
     if is_named(y):
-        present = [name for name in names if name in getattr(y, "columns", y[0] if isinstance(y, list | tuple) else y)]
+        listed: Any = getattr(y, "columns", y[0] if isinstance(y, list | tuple) else y)
+        present = [name for name in names if name in listed]
         columns = dict(zip(present or names, named_columns(y, present or names), strict=True))
         values = np.full((count, q), np.nan)
         for name, column in columns.items():
@@ -81,13 +106,18 @@ def responses(y: Any, count: int, setup: Setup, named: int | None = None) -> Flo
     else:
         given = as_numbers(y, names[0] if q == 1 else "y")
         one_column = q == 1 or named is not None
-        if one_column and (given.shape in ((count,), (count, 1)) or (given.ndim == 0 and count == 1)):
+        if one_column and (
+            given.shape in ((count,), (count, 1)) or (given.ndim == 0 and count == 1)
+        ):
             values = np.full((count, q), np.nan)
             values[:, named or 0] = given.ravel()
         elif given.shape == (count, q) and named is None:
             values = given
         else:
-            raise InputError(f"y has shape {given.shape}, but {count} points need {(count,) if one_column else (count, q)}")
+            raise InputError(
+                f"y has shape {given.shape}, but {count} points need "
+                f"{(count,) if one_column else (count, q)}"
+            )
     if (np.abs(values) > LARGEST_NUMBER).any():
         row, column = np.argwhere(np.abs(values) > LARGEST_NUMBER)[0]
         raise InputError(
@@ -109,15 +139,22 @@ def _given_noise(noise: Any, y: Floats) -> Floats | tuple[Floats]:
     (n, q), given = y.shape, as_numbers(noise, "noise")
     if given.shape == (n, n) and given.shape != (n, q):
         if (~np.isnan(y)).sum(axis=1).max(initial=0) > 1:
-            raise InputError("with a noise matrix each row holds one response; give the others rows of their own")
+            raise InputError(
+                "with a noise matrix each row holds one response; give the others rows of their own"
+            )
         return (check_covariance_matrix(given, "the noise matrix"),)
     if given.shape == (n,) and (q == 1 or n != q):
         given = given[:, None]
     elif given.shape not in ((), (n, q)):
-        raise InputError(f"noise has shape {given.shape}; give one variance, an array of shape {(n,) if q == 1 else (n, q)}, or an ({n}, {n}) matrix")
+        raise InputError(
+            f"noise has shape {given.shape}; give one variance, an array of shape "
+            f"{(n,) if q == 1 else (n, q)}, or an ({n}, {n}) matrix"
+        )
     given = np.broadcast_to(given, (n, q))
     bad = (given < 0) | (given > LARGEST_NUMBER**2)
     if bad.any():
         row, column = np.argwhere(bad)[0]
-        raise InputError(f"row {row}: noise is {given[row, column]}; a variance is finite and not negative")
+        raise InputError(
+            f"row {row}: noise is {given[row, column]}; a variance is finite and not negative"
+        )
     return given

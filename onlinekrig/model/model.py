@@ -1,14 +1,10 @@
 """The model that users hold: the latest state, and one writer at a time."""
 
 import threading
-import time
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import KrigingWarning
@@ -49,7 +45,9 @@ class Model(Reader):
         refit: RefitPolicy | None = _DEFAULT_POLICY,
         criterion: str = "reml",
     ) -> None:
-        setup = Setup.check(responses, covariance, drift, mean, noise, neighbors, window, refit, criterion)
+        setup = Setup.check(
+            responses, covariance, drift, mean, noise, neighbors, window, refit, criterion
+        )
         self._state = State.new(setup, Space.declare(factors, lonlat, time, timezone, categories))
         self._lock = threading.RLock()
 
@@ -134,6 +132,9 @@ class Model(Reader):
         before = self._state.engine
         jitter = 0.0 if state.engine is None else state.engine.jitter
         if jitter > (0.0 if before is None else before.jitter):
-            message = f"the covariance matrix is numerically singular, so each variance was raised by {jitter:.0e} of itself"
+            message = (
+                "the covariance matrix is numerically singular, so each variance was raised by "
+                f"{jitter:.0e} of itself"
+            )
             warnings.warn(message, KrigingWarning, stacklevel=3)
         self._state = state

@@ -15,7 +15,9 @@ def due(state: State) -> str:
     if state.parameters is None:
         return "the first estimate"
     policy = state.setup.refit
-    return state.watch.needed or ("" if policy is None else policy.reason(state.watch, len(state.readings), time.time()))
+    return state.watch.needed or (
+        "" if policy is None else policy.reason(state.watch, len(state.readings), time.time())
+    )
 
 
 def refit(state: State) -> State:

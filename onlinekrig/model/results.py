@@ -48,7 +48,12 @@ class Innovations:
     yet, that happens when one of the three is first read.
     """
 
-    def __init__(self, ids: Ints, responses: tuple[str, ...], compute: Callable[[], tuple[Floats, Floats, Floats]]) -> None:
+    def __init__(
+        self,
+        ids: Ints,
+        responses: tuple[str, ...],
+        compute: Callable[[], tuple[Floats, Floats, Floats]],
+    ) -> None:
         self.ids, self.responses = ids, responses
         self._pending: Any = compute
 
@@ -82,7 +87,14 @@ class Innovations:
         """A pandas DataFrame."""
         import pandas as pd
 
-        return pd.DataFrame({"id": self.ids, **named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)})
+        return pd.DataFrame(
+            {
+                "id": self.ids,
+                **named_arrays(
+                    self.responses, forecast=self.forecast, std=self.std, score=self.score
+                ),
+            }
+        )
 
     def __repr__(self) -> str:
         return _summary(self, ids=self.ids, skipped=np.array(self.skipped))
@@ -106,9 +118,16 @@ def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array
     """Columns by quantity, and with several responses by response too."""
     if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
         return {name: array.reshape(len(array)) for name, array in arrays.items()}
-    return {f"{name}_{response}": array[:, at] for at, response in enumerate(responses) for name, array in arrays.items()}
+    return {
+        f"{name}_{response}": array[:, at]
+        for at, response in enumerate(responses)
+        for name, array in arrays.items()
+    }
 
 
 def _summary(result: object, **arrays: Array) -> str:
-    listed = (f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items())
+    listed = (
+        f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}"
+        for name, array in arrays.items()
+    )
     return f"{type(result).__name__}({', '.join(listed)})"

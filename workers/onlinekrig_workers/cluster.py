@@ -4,7 +4,7 @@ import atexit
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from itertools import islice
 from typing import Any
 
@@ -29,11 +29,17 @@ def embedded_client() -> Any:
         if client is None or client.status != "running":
             # dask would otherwise name this host by asking for a route to the internet.
             inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
-            private = {"protocol": "inproc://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            private = {
+                "protocol": "inproc://",
+                "dashboard": False,
+                "dashboard_address": "127.0.0.1:0",
+            }
             # No memory limit: the worker must not pause because the user's arrays fill the process.
             worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
             with dask.config.set({"distributed.worker.profile.enabled": False}):
-                cluster = SpecCluster({0: worker}, {"cls": Scheduler, "options": private}, silence_logs=logging.ERROR)
+                cluster = SpecCluster(
+                    {0: worker}, {"cls": Scheduler, "options": private}, silence_logs=logging.ERROR
+                )
                 client = _embedded[os.getpid()] = Client(cluster, set_as_default=False)
             atexit.register(_close, client, cluster, os.getpid())
         return client
@@ -57,13 +63,15 @@ def threads_of(client: Any) -> int:
     return max(int(sum(client.nthreads().values())), 1)
 
 
-def run_bounded(client: Any, jobs: Iterable[tuple[Any, tuple[Any, ...]]], task: Callable[..., Any]) -> Iterator[tuple[Any, Any]]:
+def run_bounded(
+    client: Any, jobs: Iterable[tuple[Any, tuple[Any, ...]]], task: Callable[..., Any]
+) -> Generator[tuple[Any, Any]]:
     """Run `task(*arguments)` for each (label, arguments), and yield (label, result) as they end.
 
     Only a few tasks for each thread exist at a time, so the size of a job does not matter.
     """
-    waiting, labels, running, done = iter(jobs), {}, as_completed(loop=client.loop), 0
-    room = 0
+    waiting, running, done, room = iter(jobs), as_completed(loop=client.loop), 0, 0
+    labels: dict[Any, Any] = {}
     try:
         while True:
             if done % 64 == 0:  # workers come and go

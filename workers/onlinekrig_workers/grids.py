@@ -36,9 +36,19 @@ _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
 
 
 def predict_grid(
-    model: Reader, grid: Grid, store: str | Path, client: Any = None, *, overwrite: bool = False, update: bool = False,
-    layers: Sequence[str] | Mapping[str, str] | None = None, include_noise: bool = False, chunks: Sequence[int] | None = None,
-    shards: Sequence[int] | None = None, storage_options: Mapping[str, Any] | None = None, progress: Progress | None = None,
+    model: Reader,
+    grid: Grid,
+    store: str | Path,
+    client: Any = None,
+    *,
+    overwrite: bool = False,
+    update: bool = False,
+    layers: Sequence[str] | Mapping[str, str] | None = None,
+    include_noise: bool = False,
+    chunks: Sequence[int] | None = None,
+    shards: Sequence[int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
 ) -> Any:
     """Write `mean`, `std` and `status` on a grid to zarr, and return them as a lazy xarray Dataset.
 
@@ -49,25 +59,57 @@ def predict_grid(
     state, location = model._fitted(), Location.of(store, storage_options)
     content = tiles.Content(parse_layers(layers, state.space, state.setup.responses), include_noise)
     nodes = Nodes.of(grid, state.space)
-    write_map(state, nodes, content, location, client, overwrite=overwrite, update=update, chunks=chunks, shards=shards, progress=progress)
+    write_map(
+        state,
+        nodes,
+        content,
+        location,
+        client,
+        overwrite=overwrite,
+        update=update,
+        chunks=chunks,
+        shards=shards,
+        progress=progress,
+    )
     return location.dataset()
 
 
 def write_map(
-    state: State, nodes: Nodes, content: tiles.Content, location: Location, client: Any = None, *, overwrite: bool = False,
-    update: bool = False, chunks: Sequence[int] | None = None, shards: Sequence[int] | None = None, progress: Progress | None = None,
+    state: State,
+    nodes: Nodes,
+    content: tiles.Content,
+    location: Location,
+    client: Any = None,
+    *,
+    overwrite: bool = False,
+    update: bool = False,
+    chunks: Sequence[int] | None = None,
+    shards: Sequence[int] | None = None,
+    progress: Progress | None = None,
 ) -> int:
     """Returns how many patches were computed."""
-    corner = np.nan_to_num(nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape)))
+    corner = np.nan_to_num(
+        nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape))
+    )
     for layer in content.layers:  # an impossible one is refused before anything is written
         for_responses(state, corner, layer.parts(corner))
     tiling, arrays = Tiling.choose(nodes.shape, chunks, shards), content.arrays(state)
-    layout = _digest([list(nodes.axes), [values.tobytes().hex() for values in nodes.axes.values()], list(nodes.fixed), arrays])
+    layout = _digest(
+        [
+            list(nodes.axes),
+            [values.tobytes().hex() for values in nodes.axes.values()],
+            list(nodes.fixed),
+            arrays,
+        ]
+    )
     store = MapStore.existing(location, overwrite, update)
     if store is None:
         store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
     elif store.group.attrs["layout"] != layout:
-        raise InputError(f"{location.url} holds another grid or other layers, so it cannot be updated; overwrite it")
+        raise InputError(
+            f"{location.url} holds another grid or other layers, so it cannot be updated; "
+            "overwrite it"
+        )
     else:
         tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
     signature = _signature(state, nodes, content, corner)
@@ -83,26 +125,57 @@ def write_map(
     if store.group.attrs.get("signature", signature) != signature:
         store.write_fixed(nodes)
     if len(stale):
-        _compute(state, nodes, content, store, ledger, tiling, stale, client or embedded_client(), progress)
+        _compute(
+            state,
+            nodes,
+            content,
+            store,
+            ledger,
+            tiling,
+            stale,
+            client or embedded_client(),
+            progress,
+        )
     store.describe(
-        complete=True, signature=signature, model_version=state.version, observations=len(state.readings),
-        covariance=repr(parameters_of(state).covariance), source=f"onlinekrig {__version__}",
+        complete=True,
+        signature=signature,
+        model_version=state.version,
+        observations=len(state.readings),
+        covariance=repr(parameters_of(state).covariance),
+        source=f"onlinekrig {__version__}",
     )
     return len(stale)
 
 
 def _compute(
-    state: State, nodes: Nodes, content: tiles.Content, store: MapStore, ledger: Ledger, tiling: Tiling, stale: Ints, client: Any, progress: Progress | None
+    state: State,
+    nodes: Nodes,
+    content: tiles.Content,
+    store: MapStore,
+    ledger: Ledger,
+    tiling: Tiling,
+    stale: Ints,
+    client: Any,
+    progress: Progress | None,
 ) -> None:
     engine = engine_of(state)
     strata = sorted(engine.forests) if isinstance(engine, LocalEngine) else []
-    job = tile_task.Job(uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state))
-    edges = {name: nodes.cell_edges(name) for name in nodes.axes if any(layer.kind == "cell_mean" for layer in content.layers)}
+    job = tile_task.Job(
+        uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state)
+    )
+    edges = {
+        name: nodes.cell_edges(name)
+        for name in nodes.axes
+        if any(layer.kind == "cell_mean" for layer in content.layers)
+    }
     shares_memory = client.scheduler.address.startswith("inproc://")
 
     def tasks() -> Iterator[tuple[Ints, tuple[Any, ...]]]:
         for patches in tiling.by_tile(stale):
-            yield patches, (job, tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches]))
+            yield (
+                patches,
+                (job, tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])),
+            )
 
     finished: list[tuple[Ints, Floats]] = []
     done, entered_at = 0, time.monotonic()
@@ -118,7 +191,12 @@ def _compute(
         if not shares_memory:
             store.put_bytes("model", model_file.to_bytes(state))
         # Each thread has a tile to itself, so threads within BLAS would only get in the way.
-        with _blas().limit(limits=1, user_api="blas") if shares_memory and not strata else nullcontext(), closing(run_bounded(client, tasks(), tile_task.write_tile)) as results:
+        with (
+            _blas().limit(limits=1, user_api="blas")
+            if shares_memory and not strata
+            else nullcontext(),
+            closing(run_bounded(client, tasks(), tile_task.write_tile)) as results,
+        ):
             for patches, records in results:
                 finished.append((patches, records))
                 done += len(patches)
@@ -145,18 +223,31 @@ def _fingerprints(state: State, records: Floats) -> Ints:
     if isinstance(engine, LocalEngine):
         sums = engine.in_reach(records)[0] if len(records) else np.empty(0, np.int64)
     else:
-        sums = np.full(len(records), digest(engine.rows.digest, np.column_stack([engine.rows.y, engine.rows.weight])).sum())
+        sums = np.full(
+            len(records),
+            digest(engine.rows.digest, np.column_stack([engine.rows.y, engine.rows.weight])).sum(),
+        )
     return sums | 1
 
 
 def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Floats) -> str:
     """All that a map depends on, but for the observations."""
     engine, spec = engine_of(state), spec_of(state)
-    local = [asdict(engine.plan), sorted(engine.forests)] if isinstance(engine, LocalEngine) else engine.jitter
+    local = (
+        [asdict(engine.plan), sorted(engine.forests)]
+        if isinstance(engine, LocalEngine)
+        else engine.jitter
+    )
     described = [
-        __version__, [spec[key] for key in ("factors", "drift", "mean", "lonlat")], model_file.parameters_to(parameters_of(state)), local,
-        engine.prior.drift.values(corner).tolist(), [(first, matrix.tobytes().hex()) for first, matrix in state.channels.batches],
-        nodes.fixed, {name: tokenize(field) for name, field in nodes.fields.items()}, asdict(content),
+        __version__,
+        [spec[key] for key in ("factors", "drift", "mean", "lonlat")],
+        model_file.parameters_to(parameters_of(state)),
+        local,
+        engine.prior.drift.values(corner).tolist(),
+        [(first, matrix.tobytes().hex()) for first, matrix in state.channels.batches],
+        nodes.fixed,
+        {name: tokenize(field) for name, field in nodes.fields.items()},
+        asdict(content),
     ]
     return _digest(described)
 

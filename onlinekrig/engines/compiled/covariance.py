@@ -11,8 +11,26 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
 from onlinekrig.engines.compiled.simd import (
-    LANES, Pointer, Vector, aligned, dot, keep, fma, least, load, look_up, look_up_with_slope, padded, shift,
-    splat, start, store, table_rows, total, where_equal,
+    LANES,
+    Pointer,
+    Vector,
+    aligned,
+    dot,
+    fma,
+    keep,
+    least,
+    load,
+    look_up,
+    look_up_with_slope,
+    padded,
+    shift,
+    splat,
+    start,
+    store,
+    table_rows,
+    total,
+    variable,
+    where_equal,
 )
 
 
@@ -37,8 +55,16 @@ class Slopes(NamedTuple):
 
 @inner
 def _distances(
-    program: Program, element: int, a: Pointer, a_stride: int, b: Pointer, stride: int,
-    first: int, last: int, s: Pointer, rows: Pointer,
+    program: Program,
+    element: int,
+    a: Pointer,
+    a_stride: int,
+    b: Pointer,
+    stride: int,
+    first: int,
+    last: int,
+    s: Pointer,
+    rows: Pointer,
 ) -> None:
     low, high = program.spans[element, 0], program.spans[element, 1]
     caps = start(program.caps)
@@ -71,8 +97,17 @@ def _coefficients(row: Pointer, responses: int, b: Pointer, j: int) -> Vector:
 
 @inner
 def fill(
-    program: Program, a: Pointer, a_stride: int, count: int, b: Pointer, stride: int, width: int,
-    full_rows: int, out: Pointer, out_stride: int, scratch: Pointer,
+    program: Program,
+    a: Pointer,
+    a_stride: int,
+    count: int,
+    b: Pointer,
+    stride: int,
+    width: int,
+    full_rows: int,
+    out: Pointer,
+    out_stride: int,
+    scratch: Pointer,
 ) -> None:
     """out[i, j] = cov(a_i, b_j). Rows from `full_rows` on begin at the diagonal's vector.
 
@@ -84,7 +119,9 @@ def fill(
         first = 0 if i < full_rows else i & -LANES
         point, row = shift(a, i), shift(out, i * out_stride)
         for product in range(len(program.bounds) - 1):
-            coefficients = shift(start(program.coefficients), (product * responses + int(a[i])) * responses)
+            coefficients = shift(
+                start(program.coefficients), (product * responses + int(a[i])) * responses
+            )
             opening, closing = program.bounds[product], program.bounds[product + 1] - 1
             for member in range(opening, closing + 1):
                 element = program.members[member]
@@ -92,7 +129,11 @@ def fill(
                 _distances(program, element, point, a_stride, b, stride, first, width, s, rows)
                 for j in range(first, width, LANES):
                     value = look_up(table, shift(rows, j), load(s, j))
-                    value *= _coefficients(coefficients, responses, b, j) if member == opening else load(partial, j)
+                    value *= (
+                        _coefficients(coefficients, responses, b, j)
+                        if member == opening
+                        else load(partial, j)
+                    )
                     if member < closing:
                         store(partial, j, value)
                     else:
@@ -106,8 +147,15 @@ def slot_count(program: Program, slopes: Slopes) -> int:
 
 @inner
 def add_slopes(
-    program: Program, slopes: Slopes, b: Pointer, stride: int, count: int, width: int,
-    weights: Pointer, sums: Pointer, scratch: Pointer,
+    program: Program,
+    slopes: Slopes,
+    b: Pointer,
+    stride: int,
+    count: int,
+    width: int,
+    weights: Pointer,
+    sums: Pointer,
+    scratch: Pointer,
 ) -> None:
     """Add Σ weights[i, j] · ∂cov(b_i, b_j), over the upper triangle, to one vector for each slot.
 
@@ -135,7 +183,9 @@ def add_slopes(
             slot = (product * responses + int(b[i])) * responses
             opening, closing = program.bounds[product], program.bounds[product + 1]
             for j in range(first, width, LANES):
-                scaled = load(row, j) * _coefficients(shift(start(program.coefficients), slot), responses, b, j)
+                scaled = load(row, j) * _coefficients(
+                    shift(start(program.coefficients), slot), responses, b, j
+                )
                 whole = load(row, j)
                 for member in range(opening, closing):
                     own = 5 * program.members[member] * width + j
@@ -147,7 +197,9 @@ def add_slopes(
                     store(scratch, own + 4 * width, load(scratch, own + 4 * width) + others)
                 for response in range(responses):
                     at = (slot + response) * LANES
-                    store(sums, at, load(sums, at) + where_equal(load(b, j), splat(response), whole))
+                    store(
+                        sums, at, load(sums, at) + where_equal(load(b, j), splat(response), whole)
+                    )
         for element in range(elements):
             s = shift(scratch, 5 * element * width)
             if slopes.shapes[element] >= 0:
@@ -155,7 +207,9 @@ def add_slopes(
                 at = (shape_slots + element) * LANES
                 running = load(sums, at)
                 for j in range(first, width, LANES):
-                    running += look_up(table, shift(s, width + j), load(s, j)) * load(s, 4 * width + j)
+                    running += look_up(table, shift(s, width + j), load(s, j)) * load(
+                        s, 4 * width + j
+                    )
                 store(sums, at, running)
             for j in range(first, width, LANES):
                 store(s, j, splat(2.0) * load(s, 3 * width + j) * load(s, 4 * width + j))
@@ -198,7 +252,19 @@ def cross(program: Program, a: Floats, b: Floats, upper_only: bool, out: Floats)
     count, width = out.shape
     scratch = aligned(3 * width)
     full_rows = 0 if upper_only else count
-    fill(program, start(a), a.shape[1], count, start(b), b.shape[1], width, full_rows, start(out), width, start(scratch))
+    fill(
+        program,
+        start(a),
+        a.shape[1],
+        count,
+        start(b),
+        b.shape[1],
+        width,
+        full_rows,
+        start(out),
+        width,
+        start(scratch),
+    )
     keep(scratch)
 
 
@@ -208,7 +274,17 @@ def weighted_slopes(program: Program, slopes: Slopes, columns: Floats, weights: 
     count, width = len(weights), padded(len(weights))
     slots = slot_count(program, slopes)
     sums, scratch = aligned(slots * LANES), aligned(5 * len(program.spans) * width)
-    add_slopes(program, slopes, start(columns), columns.shape[1], count, width, start(weights), start(sums), start(scratch))
+    add_slopes(
+        program,
+        slopes,
+        start(columns),
+        columns.shape[1],
+        count,
+        width,
+        start(weights),
+        start(sums),
+        start(scratch),
+    )
     keep(scratch)
     result = np.empty(slots)
     for slot in range(slots):
@@ -218,8 +294,16 @@ def weighted_slopes(program: Program, slopes: Slopes, columns: Floats, weights: 
 
 @entry
 def add_pair_sums(
-    program: Program, a: Floats, a_start: Ints, a_weight: Floats, b: Floats, b_start: Ints,
-    b_weight: Floats, a_site: Ints, b_site: Ints, out: Floats,
+    program: Program,
+    a: Floats,
+    a_start: Ints,
+    a_weight: Floats,
+    b: Floats,
+    b_start: Ints,
+    b_weight: Floats,
+    a_site: Ints,
+    b_site: Ints,
+    out: Floats,
 ) -> None:
     """For each pair of sites, add the weighted sum of the covariances of their atoms."""
     widest = 0
@@ -233,8 +317,20 @@ def add_pair_sums(
             continue
         others, weights = shift(start(b), first), shift(start(b_weight), first)
         for atom in range(a_start[a_site[pair]], a_start[a_site[pair] + 1]):
-            one = np.int64(1)
-            fill(program, shift(start(a), atom), a.shape[1], one, others, b.shape[1], padded(count), one, start(row), widest, start(scratch))
+            one = variable(1)
+            fill(
+                program,
+                shift(start(a), atom),
+                a.shape[1],
+                one,
+                others,
+                b.shape[1],
+                padded(count),
+                one,
+                start(row),
+                widest,
+                start(scratch),
+            )
             out[pair] += a_weight[atom] * dot(start(row), weights, count)
     keep(scratch)
     keep(row)

@@ -4,6 +4,7 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
+from onlinekrig.engines.compiled.simd import variable
 
 
 @inner
@@ -12,7 +13,7 @@ def _mix(state: int, word: int) -> int:
     z = np.uint64(state ^ word) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
+    return variable(z ^ (z >> np.uint64(31)))
 
 
 @entry
@@ -20,10 +21,10 @@ def digest(seeds: Ints, values: Floats) -> Ints:
     """(n,) 64 bits from each seed and row. Zeros add nothing, so padding does not count."""
     out = np.empty(len(values), np.int64)
     for i in range(len(values)):
-        state = _mix(seeds[i], np.int64(0))
+        state = _mix(seeds[i], variable(0))
         for j in range(values.shape[1]):
             if values[i, j] != 0:
-                state = _mix(state + j, np.float64(values[i, j]).view(np.int64))
+                state = _mix(state + j, variable(np.float64(values[i, j]).view(np.int64)))
         out[i] = state
     return out
 

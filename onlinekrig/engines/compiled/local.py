@@ -8,9 +8,30 @@ import numpy as np
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
 from onlinekrig.engines.compiled.covariance import Program, fill
-from onlinekrig.engines.compiled.simd import LANES, Pointer, aligned, keep, load, lowest_bit, padded, shift, start, store
+from onlinekrig.engines.compiled.simd import (
+    LANES,
+    Pointer,
+    aligned,
+    keep,
+    load,
+    lowest_bit,
+    padded,
+    shift,
+    start,
+    store,
+    variable,
+)
 from onlinekrig.engines.compiled.systems import (
-    EMPTY, LARGEST_JITTER, REGULARIZED, add_core, add_fringe, choose_pivots, error_weights, factor_core, next_jitter, take_increments,
+    EMPTY,
+    LARGEST_JITTER,
+    REGULARIZED,
+    add_core,
+    add_fringe,
+    choose_pivots,
+    error_weights,
+    factor_core,
+    next_jitter,
+    take_increments,
 )
 
 GROUP = 32
@@ -60,9 +81,21 @@ def make_bench(most: int, fringe: int, fields: int, terms: int) -> tuple[Bench, 
     ints = np.zeros((GROUP + 2) * stride + 2 * GROUP, np.int64)
     f, i = start(floats), start(ints)
     bench = Bench(
-        stride, f, shift(f, system), shift(f, basis), shift(f, halves), shift(f, small), shift(f, scratch),
-        shift(f, floors), shift(f, floors + stride), shift(f, floors + stride + GROUP),
-        i, shift(i, stride), shift(i, 2 * stride), shift(i, 2 * stride + GROUP), shift(i, 2 * stride + 2 * GROUP),
+        stride,
+        f,
+        shift(f, system),
+        shift(f, basis),
+        shift(f, halves),
+        shift(f, small),
+        shift(f, scratch),
+        shift(f, floors),
+        shift(f, floors + stride),
+        shift(f, floors + stride + GROUP),
+        i,
+        shift(i, stride),
+        shift(i, 2 * stride),
+        shift(i, 2 * stride + GROUP),
+        shift(i, 2 * stride + 2 * GROUP),
     )
     return bench, floats, ints
 
@@ -98,7 +131,11 @@ def _evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count
             for v in range(variables):
                 for _ in range(drift.exponents[term, v]):
                     for j in range(0, columns, LANES):
-                        store(row, j, load(row, j) * load(bench.columns, (variables_at + v) * stride + j))
+                        store(
+                            row,
+                            j,
+                            load(row, j) * load(bench.columns, (variables_at + v) * stride + j),
+                        )
             row[m] = 0.0
 
 
@@ -112,36 +149,82 @@ def _eliminate(bench: Bench, rank: int, core: int, m: int, count: int, jitter: f
             bench.floors[i] = max(bench.floors[i], abs(system[i]))
     for target in range(GROUP):
         bench.mean[target] = 0.0
-    take_increments(system, stride, bench.basis, rank, m, count, bench.mean, bench.variance, bench.halves)
+    take_increments(
+        system, stride, bench.basis, rank, m, count, bench.mean, bench.variance, bench.halves
+    )
     if not factor_core(system, stride, rank, core, m, m + 1 + count, jitter, bench.floors):
         return False
     add_core(system, stride, rank, core, m, count, bench.mean, bench.variance)
     if m > core:
         for first in range(0, count, LANES):
             lanes = min(LANES, count - first)
-            if not add_fringe(system, stride, m, first, lanes, bench.own, bench.counts, bench.floors, bench.mean, bench.variance, bench.small):
+            if not add_fringe(
+                system,
+                stride,
+                m,
+                first,
+                lanes,
+                bench.own,
+                bench.counts,
+                bench.floors,
+                bench.mean,
+                bench.variance,
+                bench.small,
+            ):
                 return False
     return True
 
 
 @inner
 def solve_group(
-    bench: Bench, program: Program, drift: Basis, data: Floats, core: int, m: int, targets: Floats, first: int, count: int
+    bench: Bench,
+    program: Program,
+    drift: Basis,
+    data: Floats,
+    core: int,
+    m: int,
+    targets: Floats,
+    first: int,
+    count: int,
 ) -> int:
-    """Predict `count` targets from `bench.slots`. Returns the drift's rank, or -1 to ask for a split."""
+    """Predict `count` targets from `bench.slots`. Returns the drift's rank, or -1 to ask for a
+    split.
+    """
     stride, system = bench.stride, bench.system
     for target in range(count):
         bench.status[target] = 0
     _gather(bench, data, m, targets, first, count)
     _evaluate_basis(bench, drift, RESPONSE + 1 + len(program.caps), m, count)
-    rank = choose_pivots(bench.basis, stride, drift.essential, core, m, count, bench.slots, bench.status, bench.scratch)
+    rank = choose_pivots(
+        bench.basis,
+        stride,
+        drift.essential,
+        core,
+        m,
+        count,
+        bench.slots,
+        bench.status,
+        bench.scratch,
+    )
     if rank < 0:
         return -1
     if rank > 1 or len(drift.sills) > 1 or drift.exponents.shape[1] > 0:  # pivots may have moved
         _gather(bench, data, m, targets, first, count)
     points, jitter = shift(bench.columns, RESPONSE * stride), 0.0
     while jitter <= LARGEST_JITTER:
-        fill(program, points, stride, m, points, stride, padded(m + 1 + count), rank, system, stride, bench.scratch)
+        fill(
+            program,
+            points,
+            stride,
+            m,
+            points,
+            stride,
+            padded(m + 1 + count),
+            rank,
+            system,
+            stride,
+            bench.scratch,
+        )
         for i in range(m):
             system[i * stride + i] += bench.columns[NOISE * stride + i]
             system[i * stride + m] = bench.columns[Y * stride + i]
@@ -156,7 +239,9 @@ def solve_group(
 
 
 @inner
-def unite(bench: Bench, neighbours: Ints, first: int, count: int, most: int, table: Pointer, mask: int) -> tuple[int, int]:
+def unite(
+    bench: Bench, neighbours: Ints, first: int, count: int, most: int, table: Pointer, mask: int
+) -> tuple[int, int]:
     """List the targets' neighbours once each, the shared ones first. Returns (core, m).
 
     m is -1 if there are more than `most`. `table` has 2 (mask + 1) zeros, and is left so.
@@ -165,7 +250,7 @@ def unite(bench: Bench, neighbours: Ints, first: int, count: int, most: int, tab
     for target in range(count):
         listed = shift(start(neighbours), (first + target) * k)
         for j in range(k):
-            key = np.int64(listed[j]) + 1
+            key = variable(listed[j]) + 1
             if key == 0:
                 continue
             cell = 2 * ((key * 0x9E3779B1 >> 20) & mask)
@@ -217,18 +302,29 @@ def _most_in_union(k: int, count: int) -> int:
 
 @entry
 def predict_points(
-    program: Program, drift: Basis, data: Floats, targets: Floats, neighbours: Ints, mean: Floats, variance: Floats, status: Array
+    program: Program,
+    drift: Basis,
+    data: Floats,
+    targets: Floats,
+    neighbours: Ints,
+    mean: Floats,
+    variance: Floats,
+    status: Array,
 ) -> None:
     """Fill the results for point targets from point data. `neighbours` is (t, k), padded with -1."""
     total, k = neighbours.shape
     most = k if total == 1 else _most_in_union(k, GROUP // 2)
-    bench, floats, ints = make_bench(most, 0 if total == 1 else k, data.shape[1], len(drift.essential))
+    bench, floats, ints = make_bench(
+        most, 0 if total == 1 else k, data.shape[1], len(drift.essential)
+    )
     mask = table_mask(most + k)
     table = np.zeros(2 * mask + 2, np.int64)
-    first, size = np.int64(0), GROUP
+    first, size = variable(0), GROUP
     while first < total:
         count = min(size, total - first)
-        core, m = unite(bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask)
+        core, m = unite(
+            bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask
+        )
         if m < 0 or solve_group(bench, program, drift, data, core, m, targets, first, count) < 0:
             size //= 2
             continue
@@ -245,7 +341,14 @@ def predict_points(
 
 @entry
 def predict_assembled(
-    gram: Floats, basis: Floats, y: Floats, used: Bools, essential: Bools, out: Floats, status: Array, weights: Floats
+    gram: Floats,
+    basis: Floats,
+    y: Floats,
+    used: Bools,
+    essential: Bools,
+    out: Floats,
+    status: Array,
+    weights: Floats,
 ) -> None:
     """Solve systems given in full: the last of the k + 1 entries is the target.
 
@@ -253,20 +356,24 @@ def predict_assembled(
     variances; `weights` (t, 2, k + 1) the weights of the error and the dual coefficients.
     """
     total, k = used.shape
-    terms, one = len(essential), np.int64(1)
-    bench, floats, ints = make_bench(k, np.int64(0), np.int64(2), terms)
+    terms, one = len(essential), variable(1)
+    bench, floats, ints = make_bench(k, variable(0), variable(2), terms)
     stride, slots, system = bench.stride, bench.slots, bench.system
     for t in range(total):
-        m = np.int64(0)
+        m = variable(0)
         for j in range(k):
             slots[m] = j
             m += used[t, j]
         slots[m] = slots[m + 1] = k
         for term in range(terms):
             for j in range(padded(m + 2)):
-                bench.basis[term * stride + j] = basis[t, slots[j], term] if j < m or j == m + 1 else 0.0
+                bench.basis[term * stride + j] = (
+                    basis[t, slots[j], term] if j < m or j == m + 1 else 0.0
+                )
         bench.status[0] = 0
-        rank = choose_pivots(bench.basis, stride, essential, m, m, one, slots, bench.status, bench.scratch)
+        rank = choose_pivots(
+            bench.basis, stride, essential, m, m, one, slots, bench.status, bench.scratch
+        )
         jitter = 0.0
         while jitter <= LARGEST_JITTER:
             for i in range(m):
@@ -278,7 +385,9 @@ def predict_assembled(
                 break
             jitter = next_jitter(jitter)
         out[0, t], out[1, t] = bench.mean[0], bench.variance[0]
-        status[t] = bench.status[0] | (EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0)
+        status[t] = bench.status[0] | (
+            EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0
+        )
         error, dual = bench.columns, shift(bench.columns, stride)
         error_weights(system, stride, bench.basis, rank, m, error, dual)
         for j in range(m + 2):

@@ -9,7 +9,20 @@ import numpy as np
 
 from onlinekrig.engines.compiled import inner
 from onlinekrig.engines.compiled.simd import (
-    LANES, Pointer, at_most, count_bits, floats_at, int32_at, int64_at, least, load, lowest_bit, shift, splat, store,
+    LANES,
+    Pointer,
+    at_most,
+    count_bits,
+    floats_at,
+    int32_at,
+    int64_at,
+    least,
+    load,
+    lowest_bit,
+    shift,
+    splat,
+    store,
+    variable,
 )
 
 # A tree's row in the directory: the addresses of its arrays, and the stride of its coordinates.
@@ -29,12 +42,15 @@ class Index(NamedTuple):
 
 @inner
 def slot_of(index: Index, reference: int) -> int:
-    return np.int64(int32_at(index.directory[(reference >> 32) * TREE_FIELDS + SLOTS])[reference & 0xFFFFFFFF])  # type: ignore[return-value]
+    return variable(
+        int32_at(index.directory[(reference >> 32) * TREE_FIELDS + SLOTS])[reference & 0xFFFFFFFF]
+    )
 
 
 @inner
 def site_of(index: Index, reference: int) -> int:
-    return int64_at(index.directory[(reference >> 32) * TREE_FIELDS + SITES])[reference & 0xFFFFFFFF]  # type: ignore[no-any-return]
+    sites = int64_at(index.directory[(reference >> 32) * TREE_FIELDS + SITES])
+    return variable(sites[reference & 0xFFFFFFFF])
 
 
 @inner
@@ -55,7 +71,9 @@ def wins_tie(index: Index, a: int, b: int) -> bool:
 
 
 @inner
-def measure(index: Index, coordinates: Pointer, stride: int, count: int, point: Pointer, out: Pointer) -> None:
+def measure(
+    index: Index, coordinates: Pointer, stride: int, count: int, point: Pointer, out: Pointer
+) -> None:
     """Squared distances from a point, followed by a vector of infinities."""
     for j in range(0, count, LANES):
         squared = splat(0.0)
@@ -75,7 +93,9 @@ def _count_within(distances: Pointer, count: int, limit: float) -> int:
 
 
 @inner
-def bracket(distances: Pointer, count: int, k: int, high: float, guess: float, excess: int) -> tuple[float, float, int]:
+def bracket(
+    distances: Pointer, count: int, k: int, high: float, guess: float, excess: int
+) -> tuple[float, float, int]:
     """Narrow down the k-th smallest distance, given that none above the finite `high` matters.
 
     Returns (low, high, how many are at most `high`). At most k are within `low`. It stops when
@@ -86,7 +106,11 @@ def bracket(distances: Pointer, count: int, k: int, high: float, guess: float, e
         if within <= k + excess or within - below <= attempt:
             break
         share = (k + excess / 2 - below) / (within - below) if attempt < 4 or attempt & 1 else 0.5
-        trial = guess if attempt == 0 and 0 < guess < high else max(low, 0.0) + share * (high - max(low, 0.0))
+        trial = (
+            guess
+            if attempt == 0 and 0 < guess < high
+            else max(low, 0.0) + share * (high - max(low, 0.0))
+        )
         found = _count_within(distances, count, trial)
         if found >= k:
             high, within = trial, found
@@ -112,7 +136,9 @@ def list_within(distances: Pointer, count: int, low: float, high: float, out: Po
 
 
 @inner
-def sort_front(index: Index, distances: Pointer, references: Pointer, places: Pointer, count: int, wanted: int) -> None:
+def sort_front(
+    index: Index, distances: Pointer, references: Pointer, places: Pointer, count: int, wanted: int
+) -> None:
     """Bring the `wanted` nearest of the listed places to the front, nearest first."""
     for i in range(1, count):
         moved, at = places[i], min(i, wanted)
@@ -120,7 +146,9 @@ def sort_front(index: Index, distances: Pointer, references: Pointer, places: Po
             other = places[at - 1]
             if distances[moved] > distances[other]:
                 break
-            if distances[moved] == distances[other] and not wins_tie(index, references[moved], references[other]):
+            if distances[moved] == distances[other] and not wins_tie(
+                index, references[moved], references[other]
+            ):
                 break
             places[at] = other
             at -= 1
@@ -129,10 +157,17 @@ def sort_front(index: Index, distances: Pointer, references: Pointer, places: Po
 
 @inner
 def pick(
-    index: Index, distances: Pointer, references: Pointer, count: int, k: int, high: float, guess: float, out: Pointer
+    index: Index,
+    distances: Pointer,
+    references: Pointer,
+    count: int,
+    k: int,
+    high: float,
+    guess: float,
+    out: Pointer,
 ) -> tuple[int, float]:
     """List the places of the k nearest within `high`. Returns how many, and a bound on them."""
-    low, high, within = bracket(distances, count, k, high, guess, np.int64(0))
+    low, high, within = bracket(distances, count, k, high, guess, variable(0))
     if within <= k:
         return list_within(distances, count, -1.0, high, out), high
     sure = list_within(distances, count, -1.0, low, out)
@@ -143,7 +178,14 @@ def pick(
 
 @inner
 def pick_by_site(
-    index: Index, distances: Pointer, references: Pointer, count: int, k: int, per_site: int, out: Pointer, sites: Pointer
+    index: Index,
+    distances: Pointer,
+    references: Pointer,
+    count: int,
+    k: int,
+    per_site: int,
+    out: Pointer,
+    sites: Pointer,
 ) -> int:
     """As `pick`, nearest first, with at most `per_site` from one site."""
     for j in range(count):

@@ -22,6 +22,9 @@ Pointer: TypeAlias = Any
 Vector: TypeAlias = Any
 
 LANES = 8
+# numba would compile a callee once more for each constant passed to it; these hide constants.
+variable: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+flag: Callable[[bool], bool] = np.bool_  # type: ignore[assignment]
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _FLOATS, _INTS = ir.VectorType(_F64, LANES), ir.VectorType(_I64, LANES)
 
@@ -37,7 +40,15 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, _FLOATS)
 
 
-_VECTOR, _POINTER, _INT, _FLOAT = VectorType(), types.CPointer(types.float64), types.int64, types.float64
+_VECTOR, _POINTER, _INT, _FLOAT = (
+    VectorType(),
+    types.CPointer(types.float64),
+    types.int64,
+    types.float64,
+)
+
+
+_generic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -115,7 +126,9 @@ def splat(builder: Any, value: Any) -> Any:
 @_instruction(_FLOAT, _VECTOR)
 def total(builder: Any, value: Any) -> Any:
     for step in (4, 2, 1):
-        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)]))
+        value = builder.fadd(
+            value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)])
+        )
     return builder.extract_element(value, _I32(0))
 
 
@@ -165,7 +178,9 @@ def table_rows(builder: Any, s: Any) -> Any:
 def _pieces(builder: Any, table: Any, rows: Any, s: Any) -> tuple[list[Any], Any]:
     """The eight coefficient vectors, and the place t within each piece."""
     offsets = builder.bitcast(rows, _I64.as_pointer())
-    vectors = [_load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)]
+    vectors = [
+        _load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)
+    ]
     for step in (4, 2, 1):  # a transposition, which is several times faster than gathers
         low = [i - step + LANES if i & step else i for i in range(LANES)]
         high = [i + LANES if i & step else i + step for i in range(LANES)]
@@ -201,7 +216,7 @@ def look_up_with_slope(builder: Any, table: Any, rows: Any, s: Any) -> Any:
     return cgutils.pack_array(builder, [value, slope])
 
 
-@intrinsic
+@_generic
 def start(_: Any, array: Any) -> Any:
     """A pointer to the first item of a C-contiguous array, which the caller keeps alive."""
 
@@ -211,19 +226,23 @@ def start(_: Any, array: Any) -> Any:
     return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
 
 
-@intrinsic
+@_generic
 def keep(_: Any, array: Any) -> Any:
     """Keep an array alive up to here. numba frees it after its last use, pointers or not."""
     return types.void(array), lambda context, builder, _, values: context.get_dummy_value()
 
 
-@intrinsic
+@_generic
 def shift(_: Any, pointer: Any, items: Any) -> Any:
-    return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(values[0], [values[1]])
+    return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(
+        values[0], [values[1]]
+    )
 
 
 def _from_address(kind: Any, llvm: Any) -> Any:
-    return _instruction(types.CPointer(kind), _INT)(lambda builder, at: builder.inttoptr(at, llvm.as_pointer()))
+    return _instruction(types.CPointer(kind), _INT)(
+        lambda builder, at: builder.inttoptr(at, llvm.as_pointer())
+    )
 
 
 floats_at = _from_address(types.float64, _F64)

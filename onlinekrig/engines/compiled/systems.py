@@ -11,19 +11,40 @@ import math
 
 from onlinekrig.arrays import Bools
 from onlinekrig.engines.compiled import inner
-from onlinekrig.engines.compiled.simd import LANES, Pointer, at_most, dot, load, root, shift, splat, store
+from onlinekrig.engines.compiled.simd import (
+    LANES,
+    Pointer,
+    at_most,
+    dot,
+    load,
+    root,
+    shift,
+    splat,
+    store,
+)
 from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE
 from onlinekrig.status import Status
 
-EMPTY, LOWERED, REGULARIZED = Status.EMPTY.value, Status.DRIFT_LOWERED.value, Status.REGULARIZED.value
+EMPTY, LOWERED, REGULARIZED = (
+    Status.EMPTY.value,
+    Status.DRIFT_LOWERED.value,
+    Status.REGULARIZED.value,
+)
 SMALLEST_PIVOT = 1e-13  # of a row's variance; also the first jitter, which grows tenfold
 LARGEST_JITTER = 1e-5
 
 
 @inner
 def choose_pivots(
-    basis: Pointer, stride: int, essential: Bools, core: int, m: int, targets: int,
-    order: Pointer, status: Pointer, scratch: Pointer,
+    basis: Pointer,
+    stride: int,
+    essential: Bools,
+    core: int,
+    m: int,
+    targets: int,
+    order: Pointer,
+    status: Pointer,
+    scratch: Pointer,
 ) -> int:
     """Make the first rows of `basis` a Lagrange basis on as many leading neighbours.
 
@@ -74,8 +95,15 @@ def choose_pivots(
 
 @inner
 def take_increments(
-    system: Pointer, stride: int, basis: Pointer, rank: int, m: int, targets: int,
-    mean: Pointer, variance: Pointer, halves: Pointer,
+    system: Pointer,
+    stride: int,
+    basis: Pointer,
+    rank: int,
+    m: int,
+    targets: int,
+    mean: Pointer,
+    variance: Pointer,
+    halves: Pointer,
 ) -> None:
     """Subtract from each column what the pivots interpolate of it.
 
@@ -101,7 +129,14 @@ def take_increments(
 
 @inner
 def factor_core(
-    system: Pointer, stride: int, rank: int, core: int, m: int, columns: int, jitter: float, floors: Pointer
+    system: Pointer,
+    stride: int,
+    rank: int,
+    core: int,
+    m: int,
+    columns: int,
+    jitter: float,
+    floors: Pointer,
 ) -> bool:
     """Cholesky on the core, leaving the Schur complement in the other rows. False if singular.
 
@@ -149,7 +184,14 @@ def factor_core(
 
 @inner
 def add_core(
-    system: Pointer, stride: int, rank: int, core: int, m: int, targets: int, mean: Pointer, variance: Pointer
+    system: Pointer,
+    stride: int,
+    rank: int,
+    core: int,
+    m: int,
+    targets: int,
+    mean: Pointer,
+    variance: Pointer,
 ) -> None:
     """Condition the targets on the factored core."""
     for first in range(0, targets, LANES):
@@ -164,8 +206,17 @@ def add_core(
 
 @inner
 def add_fringe(
-    system: Pointer, stride: int, m: int, first: int, lanes: int, own: Pointer, counts: Pointer,
-    floors: Pointer, mean: Pointer, variance: Pointer, small: Pointer,
+    system: Pointer,
+    stride: int,
+    m: int,
+    first: int,
+    lanes: int,
+    own: Pointer,
+    counts: Pointer,
+    floors: Pointer,
+    mean: Pointer,
+    variance: Pointer,
+    small: Pointer,
 ) -> bool:
     """Condition up to eight targets on their own further neighbours, one target in each lane.
 
@@ -216,7 +267,9 @@ def add_fringe(
 
 
 @inner
-def back_substitute(system: Pointer, stride: int, basis: Pointer, rank: int, m: int, column: int, out: Pointer) -> None:
+def back_substitute(
+    system: Pointer, stride: int, basis: Pointer, rank: int, m: int, column: int, out: Pointer
+) -> None:
     """(m,) the weights on the neighbours of K⁻¹ times a column of a wholly factored system."""
     for i in range(m - 1, rank - 1, -1):
         row = shift(system, i * stride)
@@ -226,7 +279,9 @@ def back_substitute(system: Pointer, stride: int, basis: Pointer, rank: int, m: 
 
 
 @inner
-def error_weights(system: Pointer, stride: int, basis: Pointer, rank: int, m: int, error: Pointer, dual: Pointer) -> None:
+def error_weights(
+    system: Pointer, stride: int, basis: Pointer, rank: int, m: int, error: Pointer, dual: Pointer
+) -> None:
     """For a lone target, by column: the weights of its error, and the dual coefficients."""
     back_substitute(system, stride, basis, rank, m, m + 1, error)
     back_substitute(system, stride, basis, rank, m, m, dual)

@@ -4,7 +4,7 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.engines.compiled.simd import Pointer, shift, start
+from onlinekrig.engines.compiled.simd import Pointer, shift, start, variable
 
 LEAF = 32
 MAX_DEPTH = 200
@@ -21,7 +21,9 @@ def _swap(coordinates: Floats, order: Pointer, i: int, j: int) -> None:
 
 
 @inner
-def _partition(coordinates: Floats, order: Pointer, axis: int, first: int, last: int, nth: int) -> None:
+def _partition(
+    coordinates: Floats, order: Pointer, axis: int, first: int, last: int, nth: int
+) -> None:
     """Hoare's selection: nothing before `nth` is larger than it, nothing after it smaller."""
     keys, high = shift(start(coordinates), axis * coordinates.shape[1]), last - 1
     while first < high:
@@ -44,7 +46,9 @@ def _partition(coordinates: Floats, order: Pointer, axis: int, first: int, last:
 
 
 @inner
-def _between_values(coordinates: Floats, order: Pointer, axis: int, first: int, last: int, middle: int) -> int:
+def _between_values(
+    coordinates: Floats, order: Pointer, axis: int, first: int, last: int, middle: int
+) -> int:
     """Move a median split so that equal values stay on one side."""
     keys = shift(start(coordinates), axis * coordinates.shape[1])
     value, low, high = keys[middle], middle, middle
@@ -61,7 +65,14 @@ def _between_values(coordinates: Floats, order: Pointer, axis: int, first: int, 
 
 @entry
 def build(
-    coordinates: Floats, n: int, weights: Floats, caps: Floats, slots: Ints, sites: Ints, site_weights: Floats, leaf: int
+    coordinates: Floats,
+    n: int,
+    weights: Floats,
+    caps: Floats,
+    slots: Ints,
+    sites: Ints,
+    site_weights: Floats,
+    leaf: int,
 ) -> tuple[Ints, Ints, Floats]:
     """Reorder `coordinates` (dims, ≥ n) into a tree. Returns (order, nodes, boxes). O(n log n).
 
@@ -76,8 +87,8 @@ def build(
         order[i] = i
     nodes[0, FIRST], nodes[0, LAST], depths[0], node, count = 0, n, 0, 0, 1
     while node < count:
-        first, last = np.int64(nodes[node, FIRST]), np.int64(nodes[node, LAST])
-        axis, widest, site_axis, site_widest = np.int64(0), -1.0, -1, 0.0
+        first, last = variable(nodes[node, FIRST]), variable(nodes[node, LAST])
+        axis, widest, site_axis, site_widest = variable(0), -1.0, -1, 0.0
         for c in range(dims):
             row = shift(start(coordinates), c * coordinates.shape[1])
             low, high = np.inf, -np.inf
@@ -95,7 +106,9 @@ def build(
             while 2 * half < last - first:
                 half *= 2
             middle = first + half if site_axis < 0 else (first + last) >> 1
-            _partition(coordinates, start(order), axis if site_axis < 0 else site_axis, first, last, middle)
+            _partition(
+                coordinates, start(order), axis if site_axis < 0 else site_axis, first, last, middle
+            )
             if site_axis >= 0:
                 middle = _between_values(coordinates, start(order), site_axis, first, last, middle)
             nodes[node, LEFT] = count
@@ -120,7 +133,9 @@ def build(
 
 
 @inner
-def box_distance(box: Pointer, low: Pointer, high: Pointer, weights: Pointer, caps: Pointer, dims: int) -> float:
+def box_distance(
+    box: Pointer, low: Pointer, high: Pointer, weights: Pointer, caps: Pointer, dims: int
+) -> float:
     """The squared distance from a node's box to another box, a shade too small for safety."""
     squared = 0.0
     for c in range(dims):
@@ -130,13 +145,15 @@ def box_distance(box: Pointer, low: Pointer, high: Pointer, weights: Pointer, ca
 
 
 @entry
-def max_min_order(coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floats, caps: Floats) -> Ints:
+def max_min_order(
+    coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floats, caps: Floats
+) -> Ints:
     """The tree's points, each next one the farthest from all before it. O(n log² n)."""
     dims, n = len(coordinates), nodes[0, LAST]
     gaps, widest = np.full(n, np.inf), np.full(len(nodes), np.inf)
     order, point = np.empty(n, np.int64), np.empty(dims)
     queue = np.empty(len(nodes), np.int64)
-    chosen = np.int64(n // 2)
+    chosen = variable(n // 2)
     for rank in range(n):
         order[rank], gaps[chosen] = chosen, -1.0
         for c in range(dims):
@@ -149,7 +166,13 @@ def max_min_order(coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floa
                 for child in range(nodes[node, LEFT], nodes[node, LEFT] + 2):
                     box = shift(start(boxes), child * 2 * dims)
                     holds = nodes[child, FIRST] <= chosen < nodes[child, LAST]
-                    if holds or box_distance(box, start(point), start(point), start(weights), start(caps), dims) < widest[child]:
+                    if (
+                        holds
+                        or box_distance(
+                            box, start(point), start(point), start(weights), start(caps), dims
+                        )
+                        < widest[child]
+                    ):
                         queue[tail] = child
                         tail += 1
                 continue

@@ -1,0 +1,32 @@
+"""`python -m onlinekrig.warm_up` compiles every kernel into the cache, as for an image."""
+
+import numpy as np
+
+import onlinekrig as ok
+from onlinekrig.engines.compiled import CACHE_FOLDER
+from onlinekrig.engines.compiled.search import bounds
+from onlinekrig.engines.local import LocalEngine
+from onlinekrig.fitting.optimize import optimize
+from onlinekrig.fitting.vecchia import Conditionals
+
+
+def warm_up() -> None:
+    x = np.random.default_rng(0).random((40, 2))
+    for neighbors in (None, 8):
+        model = ok.Model(["a", "b"], covariance=ok.Exponential(), neighbors=neighbors)
+        model.observe(x, np.sin(4 * x[:, 0]))
+        model.predict(ok.Block(x, x + 0.1))
+        model.observe(x[:1], [0.5])
+        model.forget([1])
+        model.cross_validate()
+    engine, problem = model._state.engine, model._state.problem()
+    assert isinstance(engine, LocalEngine)
+    engine.in_reach(np.append(bounds(x), 1.0)[None])
+    optimize(ok.Exponential(), problem, terms=Conditionals.choose(problem, engine.prior, 40))
+
+
+if __name__ == "__main__":
+    warm_up()
+    print(
+        f"kernels are cached in {CACHE_FOLDER}" if CACHE_FOLDER else "no cache folder is writable"
+    )
