@@ -30,7 +30,9 @@ if TYPE_CHECKING:
     from onlinekrig.io.grid import Grid as Grid
     from onlinekrig.io.model_file import load as load
     from onlinekrig.io.spec import from_spec as from_spec
+    from onlinekrig.model.curves import Curve as Curve
     from onlinekrig.model.model import Model as Model
+    from onlinekrig.model.reconciliation import reconcile as reconcile
     from onlinekrig.model.results import Innovations as Innovations, Prediction as Prediction
     from onlinekrig.model.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
@@ -59,6 +61,8 @@ _HOMES = {
     "onlinekrig.model.model": ["Model"],
     "onlinekrig.model.results": ["Innovations", "Prediction"],
     "onlinekrig.model.snapshot": ["Snapshot"],
+    "onlinekrig.model.curves": ["Curve"],
+    "onlinekrig.model.reconciliation": ["reconcile"],
     "onlinekrig.io.spec": ["from_spec"],
     "onlinekrig.io.model_file": ["load"],
     "onlinekrig.io.grid": ["Grid"],

@@ -161,7 +161,7 @@ class ExactEngine:
 
     def predict(self, sites: Sites, variance: bool = True) -> Estimates:
         """O(n²) a target, or O(n) by the dual form without the variance."""
-        step = max(_CHUNK_ENTRIES // max(len(self), 512), 512)
+        step = self._chunk_size
         if len(sites) <= step:
             return self._predict(sites, variance)
         chunks = [
@@ -169,6 +169,25 @@ class ExactEngine:
             for first in range(0, len(sites), step)
         ]
         return Estimates(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def means_for(self, responses: Floats, sites: Sites) -> Floats:
+        """(m, targets) the means had the rows held these (m, n) values, about a known mean of zero.
+
+        The factor is reused, so it costs O(n²) for each set of values and O(n) a target.
+        """
+        white, whitened_basis = self.factor.solve(np.array(responses)), self.solved[:, :-1]
+        spanned = whitened_basis @ self.trend.root
+        along = white @ spanned
+        duals = np.array([self.factor.solve_transposed(rest) for rest in white - along @ spanned.T])
+        means, step = np.empty((len(responses), len(sites))), self._chunk_size
+        for first in range(0, len(sites), step):
+            basis, _, cross = self._against(sites[first : first + step])
+            means[:, first : first + step] = duals @ cross.T + along @ (basis @ self.trend.root).T
+        return means
+
+    @property
+    def _chunk_size(self) -> int:
+        return max(_CHUNK_ENTRIES // max(len(self), 512), 512)
 
     def project(self, sites: Sites) -> Projection:
         basis, anchored, cross = self._against(sites)
