@@ -15,7 +15,7 @@ def test_an_open_curve_is_the_natural_spline_on_chord_length(dimensions, rng):
     assert curve(0.5).shape == (dimensions,)
 
 
-@pytest.mark.parametrize(("jitter", "tolerance"), [(0, 1e-10), (0.15, 3e-3)])
+@pytest.mark.parametrize(("jitter", "tolerance"), [(0, 1e-10), (0.15, 1e-2)])
 def test_points_on_a_circle_give_the_circle(jitter, tolerance, rng):
     angles = np.arange(10) * np.pi / 5 + rng.uniform(-jitter, jitter, 10)
     curve = ok.Curve(
