@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from onlinekrig.errors import InputError
 from onlinekrig.io.files import replacing
 
 
@@ -39,6 +40,18 @@ def progress(doing: str) -> Iterator[Callable[[int, int], None]]:
     ) as display:
         task = display.add_task(doing, total=None)
         yield lambda done, due: display.update(task, completed=done, total=due)
+
+
+def check_output(path: Path | None, *inputs: str) -> None:
+    """Refuse, before any long work, a file that cannot be written or that would replace an input."""
+    if path is None or str(path) == "-":
+        return
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; --out needs a file's name")
+    if not path.absolute().parent.is_dir():
+        raise InputError(f"{path}: its folder does not exist")
+    if path.is_file() and any(Path(each).is_file() and path.samefile(each) for each in inputs):
+        raise InputError(f"{path} is an input of this command; give --out another name")
 
 
 @contextmanager

@@ -22,7 +22,9 @@ def demo(
     import onlinekrig as ok
     from onlinekrig.cli.terrain import Terrain
     from onlinekrig.io import plots
+    from onlinekrig.io.map_store import Location, MapStore
 
+    MapStore.existing(Location.of(out / "map.zarr"), overwrite=False, update=True)
     terrain = Terrain.load()
     places, heights = terrain.survey(readings, np.random.default_rng(0))
     out.mkdir(parents=True, exist_ok=True)
@@ -40,14 +42,18 @@ def demo(
     grid = ok.Grid({"east_km": terrain.east, "north_km": terrain.north})
     with console.progress("Mapping") as advance:
         dataset = ok.predict_grid(model, grid, out / "map.zarr", update=True, progress=advance)
-    plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), out / "map.png")
     error = dataset["mean"].values - terrain.height
+    rmse = np.sqrt(np.mean(error**2))
+    coverage = np.mean(np.abs(error) <= 1.96 * dataset["std"].values)
+    figure = plots.map_figure(dataset, *plots.data_of(model._state))
+    figure.suptitle(
+        f"{readings:,} readings of {terrain.description}: RMSE {rmse:.1f} m, "
+        f"{coverage:.1%} of the terrain within the 95% intervals"
+    )
+    plots.save_figure(figure, out / "map.png")
     print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
     print(
-        f"RMSE against the true terrain: {np.sqrt(np.mean(error**2)):.1f} m (its own spread is "
+        f"RMSE against the true terrain: {rmse:.1f} m (its own spread is "
         f"{terrain.height.std():.0f} m)"
     )
-    print(
-        "Coverage of the 95% intervals: "
-        f"{np.mean(np.abs(error) <= 1.96 * dataset['std'].values):.1%}"
-    )
+    print(f"Coverage of the 95% intervals: {coverage:.1%}")

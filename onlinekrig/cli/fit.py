@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from onlinekrig.cli.console import say
+from onlinekrig.cli.console import check_output, say
 from onlinekrig.cli.options import ModelOptions, Source, with_option_groups
 
 
@@ -16,6 +16,7 @@ def fit(
     options: ModelOptions,
 ) -> None:
     """Estimate a model from a table, and save it."""
+    check_output(out, source)
     from onlinekrig.cli.sources import fitted, open_source
 
     fitted(open_source(source, options)).save(out)

@@ -47,6 +47,7 @@ def map_grid(
     ] = False,
 ) -> None:
     """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
+    axes = _axes(grid or [])
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.io.default_grid import default_grid
     from onlinekrig.io.grid import Nodes
@@ -60,9 +61,7 @@ def map_grid(
 
         plots.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(
-        model._state, dict(_axis(text) for entry in grid or () for text in _split(entry))
-    )
+    nodes = default_grid(model._state, axes)
     Nodes.of(nodes, model._state.space)
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)
@@ -83,8 +82,14 @@ def map_grid(
         plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), plot)
 
 
-def _split(entry: str) -> list[str]:
-    return entry.split() if entry.count("=") > 1 else [entry]
+def _axes(entries: list[str]) -> dict[str, Any]:
+    axes = {}
+    for entry in entries:
+        for name, axis in map(_axis, entry.split() if entry.count("=") > 1 else [entry]):
+            if name in axes:
+                raise InputError(f"--grid gives {name} twice")
+            axes[name] = axis
+    return axes
 
 
 def _axis(text: str) -> tuple[str, Any]:
@@ -102,5 +107,7 @@ def _axis(text: str) -> tuple[str, Any]:
             "or name=value"
         )
     if len(parts) == 3 and not is_time:
+        if not 1 <= float(parts[2]) <= 1e8:
+            raise InputError(f"--grid {text}: the count must be from 1 to 100,000,000")
         return name, (parts[0], parts[1], int(parts[2]))
     return name, listed(values) if "," in values else values

@@ -25,6 +25,7 @@ def predict(
     ] = None,
 ) -> None:
     """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
+    console.check_output(out, source, at)
     import numpy as np
 
     from onlinekrig.cli.sources import fitted, open_source
@@ -50,11 +51,11 @@ def predict(
             console.say(f"warning: {flagged:,} predictions have the status {flag.name}")
     names = [name for name in pieces[0].columns() if not name.startswith("status")]
     results = {name: np.concatenate([piece.columns()[name] for piece in pieces]) for name in names}
+    if plot:  # first, as a reader such as `head` can end the command at the table
+        model.plot(plot)
     with console.output(out) as file:
         tables.write_csv(
             points
             | {f"predicted_{n}" if n in points else n: column for n, column in results.items()},
             file,
         )
-    if plot:
-        model.plot(plot)

@@ -19,6 +19,8 @@ def new_model(options: ModelOptions) -> Model:
         "categories": options.categories,
     }
     given: dict[str, Any] = {key: listed(text) for key, text in flags.items() if text is not None}
+    if len(given.get("responses", ())) == 1:  # so that a saved model predicts (n,), not (n, 1)
+        given["responses"] = given["responses"][0]
     if options.timezone:
         given["timezone"] = options.timezone
     if options.spec is None and not {"factors", "responses"} <= set(given):

@@ -31,7 +31,7 @@ def default_grid(
             column == space.time_index,
         )
     )
-    spanned = varying[: max(2 - sum(isinstance(axis, tuple | list) for axis in axes.values()), 0)]
+    spanned = varying[: max(2 - sum(map(_is_axis, axes.values())), 0)]
     counts = dict.fromkeys(spanned, round(nodes**0.5) * (2 if len(spanned) == 1 else 1))
     if len(spanned) == 2 and 1 / 10 < (ratio := spans[spanned[0]] / spans[spanned[1]]) < 10:
         counts = {
@@ -57,6 +57,10 @@ def default_grid(
                 else np.median(values)
             )
             axes[name] = space.decode_column(name, np.array([held], float))[0]
-    if not any(isinstance(axis, tuple | list) for axis in axes.values()):
+    if not any(map(_is_axis, axes.values())):
         axes[space.names[0]] = [axes[space.names[0]]]
     return Grid(axes)
+
+
+def _is_axis(given: Any) -> bool:
+    return isinstance(given, tuple | list) or np.ndim(given) == 1

@@ -39,7 +39,7 @@ class Grid:
         self._covariates, self._mask = dict(covariates or {}), mask
         for name, given in axes.items():
             if getattr(given, "dims", (name,)) not in ((name,), ()) or (
-                not isinstance(given, tuple) and np.ndim(given) > 1
+                not isinstance(given, tuple) and _rank(name, given) > 1
             ):
                 self._covariates[name] = given
             elif isinstance(given, tuple):
@@ -69,8 +69,18 @@ class Grid:
 
     def __repr__(self) -> str:
         described = [f"{name}: {size:,}" for name, size in zip(self.dims, self.shape, strict=True)]
-        described += [f"{name} = {value}" for name, value in self._fixed.items()]
+        described += [
+            f"{name} = {value:.8g}" if isinstance(value, float) else f"{name} = {value}"
+            for name, value in self._fixed.items()
+        ]
         return f"<Grid {', '.join([*described, *self._covariates])}>"
+
+
+def _rank(name: str, given: Any) -> int:
+    try:
+        return int(np.ndim(given))
+    except ValueError:
+        raise InputError(f"the grid's {name} has rows of unequal length") from None
 
 
 def _checked_range(name: str, given: tuple[Any, ...]) -> tuple[Any, Any, int]:
@@ -120,6 +130,8 @@ class Nodes:
             axes[name] = (
                 np.linspace(values[0], values[1], axis[2]) if isinstance(axis, tuple) else values
             )
+            if not np.diff(np.sort(axes[name])).all():  # xarray could not select along it
+                raise InputError(f"the grid's {name} has the same value more than once")
         for name, value in grid._fixed.items():
             space, values = _encoded(space, name, as_array([np.asarray(value)[()]], name))
             fixed[name] = float(values[0])

@@ -1,6 +1,7 @@
 """A map in zarr, and its ledger: which patches are current, and from which observations."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -96,14 +97,14 @@ class MapStore:
         entries = location.entries()
         if not entries:
             return None
-        if not overwrite and not update:
-            raise StoreExistsError(f"{location.url} exists; ask to overwrite it, or to update it")
         if not {"zarr.json", ".zgroup", ".zarray"} & set(entries):
             raise StoreExistsError(
                 f"{location.url} exists and is not a zarr store, so it is left alone"
             )
         if overwrite:
             return None
+        if not update:
+            raise StoreExistsError(f"{location.url} exists; ask to overwrite it, or to update it")
         try:
             group = zarr.open_group(
                 location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments
@@ -209,6 +210,12 @@ class MapStore:
 
     def describe(self, **attributes: Any) -> None:
         self.group = self.group.update_attributes(json.loads(json.dumps(attributes)))
+
+    def consolidate(self) -> None:
+        """Gather the metadata, or plain `xarray.open_zarr` warns. `describe` drops it again."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+            zarr.consolidate_metadata(self.group.store, self.group.path, zarr_format=3)
 
     def put_bytes(self, name: str, data: bytes) -> None:
         self.group.create_array(

@@ -59,6 +59,13 @@ def connect(address: str) -> Any:
         raise InputError(f"cannot reach the dask scheduler at {address}: {error}") from None
 
 
+def check_client(client: Any) -> None:
+    if not isinstance(client, Client):
+        raise InputError(f"client must be a dask Client, not {type(client).__name__}")
+    if client.status != "running":
+        raise InputError(f"the dask client is {client.status}")
+
+
 def threads_of(client: Any) -> int:
     return max(int(sum(client.nthreads().values())), 1)
 

@@ -29,7 +29,7 @@ from onlinekrig.io.spec import spec_of
 from onlinekrig.model.snapshot import Reader, engine_of, for_responses, parameters_of
 from onlinekrig.model.state import State
 from onlinekrig_workers import tile_task
-from onlinekrig_workers.cluster import embedded_client, run_bounded
+from onlinekrig_workers.cluster import check_client, embedded_client, run_bounded
 
 Progress = Callable[[int, int], None]
 _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
@@ -88,6 +88,8 @@ def write_map(
     progress: Progress | None = None,
 ) -> int:
     """Returns how many patches were computed."""
+    if client is not None:
+        check_client(client)
     corner = np.nan_to_num(
         nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape))
     )
@@ -144,6 +146,7 @@ def write_map(
         covariance=repr(parameters_of(state).covariance),
         source=f"onlinekrig {__version__}",
     )
+    store.consolidate()
     return len(stale)
 
 
