@@ -103,7 +103,7 @@ def _parse(name: str, text: str, space: Space, responses: Sequence[str]) -> Laye
                     f"the layer {text!r} needs responses with weights, as in "
                     f"'combination:{responses[0]}=1,{responses[-1]}=-1'"
                 )
-            weights[response] = _number(weight, text)
+            weights[response] += _number(weight, text)
         if not any(weights.values()):
             raise InputError(f"the layer {text!r} has no weight other than zero")
         return Layer(name, kind, tuple(weights.values()))

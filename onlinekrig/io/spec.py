@@ -2,7 +2,8 @@
 
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -11,6 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field import times
 from onlinekrig.field.covariances import (
     FAMILIES,
     Coregional,
@@ -107,24 +109,35 @@ class ModelSpec(Section):
     criterion: Literal["reml", "ml", "loo"] = "reml"
 
     def build(self, **overrides: Any) -> Model:
-        refit = RefitSpec() if self.refit is True else self.refit
-        neighbors: Any = None if self.neighbors == "all" else self.neighbors
-        arguments: dict[str, Any] = {
-            name: getattr(self, name) for name in ModelSpec.model_fields
-        } | {
-            "covariance": None if self.covariance is None else covariance_from(self.covariance),
-            "drift": None if self.drift == "none" else self.drift,
-            "noise": _parameter(self.noise),
-            "neighbors": Neighborhood(**dict(neighbors))
-            if isinstance(neighbors, Section)
-            else neighbors,
-            "refit": RefitPolicy(
-                **{name: None if value is False else value for name, value in refit}
-            )
-            if refit
-            else None,
-        }
+        arguments: dict[str, Any] = dict(self)
+        if self.covariance is not None:
+            arguments["covariance"] = covariance_from(self.covariance)
+        if self.drift == "none":
+            arguments["drift"] = None
+        with _under("noise"):
+            arguments["noise"] = _parameter(self.noise)
+        with _under("window"):
+            if isinstance(self.window, str):
+                arguments["window"] = times.seconds(self.window)
+        with _under("neighbors"):
+            if isinstance(self.neighbors, Section):
+                arguments["neighbors"] = Neighborhood(**dict(self.neighbors))
+            elif self.neighbors != "auto":
+                count = None if self.neighbors == "all" else self.neighbors
+                arguments["neighbors"] = None if count is None else Neighborhood(int(count))
+        with _under("refit"):
+            refit = RefitSpec() if self.refit is True else self.refit
+            rules = {name: None if value is False else value for name, value in refit or ()}
+            arguments["refit"] = RefitPolicy(**rules) if refit else None
         return Model(**arguments | overrides)
+
+
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def covariance_from(spec: TermSpec | list[TermSpec], key: str = "covariance") -> Covariance:
@@ -149,20 +162,18 @@ def covariance_from(spec: TermSpec | list[TermSpec], key: str = "covariance") ->
     terms = [
         covariance_from(term, f"{key}.terms[{at}]") for at, term in enumerate(spec.terms or ())
     ]
-    try:
+    if spec.angle == "estimate":  # left out, an angle would be zero
+        given["angle"] = Estimate()
+    for name in [name for name in given if name not in ("on", "terms", "matrix", "delay")]:
+        with _under(f"{key}.{name}"):
+            given[name] = _parameter(given[name])
+    with _under(key):
         if kind is not None:
-            return kind(
-                **{
-                    name: value if name == "on" else _parameter(value)
-                    for name, value in given.items()
-                }
-            )
+            return kind(**given)
         if spec.family == "coregional":
             delay = {name: _parameter(values) for name, values in (spec.delay or {}).items()}
             return Coregional(Sum.of(*terms), spec.matrix, delay or None)
         return (Sum if spec.family == "sum" else Product).of(*terms)
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def _parameter(value: Any) -> Any:
@@ -172,7 +183,9 @@ def _parameter(value: Any) -> Any:
         return Estimate(
             value.start, None if value.bounds is None else (value.bounds[0], value.bounds[1])
         )
-    return None if value == "estimate" else value
+    if isinstance(value, str):
+        return None if value == "estimate" else times.seconds(value)
+    return value
 
 
 def _plain(value: Any) -> Any:
