@@ -4,13 +4,14 @@ With p the Lagrange basis of the needed drift on the anchors z, and h(x) = k(x, 
 for C = k(z, z) + c I, the covariance k(x, y) - p(x)·h(y) - h(x)·p(y) gives the same predictor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.engines.prior import Frame, Prior
+from onlinekrig.field.drift import Drift
 from onlinekrig.field.sites import Sites
 
 
@@ -27,8 +28,7 @@ class Anchors:
         drift, kernel = prior.drift, prior.kernel
         needed, q = int(drift.intrinsic.sum()), kernel.responses
         candidates = _candidates(x, prior, 8 * needed + 8)
-        basis = drift.at_points(candidates, np.zeros(len(candidates), int), frame.centre)
-        basis = basis[:, np.flatnonzero(drift.intrinsic)]
+        basis = _needed_basis(drift, candidates, frame.centre)
         chosen = qr((basis / np.abs(basis).max(axis=0)).T, mode="r", pivoting=True)[1][:needed]
         sites = Sites.points(np.tile(candidates[chosen], (q, 1)), np.repeat(np.arange(q), needed))
         around = Sites.points(np.tile(candidates, (q, 1)), np.repeat(np.arange(q), len(candidates)))
@@ -47,6 +47,15 @@ class Anchors:
 def swapped(features: Floats) -> Floats:
     """h, then p: `a @ swapped(b).T` is what the anchors take off the covariance."""
     return np.roll(features, features.shape[1] // 2, axis=1)
+
+
+def _needed_basis(drift: Drift, x: Floats, centre: Floats) -> Floats:
+    """The intrinsic terms alone, as a user's function may be undefined at made-up points."""
+    exponents = drift.exponents[drift.intrinsic]
+    used = np.flatnonzero(exponents.any(axis=0))
+    variables = tuple(drift.variables[at] for at in used)
+    polynomial = replace(drift, responses=1, variables=variables, exponents=exponents[:, used])
+    return polynomial.at_points(x, np.zeros(len(x), int), centre[used])
 
 
 def _candidates(x: Floats, prior: Prior, count: int) -> Floats:

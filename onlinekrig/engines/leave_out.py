@@ -8,6 +8,7 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import assembly
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import CORRELATED, Rows
 from onlinekrig.status import Status
@@ -22,8 +23,33 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     together = np.full((owner.max(initial=-1) + 1, engine.prior.kernel.responses), -1)
     together[owner, readings.sites.response] = np.arange(len(readings))
     if isinstance(engine, ExactEngine):
-        return _exact(engine, readings, slots, together, owner)
-    return _local(engine, readings, slots, together[owner])
+        out = _exact(engine, readings, slots, together, owner)
+        if not engine.prior.drift.essential.all():
+            # No more of these than drift terms: each alone determines one, which drops without it.
+            for own in together[np.unique(owner[out.status == Status.EMPTY])]:
+                _really_leave_out(engine, readings, slots, own[own >= 0], out)
+        return out
+    count = len(readings)
+    out = Estimates(np.empty(count), np.empty(count), np.empty(count, np.uint8))
+    pending = np.arange(count)
+    # As in a prediction, an intrinsic covariance looks farther for its drift.
+    for widening in (1, 4, 16) if engine.prior.drift.intrinsic.sum() > 1 else (1,):
+        _local(
+            engine, engine.plan.widened(widening), readings, slots, together[owner], pending, out
+        )
+        out.status[pending] |= np.uint8(Status.WIDENED if widening > 1 else 0)
+        pending = np.flatnonzero(out.status & Status.EMPTY)
+        if not len(pending) or engine.plan.near.count >= len(engine):
+            break
+    return out
+
+
+def _really_leave_out(
+    engine: ExactEngine, readings: Rows, slots: Ints, own: Ints, out: Estimates
+) -> None:
+    rest = (engine.take(slots[own]) + -readings[own]).pooled()[0]
+    without = engine.remove(slots[own]).append(rest[rest.count > 0])[0]
+    out.mean[own], out.variance[own], out.status[own] = without.predict(readings.sites[own])
 
 
 def _exact(
@@ -65,8 +91,17 @@ def _exact(
     return Estimates(mean, variance, status.astype(np.uint8))
 
 
-def _local(engine: LocalEngine, readings: Rows, slots: Ints, together: Ints) -> Estimates:
-    pools, prior, count = engine.take(slots), engine.prior, len(readings)
+def _local(
+    engine: LocalEngine,
+    plan: Plan,
+    readings: Rows,
+    slots: Ints,
+    together: Ints,
+    wanted: Ints,
+    out: Estimates,
+) -> None:
+    """Fills `out` for the `wanted` readings."""
+    pools, prior = engine.take(slots), engine.prior
     shared = pools.count > 1
     weight = np.where(shared, pools.weight - readings.weight, 1.0)
     rest = replace(
@@ -75,12 +110,11 @@ def _local(engine: LocalEngine, readings: Rows, slots: Ints, together: Ints) -> 
     rest_y: Floats = rest.y - prior.known_part(rest.sites)
     rest_noise = prior.noise.of(rest)
     skip = np.where((together >= 0) & ~shared[together], slots[together], -1)
-    out = Estimates(np.empty(count), np.empty(count), np.empty(count, np.uint8))
-    step = assembly.chunk_size(engine.plan.near.count) if shared.any() else 4096
-    for chunk in (slice(first, first + step) for first in range(0, count, step)):
+    step = assembly.chunk_size(plan.near.count) if shared.any() else 4096
+    for chunk in (wanted[first : first + step] for first in range(0, len(wanted), step)):
         targets = readings.sites[chunk]
         neighbours = engine.search(
-            engine.metric.place(targets.x, targets.response), skip=skip[chunk]
+            engine.metric.place(targets.x, targets.response), skip=skip[chunk], plan=plan
         )
         if not shared[together[chunk]].any():
             out.mean[chunk], out.variance[chunk], out.status[chunk] = engine.solve(
@@ -99,4 +133,3 @@ def _local(engine: LocalEngine, readings: Rows, slots: Ints, together: Ints) -> 
             )
         mean, out.variance[chunk], out.status[chunk] = systems.solve(prior)[0]
         out.mean[chunk] = mean + prior.known_part(targets)
-    return out

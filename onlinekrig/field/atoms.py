@@ -1,17 +1,23 @@
 """Functionals as weighted sums of point values and point derivatives (atoms)."""
 
+import warnings
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, WEIGHT, Sites
 from onlinekrig.field.space import EARTH_RADIUS_KM
 
 MAX_NODES = 2048  # quadrature nodes in one block
 _BASE_NODES = {1: 24, 2: 6, 3: 4}  # for each factor, by the number of factors spanned
+_TOO_WIDE = (
+    f"a block is too wide for its {MAX_NODES} nodes to resolve the covariance's shortest scale, so "
+    "its mean and variance are rough; write it as a sum of smaller blocks"
+)
 
 
 class Atoms(NamedTuple):
@@ -97,6 +103,9 @@ def _quadrature(half: Floats, finest: Floats) -> tuple[Ints, Floats, Floats]:
     for rule, counts in enumerate(rules):
         nodes, shares = _unit_rule(tuple(counts.tolist()))
         chosen = np.flatnonzero(rule_of == rule)
+        # Gauss-Legendre nodes lie farthest apart in the middle, by π · half / count.
+        if (np.pi * half[chosen] / _affordable(tuple(counts.tolist())) > 1.5 * finest).any():
+            warnings.warn(_TOO_WIDE, KrigingWarning, stacklevel=2)
         offsets = (half[chosen, None] * nodes).reshape(-1, half.shape[1])
         pieces.append((np.repeat(chosen, len(nodes)), offsets, np.tile(shares, len(chosen))))
     part, offset, share = (np.concatenate(column) for column in zip(*pieces, strict=True))
@@ -105,14 +114,20 @@ def _quadrature(half: Floats, finest: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 @lru_cache(maxsize=256)
+def _affordable(wanted: tuple[int, ...]) -> Ints:
+    counts = np.array(wanted)
+    while counts.prod(dtype=float) > MAX_NODES and counts.max() > 3:
+        counts[np.argmax(counts)] -= 1
+    return counts
+
+
+@lru_cache(maxsize=256)
 def _unit_rule(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
     """Nodes in [-1, 1]^d and weights that sum to one."""
     from scipy.special import roots_legendre
 
-    counts = np.array(wanted)
+    counts = _affordable(wanted)
     spanned = counts > 1
-    while counts.prod(dtype=float) > MAX_NODES and counts.max() > 3:
-        counts[np.argmax(counts)] -= 1
     if counts.prod(dtype=float) > MAX_NODES:  # too many factors for a product rule
         from scipy.stats import qmc
 

@@ -276,7 +276,23 @@ def _call(variable: Variable, x: Floats) -> Array:
 
 
 def _difference(variable: Variable, x: Floats, orders: Sequence[int], steps: Floats) -> Array:
-    """A central difference, with the step that balances truncation against round-off."""
+    """A central difference. Its step shrinks wherever the function is finer than `steps` says."""
+    best, finer = (_central(variable, x, orders, steps / shrink) for shrink in (1, 8))
+    open_rows = np.arange(len(x))
+    for shrink in 8.0 ** np.arange(2, 7):
+        gap = np.abs(best[open_rows] - finer)
+        unsettled = gap > 1e-8 * np.abs(finer)
+        open_rows, finer, gap = open_rows[unsettled], finer[unsettled], gap[unsettled]
+        finest = _central(variable, x[open_rows], orders, steps / shrink)
+        # Truncation falls 64-fold with each step, whereas round-off grows.
+        gaining = (np.abs(finer - finest) < gap / 8) & (finest != 0)
+        open_rows = open_rows[gaining]
+        best[open_rows], finer = finer[gaining], finest[gaining]
+    return best
+
+
+def _central(variable: Variable, x: Floats, orders: Sequence[int], steps: Floats) -> Array:
+    """With the fraction of `steps` that balances truncation against round-off."""
     fraction = 1e-16 ** (1 / (sum(orders) + 2))
     stencil = [(np.zeros(x.shape[1]), 1.0)]
     for column in np.repeat(np.arange(len(orders)), orders):

@@ -109,7 +109,12 @@ def encode(at: Any, space: Space, responses: Sequence[str]) -> tuple[Space, Floa
     parts[:, :, 2 : 2 + d] = np.stack(centres, axis=1) - centres[0][:, None]
     void = ~parts[:, :, WEIGHT].any(axis=1)
     if void.any():
-        raise InputError(f"row {np.argmax(void)}: every weight of the functional is zero")
+        cause = (
+            "the integral is zero, as its block has no width or no weight"
+            if all(part.integral for part in at._parts)
+            else "every weight of the functional is zero"
+        )
+        raise InputError(f"row {np.argmax(void)}: {cause}")
     parts[parts[:, :, WEIGHT] == 0] = 0
     # A lone unweighted value is a plain point, which pools with others and takes the fast path.
     lone = np.zeros(parts.shape[1:])

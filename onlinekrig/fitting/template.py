@@ -5,6 +5,7 @@ Positive unknowns are logarithms. So θ, its bounds and its weak prior are the s
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -142,12 +143,15 @@ class Template:
             if node.matrix is None
             else lambda _: node.matrix
         )
+        inner = len(self.unknowns)
         term = self._node(
             node.term,
             -1.0 if node.matrix is None else share / max(np.mean(np.diag(node.matrix)), 1e-300),
             node.matrix is not None,
         )
         self.delayed[owner] = range(first, self._elements)
+        if any(is_free(value) for listed in (node.delay or {}).values() for value in listed):
+            self._start_short(inner)
         delays = {}
         for factor, given in (node.delay or {}).items():
             column = problem.space.index(factor)
@@ -170,6 +174,13 @@ class Template:
             matrix(values),
             {name: [each(values) for each in listed] for name, listed in delays.items()} or None,
         )
+
+    def _start_short(self, first: int) -> None:
+        """Trial delays are told apart only by a scale not much longer than the step between them."""
+        for at, unknown in enumerate(self.unknowns[first:], first):
+            if unknown.key.kind == "scale" and not unknown.steered:
+                start = min(max(min(unknown.start, -2.7), unknown.low), unknown.high)
+                self.unknowns[at] = replace(unknown, start=start)
 
     def _matrix(self, node: Coregional, owner: int, share: float) -> Builder:
         """D C D, where C is L Lᵀ scaled to a unit diagonal and L has ones on its diagonal."""

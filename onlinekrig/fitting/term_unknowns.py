@@ -32,7 +32,7 @@ def term_builder(
     }
     if term.family == "matern":
         fields["nu"] = unknowns.add(
-            given.get("nu"),
+            _smooth_enough(given.get("nu"), problem, axes),
             Key("shape", element),
             name + "nu",
             1.5,
@@ -92,6 +92,21 @@ def term_builder(
     return lambda values: kind(
         on=term.on, **{field: build(values) for field, build in fields.items()}
     )
+
+
+def _smooth_enough(nu: Any, problem: Problem, axes: tuple[Axis, ...]) -> Any:
+    """An estimate of nu stays above the order of the derivatives that were observed."""
+    factors = [factor for axis in axes for factor in axis.factors]
+    order = float(problem.readings.sites.orders[:, :, factors].sum(axis=2).max(initial=0))
+    if not order or not is_free(nu):
+        return nu
+    steer = nu or Estimate()
+    low, high = steer.bounds or (0.0, max(16.0, steer.start or 0.0))
+    if high <= order:
+        return nu  # the kernel refuses it by name
+    low = max(low, min(order + 0.05, (order + high) / 2))
+    start = steer.start if steer.start is not None and steer.start >= low else order + 1.5
+    return Estimate(min(max(start, low), high), (low, high))
 
 
 def _exponent(unknowns: Unknowns, term: Power, key: Key, label: str) -> Builder:

@@ -1,5 +1,7 @@
 """The drift's coefficients over all the data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
@@ -44,6 +46,8 @@ def _approximate_trend(engine: LocalEngine) -> Trend:
     rows = rows[np.argsort(rows.digest)]  # a random order, which is nearly as good as max-min
     basis = prior.basis(rows.sites, engine.frame.centre)
     design = np.column_stack([basis, rows.y])
+    unweighted = Trend.empty(len(prior.drift)).absorb(basis, design)[0]
+    design[:, :-1] *= unweighted.known
     ordered = LocalEngine.build(
         prior, rows, Plan(Neighborhood(30 + 2 * int(prior.drift.intrinsic.sum())))
     )
@@ -52,8 +56,10 @@ def _approximate_trend(engine: LocalEngine) -> Trend:
     for first in range(0, len(rows), step):
         own = np.arange(first, min(first + step, len(rows)))
         whitened = _whiten(ordered, prior, rows, own, design, absorbed)
-        trend = trend.absorb(basis[own] * ~absorbed, whitened)[0]
-    return trend
+        trend = trend.absorb(whitened[:, :-1], whitened)[0]
+    # Increments say nothing of the absorbed terms; a unit pivot keeps the factor invertible.
+    pivots = np.eye(*trend.whitened.shape) * absorbed[:, None]
+    return replace(unweighted, whitened=trend.whitened + pivots)
 
 
 def _whiten(

@@ -10,7 +10,7 @@ from onlinekrig.engines.rows import CORRELATED, EXACT, GIVEN
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_array, as_numbers, is_named, named_columns
 from onlinekrig.field.covariances import Parameter, check_covariance_matrix, is_free
-from onlinekrig.field.sites import Sites
+from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, WEIGHT, Sites
 from onlinekrig.field.space import LARGEST_NUMBER
 from onlinekrig.model.setup import Setup
 
@@ -67,7 +67,7 @@ class Channels:
     ) -> tuple["Channels", Floats, Ints]:
         """The weight and the channel of each of the (n, responses) values."""
         n, q = y.shape
-        given = None if noise is None else _given_noise(noise, y)
+        given = None if noise is None else _given_noise(noise, y, _name_responses(parts))
         if isinstance(given, tuple):
             first = self.batches[-1][0] + len(self.batches[-1][1]) if self.batches else 0
             numbers = np.repeat(CORRELATED - first - np.arange(n), q).reshape(n, q)
@@ -97,6 +97,11 @@ def responses(y: Any, count: int, setup: Setup, named: int | None = None) -> Flo
     if is_named(y):
         listed: Any = getattr(y, "columns", y[0] if isinstance(y, list | tuple) else y)
         present = [name for name in names if name in listed]
+        if named is not None and set(present) - {names[named]}:
+            raise InputError(
+                "a functional that names its response takes one value for each row: give y as "
+                f"an array, or as the column {names[named]} alone"
+            )
         columns = dict(zip(present or names, named_columns(y, present or names), strict=True))
         values = np.full((count, q), np.nan)
         for name, column in columns.items():
@@ -134,16 +139,22 @@ def ids(given: Any) -> Ints:
     return listed.astype(np.int64)
 
 
-def _given_noise(noise: Any, y: Floats) -> Floats | tuple[Floats]:
+def _name_responses(parts: Floats) -> bool:
+    """Whether all the functionals name their responses, so that each row is one reading."""
+    named = (parts[:, :, RESPONSE] != OWN_RESPONSE) & (parts[:, :, WEIGHT] != 0)
+    return bool(named.any(axis=1).all())
+
+
+def _given_noise(noise: Any, y: Floats, named: bool) -> Floats | tuple[Floats]:
     """Variances shaped like y, NaN for the model's own; or, in a tuple, a covariance matrix."""
     (n, q), given = y.shape, as_numbers(noise, "noise")
-    if given.shape == (n, n) and given.shape != (n, q):
+    if given.shape == (n, n) and (n != q or (named and n > 1)):
         if (~np.isnan(y)).sum(axis=1).max(initial=0) > 1:
             raise InputError(
                 "with a noise matrix each row holds one response; give the others rows of their own"
             )
         return (check_covariance_matrix(given, "the noise matrix"),)
-    if given.shape == (n,) and (q == 1 or n != q):
+    if given.shape == (n,) and (q == 1 or n != q or named):
         given = given[:, None]
     elif given.shape not in ((), (n, q)):
         raise InputError(
