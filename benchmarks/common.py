@@ -52,11 +52,7 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
 
 def row(*cells: object) -> None:
     shown = (
-        f"{c:,.0f}"
-        if isinstance(c, float) and abs(c) >= 1000
-        else f"{c:.4g}"
-        if isinstance(c, float)
-        else str(c)
+        f"{c:,.0f}" if isinstance(c, float) and abs(c) >= 1000 else f"{c:.4g}" if isinstance(c, float) else str(c)
         for c in cells
     )
     print("| " + " | ".join(shown) + " |", flush=True)
@@ -66,11 +62,7 @@ def scores(y: Floats, mean: Floats, std: Floats) -> tuple[float, float, float]:
     """RMSE, Gaussian CRPS and the coverage of 95% intervals."""
     z = (y - mean) / std
     crps = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
-    return (
-        float(np.sqrt(np.mean((y - mean) ** 2))),
-        float(crps.mean()),
-        float(np.mean(np.abs(z) <= 1.959964)),
-    )
+    return (float(np.sqrt(np.mean((y - mean) ** 2))), float(crps.mean()), float(np.mean(np.abs(z) <= 1.959964)))
 
 
 def scattered(n: int, d: int = 2, seed: int = 0) -> tuple[Floats, Floats]:
@@ -82,11 +74,7 @@ def scattered(n: int, d: int = 2, seed: int = 0) -> tuple[Floats, Floats]:
 
 def grid_model(x: Floats, y: Floats, **changes: Any) -> ok.Model:
     """The model of the grid workload."""
-    options = {
-        "covariance": ok.Exponential(variance=1, scale=0.1),
-        "noise": 0.0025,
-        "neighbors": 32,
-    } | changes
+    options = {"covariance": ok.Exponential(variance=1, scale=0.1), "noise": 0.0025, "neighbors": 32} | changes
     model = ok.Model(list("abcdef"[: x.shape[1]]), "z", **options)
     model.observe(x, y)
     return model

@@ -32,47 +32,28 @@ def peers() -> None:
         store = Path(folder, "map.zarr")
         first = seconds(lambda: ok.predict_grid(model, square(1000), store))
         rate = 1e6 / seconds(lambda: ok.predict_grid(model, square(1000), store, overwrite=True), 7)
-        ours = (
-            ok.predict_grid(model, square(1000), store, update=True).isel(a=slice(450, 550)).load()
-        )
+        ours = ok.predict_grid(model, square(1000), store, update=True).isel(a=slice(450, 550)).load()
         row("", "nodes a second", "onlinekrig is faster by")
         row("onlinekrig: mean, variance, zarr", rate, "")
         row("its first call, with imports and the cluster's start", 1e6 / first, "")
-        row(
-            "peak memory of the process, MB",
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-            "",
-        )
+        row("peak memory of the process, MB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, "")
         peer = RBFInterpolator(x, y, neighbors=32)
         theirs = len(strip) / seconds(lambda: peer(strip))
         row("SciPy RBFInterpolator: mean only", theirs, rate / theirs)
         if not shutil.which("Rscript"):
             print("R with gstat is not installed")
             return
-        np.savetxt(
-            Path(folder, "data.csv"),
-            np.column_stack([x, y]),
-            delimiter=",",
-            header="a,b,z",
-            comments="",
-        )
+        np.savetxt(Path(folder, "data.csv"), np.column_stack([x, y]), delimiter=",", header="a,b,z", comments="")
         np.savetxt(Path(folder, "at.csv"), strip, delimiter=",", header="a,b", comments="")
         theirs = len(strip) / float(
-            subprocess.run(
-                ["Rscript", "-e", _GSTAT], cwd=folder, capture_output=True, check=True
-            ).stdout
+            subprocess.run(["Rscript", "-e", _GSTAT], cwd=folder, capture_output=True, check=True).stdout
         )
         row("R gstat: mean and variance", theirs, rate / theirs)
         mean, variance = np.loadtxt(Path(folder, "result.csv"), delimiter=",", skiprows=1).T
         gaps = np.maximum(
-            np.abs(ours["mean"].values.ravel() - mean),
-            np.abs(ours["std"].values.ravel() ** 2 - variance),
+            np.abs(ours["mean"].values.ravel() - mean), np.abs(ours["std"].values.ravel() ** 2 - variance)
         )
-        row(
-            "largest difference from gstat",
-            float(gaps.max()),
-            f"{np.count_nonzero(gaps > 1e-9)} nodes above 1e-9",
-        )
+        row("largest difference from gstat", float(gaps.max()), f"{np.count_nonzero(gaps > 1e-9)} nodes above 1e-9")
 
 
 if __name__ == "__main__":

@@ -28,12 +28,7 @@ def _libkriging(x: Floats, y: Floats, n: int) -> float:
         import pylibkriging
     except ImportError:
         return np.nan
-    fixed = {
-        "sigma2": 1.0,
-        "theta": np.full((1, 4), 0.1),
-        "is_sigma2_estim": False,
-        "is_theta_estim": False,
-    }
+    fixed = {"sigma2": 1.0, "theta": np.full((1, 4), 0.1), "is_sigma2_estim": False, "is_theta_estim": False}
     peer = pylibkriging.Kriging(y[:n], x[:n], "matern5_2", "constant", False, "none", "LL", fixed)
 
     def step(new: slice) -> None:
@@ -47,17 +42,12 @@ def _update_times(n: int) -> tuple[float, float, float, float]:
     x, y = scattered(n + 200, 4)
     model = ok.Model(list("abcd"), covariance=ok.Matern(2.5, 1, 0.5), noise=0.0025, neighbors=None)
     model.observe(x[:n], y[:n])
-    ours = seconds(
-        _stepping(lambda new: (model.observe(x[new], y[new]).score, model.predict(x[-1:]).std), n),
-        61,
-    )
+    ours = seconds(_stepping(lambda new: (model.observe(x[new], y[new]).score, model.predict(x[-1:]).std), n), 61)
     kernel = kernels.Matern(0.5, nu=2.5)
     packed = np.linalg.cholesky(kernel(x[:n]) + 0.0025 * np.eye(n))[np.tril_indices(n)]
     floor = seconds(lambda: [blas.dtpsv(n, packed, y[:n], trans=1) for _ in range(2)], 61)
     peer = GaussianProcessRegressor(kernel, alpha=0.0025, optimizer=None)
-    refactoring = seconds(
-        lambda: peer.fit(x[: n + 1], y[: n + 1]).predict(x[-1:], return_std=True), 3
-    )
+    refactoring = seconds(lambda: peer.fit(x[: n + 1], y[: n + 1]).predict(x[-1:], return_std=True), 3)
     return ours, floor, refactoring, _libkriging(x, y, n)
 
 
@@ -76,14 +66,7 @@ def update() -> None:
     for n in (500, 2000, 5000):
         ours, floor, sklearn, libkriging = _update_times(n)
         row(
-            n,
-            ours * 1e3,
-            floor * 1e3,
-            ours / floor,
-            sklearn * 1e3,
-            sklearn / ours,
-            libkriging * 1e3,
-            libkriging / ours,
+            n, ours * 1e3, floor * 1e3, ours / floor, sklearn * 1e3, sklearn / ours, libkriging * 1e3, libkriging / ours
         )
 
 
@@ -136,10 +119,7 @@ def live_map() -> None:
         ok.predict_grid(model, square(100), store)
         full = seconds(lambda: ok.predict_grid(model, square(4000), store, overwrite=True))
         step = _stepping(
-            lambda new: (
-                model.observe(x[new], y[new]),
-                ok.predict_grid(model, square(4000), store, update=True),
-            ),
+            lambda new: (model.observe(x[new], y[new]), ok.predict_grid(model, square(4000), store, update=True)),
             100_000,
         )
         refresh = seconds(step, 21)

@@ -21,11 +21,7 @@ if TYPE_CHECKING:
         Spherical as Spherical,
         Wendland as Wendland,
     )
-    from onlinekrig.field.functionals import (
-        Block as Block,
-        Derivative as Derivative,
-        Value as Value,
-    )
+    from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
     from onlinekrig.io.grid import Grid as Grid
     from onlinekrig.io.model_file import load as load

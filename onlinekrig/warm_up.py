@@ -27,6 +27,4 @@ def warm_up() -> None:
 
 if __name__ == "__main__":
     warm_up()
-    print(
-        f"kernels are cached in {CACHE_FOLDER}" if CACHE_FOLDER else "no cache folder is writable"
-    )
+    print(f"kernels are cached in {CACHE_FOLDER}" if CACHE_FOLDER else "no cache folder is writable")

@@ -38,18 +38,13 @@ def solve(gram, cross, prior, basis, target_basis, y):
 def krige(kernel, x, y, at, noise=0.0, drift=constant):
     """`noise` is a variance, one for each row, or a matrix."""
     noise = noise if np.ndim(noise) == 2 else np.diag(np.broadcast_to(noise, len(x)))
-    return solve(
-        kernel(x, x) + noise, kernel(x, at), np.diag(kernel(at, at)), drift(x), drift(at), y
-    )
+    return solve(kernel(x, x) + noise, kernel(x, at), np.diag(kernel(at, at)), drift(x), drift(at), y)
 
 
 def krige_nearest(kernel, x, y, at, k, noise=0.0, drift=constant, scale=1.0):
     noise = np.broadcast_to(noise, len(x))
     nearest = np.argsort(cdist(at / scale, x / scale), axis=1)[:, :k]
-    each = [
-        krige(kernel, x[n], y[n], p[None], noise[n], drift)
-        for n, p in zip(nearest, at, strict=True)
-    ]
+    each = [krige(kernel, x[n], y[n], p[None], noise[n], drift) for n, p in zip(nearest, at, strict=True)]
     return tuple(np.concatenate(column) for column in zip(*each, strict=True))
 
 
@@ -61,15 +56,11 @@ def restricted_cost(gram, basis, y):
 
 
 def sample(kernel, x, rng, noise=0.0):
-    return np.linalg.cholesky(kernel(x, x) + (noise + 1e-10) * np.eye(len(x))) @ rng.normal(
-        size=len(x)
-    )
+    return np.linalg.cholesky(kernel(x, x) + (noise + 1e-10) * np.eye(len(x))) @ rng.normal(size=len(x))
 
 
 def assert_matches(prediction, expected, tolerance=1e-9):
-    mean, variance = (
-        (expected.mean, expected.variance) if hasattr(expected, "variance") else expected
-    )
+    mean, variance = (expected.mean, expected.variance) if hasattr(expected, "variance") else expected
     assert np.isfinite(mean).all()
     np.testing.assert_allclose(prediction.mean, mean, rtol=tolerance, atol=tolerance)
     np.testing.assert_allclose(prediction.variance, variance, rtol=tolerance, atol=tolerance)

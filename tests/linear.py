@@ -46,10 +46,7 @@ def means(lower, upper, count):
             (a + (b - a) * (roots + 1) / 2, shares / 2) if b > a else ([a], [1.0])
             for a, b in zip(low, high, strict=True)
         ]
-        points, weights = (
-            np.stack(np.meshgrid(*each), -1).reshape(-1, len(low))
-            for each in zip(*axes, strict=True)
-        )
+        points, weights = (np.stack(np.meshgrid(*each), -1).reshape(-1, len(low)) for each in zip(*axes, strict=True))
         rules.append((points, weights.prod(axis=1)))
     return rules
 

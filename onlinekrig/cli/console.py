@@ -13,11 +13,7 @@ from onlinekrig.io.files import replacing
 
 def say(message: str) -> None:
     # A file's text must not send escape codes to the terminal.
-    print(
-        "".join(c if c.isprintable() or c == "\n" else "?" for c in message),
-        file=sys.stderr,
-        flush=True,
-    )
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -35,9 +31,7 @@ def progress(doing: str) -> Iterator[Callable[[int, int], None]]:
         bars.TaskProgressColumn(),
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as display:
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
         task = display.add_task(doing, total=None)
         yield lambda done, due: display.update(task, completed=done, total=due)
 

@@ -9,12 +9,8 @@ from onlinekrig.cli import console
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="DIR", help="Where the map and the picture go.")] = Path(
-        "onlinekrig-demo"
-    ),
-    readings: Annotated[
-        int, Option(min=20, max=100_000, help="How many readings the survey takes.")
-    ] = 12_000,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the map and the picture go.")] = Path("onlinekrig-demo"),
+    readings: Annotated[int, Option(min=20, max=100_000, help="How many readings the survey takes.")] = 12_000,
 ) -> None:
     """Survey real terrain: stream readings in, refit on the way, map it on dask, check the map."""
     import numpy as np
@@ -52,8 +48,5 @@ def demo(
     )
     plots.save_figure(figure, out / "map.png")
     print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
-    print(
-        f"RMSE against the true terrain: {rmse:.1f} m (its own spread is "
-        f"{terrain.height.std():.0f} m)"
-    )
+    print(f"RMSE against the true terrain: {rmse:.1f} m (its own spread is {terrain.height.std():.0f} m)")
     print(f"Coverage of the 95% intervals: {coverage:.1%}")

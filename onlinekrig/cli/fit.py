@@ -10,11 +10,7 @@ from onlinekrig.cli.options import ModelOptions, Source, with_option_groups
 
 
 @with_option_groups
-def fit(
-    source: Source,
-    out: Annotated[Path, Option(help="The model file to write.")],
-    options: ModelOptions,
-) -> None:
+def fit(source: Source, out: Annotated[Path, Option(help="The model file to write.")], options: ModelOptions) -> None:
     """Estimate a model from a table, and save it."""
     check_output(out, source)
     from onlinekrig.cli.sources import fitted, open_source

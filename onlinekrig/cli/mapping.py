@@ -7,44 +7,29 @@ from typing import Annotated, Any
 from typer import Option
 
 from onlinekrig.cli import console
-from onlinekrig.cli.options import (
-    IncludeNoise,
-    ModelOptions,
-    Scheduler,
-    Source,
-    listed,
-    with_option_groups,
-)
+from onlinekrig.cli.options import IncludeNoise, ModelOptions, Scheduler, Source, listed, with_option_groups
 from onlinekrig.errors import InputError
 
 
 @with_option_groups
 def map_grid(
     source: Source,
-    out: Annotated[
-        str, Option(metavar="STORE", help="The zarr store to write: a folder or an s3:// URL.")
-    ],
+    out: Annotated[str, Option(metavar="STORE", help="The zarr store to write: a folder or an s3:// URL.")],
     options: ModelOptions,
     grid: Annotated[
         list[str] | None,
         Option(
-            metavar="x=0:1:1000",
-            help="A factor's start:stop:count, values a,b,c or one value. Repeat it for each.",
+            metavar="x=0:1:1000", help="A factor's start:stop:count, values a,b,c or one value. Repeat it for each."
         ),
     ] = None,
     layer: Annotated[
-        list[str] | None,
-        Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable."),
+        list[str] | None, Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable.")
     ] = None,
     scheduler: Scheduler = None,
-    plot: Annotated[
-        Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")
-    ] = None,
+    plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
     include_noise: IncludeNoise = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing store.")] = False,
-    update: Annotated[
-        bool, Option("--update", help="Resume or refresh an existing store.")
-    ] = False,
+    update: Annotated[bool, Option("--update", help="Resume or refresh an existing store.")] = False,
 ) -> None:
     """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
     axes = _axes(grid or [])
@@ -97,14 +82,9 @@ def _axis(text: str) -> tuple[str, Any]:
     separator = "/" if values.count("/") == 2 else ":"  # times hold colons themselves
     parts = values.split(separator)
     is_time = separator == ":" and parts[0].count("-") >= 2 and len(parts[0]) > 10
-    if (
-        not equals
-        or not values
-        or (len(parts) > 1 and not is_time and (len(parts) != 3 or not parts[2].isdecimal()))
-    ):
+    if not equals or not values or (len(parts) > 1 and not is_time and (len(parts) != 3 or not parts[2].isdecimal())):
         raise InputError(
-            f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c "
-            "or name=value"
+            f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c or name=value"
         )
     if len(parts) == 3 and not is_time:
         if not 1 <= float(parts[2]) <= 1e8:

@@ -9,41 +9,29 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Source = Annotated[
-    str, Argument(help="A table of observations, or a saved model.", show_default=False)
-]
+Source = Annotated[str, Argument(help="A table of observations, or a saved model.", show_default=False)]
 IncludeNoise = Annotated[
     bool, Option("--include-noise", help="Give the uncertainty of a new reading, not of the field.")
 ]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Use this dask scheduler, not embedded workers.")
-]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this dask scheduler, not embedded workers.")]
 AsJson = Annotated[bool, Option("--json", help="Report as JSON.")]
 
 
 @dataclass
 class ModelOptions:
-    factors: Annotated[str | None, Option(metavar="A,B", help="The columns that are factors.")] = (
-        None
-    )
+    factors: Annotated[str | None, Option(metavar="A,B", help="The columns that are factors.")] = None
     response: Annotated[
-        str | None,
-        Option(metavar="C", help="The column to predict; several, with commas, are cokriged."),
+        str | None, Option(metavar="C", help="The column to predict; several, with commas, are cokriged.")
     ] = None
-    spec: Annotated[Path | None, Option(help="A TOML or JSON file that describes the model.")] = (
+    spec: Annotated[Path | None, Option(help="A TOML or JSON file that describes the model.")] = None
+    lonlat: Annotated[str | None, Option(metavar="LON,LAT", help="The two factors that are degrees on the sphere.")] = (
         None
     )
-    lonlat: Annotated[
-        str | None,
-        Option(metavar="LON,LAT", help="The two factors that are degrees on the sphere."),
-    ] = None
     categories: Annotated[
-        str | None,
-        Option(metavar="A,B", help="Factors that are categories though written as numbers."),
+        str | None, Option(metavar="A,B", help="Factors that are categories though written as numbers.")
     ] = None
     timezone: Annotated[
-        str | None,
-        Option(metavar="ZONE", help="The zone of times that name none. The default is UTC."),
+        str | None, Option(metavar="ZONE", help="The zone of times that name none. The default is UTC.")
     ] = None
 
 
@@ -56,10 +44,7 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def expanded(**given: Any) -> None:
-        grouped = {
-            name: group(**{f.name: given.pop(f.name) for f in fields(group)})
-            for name, group in groups.items()
-        }
+        grouped = {name: group(**{f.name: given.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
         command(**given, **grouped)
 
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in flat]

@@ -14,15 +14,11 @@ _STEP = 50_000  # points between updates of the progress bar
 @with_option_groups
 def predict(
     source: Source,
-    at: Annotated[
-        str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")
-    ],
+    at: Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")],
     options: ModelOptions,
     out: Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")] = None,
     include_noise: IncludeNoise = False,
-    plot: Annotated[
-        Path | None, Option(help="Also draw the model, with its data, in this picture.")
-    ] = None,
+    plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
 ) -> None:
     """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
     console.check_output(out, source, at)
@@ -55,7 +51,5 @@ def predict(
         model.plot(plot)
     with console.output(out) as file:
         tables.write_csv(
-            points
-            | {f"predicted_{n}" if n in points else n: column for n, column in results.items()},
-            file,
+            points | {f"predicted_{n}" if n in points else n: column for n, column in results.items()}, file
         )

@@ -38,9 +38,7 @@ def open_source(source: str, options: ModelOptions) -> Model:
     """A saved model, or a new one that has observed the table."""
     if model_file.is_model_file(source):
         if any(value is not None for value in asdict(options).values()):
-            raise InputError(
-                f"{source} is a saved model, which has its own factors and spec; drop those options"
-            )
+            raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return model_file.load(source)
     model = new_model(options)
     columns = tables.read_columns(source, [*model.factors, *model.responses])

@@ -32,9 +32,7 @@ class Terrain:
 
     def survey(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
         """Places (count, 2) and noisy heights, at random cells."""
-        i, j = np.unravel_index(
-            random.choice(self.height.size, count, replace=False), self.height.shape
-        )
+        i, j = np.unravel_index(random.choice(self.height.size, count, replace=False), self.height.shape)
         return np.column_stack([self.east[i], self.north[j]]), self.height[i, j] + random.normal(
             0, _ALTIMETER_ERROR_M, count
         )

@@ -68,11 +68,7 @@ def _candidates(x: Floats, prior: Prior, count: int) -> Floats:
             widest = (width[factors] / element.scales).max() or 1.0
             for axis, scale in zip(element.axes, element.scales, strict=True):
                 thin = width[list(axis.factors)] < 1e-3 * widest * scale
-                fallback = (
-                    max(width[list(axis.factors)].max(), 1.0)
-                    if axis.kind == "sphere"
-                    else widest * scale
-                )
+                fallback = max(width[list(axis.factors)].max(), 1.0) if axis.kind == "sphere" else widest * scale
                 if axis.kind != "category":
                     width[list(axis.factors)] = np.where(thin, fallback, width[list(axis.factors)])
     points = (low + high) / 2 + width * (np.random.default_rng(0).random((count, x.shape[1])) - 0.5)

@@ -26,16 +26,7 @@ class Systems(NamedTuple):
         gram = self.gram.copy()
         gram[:, np.arange(size), np.arange(size)] += self.noise
         out, status, weights = np.empty((2, t)), np.empty(t, np.uint8), np.zeros((t, 2, size))
-        predict_assembled(
-            gram,
-            self.basis,
-            self.y,
-            self.used,
-            prior.compiled_drift.essential,
-            out,
-            status,
-            weights,
-        )
+        predict_assembled(gram, self.basis, self.y, self.used, prior.compiled_drift.essential, out, status, weights)
         return Estimates(out[0], out[1], status), weights
 
 
@@ -51,12 +42,7 @@ def without_repeats(neighbours: Ints) -> Ints:
 
 
 def assemble(
-    prior: Prior,
-    origin: Floats,
-    rows: Rows,
-    which: Ints,
-    targets: Sites,
-    channels: Ints | None = None,
+    prior: Prior, origin: Floats, rows: Rows, which: Ints, targets: Sites, channels: Ints | None = None
 ) -> Systems:
     """`which` (t, k) lists rows, -1 for none. With `channels`, targets share correlated errors."""
     t, k = which.shape
@@ -76,10 +62,7 @@ def assemble(
             if channels is not None:
                 gram[:, :k, k] += prior.noise.shared(own, channels[:, None])
         gram[:, k, :k] = gram[:, :k, k]
-        noise[:, :k], basis[:, :k] = (
-            prior.noise.of(rows)[picked],
-            prior.basis(sites, centre)[picked],
-        )
+        noise[:, :k], basis[:, :k] = (prior.noise.of(rows)[picked], prior.basis(sites, centre)[picked])
         y = (rows.y - prior.known_part(sites))[picked]
     return Systems(gram, noise, basis, y, used)
 

@@ -46,9 +46,7 @@ class Factor:
             last = min(first + _PANEL, self.n)
             triangle.unpack(self.packed, first, last, panel)
             if first:
-                blas.subtract_product(
-                    vectors[:, first:last], vectors[:, :first], panel[: last - first, :first]
-                )
+                blas.subtract_product(vectors[:, first:last], vectors[:, :first], panel[: last - first, :first])
             blas.solve_rows(vectors[:, first:last], panel[: last - first, first:last])
         return vectors
 

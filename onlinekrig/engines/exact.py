@@ -72,10 +72,7 @@ class ExactEngine:
         frame = prior.frame(x)
         anchors = Anchors.among(x, prior, frame) if prior.kernel.intrinsic else None
         while jitter <= LARGEST_JITTER:
-            design, anchored = (
-                np.empty((0, terms + 1)),
-                np.empty((0, 2 * len(anchors.sites) if anchors else 0)),
-            )
+            design, anchored = (np.empty((0, terms + 1)), np.empty((0, 2 * len(anchors.sites) if anchors else 0)))
             empty = cls(
                 prior,
                 frame,
@@ -93,10 +90,7 @@ class ExactEngine:
             if grown := empty._grow(rows):
                 return grown
             jitter = 10 * jitter or SMALLEST_PIVOT
-        raise InputError(
-            f"the covariance {prior.kernel.covariance!r} is not positive definite on these "
-            "observations"
-        )
+        raise InputError(f"the covariance {prior.kernel.covariance!r} is not positive definite on these observations")
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -134,11 +128,7 @@ class ExactEngine:
         rows = self.rows[kept]
         if np.count_nonzero(slots < len(rows)) > 4 + len(rows) // 40 or not len(rows):
             return self.build(self.prior, rows)
-        factor, diagonal, design = (
-            self.factor.without(slots),
-            self.diagonal[kept],
-            self.design[kept],
-        )
+        factor, diagonal, design = (self.factor.without(slots), self.diagonal[kept], self.design[kept])
         worn = np.abs(factor.product_diagonal() / diagonal - 1).max() > _ROUND_OFF
         # A jitter may have outlived its cause; looking once in n removals keeps them O(n²).
         retry = self.jitter and self.rows.digest[slots[0]] % (len(rows) // 16 + 1) == 0
@@ -164,10 +154,7 @@ class ExactEngine:
         step = self._chunk_size
         if len(sites) <= step:
             return self._predict(sites, variance)
-        chunks = [
-            self._predict(sites[first : first + step], variance)
-            for first in range(0, len(sites), step)
-        ]
+        chunks = [self._predict(sites[first : first + step], variance) for first in range(0, len(sites), step)]
         return Estimates(*map(np.concatenate, zip(*chunks, strict=True)))
 
     def means_for(self, responses: Floats, sites: Sites) -> Floats:
@@ -200,17 +187,13 @@ class ExactEngine:
     def posterior(self, sites: Sites) -> tuple[Floats, Floats, Array]:
         """The mean (m,), covariance (m, m) and status of some functionals."""
         p = self.project(sites)
-        covariance = (
-            self.prior.cross(sites, sites, self.frame.origin) - p.anchored @ swapped(p.anchored).T
-        )
+        covariance = self.prior.cross(sites, sites, self.frame.origin) - p.anchored @ swapped(p.anchored).T
         return p.mean, covariance - p.white @ p.white.T + p.drift @ p.drift.T, p.status
 
     @cached_property
     def dual(self) -> Floats:
         """α, with the mean Σ αᵢ k(xᵢ, x) + βᵀ f(x) and Fᵀα = 0."""
-        return self.factor.solve_transposed(
-            self.solved[:, -1] - self.solved[:, :-1] @ self.trend.coefficients
-        )
+        return self.factor.solve_transposed(self.solved[:, -1] - self.solved[:, :-1] @ self.trend.coefficients)
 
     def precision(self) -> tuple[Floats, Floats]:
         """K⁻¹ with the drift projected out, and the diagonal of K⁻¹ itself. O(n³)."""
@@ -254,14 +237,10 @@ class ExactEngine:
     def _predict(self, sites: Sites, with_variance: bool) -> Estimates:
         if not with_variance:
             basis, _, cross = self._against(sites)
-            mean = (
-                cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
-            )
+            mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
             return Estimates(mean, np.full(len(sites), np.nan), self._status(basis))
         p = self.project(sites)
-        variance = self.prior.variance(sites, self.frame.origin) - np.einsum(
-            "ij,ij->i", p.white, p.white
-        )
+        variance = self.prior.variance(sites, self.frame.origin) - np.einsum("ij,ij->i", p.white, p.white)
         variance += np.einsum("ij,ij->i", p.drift, p.drift)
         if self.anchors is not None:
             variance -= np.einsum("ij,ij->i", p.anchored, swapped(p.anchored))
@@ -314,9 +293,7 @@ class ExactEngine:
         solved = solved / corner if count == 1 else lapack.dtrtrs(corner.T, solved, trans=1)[0]
         trend, score, shrink = self.trend.absorb(basis, solved)
         deviation = pivots / np.maximum(shrink, 1e-150)
-        status = np.where(shrink > 0, Status.REGULARIZED * bool(self.jitter), Status.EMPTY).astype(
-            np.uint8
-        )
+        status = np.where(shrink > 0, Status.REGULARIZED * bool(self.jitter), Status.EMPTY).astype(np.uint8)
         engine = ExactEngine(
             prior,
             self.frame,
@@ -331,9 +308,7 @@ class ExactEngine:
             np.concatenate([self.diagonal, diagonal]),
             trend,
         )
-        return engine, Estimates(
-            rows.y - score * deviation, np.minimum(deviation, 1e150) ** 2, status
-        )
+        return engine, Estimates(rows.y - score * deviation, np.minimum(deviation, 1e150) ** 2, status)
 
     def _has_wandered(self, added: Floats) -> bool:
         """Whether the data have left the place, or the size, that frame and anchors suit."""
@@ -342,9 +317,7 @@ class ExactEngine:
         now = _box(np.concatenate([self.rows.sites.x, added]))
         then, width = self.box[1] - self.box[0], now[1] - now[0]
         joint = np.maximum(now[1], self.box[1]) - np.minimum(now[0], self.box[0])
-        return bool(
-            (joint > 4 * (width if self.anchors is None else np.minimum(then, width))).any()
-        )
+        return bool((joint > 4 * (width if self.anchors is None else np.minimum(then, width))).any())
 
 
 def _box(x: Floats) -> Floats:

@@ -33,34 +33,16 @@ class Tree:
 
     @classmethod
     def build(
-        cls,
-        places: Floats,
-        slots: Ints,
-        metric: Metric,
-        sites: Ints = _NO_SITES,
-        along: int | None = None,
+        cls, places: Floats, slots: Ints, metric: Metric, sites: Ints = _NO_SITES, along: int | None = None
     ) -> "Tree":
         site_weights = _NO_WEIGHTS
         if len(sites) > _SMALL and 4 * len(np.unique(sites)) <= len(sites):
             site_weights = (np.array(metric.sources) != along).astype(float)
         coordinates, slots = _by_column(places), slots.astype(np.int32)
         order, nodes, boxes = compiled.build(
-            coordinates,
-            len(slots),
-            metric.weights,
-            metric.caps,
-            slots,
-            sites,
-            site_weights,
-            compiled.LEAF,
+            coordinates, len(slots), metric.weights, metric.caps, slots, sites, site_weights, compiled.LEAF
         )
-        return cls(
-            coordinates,
-            slots[order],
-            sites[order] if len(sites) else sites,
-            nodes.copy(),
-            boxes.copy(),
-        )
+        return cls(coordinates, slots[order], sites[order] if len(sites) else sites, nodes.copy(), boxes.copy())
 
     @cached_property
     def entry(self) -> list[int]:
@@ -71,11 +53,7 @@ class Tree:
         return [coordinates, self.coordinates.shape[1], slots, sites, nodes, boxes]
 
     def max_min_order(self, metric: Metric) -> Ints:
-        return self.slots[
-            compiled.max_min_order(
-                self.coordinates, self.nodes, self.boxes, metric.weights, metric.caps
-            )
-        ]
+        return self.slots[compiled.max_min_order(self.coordinates, self.nodes, self.boxes, metric.weights, metric.caps)]
 
 
 @dataclass(frozen=True)
@@ -101,9 +79,7 @@ class Forest:
 def compact_order(places: Floats, weights: Floats, caps: Floats, run: int = 8) -> Ints:
     """An order in which aligned runs of `run`, twice that, and so on, lie close together."""
     slots = np.zeros(len(places), np.int32)
-    return compiled.build(
-        _by_column(places), len(places), weights, caps, slots, _NO_SITES, _NO_WEIGHTS, run
-    )[0]
+    return compiled.build(_by_column(places), len(places), weights, caps, slots, _NO_SITES, _NO_WEIGHTS, run)[0]
 
 
 def lattice_order(shape: tuple[int, ...], steps: tuple[float, ...]) -> Ints:

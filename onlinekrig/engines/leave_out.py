@@ -34,9 +34,7 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     pending = np.arange(count)
     # As in a prediction, an intrinsic covariance looks farther for its drift.
     for widening in (1, 4, 16) if engine.prior.drift.intrinsic.sum() > 1 else (1,):
-        _local(
-            engine, engine.plan.widened(widening), readings, slots, together[owner], pending, out
-        )
+        _local(engine, engine.plan.widened(widening), readings, slots, together[owner], pending, out)
         out.status[pending] |= np.uint8(Status.WIDENED if widening > 1 else 0)
         pending = np.flatnonzero(out.status & Status.EMPTY)
         if not len(pending) or engine.plan.near.count >= len(engine):
@@ -44,17 +42,13 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     return out
 
 
-def _really_leave_out(
-    engine: ExactEngine, readings: Rows, slots: Ints, own: Ints, out: Estimates
-) -> None:
+def _really_leave_out(engine: ExactEngine, readings: Rows, slots: Ints, own: Ints, out: Estimates) -> None:
     rest = (engine.take(slots[own]) + -readings[own]).pooled()[0]
     without = engine.remove(slots[own]).append(rest[rest.count > 0])[0]
     out.mean[own], out.variance[own], out.status[own] = without.predict(readings.sites[own])
 
 
-def _exact(
-    engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, owner: Ints
-) -> Estimates:
+def _exact(engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, owner: Ints) -> Estimates:
     precision, unprojected = engine.precision()
     noise, pools = engine.prior.noise, engine.take(slots)
     pool_noise, own_noise = noise.of(pools), noise.of(readings)
@@ -84,49 +78,33 @@ def _exact(
         weighted = shared @ precision
         overlap = weighted[np.arange(len(linked)), slots[linked]]
         mean[linked] -= shared @ engine.dual - overlap * error[linked]
-        variance[linked] += (overlap - 2) * overlap * spread[linked] - (weighted * shared).sum(
-            axis=1
-        )
+        variance[linked] += (overlap - 2) * overlap * spread[linked] - (weighted * shared).sum(axis=1)
     status = np.where(determined, Status.REGULARIZED * bool(engine.jitter), Status.EMPTY)
     return Estimates(mean, variance, status.astype(np.uint8))
 
 
 def _local(
-    engine: LocalEngine,
-    plan: Plan,
-    readings: Rows,
-    slots: Ints,
-    together: Ints,
-    wanted: Ints,
-    out: Estimates,
+    engine: LocalEngine, plan: Plan, readings: Rows, slots: Ints, together: Ints, wanted: Ints, out: Estimates
 ) -> None:
     """Fills `out` for the `wanted` readings."""
     pools, prior = engine.take(slots), engine.prior
     shared = pools.count > 1
     weight = np.where(shared, pools.weight - readings.weight, 1.0)
-    rest = replace(
-        pools, y=pools.y + readings.weight / weight * (pools.y - readings.y), weight=weight
-    )
+    rest = replace(pools, y=pools.y + readings.weight / weight * (pools.y - readings.y), weight=weight)
     rest_y: Floats = rest.y - prior.known_part(rest.sites)
     rest_noise = prior.noise.of(rest)
     skip = np.where((together >= 0) & ~shared[together], slots[together], -1)
     step = assembly.chunk_size(plan.near.count) if shared.any() else 4096
     for chunk in (wanted[first : first + step] for first in range(0, len(wanted), step)):
         targets = readings.sites[chunk]
-        neighbours = engine.search(
-            engine.metric.place(targets.x, targets.response), skip=skip[chunk], plan=plan
-        )
+        neighbours = engine.search(engine.metric.place(targets.x, targets.response), skip=skip[chunk], plan=plan)
         if not shared[together[chunk]].any():
-            out.mean[chunk], out.variance[chunk], out.status[chunk] = engine.solve(
-                targets, neighbours
-            )
+            out.mean[chunk], out.variance[chunk], out.status[chunk] = engine.solve(targets, neighbours)
             continue
         neighbours = assembly.without_repeats(neighbours)
         systems = engine.systems(targets, neighbours)
         for reading in together[chunk].T:
-            target, column = np.nonzero(
-                (neighbours == slots[reading, None]) & (reading >= 0)[:, None]
-            )
+            target, column = np.nonzero((neighbours == slots[reading, None]) & (reading >= 0)[:, None])
             systems.y[target, column], systems.noise[target, column] = (
                 rest_y[reading[target]],
                 rest_noise[reading[target]],

@@ -22,9 +22,7 @@ from onlinekrig.status import Status
 
 _CHUNK = 4096  # targets whose neighbour lists fit in the processor's cache
 _NO_LIMITS = np.empty((0, 2), np.int64)
-_EMPTY, _LOWERED, _WIDENED = (
-    np.uint8(flag) for flag in (Status.EMPTY, Status.DRIFT_LOWERED, Status.WIDENED)
-)
+_EMPTY, _LOWERED, _WIDENED = (np.uint8(flag) for flag in (Status.EMPTY, Status.DRIFT_LOWERED, Status.WIDENED))
 
 
 class Reach:
@@ -67,9 +65,7 @@ class LocalEngine:
         """O(n log n)."""
         frame = prior.frame(rows.sites.x)
         store = Store.of(_columns(prior, frame, rows))
-        empty = cls(
-            prior, plan, Metric.of(prior.kernel), frame, store, {}, np.empty(0, np.int32), False
-        )
+        empty = cls(prior, plan, Metric.of(prior.kernel), frame, store, {}, np.empty(0, np.int32), False)
         return empty._indexed(rows, store, 0, None)
 
     def __len__(self) -> int:
@@ -79,12 +75,7 @@ class LocalEngine:
         b = self.store.buffers
         sites = Sites(b["x"][slots], b["response"][slots], b["parts"][slots])
         return Rows(
-            sites,
-            b["y"][slots],
-            b["weight"][slots],
-            b["count"][slots],
-            b["channel"][slots],
-            b["digest"][slots],
+            sites, b["y"][slots], b["weight"][slots], b["count"][slots], b["channel"][slots], b["digest"][slots]
         )
 
     def live_rows(self) -> Rows:
@@ -94,9 +85,7 @@ class LocalEngine:
         """The slot of each row's pool, or -1."""
         store = self.store
         if store.is_tip:
-            slots = hashing.find(
-                self.table, store.buffers["digest"], store.buffers["x"], rows.digest, rows.sites.x
-            )
+            slots = hashing.find(self.table, store.buffers["digest"], store.buffers["x"], rows.digest, rows.sites.x)
             if store.is_tip:  # else the writer moved on while this thread was reading
                 found = np.flatnonzero(slots >= 0)
                 slots[found[~store.alive(slots[found])]] = -1
@@ -120,9 +109,7 @@ class LocalEngine:
             engine, first = self.build(self.prior, rows, self.plan), 0
         else:
             store = self.store.append(_columns(self.prior, self.frame, rows))
-            engine = self._indexed(
-                rows, store, first, self.table if store.tip is self.store.tip else None
-            )
+            engine = self._indexed(rows, store, first, self.table if store.tip is self.store.tip else None)
         if not score:
             return engine, Estimates(np.empty(0), np.empty(0), np.empty(0, np.uint8))
         mean, variance, status = engine.predict(
@@ -135,9 +122,7 @@ class LocalEngine:
         store = self.store.remove(slots)
         if store.wasteful:
             return self.build(self.prior, replace(self, store=store).live_rows(), self.plan)
-        return replace(
-            self, store=store, table=self.table if store.tip is self.store.tip else _table(store)
-        )
+        return replace(self, store=store, table=self.table if store.tip is self.store.tip else _table(store))
 
     def search(
         self,
@@ -149,9 +134,7 @@ class LocalEngine:
     ) -> Ints:
         """(t, k) slots, padded with -1. `skip` (t, responses) has slots to pass over."""
         searches = self._searches if plan is None else self._searches_for(plan)
-        neighbours = np.full(
-            (len(places), max(sum(query.k for _, _, query in searches), 1)), -1, np.int32
-        )
+        neighbours = np.full((len(places), max(sum(query.k for _, _, query in searches), 1)), -1, np.int32)
         limits, column, distances = _NO_LIMITS, 0, np.empty(len(places))
         if before is not None or skip is not None:
             limits = np.full((len(places), 2), search.NO_LIMIT)
@@ -162,9 +145,7 @@ class LocalEngine:
             search.nearest(trees, query, places, limits, neighbours, column, distances)
             column += query.k
             if reach is not None:  # a search that took all there is would take any new row too
-                farthest = (
-                    distances.max() if query.k < len(self.forests[stratum]) else query.radius**2
-                )
+                farthest = distances.max() if query.k < len(self.forests[stratum]) else query.radius**2
                 reach.distances[stratum] = max(reach.distances.get(stratum, 0.0), farthest)
         if reach is not None:
             reach.boxes.append(search.bounds(places))
@@ -189,31 +170,17 @@ class LocalEngine:
             else compact_order(metric.place(sites.x, sites.response), metric.weights, metric.caps)
         )
         # An intrinsic covariance has no prediction without its drift, so it looks farther.
-        for widening in (
-            (1, 4, 16) if self.prior.drift.intrinsic.sum() > 1 and before is None else (1,)
-        ):
+        for widening in (1, 4, 16) if self.prior.drift.intrinsic.sum() > 1 and before is None else (1,):
             plan = None if widening == 1 else self.plan.widened(widening)
             for first in range(0, len(order), _CHUNK):
-                chosen = (
-                    slice(first, first + _CHUNK)
-                    if ordered and plan is None
-                    else order[first : first + _CHUNK]
-                )
+                chosen = slice(first, first + _CHUNK) if ordered and plan is None else order[first : first + _CHUNK]
                 targets = sites[chosen]
                 places = self.metric.place(targets.x, targets.response)
-                neighbours = self.search(
-                    places, None if before is None else before[chosen], None, plan, reach
-                )
-                mean, spread, status = self.solve(
-                    targets, neighbours, None if channels is None else channels[chosen]
-                )
+                neighbours = self.search(places, None if before is None else before[chosen], None, plan, reach)
+                mean, spread, status = self.solve(targets, neighbours, None if channels is None else channels[chosen])
                 out.mean[chosen], out.variance[chosen] = mean, spread
                 out.status[chosen] = status if plan is None else status | _WIDENED
-            order = (
-                np.flatnonzero(out.status & _EMPTY)
-                if self.plan.near.count < len(self)
-                else order[:0]
-            )
+            order = np.flatnonzero(out.status & _EMPTY) if self.plan.near.count < len(self) else order[:0]
         return out
 
     def solve(self, targets: Sites, neighbours: Ints, channels: Ints | None = None) -> Estimates:
@@ -221,14 +188,7 @@ class LocalEngine:
         out = Estimates(np.empty(count), np.empty(count), np.empty(count, np.uint8))
         if not self.general and targets.all_plain:
             records = prior.records(targets, self.frame.origin)
-            predict_points(
-                prior.program,
-                prior.compiled_drift,
-                self.store.buffers["record"],
-                records,
-                neighbours,
-                *out,
-            )
+            predict_points(prior.program, prior.compiled_drift, self.store.buffers["record"], records, neighbours, *out)
         else:
             step = assembly.chunk_size(neighbours.shape[1])
             for chunk in (slice(first, first + step) for first in range(0, count, step)):
@@ -243,13 +203,9 @@ class LocalEngine:
         out.mean[:] += prior.known_part(targets)
         return out
 
-    def systems(
-        self, targets: Sites, neighbours: Ints, channels: Ints | None = None
-    ) -> assembly.Systems:
+    def systems(self, targets: Sites, neighbours: Ints, channels: Ints | None = None) -> assembly.Systems:
         slots, which = assembly.renumbered(neighbours)
-        return assembly.assemble(
-            self.prior, self.frame.origin, self.take(slots), which, targets, channels
-        )
+        return assembly.assemble(self.prior, self.frame.origin, self.take(slots), which, targets, channels)
 
     def in_reach(self, records: Floats) -> tuple[Ints, Array]:
         """For rows of `Reach.record` over the sorted strata: a fingerprint of the observations in
@@ -258,14 +214,10 @@ class LocalEngine:
         columns = len(self.metric.weights)
         boxes = np.ascontiguousarray(records[:, : 2 * columns]).reshape(-1, 2, columns)
         sums, hit = np.zeros(len(boxes), np.int64), np.zeros(self.store.size, bool)
-        for (_, forest), squared in zip(
-            sorted(self.forests.items()), records[:, 2 * columns :].T, strict=True
-        ):
+        for (_, forest), squared in zip(sorted(self.forests.items()), records[:, 2 * columns :].T, strict=True):
             endless = squared >= UNLIMITED**2 / 2
             trees = self._trees(forest, self.store.version)
-            search.near_boxes(
-                trees, boxes, np.where(endless, -1.0, squared), self._marks, sums, hit
-            )
+            search.near_boxes(trees, boxes, np.where(endless, -1.0, squared), self._marks, sums, hit)
             if endless.any():
                 whole = np.zeros(1, np.int64)
                 search.near_boxes(trees, boxes[:1], np.full(1, np.inf), self._marks, whole, hit)
@@ -274,9 +226,7 @@ class LocalEngine:
 
     @cached_property
     def _marks(self) -> Ints:
-        return hashing.digest(
-            self.store["digest"], np.column_stack([self.store["y"], self.store["weight"]])
-        )
+        return hashing.digest(self.store["digest"], np.column_stack([self.store["y"], self.store["weight"]]))
 
     @cached_property
     def _searches(self) -> list[tuple[int, Trees, Query]]:
@@ -293,12 +243,7 @@ class LocalEngine:
     def _trees(self, forest: Forest, version: int) -> Trees:
         buffers = self.store.buffers
         return Trees(
-            forest.directory,
-            self.metric.weights,
-            self.metric.caps,
-            buffers["death"],
-            version,
-            buffers["digest"],
+            forest.directory, self.metric.weights, self.metric.caps, buffers["death"], version, buffers["digest"]
         )
 
     def _indexed(self, rows: Rows, store: Store, first: int, table: Ints | None) -> "LocalEngine":
@@ -324,9 +269,7 @@ class LocalEngine:
             or not rows.sites.all_plain
             or bool(self.prior.noise.batches and (rows.channel <= CORRELATED).any())
         )
-        return LocalEngine(
-            self.prior, self.plan, self.metric, self.frame, store, forests, table, general
-        )
+        return LocalEngine(self.prior, self.plan, self.metric, self.frame, store, forests, table, general)
 
 
 def _table(store: Store) -> Ints:

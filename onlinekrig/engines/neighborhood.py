@@ -36,19 +36,12 @@ class Neighborhood:
             whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
             if not (whole and 1 <= value <= MAX_NEIGHBORS) and (name, value) != ("per_site", None):
                 raise InputError(
-                    f"the neighbourhood's {name} must be a whole number from 1 to "
-                    f"{MAX_NEIGHBORS}, not {value!r}"
+                    f"the neighbourhood's {name} must be a whole number from 1 to {MAX_NEIGHBORS}, not {value!r}"
                 )
         if self.sectors > self.count:
-            raise InputError(
-                f"{self.count} neighbours cannot be shared among {self.sectors} sectors"
-            )
-        if self.radius is not None and not (
-            isinstance(self.radius, int | float) and self.radius > 0
-        ):
-            raise InputError(
-                f"the neighbourhood's radius must be a positive number, not {self.radius!r}"
-            )
+            raise InputError(f"{self.count} neighbours cannot be shared among {self.sectors} sectors")
+        if self.radius is not None and not (isinstance(self.radius, int | float) and self.radius > 0):
+            raise InputError(f"the neighbourhood's radius must be a positive number, not {self.radius!r}")
 
 
 @dataclass(frozen=True)
@@ -76,9 +69,7 @@ class Plan:
         return cls(Neighborhood(count // 2), spanning=Neighborhood(count, per_site=2), along=along)
 
     def widened(self, factor: int) -> "Plan":
-        return replace(
-            self, near=replace(self.near, count=min(self.near.count * factor, MAX_NEIGHBORS))
-        )
+        return replace(self, near=replace(self.near, count=min(self.near.count * factor, MAX_NEIGHBORS)))
 
     def strata(self, rows: Rows) -> Ints:
         """(n,) each row's stratum: 16 · (2 · response + is a derivative) + level."""
@@ -104,11 +95,7 @@ class Plan:
             radius = min((near.radius or np.inf) * unit * (1 + 1e-12), UNLIMITED)
             for sector in range(near.sectors):
                 share = int(near.count + sector) // int(near.sectors)
-                queries.append(
-                    Query(
-                        min(share, held), radius, int(near.per_site or 0), sector, int(near.sectors)
-                    )
-                )
+                queries.append(Query(min(share, held), radius, int(near.per_site or 0), sector, int(near.sectors)))
         return queries
 
 

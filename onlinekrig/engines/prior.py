@@ -59,19 +59,12 @@ class Prior:
     def compiled_drift(self) -> Basis:
         drift = self.drift
         return Basis(
-            drift.exponents,
-            drift.shiftable,
-            np.tile(drift.essential, drift.responses),
-            np.array(self.kernel.sills),
+            drift.exponents, drift.shiftable, np.tile(drift.essential, drift.responses), np.array(self.kernel.sills)
         )
 
     @cached_property
     def resolution(self) -> Floats:
-        return (
-            atoms.resolution(self.kernel)
-            if self.fixed_resolution is None
-            else self.fixed_resolution
-        )
+        return atoms.resolution(self.kernel) if self.fixed_resolution is None else self.fixed_resolution
 
     def frame(self, x: Floats) -> Frame:
         """A frame in the midst of these points."""
@@ -91,18 +84,12 @@ class Prior:
         """(n, drift columns)."""
         if sites.all_plain or not len(self.drift):
             return self.drift.at_points(sites.x, sites.response, centre)
-        scales = [
-            element.scales.min()
-            for element in self.kernel.elements
-            if element.profile.family == "power"
-        ]
+        scales = [element.scales.min() for element in self.kernel.elements if element.profile.family == "power"]
         steps = np.where(np.isfinite(self.resolution), self.resolution, min(scales, default=1.0))
         return self.drift.at_atoms(self._atoms(sites), centre, steps)
 
     def columns(self, sites: Sites, origin: Floats) -> Floats:
-        return compiled.as_columns(
-            self.kernel.embed(sites.x, sites.response, origin), sites.response
-        )
+        return compiled.as_columns(self.kernel.embed(sites.x, sites.response, origin), sites.response)
 
     def records(self, sites: Sites, origin: Floats, rows: Rows | None = None) -> Floats:
         """(n, fields) for the local kernels; with `rows`, their responses and noise too."""
@@ -119,9 +106,7 @@ class Prior:
         """(len(a), len(b)) covariances, as a view whose rows are padded."""
         out = np.empty((len(a), -(-len(b) // LANES) * LANES))
         b_columns = self.columns(b, origin) if b_columns is None else b_columns
-        compiled.cross(
-            self.program, b_columns if a is b else self.columns(a, origin), b_columns, False, out
-        )
+        compiled.cross(self.program, b_columns if a is b else self.columns(a, origin), b_columns, False, out)
         out = out[:, : len(b)]
         if not (a.all_plain and b.all_plain):
             wanted = ~(a.plain[:, None] & b.plain)
@@ -170,9 +155,7 @@ class Prior:
 
     def _atoms(self, sites: Sites) -> list[Atoms]:
         space = self.kernel.space
-        return atoms.expand(
-            sites, self.resolution, space.index(space.lonlat[1]) if space.lonlat else None
-        )
+        return atoms.expand(sites, self.resolution, space.index(space.lonlat[1]) if space.lonlat else None)
 
     def _atom_columns(self, group: Atoms, origin: Floats, side: float) -> Floats:
         embedded = self.kernel.embed(group.x, group.response, origin)
@@ -195,9 +178,7 @@ class Prior:
                 (first.x[p], first.response[p], first.orders),
                 (second.x[q], second.response[q], second.orders),
             )
-            out[pair[0] : pair[-1] + 1] += np.bincount(
-                pair - pair[0], values * first.weight[p] * second.weight[q]
-            )
+            out[pair[0] : pair[-1] + 1] += np.bincount(pair - pair[0], values * first.weight[p] * second.weight[q])
         return out
 
 

@@ -72,10 +72,7 @@ class Rows:
             return self, own
         pool = (np.cumsum(leads) - 1)[last]
         pools = self[leads]
-        weight, count = (
-            np.bincount(pool, self.weight),
-            np.bincount(pool, self.count).astype(np.int32),
-        )
+        weight, count = (np.bincount(pool, self.weight), np.bincount(pool, self.count).astype(np.int32))
         # Summing departures keeps equal readings exactly equal.
         departure = np.bincount(pool, self.weight * (self.y - pools.y[pool]))
         y = pools.y + departure / np.where((count > 0) & (weight > 0), weight, 1.0)

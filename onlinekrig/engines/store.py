@@ -88,7 +88,5 @@ class Store:
             old = stack_padded(self[name], wider[name][:0]) if name in wider else self[name]
             buffers[name] = np.empty((end + end // 5 + 64, *old.shape[1:]), old.dtype)
             buffers[name][: self.size] = old
-        buffers["death"][: self.size][self.alive()] = (
-            _ALIVE  # another state's removals are not ours
-        )
+        buffers["death"][: self.size][self.alive()] = _ALIVE  # another state's removals are not ours
         return Store(buffers, self.size, self.live, version, Tip(version))

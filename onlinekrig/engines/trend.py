@@ -32,12 +32,7 @@ class Trend:
         new = Trend(self.plain.copy(), self.whitened.copy(), self.magnitude.copy())
         out = np.empty((len(basis), 2))
         absorb_drift_rows(
-            new.plain,
-            new.whitened,
-            new.magnitude,
-            np.ascontiguousarray(basis),
-            np.ascontiguousarray(solved),
-            out,
+            new.plain, new.whitened, new.magnitude, np.ascontiguousarray(basis), np.ascontiguousarray(solved), out
         )
         return new, out[:, 0], out[:, 1]
 

@@ -77,9 +77,7 @@ def expand(sites: Sites, finest: Floats, latitude: int | None = None) -> list[At
         start = np.searchsorted(owner[of], np.arange(n + 1))
         weight = flat[of, WEIGHT] * share[chosen]
         responses = response[of].astype(np.int32)
-        groups.append(
-            Atoms(tuple(order.tolist()), start, x[chosen], responses, weight, half[of] > 0)
-        )
+        groups.append(Atoms(tuple(order.tolist()), start, x[chosen], responses, weight, half[of] > 0))
     return groups
 
 

@@ -255,13 +255,9 @@ class Coregional(Covariance):
             matrix = check_covariance_matrix(self.matrix, "the Coregional matrix")
             object.__setattr__(self, "matrix", tuple(map(tuple, matrix.tolist())))
         if self.delay is not None:
-            lists = isinstance(self.delay, Mapping) and all(
-                np.ndim(v) == 1 for v in self.delay.values()
-            )
+            lists = isinstance(self.delay, Mapping) and all(np.ndim(v) == 1 for v in self.delay.values())
             if not lists:
-                raise InputError(
-                    "delay maps a factor to one number for each response: {'t': [0, 2]}"
-                )
+                raise InputError("delay maps a factor to one number for each response: {'t': [0, 2]}")
             delay = {name: _checked_each(v, "delay", -math.inf) for name, v in self.delay.items()}
             object.__setattr__(self, "delay", delay)
 
@@ -276,8 +272,7 @@ class Coregional(Covariance):
 
 
 FAMILIES: dict[str, type[Term]] = {
-    kind.family: kind
-    for kind in (Exponential, Gaussian, Matern, Spherical, Cubic, Wendland, Periodic, Power, Nugget)
+    kind.family: kind for kind in (Exponential, Gaussian, Matern, Spherical, Cubic, Wendland, Periodic, Power, Nugget)
 }
 
 
@@ -289,19 +284,13 @@ def has_unknowns(covariance: Covariance) -> bool:
     """Whether anything is left to estimate."""
     if isinstance(covariance, Coregional):
         delays = [delay for listed in (covariance.delay or {}).values() for delay in listed]
-        return (
-            covariance.matrix is None or any(map(is_free, delays)) or has_unknowns(covariance.term)
-        )
+        return covariance.matrix is None or any(map(is_free, delays)) or has_unknowns(covariance.term)
     if not isinstance(covariance, Term):
         return any(map(has_unknowns, covariance.children))
     optional = ("on", "angle")
     values = [getattr(covariance, f.name) for f in fields(covariance) if f.name not in optional]
     values.append(covariance.given().get("angle", 0.0))
-    return any(
-        is_free(each)
-        for value in values
-        for each in (value if isinstance(value, tuple) else [value])
-    )
+    return any(is_free(each) for value in values for each in (value if isinstance(value, tuple) else [value]))
 
 
 def check_covariance_matrix(given: Any, name: str) -> Any:

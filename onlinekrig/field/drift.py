@@ -51,12 +51,8 @@ class Drift:
         needed: dict[Monomial, str] = {}
         for element in kernel.elements:
             for term in _polynomial(space, element.factors, element.profile.drift_degree):
-                needed[term] = (
-                    f"{element.name} needs a drift of degree {element.profile.drift_degree}"
-                )
-        terms = list(
-            dict.fromkeys([frozenset(), *needed] if given == "auto" else _terms(given, space))
-        )
+                needed[term] = f"{element.name} needs a drift of degree {element.profile.drift_degree}"
+        terms = list(dict.fromkeys([frozenset(), *needed] if given == "auto" else _terms(given, space)))
         for term, reason in needed.items():
             if term not in terms:
                 raise InputError(f"{reason} or more; the term {_name(term)!r} is missing")
@@ -83,9 +79,7 @@ class Drift:
         """(variables,) those that can be centred without changing what the drift spans."""
         rows = set(map(tuple, self.exponents))
         steps = np.eye(len(self.variables), dtype=int)
-        closed = [
-            all(tuple(row - step) in rows for row in self.exponents if row @ step) for step in steps
-        ]
+        closed = [all(tuple(row - step) in rows for row in self.exponents if row @ step) for step in steps]
         return np.array(closed, bool)
 
     def values(self, x: Floats) -> Floats:
@@ -138,9 +132,7 @@ class Drift:
         for row, column in np.ndindex(size, size):
             low, high = self.exponents[row], self.exponents[column]
             if (low <= high).all():
-                change[row, column] = math.prod(map(math.comb, high, low)) * np.prod(
-                    (-centre) ** (high - low)
-                )
+                change[row, column] = math.prod(map(math.comb, high, low)) * np.prod((-centre) ** (high - low))
         return np.asarray(np.kron(np.eye(self.responses), change), float)
 
     def _by_response(self, terms: Floats, response: Ints) -> Floats:
@@ -165,9 +157,7 @@ class Drift:
             if len(used) and self.variables[used[0]].kind == "function":
                 terms[:, term] = _difference(self.variables[used[0]], atoms.x, atoms.orders, steps)
             elif len(used):
-                terms[:, term] = jets.top_derivative(
-                    reduce(jets.multiply, (series[v] for v in used))
-                )
+                terms[:, term] = jets.top_derivative(reduce(jets.multiply, (series[v] for v in used)))
         return terms
 
 
@@ -198,15 +188,10 @@ def _polynomial(space: Space, factors: Iterable[int], degree: int) -> list[Monom
         if axis.factors[0] in chosen and axis.kind == "number":
             variables.append(Variable("factor", space.names[axis.factors[0]], axis.factors[0]))
         elif axis.factors[0] in chosen and axis.kind == "sphere":
-            variables += [
-                Variable("sphere", f"sphere_{n}", c)
-                for n, c in zip("xyz", axis.coordinates, strict=True)
-            ]
+            variables += [Variable("sphere", f"sphere_{n}", c) for n, c in zip("xyz", axis.coordinates, strict=True)]
     if degree > 0 and math.comb(len(variables) + degree, degree) > MAX_DRIFT_TERMS:
         raise InputError(f"a drift of degree {degree} has more than {MAX_DRIFT_TERMS} terms here")
-    products = (
-        p for size in range(degree + 1) for p in combinations_with_replacement(variables, size)
-    )
+    products = (p for size in range(degree + 1) for p in combinations_with_replacement(variables, size))
     return [
         frozenset((variable, picked.count(variable)) for variable in picked)
         for picked in products
@@ -223,21 +208,14 @@ def _parse(text: str, space: Space, siblings: Sequence[str]) -> list[Monomial]:
         raised = None if piece in space.names else re.fullmatch(r"(.+?)\s*\^\s*(\d{1,2})", piece)
         name, power = (raised[1], int(raised[2])) if raised else (piece, 1)
         if name not in space.names:
-            raise InputError(
-                f"in the drift term {text[:80]!r}: {unknown_name('factor', name, space.names)}"
-            )
+            raise InputError(f"in the drift term {text[:80]!r}: {unknown_name('factor', name, space.names)}")
         if not 1 <= power <= MAX_DEGREE:
             raise InputError(f"in the drift term {text!r}: powers go from 1 to {MAX_DEGREE}")
         choices = [Variable("factor", name, space.index(name))]
         if name in space.levels:
             rest = "*".join(other for other in pieces if other != piece) or "1"
-            numbered = list(enumerate(space.levels[name]))[
-                rest in siblings :
-            ]  # the first is the base
-            choices = [
-                Variable("level", f"{name}={level}", space.index(name), at)
-                for at, level in numbered
-            ]
+            numbered = list(enumerate(space.levels[name]))[rest in siblings :]  # the first is the base
+            choices = [Variable("level", f"{name}={level}", space.index(name), at) for at, level in numbered]
         terms = [{**term, v: term.get(v, 0) + power} for term in terms for v in choices]
         if len(terms) > MAX_DRIFT_TERMS:
             raise InputError(f"the drift has more than {MAX_DRIFT_TERMS} terms")
@@ -250,10 +228,7 @@ def _place(power: tuple[Variable, int]) -> tuple[int, str]:
 
 def _name(powers: Iterable[tuple[Variable, int]]) -> str:
     ordered = sorted(powers, key=_place)
-    return (
-        "*".join(v.name + (f"^{power}" if power > 1 else "") for v, power in ordered if power)
-        or "1"
-    )
+    return "*".join(v.name + (f"^{power}" if power > 1 else "") for v, power in ordered if power) or "1"
 
 
 def _call(variable: Variable, x: Floats) -> Array:
@@ -262,16 +237,10 @@ def _call(variable: Variable, x: Floats) -> Array:
     function: Callable[[Floats], Any] = variable.detail
     values = np.asarray(function(x.copy()), float)
     if values.shape not in ((), (len(x),), (len(x), 1)):
-        raise InputError(
-            f"the drift function {variable.name} must map (n, d) points to n values, not "
-            f"{values.shape}"
-        )
+        raise InputError(f"the drift function {variable.name} must map (n, d) points to n values, not {values.shape}")
     values = np.broadcast_to(values.ravel(), len(x))
     if not np.isfinite(values).all():
-        raise InputError(
-            f"the drift function {variable.name} is not finite at "
-            f"{x[np.argmin(np.isfinite(values))]}"
-        )
+        raise InputError(f"the drift function {variable.name} is not finite at {x[np.argmin(np.isfinite(values))]}")
     return values
 
 
@@ -297,9 +266,5 @@ def _central(variable: Variable, x: Floats, orders: Sequence[int], steps: Floats
     stencil = [(np.zeros(x.shape[1]), 1.0)]
     for column in np.repeat(np.arange(len(orders)), orders):
         step = np.eye(x.shape[1])[column] * 2.0 ** np.round(np.log2(fraction * steps[column]))
-        stencil = [
-            (at + sign * step, sign * w / (2 * step[column]))
-            for at, w in stencil
-            for sign in (1, -1)
-        ]
+        stencil = [(at + sign * step, sign * w / (2 * step[column])) for at, w in stencil for sign in (1, -1)]
     return np.asarray(sum(weight * _call(variable, x + offset) for offset, weight in stencil))

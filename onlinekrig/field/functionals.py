@@ -69,9 +69,7 @@ class Derivative(Functional):
     `factor` may list several factors for a mixed derivative; each is taken `order` times.
     """
 
-    def __init__(
-        self, at: Any, factor: str | Sequence[str], order: int = 1, *, response: str | None = None
-    ) -> None:
+    def __init__(self, at: Any, factor: str | Sequence[str], order: int = 1, *, response: str | None = None) -> None:
         factors = [factor] if isinstance(factor, str) else list(factor)
         if not isinstance(order, int | np.integer) or not 1 <= order * len(factors) <= MAX_ORDER:
             raise InputError(f"a derivative's order is a whole number from 1 to {MAX_ORDER}")
@@ -82,9 +80,7 @@ class Derivative(Functional):
 class Block(Functional):
     """The mean over each box, or with `integral` its integral over the factors that it spans."""
 
-    def __init__(
-        self, lower: Any, upper: Any, *, integral: bool = False, response: str | None = None
-    ) -> None:
+    def __init__(self, lower: Any, upper: Any, *, integral: bool = False, response: str | None = None) -> None:
         super().__init__([_Part(lower, upper, integral=integral, response=response)])
 
 
@@ -129,9 +125,7 @@ def named_response(at: Any, responses: Sequence[str]) -> int | None:
     return None if name is None else list(responses).index(name)
 
 
-def _encode_part(
-    part: _Part, space: Space, responses: Sequence[str]
-) -> tuple[Space, Floats, Floats]:
+def _encode_part(part: _Part, space: Space, responses: Sequence[str]) -> tuple[Space, Floats, Floats]:
     space, centre = space.encode(part.at)
     n, d = centre.shape
     row = np.zeros((n, 2 + 3 * d))
@@ -152,27 +146,19 @@ def _encode_part(
         row[:, 2 + 2 * d :] = width / 2
         if part.integral:
             if space.lonlat and width[:, list(map(space.index, space.lonlat))].any():
-                raise InputError(
-                    "over longitude and latitude, ask for the mean and scale it by the area"
-                )
+                raise InputError("over longitude and latitude, ask for the mean and scale it by the area")
             spanned = width.any(axis=0)
             row[:, WEIGHT] *= width[:, spanned].prod(axis=1) if spanned.any() else 0.0
     return space, centre, row
 
 
-def _widths(
-    lower: Floats, upper: Floats, names: Sequence[str], levels: Mapping[str, Any]
-) -> Floats:
+def _widths(lower: Floats, upper: Floats, names: Sequence[str], levels: Mapping[str, Any]) -> Floats:
     if lower.shape != upper.shape:
         raise InputError(f"a block has {len(lower)} lower corners and {len(upper)} upper ones")
     width = upper - lower
     for column, name in enumerate(names):
         bad = width[:, column] != 0 if name in levels else width[:, column] < 0
         if bad.any():
-            cause = (
-                "is a category, which a block cannot span"
-                if name in levels
-                else "has upper < lower"
-            )
+            cause = "is a category, which a block cannot span" if name in levels else "has upper < lower"
             raise InputError(f"row {np.argmax(bad)}: {name} {cause}")
     return width

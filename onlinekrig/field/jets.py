@@ -41,9 +41,7 @@ def top_derivative(jet: Floats) -> Floats:
     return np.asarray(jet[orders] * math.prod(map(math.factorial, orders)))
 
 
-def seed(
-    x: Floats, orders: Sequence[int], before: Sequence[int] = (), after: Sequence[int] = ()
-) -> list[Floats]:
+def seed(x: Floats, orders: Sequence[int], before: Sequence[int] = (), after: Sequence[int] = ()) -> list[Floats]:
     """One jet for each column of x. `before` and `after` leave room for another point's orders."""
     shape = tuple(order + 1 for order in (*before, *orders, *after) if order)
     variable = np.count_nonzero(before)
@@ -71,9 +69,7 @@ def coordinate_jets(space: Space, factors: list[Floats]) -> list[Floats]:
 
 
 def derivative_covariance(
-    kernel: Kernel,
-    first: tuple[Floats, Ints, Sequence[int]],
-    second: tuple[Floats, Ints, Sequence[int]],
+    kernel: Kernel, first: tuple[Floats, Ints, Sequence[int]], second: tuple[Floats, Ints, Sequence[int]]
 ) -> Floats:
     """(n,) covariances of n pairs of derivatives; each side is (points, responses, orders)."""
     (xa, ra, orders_a), (xb, rb, orders_b) = first, second

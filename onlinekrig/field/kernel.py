@@ -160,9 +160,7 @@ class Kernel:
 
 def check_coregional(node: Coregional, space: Space, responses: int) -> None:
     if node.matrix is not None and len(node.matrix) != responses:
-        raise InputError(
-            f"the Coregional matrix must be {responses} by {responses}, as the responses"
-        )
+        raise InputError(f"the Coregional matrix must be {responses} by {responses}, as the responses")
     for name, values in (node.delay or {}).items():
         if space.index(name) >= 0 and (name in space.levels or name in (space.lonlat or ())):
             raise InputError(f"a delay needs a numeric or time factor, which {name} is not")
@@ -186,9 +184,7 @@ def term_axes(term: Term, space: Space) -> tuple[Axis, ...]:
         raise InputError(f"{name} is not positive definite on a category; limit it with on=[...]")
     exponent = term.given().get("exponent")
     if has_category and not is_free(exponent) and exponent >= 2:  # type: ignore[operator]
-        raise InputError(
-            "Power with exponent ≥ 2 is not valid on a category; limit it with on=[...]"
-        )
+        raise InputError("Power with exponent ≥ 2 is not valid on a category; limit it with on=[...]")
     return axes
 
 
@@ -208,9 +204,7 @@ def scales_by_axis(term: Term, space: Space, axes: tuple[Axis, ...]) -> tuple[An
 
 def check_angles(term: Term, axes: tuple[Axis, ...], count: int) -> None:
     pairs = list(combinations(range(len(axes)), 2))
-    if count > len(pairs) or any(
-        axis.kind != "number" for pair in pairs[:count] for axis in axes[: pair[1] + 1]
-    ):
+    if count > len(pairs) or any(axis.kind != "number" for pair in pairs[:count] for axis in axes[: pair[1] + 1]):
         raise InputError(
             f"{type(term).__name__} has {count} angle(s), which need that many pairs of numeric "
             "factors, first among those that it acts on"
@@ -227,7 +221,5 @@ def _element(term: Term, space: Space, delays: Array | None) -> Element:
     shape = given.get("nu", given.get("exponent", dimension * (term.family == "wendland")))
     aliases = {"exponential": Profile("matern", 0.5), "periodic": Profile("gaussian")}
     profile = aliases.get(term.family, Profile(term.family, float(shape)))
-    name = type(term).__name__ + "".join(
-        f"({k}={given[k]:g})" for k in ("nu", "exponent") if k in given
-    )
+    name = type(term).__name__ + "".join(f"({k}={given[k]:g})" for k in ("nu", "exponent") if k in given)
     return Element(name, profile, axes, np.array(scales), angles, given.get("period"), delays)

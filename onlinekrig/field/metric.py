@@ -40,9 +40,7 @@ class Metric:
                 cycles.append(element)
                 cycle_weights += [np.sqrt(share)] * 2
             elif share:
-                tensor[np.ix_(*[element.coordinates] * 2)] += (
-                    share * element.matrix.T @ element.matrix
-                )
+                tensor[np.ix_(*[element.coordinates] * 2)] += share * element.matrix.T @ element.matrix
                 if element.delays is not None:
                     delays += share / shares.sum() * element.delays
         if not tensor.any() and not cycles:  # nothing but a nugget
@@ -96,11 +94,7 @@ def _shares(kernel: Kernel) -> Floats:
 
 def _unit(kernel: Kernel, shares: Floats) -> float:
     by_axis = dict.fromkeys(
-        sorted(
-            kernel.space.axes,
-            key=lambda a: (a.kind == "category", kernel.space.time_index in a.factors),
-        ),
-        0.0,
+        sorted(kernel.space.axes, key=lambda a: (a.kind == "category", kernel.space.time_index in a.factors)), 0.0
     )
     for element, share in zip(kernel.elements, shares, strict=True):
         for axis, scale in zip(element.axes, element.scales, strict=True):

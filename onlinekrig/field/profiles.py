@@ -28,13 +28,7 @@ class Profile:
     @property
     def smoothness(self) -> float:
         """The field has the derivatives of any order below this."""
-        fixed = {
-            "gaussian": math.inf,
-            "cubic": 1.5,
-            "wendland": 1.5,
-            "spherical": 0.5,
-            "nugget": 0.0,
-        }
+        fixed = {"gaussian": math.inf, "cubic": 1.5, "wendland": 1.5, "spherical": 0.5, "nugget": 0.0}
         return fixed.get(self.family, self.shape / 2 if self.family == "power" else self.shape)
 
     @property
@@ -83,9 +77,7 @@ def _compact_polynomial(family: str, dimension: float) -> Floats:
     if family == "cubic":
         return np.array([1, 0, -7, 8.75, 0, -3.5, 0, 0.75])
     power = int(max(dimension, 3)) // 2 + 3
-    return np.asarray(
-        polynomial.polymul(polynomial.polypow([1.0, -1.0], power), [1.0, power]), float
-    )
+    return np.asarray(polynomial.polymul(polynomial.polypow([1.0, -1.0], power), [1.0, power]), float)
 
 
 def _matern(nu: float, s: Floats, order: int) -> Floats:

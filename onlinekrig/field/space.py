@@ -12,15 +12,7 @@ from scipy.special import cosdg, sindg
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
-from onlinekrig.field.columns import (
-    as_array,
-    as_numbers,
-    distinct_names,
-    is_named,
-    is_number,
-    label,
-    named_columns,
-)
+from onlinekrig.field.columns import as_array, as_numbers, distinct_names, is_named, is_number, label, named_columns
 
 EARTH_RADIUS_KM = 6371.0088
 MAX_FACTORS = 200
@@ -60,9 +52,7 @@ class Space:
     ) -> "Space":
         names = distinct_names(factors, "factors", MAX_FACTORS)
         if not isinstance(categories, Mapping):
-            categories = dict.fromkeys(
-                [categories] if isinstance(categories, str) else categories or ()
-            )
+            categories = dict.fromkeys([categories] if isinstance(categories, str) else categories or ())
         special = [*(lonlat or ()), *([time] if time else []), *categories]
         for name in special:
             if name not in names:
@@ -74,8 +64,7 @@ class Space:
         if timezone is not None:
             times.check_zone(timezone)
         levels = {
-            name: () if given is None else tuple(dict.fromkeys(map(label, given)))
-            for name, given in categories.items()
+            name: () if given is None else tuple(dict.fromkeys(map(label, given))) for name, given in categories.items()
         }
         closed = frozenset(name for name in levels if levels[name])
         pair = None if lonlat is None else (lonlat[0], lonlat[1])
@@ -100,9 +89,7 @@ class Space:
         axes = []
         for column, name in enumerate(self.names):
             if column not in sphere:
-                axes.append(
-                    Axis("category" if name in self.levels else "number", (column,), (column,))
-                )
+                axes.append(Axis("category" if name in self.levels else "number", (column,), (column,)))
             elif column == min(sphere):
                 axes.append(Axis("sphere", sphere, (*sphere, len(self.names))))
         return tuple(axes)

@@ -26,9 +26,7 @@ class Parameters:
     values: Mapping[Key, float] = field(default_factory=dict)
 
 
-def estimate(
-    form: Covariance | None, problem: Problem, previous: Parameters | None = None
-) -> Parameters:
+def estimate(form: Covariance | None, problem: Problem, previous: Parameters | None = None) -> Parameters:
     form = form or Matern(scale=(None,) * len(problem.space.names))
     template = Template(form, problem)
     noise_known = problem.channels_used | np.array([not is_free(n) for n in problem.noise])

@@ -34,10 +34,7 @@ class ExactCriterion:
     def __call__(self, theta: Floats, gradient: bool = True) -> tuple[float, Floats]:
         prior = self.problem.prior(*self.template.build(theta), self.like)
         n, sites = len(self.rows), self.rows.sites
-        embedded, noise = (
-            prior.kernel.embed(sites.x, sites.response, self.origin),
-            prior.noise.of(self.rows),
-        )
+        embedded, noise = (prior.kernel.embed(sites.x, sites.response, self.origin), prior.noise.of(self.rows))
         columns, jitter = compiled.as_columns(embedded, sites.response), _JITTER
         while (lower := self._factor(prior, columns, noise, jitter)) is None:
             jitter *= 10
@@ -55,9 +52,7 @@ class ExactCriterion:
         cost += scatter + (residual @ residual + self.count * np.log(2 * np.pi)) / 2
         if not gradient and self.problem.criterion != "loo":
             return float(cost), np.empty(0)
-        pulled = lapack.dtrtrs(lower, solved, lower=True, trans=1)[
-            0
-        ]  # the drift's part of K⁻¹, then α
+        pulled = lapack.dtrtrs(lower, solved, lower=True, trans=1)[0]  # the drift's part of K⁻¹, then α
         weights, dual = lapack.dpotri(lower, lower=True, overwrite_c=True)[0], pulled[:n, -1]
         own = weights.diagonal()[:n] - (pulled[:n, :-1] ** 2).sum(axis=1)
         valid = own > 1e-10 * weights.diagonal()[:n]
@@ -72,15 +67,10 @@ class ExactCriterion:
         diagonal = upper.diagonal() * (1 + jitter) / 2
         np.fill_diagonal(upper, diagonal)
         on = self.rows.channel >= 0
-        by_noise = (
-            np.bincount(self.rows.channel[on], (diagonal * noise)[on], len(scatter_slope))
-            + scatter_slope
-        )
+        by_noise = np.bincount(self.rows.channel[on], (diagonal * noise)[on], len(scatter_slope)) + scatter_slope
         link = chain(self.template, theta, prior, sites, self.origin)
         if not sites.all_plain:
-            return float(cost), by_noise @ link.matrix[-len(by_noise) :] + self._differenced(
-                theta, prior, upper[:, :n]
-            )
+            return float(cost), by_noise @ link.matrix[-len(by_noise) :] + self._differenced(theta, prior, upper[:, :n])
         if link.tangents.size:
             columns = compiled.as_columns(np.hstack([embedded, link.tangents]), sites.response)
         slots = compiled.weighted_slopes(prior.program, link.slopes, columns, upper)
@@ -115,11 +105,7 @@ class ExactCriterion:
             if unknown.key.kind != "noise":
                 above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
                 slope[at] = (
-                    upper
-                    * (
-                        above.cross(sites, sites, self.origin)
-                        - below.cross(sites, sites, self.origin)
-                    )
+                    upper * (above.cross(sites, sites, self.origin) - below.cross(sites, sites, self.origin))
                 ).sum() / gap
         return slope
 
@@ -127,15 +113,11 @@ class ExactCriterion:
 def _orthonormal(basis: Floats) -> Floats:
     if not basis.size:
         return basis
-    left, values, _ = svd(
-        basis / np.maximum(np.abs(basis).max(axis=0), 1e-300), full_matrices=False
-    )
+    left, values, _ = svd(basis / np.maximum(np.abs(basis).max(axis=0), 1e-300), full_matrices=False)
     return np.asarray(left[:, values > 1e-8 * values[0]])
 
 
-def _leave_one_out(
-    inverse: Floats, pulled: Floats, own: Floats, valid: Bools
-) -> tuple[float, Floats]:
+def _leave_one_out(inverse: Floats, pulled: Floats, own: Floats, valid: Bools) -> tuple[float, Floats]:
     """The negative log pseudo-likelihood, and twice its derivative by K as a lower triangle."""
     n, dual = len(own), pulled[:, -1]
     precision = inverse + np.tril(inverse, -1).T - pulled[:, :-1] @ pulled[:, :-1].T
@@ -144,6 +126,4 @@ def _leave_one_out(
     miss = dual * variance
     cost = (np.log(2 * np.pi * variance[:n][valid]).sum() + miss @ dual) / 2
     weights = blas.dsyrk(1.0, precision * np.sqrt(variance + miss**2), lower=True)
-    return float(cost), blas.dsyr2(
-        -1.0, precision @ miss, dual, a=weights, lower=True, overwrite_a=True
-    )
+    return float(cost), blas.dsyr2(-1.0, precision @ miss, dual, a=weights, lower=True, overwrite_a=True)

@@ -23,9 +23,7 @@ class Chain(NamedTuple):
     matrix: Floats  # (slots + channels, unknowns)
 
 
-def chain(
-    template: Template, theta: Floats, prior: Prior, sites: Sites, origin: Floats, gap: int = 0
-) -> Chain:
+def chain(template: Template, theta: Floats, prior: Prior, sites: Sites, origin: Floats, gap: int = 0) -> Chain:
     """`gap` counts the fields between the embedding and the tangents."""
     kernel, values = prior.kernel, template.values(theta)
     scale_slots = kernel.coefficients.size
@@ -53,9 +51,7 @@ def chain(
             change = rate
             if kind != "variance":
                 change = (
-                    template.matrices[owner][1](
-                        [*values[:at], values[at] + 1j * _STEP * rate, *values[at + 1 :]]
-                    ).imag
+                    template.matrices[owner][1]([*values[:at], values[at] + 1j * _STEP * rate, *values[at + 1 :]]).imag
                     / _STEP
                 )
             entries.append((slice(scale_slots), at, _coefficient_change(kernel, owner, change)))
@@ -63,20 +59,13 @@ def chain(
             z = kernel.space.coordinates(sites.x) - origin
             for element in template.delayed[owner] if kind == "delay" else (owner,):
                 entries.append((tangent_slots + len(tangents), at, rate))
-                tangents.append(
-                    (element, 1 + kernel.spans[-1, 1] + gap + sum(c.shape[1] for c in columns))
-                )
-                columns.append(
-                    _nudged(kernel.elements[element], unknown.key).embed(z, sites.response).imag
-                    / _STEP
-                )
+                tangents.append((element, 1 + kernel.spans[-1, 1] + gap + sum(c.shape[1] for c in columns)))
+                columns.append(_nudged(kernel.elements[element], unknown.key).embed(z, sites.response).imag / _STEP)
     matrix = np.zeros((tangent_slots + len(tangents) + len(template.problem.noise), len(theta)))
     for slot, at, value in entries:
         matrix[slot, at] = value
     slopes = Slopes(
-        shapes,
-        np.array(tables).reshape(-1, profiles.TABLE_ROWS, LANES),
-        np.array(tangents, np.int64).reshape(-1, 2),
+        shapes, np.array(tables).reshape(-1, profiles.TABLE_ROWS, LANES), np.array(tangents, np.int64).reshape(-1, 2)
     )
     return Chain(slopes, np.hstack(columns) if columns else np.empty((len(sites), 0)), matrix)
 
@@ -98,15 +87,11 @@ def _nudged(element: Element, key: Key) -> Element:
     return replace(element, **{name: values})
 
 
-def neighbours_in_theta(
-    template: Template, theta: Floats, prior: Prior, at: int
-) -> tuple[Prior, Prior, float]:
+def neighbours_in_theta(template: Template, theta: Floats, prior: Prior, at: int) -> tuple[Prior, Prior, float]:
     """Priors a little above and below in one unknown, and the gap between them.
 
     The compiled derivatives cover point values; covariances of other functionals are differenced.
     """
     step = 1e-5 * np.eye(len(theta))[at]
-    above, below = (
-        template.problem.prior(*template.build(theta + sign * step), prior) for sign in (1, -1)
-    )
+    above, below = (template.problem.prior(*template.build(theta + sign * step), prior) for sign in (1, -1))
     return above, below, 2e-5

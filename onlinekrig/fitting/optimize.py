@@ -33,13 +33,7 @@ class Optimum:
 
     @property
     def values(self) -> dict[Key, float]:
-        return dict(
-            zip(
-                (u.key for u in self.template.unknowns),
-                self.template.values(self.theta),
-                strict=True,
-            )
-        )
+        return dict(zip((u.key for u in self.template.unknowns), self.template.values(self.theta), strict=True))
 
 
 def optimize(
@@ -58,9 +52,7 @@ def optimize(
     theta = template.start_from(earlier or {})
     like = problem.prior(*template.build(theta))
     like.check(problem.rows.sites)
-    criterion = (
-        ExactCriterion(template, like) if terms is None else VecchiaCriterion(template, like, terms)
-    )
+    criterion = ExactCriterion(template, like) if terms is None else VecchiaCriterion(template, like, terms)
     if not len(theta):
         return Optimum(form, criterion, theta, criterion(theta, False)[0], True)
     precision = prior_weight * template.prior_precision()
@@ -79,19 +71,12 @@ def optimize(
 
 
 def _scanned(
-    criterion: Criterion,
-    theta: Floats,
-    earlier: Mapping[Key, float],
-    cost: Callable[[Floats], float],
+    criterion: Criterion, theta: Floats, earlier: Mapping[Key, float], cost: Callable[[Floats], float]
 ) -> Floats:
     """A better start: periods and delays have many optima, and are tried on a grid first."""
     template = criterion.template
     for at, unknown in enumerate(template.unknowns):
-        if (
-            unknown.key.kind in ("period", "delay")
-            and not unknown.steered
-            and unknown.key not in earlier
-        ):
+        if unknown.key.kind in ("period", "delay") and not unknown.steered and unknown.key not in earlier:
             grid = (
                 np.linspace(unknown.low, unknown.high, 81)
                 if unknown.key.kind == "delay"
@@ -99,9 +84,7 @@ def _scanned(
             )
             trials = np.tile(theta, (len(grid), 1))
             trials[:, at] = grid
-            links = np.array(
-                [u.key.kind == "link" and unknown.key.kind == "delay" for u in template.unknowns]
-            )
+            links = np.array([u.key.kind == "link" and unknown.key.kind == "delay" for u in template.unknowns])
             if links.any():  # with no correlation, no delay shows
                 trials = np.vstack([np.where(links, sign, trials) for sign in (1.0, -1.0)])
             theta = min(trials, key=cost)
@@ -124,9 +107,7 @@ def _likely_periods(criterion: Criterion, at: int) -> Floats:
     span, time = np.ptp(distinct), time - distinct[0]
     y = rows.y - np.polyval(np.polyfit(time / span, rows.y, 1), time / span)
     bins = int(np.clip(8 * span / np.median(np.diff(distinct)), 64, 1 << 20))
-    power = np.abs(np.fft.rfft(np.bincount((time / span * bins).round().astype(int), y), 8 * bins))[
-        : bins // 2 + 1
-    ]
+    power = np.abs(np.fft.rfft(np.bincount((time / span * bins).round().astype(int), y), 8 * bins))[: bins // 2 + 1]
     periods = 8 * span / np.maximum(np.arange(len(power)), 1e-9)
     thetas = np.log(periods / unknown.unit)
     peak = (
@@ -137,17 +118,11 @@ def _likely_periods(criterion: Criterion, at: int) -> Floats:
     )
     strongest = thetas[peak][np.argsort(-power[peak])[:5]]
     return np.asarray(
-        np.clip(
-            np.concatenate([strongest, strongest + np.log(2), [unknown.start]]),
-            unknown.low,
-            unknown.high,
-        )
+        np.clip(np.concatenate([strongest, strongest + np.log(2), [unknown.start]]), unknown.low, unknown.high)
     )
 
 
-def _quasi_newton(
-    objective: Any, template: Template, theta: Floats, tolerance: float
-) -> tuple[Floats, float, bool]:
+def _quasi_newton(objective: Any, template: Template, theta: Floats, tolerance: float) -> tuple[Floats, float, bool]:
     history: list[float] = []
     # A period must move in far finer steps than the rest: one part in the number of cycles.
     stretch = np.array(
@@ -169,19 +144,9 @@ def _quasi_newton(
     options = {"maxiter": _MAX_ITERATIONS, "ftol": 0.0, "gtol": tolerance, "maxls": 8, "maxcor": 20}
     bounds = np.column_stack([template.low, template.high]) * stretch[:, None]
     result = minimize(
-        stretched,
-        theta * stretch,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        callback=stop_when_flat,
-        options=options,
+        stretched, theta * stretch, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options
     )
-    return (
-        result.x / stretch,
-        float(result.fun),
-        bool(result.nit < _MAX_ITERATIONS and result.fun < 1e300),
-    )
+    return (result.x / stretch, float(result.fun), bool(result.nit < _MAX_ITERATIONS and result.fun < 1e300))
 
 
 def _scoring(
@@ -199,11 +164,7 @@ def _scoring(
         best: list[Any] = [cost, theta, slope, criterion.information]
 
         def whitened(
-            point: Floats,
-            base: Floats = base,
-            steps: Floats = steps,
-            first: Any = first,
-            best: Any = best,
+            point: Floats, base: Floats = base, steps: Floats = steps, first: Any = first, best: Any = best
         ) -> tuple[float, Floats]:
             if not point.any():
                 return 0.0, first[1]

@@ -39,17 +39,12 @@ class Watch:
         if len(scores):
             squares = np.minimum(np.abs(scores), _CLIP) ** 2 * (_NORMAL_LEVEL / self.level)
             for side, ratio in enumerate((_RATIO, 1 / _RATIO)):
-                walk = statistics[side] + np.cumsum(
-                    squares * ((1 - 1 / ratio) / 2) - math.log(ratio) / 2
-                )
+                walk = statistics[side] + np.cumsum(squares * ((1 - 1 / ratio) / 2) - math.log(ratio) / 2)
                 path = walk - np.minimum.accumulate(np.minimum(walk, 0))
                 top, resting = int(path.argmax()), np.flatnonzero(path == 0)
                 ids = first_id + (resting + 1) * rows // len(scores)
                 if path[top] > peak:
-                    peak, changed_at = (
-                        float(path[top]),
-                        int(ids[resting < top].max(initial=rising[side])),
-                    )
+                    peak, changed_at = (float(path[top]), int(ids[resting < top].max(initial=rising[side])))
                 statistics[side], rising[side] = float(path[-1]), int(ids.max(initial=rising[side]))
         return Watch(
             self.fitted_rows,
@@ -85,12 +80,8 @@ class RefitPolicy:
             object.__setattr__(self, "every", times.seconds(self.every))
         for name, least in (("growth", 1), ("every", 0), ("evidence", 0)):
             value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, int | float) and least < value < math.inf
-            ):
-                raise InputError(
-                    f"the refit policy's {name} must be a number above {least}, not {value!r}"
-                )
+            if value is not None and not (isinstance(value, int | float) and least < value < math.inf):
+                raise InputError(f"the refit policy's {name} must be a number above {least}, not {value!r}")
 
     def reason(self, watch: Watch, rows: int, now: float) -> str:
         """Why a refit is due for a model that holds `rows` rows; empty if it is not."""
@@ -101,11 +92,7 @@ class RefitPolicy:
         if self.growth and watch.revised > (1 - 1 / self.growth) * watch.fitted_rows:
             return f"{watch.revised} rows were corrected or forgotten"
         # A refit costs O(n), so waiting for a share of new rows keeps the cost of a row flat.
-        if (
-            self.evidence
-            and watch.peak > self.evidence
-            and watch.arrived >= watch.fitted_rows // 50
-        ):
+        if self.evidence and watch.peak > self.evidence and watch.arrived >= watch.fitted_rows // 50:
             return STALE
         if self.every and now - watch.fitted_at >= self.every:
             return f"{self.every:g} seconds have passed"

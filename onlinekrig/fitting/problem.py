@@ -61,17 +61,13 @@ class Problem:
 
     @cached_property
     def channels_used(self) -> Bools:
-        return np.asarray(
-            np.bincount(self.rows.channel[self.rows.channel >= 0], minlength=len(self.noise)) > 0
-        )
+        return np.asarray(np.bincount(self.rows.channel[self.rows.channel >= 0], minlength=len(self.noise)) > 0)
 
     @cached_property
     def _ranges(self) -> Floats:
         sites, d = self.rows.sites, len(self.space.names)
         half = sites.parts[:, :, 2 + 2 * d :].max(axis=1, initial=0)
-        z = self.space.coordinates(
-            np.concatenate([sites.x - half, sites.x + half]) if half.any() else sites.x
-        )
+        z = self.space.coordinates(np.concatenate([sites.x - half, sites.x + half]) if half.any() else sites.x)
         return np.ptp(z, axis=0) if len(z) else np.zeros(z.shape[1])
 
     def extent(self, axis: Axis) -> float:
@@ -93,9 +89,7 @@ class Problem:
         if basis.size:
             scaled = basis / np.maximum(np.abs(basis).max(axis=0), 1e-300) / size[:, None]
             for _ in range(2):  # the second pass removes the round-off of a large offset
-                residual = residual - size * (
-                    scaled @ np.linalg.lstsq(scaled, residual / size, rcond=1e-9)[0]
-                )
+                residual = residual - size * (scaled @ np.linalg.lstsq(scaled, residual / size, rcond=1e-9)[0])
         residual = np.where(np.abs(residual) > 1e-13 * np.abs(y), residual, 0.0)
         response, on = sample.sites.response, sample.channel >= 0
         by_response = _mean_by(response, (residual / size) ** 2, len(self.responses))
@@ -137,6 +131,4 @@ def _sizes(parts: Floats, orders: Floats, extents: Floats) -> Floats:
 
 
 def _mean_by(group: Any, values: Floats, count: int) -> Floats:
-    return np.asarray(
-        np.bincount(group, values, count) / np.maximum(np.bincount(group, minlength=count), 1)
-    )
+    return np.asarray(np.bincount(group, values, count) / np.maximum(np.bincount(group, minlength=count), 1))

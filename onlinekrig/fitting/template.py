@@ -11,15 +11,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats
-from onlinekrig.field.covariances import (
-    Coregional,
-    Covariance,
-    Product,
-    Sum,
-    Term,
-    has_coregional,
-    is_free,
-)
+from onlinekrig.field.covariances import Coregional, Covariance, Product, Sum, Term, has_coregional, is_free
 from onlinekrig.field.kernel import check_coregional
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.term_unknowns import term_builder
@@ -38,9 +30,7 @@ class Template:
         self.delayed: dict[int, range] = {}  # amplitude: the elements under it
         self._elements = self._amplitudes = 0
         self._covariance = self._node(self._by_response(covariance), 1.0, True)
-        self._noise = [
-            self._noise_of(channel, given) for channel, given in enumerate(problem.noise)
-        ]
+        self._noise = [self._noise_of(channel, given) for channel, given in enumerate(problem.noise)]
         self.start, self.low, self.high = (
             np.array([getattr(u, name) for u in self.unknowns]) for name in ("start", "low", "high")
         )
@@ -61,9 +51,7 @@ class Template:
     def prior_precision(self) -> Floats:
         """Of the weak Gaussian prior on θ. The scales of one term are drawn towards each other."""
         covariance = np.diag([unknown.spread**2 for unknown in self.unknowns])
-        groups = [
-            u.key.owner if u.key.kind == "scale" else -1 - at for at, u in enumerate(self.unknowns)
-        ]
+        groups = [u.key.owner if u.key.kind == "scale" else -1 - at for at, u in enumerate(self.unknowns)]
         together = np.equal.outer(groups, groups) & ~np.eye(len(groups), dtype=bool)
         return np.linalg.inv(covariance + together * 0.5 * np.diag(covariance)[:, None])
 
@@ -73,18 +61,12 @@ class Template:
             return node
         if isinstance(node, Sum):
             return Sum(tuple(map(self._by_response, node.terms)))
-        return (
-            _Separate(node)
-            if any(leaf.given().get("variance") is None for leaf in node.leaves())
-            else node
-        )
+        return _Separate(node) if any(leaf.given().get("variance") is None for leaf in node.leaves()) else node
 
     def _noise_of(self, channel: int, given: Any) -> Builder:
         problem = self.problem
         if is_free(given) and not problem.channels_used[channel]:
-            given = (
-                problem.typical_given_noise(channel) if channel < len(problem.responses) else 0.0
-            )
+            given = problem.typical_given_noise(channel) if channel < len(problem.responses) else 0.0
         name = (
             problem.responses[channel]
             if channel < len(problem.responses)
@@ -92,12 +74,7 @@ class Template:
         )
         label = "noise" if len(problem.noise) == 1 else f"noise[{name}]"
         return self.unknowns.add(
-            given,
-            Key("noise", channel),
-            label,
-            0.02 * problem.channel_variances[channel],
-            (-19.0, 6.0),
-            4.0,
+            given, Key("noise", channel), label, 0.02 * problem.channel_variances[channel], (-19.0, 6.0), 4.0
         )
 
     def _node(self, node: Covariance, share: float, carries: bool) -> Builder:
@@ -105,9 +82,7 @@ class Template:
         if isinstance(node, Term):
             element, amplitude = self._elements, self._amplitudes
             self._elements, self._amplitudes = element + 1, amplitude + 1
-            return term_builder(
-                self.unknowns, self.problem, node, element, amplitude, share, carries
-            )
+            return term_builder(self.unknowns, self.problem, node, element, amplitude, share, carries)
         if isinstance(node, Coregional):
             return self._coregional(node, share)
         children, kind = node.children, type(node)
@@ -119,30 +94,19 @@ class Template:
             ]
         else:
             ranks = [
-                2 * has_coregional(c) + any(is_free(t.given().get("variance")) for t in c.leaves())
-                for c in children
+                2 * has_coregional(c) + any(is_free(t.given().get("variance")) for t in c.leaves()) for c in children
             ]
             carrier = ranks.index(max(ranks))
-            builders = [
-                self._node(c, share, carries and at == carrier) for at, c in enumerate(children)
-            ]
-        return lambda values: (Sum if kind is Sum else Product)(
-            tuple(build(values) for build in builders)
-        )
+            builders = [self._node(c, share, carries and at == carrier) for at, c in enumerate(children)]
+        return lambda values: (Sum if kind is Sum else Product)(tuple(build(values) for build in builders))
 
     def _coregional(self, node: Coregional, share: float) -> Builder:
         problem, names = self.problem, self.problem.responses
         check_coregional(node, problem.space, len(names))
         owner, first = self._amplitudes, self._elements
         self._amplitudes += 1
-        given_size = math.prod(
-            v for t in node.leaves() if isinstance(v := t.given().get("variance"), float)
-        )
-        matrix = (
-            self._matrix(node, owner, abs(share) / given_size)
-            if node.matrix is None
-            else lambda _: node.matrix
-        )
+        given_size = math.prod(v for t in node.leaves() if isinstance(v := t.given().get("variance"), float))
+        matrix = self._matrix(node, owner, abs(share) / given_size) if node.matrix is None else lambda _: node.matrix
         inner = len(self.unknowns)
         term = self._node(
             node.term,
@@ -199,13 +163,7 @@ class Template:
         for row, column in zip(*below, strict=True):
             label = f"{prefix}: link[{names[row]}, {names[column]}]"
             self.unknowns.add(
-                None,
-                Key("link", owner, (int(row), int(column))),
-                label,
-                1.0,
-                (-6.0, 6.0),
-                1.5,
-                logarithmic=False,
+                None, Key("link", owner, (int(row), int(column))), label, 1.0, (-6.0, 6.0), 1.5, logarithmic=False
             )
         places = list(range(first, len(self.unknowns)))
 

@@ -12,13 +12,7 @@ from onlinekrig.fitting.unknowns import Builder, Key, Tied, Unknowns
 
 
 def term_builder(
-    unknowns: Unknowns,
-    problem: Problem,
-    term: Term,
-    element: int,
-    amplitude: int,
-    share: float,
-    carries: bool,
+    unknowns: Unknowns, problem: Problem, term: Term, element: int, amplitude: int, share: float, carries: bool
 ) -> Builder:
     """A negative `share` marks a variance that is relative to another term's."""
     given = term.given()
@@ -26,9 +20,7 @@ def term_builder(
     variance = given.get("variance", None if carries else 1.0)
     unit = 0.5 if share < 0 else share * float(problem.variances.mean())
     fields = {
-        "variance": unknowns.add(
-            variance, Key("variance", amplitude), name + "variance", unit, (-14.0, 16.0), 2.0
-        )
+        "variance": unknowns.add(variance, Key("variance", amplitude), name + "variance", unit, (-14.0, 16.0), 2.0)
     }
     if term.family == "matern":
         fields["nu"] = unknowns.add(
@@ -44,12 +36,7 @@ def term_builder(
     if term.family == "periodic":
         span = problem.extent(axes[0]) or 1.0
         fields["period"] = unknowns.add(
-            given.get("period"),
-            Key("period", element),
-            name + "period",
-            span / 4,
-            (-12.0, 2.0),
-            6.0,
+            given.get("period"), Key("period", element), name + "period", span / 4, (-12.0, 2.0), 6.0
         )
         scale = given.get("scale")
         fields["scale"] = unknowns.add(
@@ -62,13 +49,7 @@ def term_builder(
         )
     elif term.family != "nugget":
         fields["scale"] = _scales(
-            unknowns,
-            problem,
-            term,
-            axes,
-            element,
-            name,
-            redundant=isinstance(term, Power) and "variance" not in given,
+            unknowns, problem, term, axes, element, name, redundant=isinstance(term, Power) and "variance" not in given
         )
     if "angle" in given:
         angles = given["angle"] if isinstance(given["angle"], tuple) else (given["angle"],)
@@ -85,13 +66,9 @@ def term_builder(
             )
             for at, angle in enumerate(angles)
         ]
-        fields["angle"] = (
-            turns[0] if len(turns) == 1 else lambda values: tuple(turn(values) for turn in turns)
-        )
+        fields["angle"] = turns[0] if len(turns) == 1 else lambda values: tuple(turn(values) for turn in turns)
     kind: Any = type(term)
-    return lambda values: kind(
-        on=term.on, **{field: build(values) for field, build in fields.items()}
-    )
+    return lambda values: kind(on=term.on, **{field: build(values) for field, build in fields.items()})
 
 
 def _smooth_enough(nu: Any, problem: Problem, axes: tuple[Axis, ...]) -> Any:
@@ -118,21 +95,13 @@ def _exponent(unknowns: Unknowns, term: Power, key: Key, label: str) -> Builder:
     even = 2 * ((steer.start if steer.start is not None else low) // 2)
     low, high = max(low, even + 0.05), min(high, even + 1.98)
     if low >= high:
-        raise InputError(
-            f"the bounds of Power's exponent, {steer.bounds}, leave no room between even numbers"
-        )
+        raise InputError(f"the bounds of Power's exponent, {steer.bounds}, leave no room between even numbers")
     start = min(max(steer.start or even + 1, low), high)
     return unknowns.add(Estimate(start, (low, high)), key, label, even + 1, (0, 0), 3.0)
 
 
 def _scales(
-    unknowns: Unknowns,
-    problem: Problem,
-    term: Term,
-    axes: tuple[Axis, ...],
-    element: int,
-    name: str,
-    redundant: bool,
+    unknowns: Unknowns, problem: Problem, term: Term, axes: tuple[Axis, ...], element: int, name: str, redundant: bool
 ) -> Builder:
     """`redundant`: the variance can stand in for a common factor on the scales."""
     given = term.given().get("scale")
@@ -148,16 +117,10 @@ def _scales(
 
     def unknown(value: Any, which: tuple[int, ...], label: str, fixed: bool) -> Builder:
         extent = max(extents[at] for at in which)
-        unit = (
-            breadth
-            * (extent or max(extents) or 1.0)
-            * (3 if axes[which[0]].kind == "category" else 1)
-        )
+        unit = breadth * (extent or max(extents) or 1.0) * (3 if axes[which[0]].kind == "category" else 1)
         if is_free(value) and (fixed or not extent):
             value = value.start if value is not None and value.start is not None else unit
-        return unknowns.add(
-            value, Key("scale", element, which), name + label, unit, bounds, 1.7, start
-        )
+        return unknowns.add(value, Key("scale", element, which), name + label, unit, bounds, 1.7, start)
 
     if not isinstance(given, tuple):
         return unknown(given, tuple(range(len(axes))), "scale", redundant)
@@ -170,17 +133,9 @@ def _scales(
     builders: dict[int, Builder] = {}
     for at, value in enumerate(by_axis):
         which = ties.get(id(value), (at,))
-        label = (
-            f"scale[{', '.join(problem.space.names[f] for a in which for f in axes[a].factors)}]"
-        )
+        label = f"scale[{', '.join(problem.space.names[f] for a in which for f in axes[a].factors)}]"
         fixed = redundant and at == 0 and all(map(is_free, by_axis))
         builders[at] = builders[which[0]] if at != which[0] else unknown(value, which, label, fixed)
-    factors = (
-        sorted(f for axis in axes for f in axis.factors)
-        if term.on is None
-        else map(problem.space.index, term.on)
-    )
-    places = [
-        next(at for at, axis in enumerate(axes) if factor in axis.factors) for factor in factors
-    ]
+    factors = sorted(f for axis in axes for f in axis.factors) if term.on is None else map(problem.space.index, term.on)
+    places = [next(at for at, axis in enumerate(axes) if factor in axis.factors) for factor in factors]
     return lambda values: tuple(builders[at](values) for at in places)

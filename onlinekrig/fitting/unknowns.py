@@ -68,13 +68,7 @@ class Unknowns(list[Unknown]):
         if steer.bounds is None:
             low, high = min(low, start), max(high, start)
         self.append(
-            replace(
-                unknown,
-                low=low,
-                high=high,
-                start=min(max(start, low), high),
-                steered=steer.start is not None,
-            )
+            replace(unknown, low=low, high=high, start=min(max(start, low), high), steered=steer.start is not None)
         )
         at = len(self) - 1
         return lambda values: values[at]

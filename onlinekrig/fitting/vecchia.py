@@ -48,20 +48,13 @@ class Conditionals:
         if n > most:
             head = most // 8
             targets = np.concatenate(
-                [
-                    targets[:head],
-                    np.sort(
-                        np.random.default_rng(0).choice(targets[head:], most - head, replace=False)
-                    ),
-                ]
+                [targets[:head], np.sort(np.random.default_rng(0).choice(targets[head:], most - head, replace=False))]
             )
             weights = np.where(targets < head, 1.0, (n - head) / (most - head))
-        each = max(count // len(problem.responses), 10) + 2 * (
-            len(prior.drift.exponents) > 6
-        ) * len(prior.drift.exponents)
-        engine = LocalEngine.build(
-            prior, rows, Plan.automatic(problem.space, problem.rows.sites.x, each)
+        each = max(count // len(problem.responses), 10) + 2 * (len(prior.drift.exponents) > 6) * len(
+            prior.drift.exponents
         )
+        engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x, each))
         if problem.criterion == "loo":
             skip = np.repeat(targets[:, None], len(problem.responses), axis=1)
             neighbours = engine.search(places[targets], skip=skip)
@@ -103,12 +96,8 @@ class VecchiaCriterion:
 
     def _compiled(self, theta: Floats, prior: Prior, gradient: bool) -> tuple[Floats, Floats]:
         rows, terms = self.terms.rows, self.terms
-        link = chain(
-            self.template, theta, prior, rows.sites, self.origin, len(prior.drift.variables)
-        )
-        data = np.column_stack(
-            [prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel]
-        )
+        link = chain(self.template, theta, prior, rows.sites, self.origin, len(prior.drift.variables))
+        data = np.column_stack([prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel])
         targets, out = data[terms.targets], np.empty((len(terms.targets), 2))
         slots = np.zeros((len(out), len(link.matrix) * gradient))
         program, drift = prior.program, prior.compiled_drift
@@ -116,14 +105,7 @@ class VecchiaCriterion:
         def run(first: int) -> None:
             chunk = slice(first, first + _CHUNK)
             conditional_terms(
-                program,
-                link.slopes,
-                drift,
-                data,
-                targets[chunk],
-                terms.neighbours[chunk],
-                out[chunk],
-                slots[chunk],
+                program, link.slopes, drift, data, targets[chunk], terms.neighbours[chunk], out[chunk], slots[chunk]
             )
 
         with ThreadPoolExecutor(self.problem.threads) as pool:
@@ -152,18 +134,13 @@ class VecchiaCriterion:
                 np.nan,
                 targets.y - prior.known_part(targets.sites) - mean,
             )
-            variance = np.maximum(
-                variance, 1e-13 * np.abs(prior.variance(targets.sites, self.origin)) + 1e-300
-            )
+            variance = np.maximum(variance, 1e-13 * np.abs(prior.variance(targets.sites, self.origin)) + 1e-300)
             out[chunk] = np.column_stack([miss, variance])
             error, dual, by_miss = weights[:, 0], weights[:, 1], miss / variance
             pull = ((1 / variance - by_miss**2) / 2)[:, None] * error - by_miss[:, None] * dual
             for at in range(len(theta) * gradient):
                 above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
                 high, low = systems(above), systems(below)
-                change = (
-                    np.einsum("tij,tj->ti", high.gram - low.gram, error)
-                    + (high.noise - low.noise) * error
-                )
+                change = np.einsum("tij,tj->ti", high.gram - low.gram, error) + (high.noise - low.noise) * error
                 scores[chunk, at] = (pull * change).sum(axis=1) / gap
         return out, scores

@@ -26,11 +26,7 @@ class Grid:
     """
 
     def __init__(
-        self,
-        axes: Mapping[str, Any],
-        *,
-        covariates: Mapping[str, Any] | None = None,
-        mask: Any = None,
+        self, axes: Mapping[str, Any], *, covariates: Mapping[str, Any] | None = None, mask: Any = None
     ) -> None:
         if not isinstance(axes, Mapping):
             raise InputError("a grid is a mapping such as {'x': (0, 1, 100), 'y': 0.5}")
@@ -49,13 +45,9 @@ class Grid:
             else:
                 self._axes[name] = as_array(given, name)
         if not self._axes or not all(self.shape):
-            raise InputError(
-                "a grid needs at least one factor with a range or values, and none empty"
-            )
+            raise InputError("a grid needs at least one factor with a range or values, and none empty")
         if math.prod(self.shape) > MAX_NODES:
-            raise InputError(
-                f"the grid has {math.prod(self.shape):.1e} nodes; the limit is {MAX_NODES:.0e}"
-            )
+            raise InputError(f"the grid has {math.prod(self.shape):.1e} nodes; the limit is {MAX_NODES:.0e}")
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -63,9 +55,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(
-            axis[2] if isinstance(axis, tuple) else len(axis) for axis in self._axes.values()
-        )
+        return tuple(axis[2] if isinstance(axis, tuple) else len(axis) for axis in self._axes.values())
 
     def __repr__(self) -> str:
         described = [f"{name}: {size:,}" for name, size in zip(self.dims, self.shape, strict=True)]
@@ -84,11 +74,7 @@ def _rank(name: str, given: Any) -> int:
 
 
 def _checked_range(name: str, given: tuple[Any, ...]) -> tuple[Any, Any, int]:
-    whole = (
-        len(given) == 3
-        and isinstance(given[2], int | np.integer)
-        and not isinstance(given[2], bool)
-    )
+    whole = len(given) == 3 and isinstance(given[2], int | np.integer) and not isinstance(given[2], bool)
     if not whole or not 1 <= given[2] <= MAX_AXIS:
         raise InputError(
             f"{name}: a tuple is (start, stop, count), with a whole count from 1 to "
@@ -117,19 +103,14 @@ class Nodes:
         if sorted(given) != sorted(space.names):
             odd = [name for name in space.names if given.count(name) != 1]
             raise InputError(
-                "the grid must give each factor once, as a range, values or one value; see "
-                f"{', '.join(odd)}"
+                f"the grid must give each factor once, as a range, values or one value; see {', '.join(odd)}"
             )
         axes, fixed = {}, {}
         for name, axis in grid._axes.items():
             if isinstance(axis, tuple) and name in space.levels:
                 raise InputError(f"{name} is a category; give its levels as a list")
-            space, values = _encoded(
-                space, name, np.array(axis[:2], object) if isinstance(axis, tuple) else axis
-            )
-            axes[name] = (
-                np.linspace(values[0], values[1], axis[2]) if isinstance(axis, tuple) else values
-            )
+            space, values = _encoded(space, name, np.array(axis[:2], object) if isinstance(axis, tuple) else axis)
+            axes[name] = np.linspace(values[0], values[1], axis[2]) if isinstance(axis, tuple) else values
             if not np.diff(np.sort(axes[name])).all():  # xarray could not select along it
                 raise InputError(f"the grid's {name} has the same value more than once")
         for name, value in grid._fixed.items():
@@ -141,10 +122,7 @@ class Nodes:
             space,
             axes,
             fixed,
-            {
-                name: _over(coordinates, name, field, name in space.levels)
-                for name, field in fields.items()
-            },
+            {name: _over(coordinates, name, field, name in space.levels) for name, field in fields.items()},
         )
 
     @property
@@ -153,17 +131,12 @@ class Nodes:
 
     def cut(self, region: Region) -> "Nodes":
         """The part in a region, with its fields in memory and as numbers."""
-        axes = {
-            name: values[part]
-            for (name, values), part in zip(self.axes.items(), region, strict=True)
-        }
+        axes = {name: values[part] for (name, values), part in zip(self.axes.items(), region, strict=True)}
         fields = {}
         for name, field in self.fields.items():
             values = np.asarray(field[region])
             if name in self.space.levels:
-                fields[name] = self.space.encode_column(name, values.ravel())[1].reshape(
-                    values.shape
-                )
+                fields[name] = self.space.encode_column(name, values.ravel())[1].reshape(values.shape)
             else:
                 fields[name] = values.astype(float)
         return Nodes(self.space, axes, self.fixed, fields)
@@ -176,9 +149,7 @@ class Nodes:
             if name in self.axes:
                 x[:, column] = self.axes[name][index[dims.index(name)]]
             else:
-                x[:, column] = (
-                    self.fixed[name] if name in self.fixed else self.fields[name][tuple(index)]
-                )
+                x[:, column] = self.fixed[name] if name in self.fixed else self.fields[name][tuple(index)]
         return x
 
     def cell_edges(self, name: str) -> Floats:
@@ -187,11 +158,7 @@ class Nodes:
         if len(values) < 2 or name in self.space.levels:
             return np.array([values, values])
         edges = np.concatenate(
-            [
-                [1.5 * values[0] - values[1] / 2],
-                (values[1:] + values[:-1]) / 2,
-                [1.5 * values[-1] - values[-2] / 2],
-            ]
+            [[1.5 * values[0] - values[1] / 2], (values[1:] + values[:-1]) / 2, [1.5 * values[-1] - values[-2] / 2]]
         )
         return np.sort([edges[:-1], edges[1:]], axis=0)
 
@@ -219,8 +186,7 @@ def _over(coordinates: dict[str, Array], name: str, field: Any, categorical: boo
         if dim not in field.coords:
             if field.sizes[dim] != len(wanted):
                 raise InputError(
-                    f"{what} has {field.sizes[dim]} values along {dim} and no coordinates; the "
-                    f"grid has {len(wanted)}"
+                    f"{what} has {field.sizes[dim]} values along {dim} and no coordinates; the grid has {len(wanted)}"
                 )
         elif not np.array_equal(field[dim].values, wanted):
             field = _matched(field, dim, wanted, what, discrete=categorical or not name)
@@ -232,20 +198,13 @@ def _matched(field: Any, dim: str, wanted: Array, what: str, discrete: bool) -> 
     if wanted.dtype.kind == "O":
         return field.sel({dim: wanted})
     field = field.sortby(dim)
-    own, asked = (
-        v if v.dtype.kind != "M" else times.to_seconds(v, None, dim)
-        for v in (field[dim].values, wanted)
-    )
+    own, asked = (v if v.dtype.kind != "M" else times.to_seconds(v, None, dim) for v in (field[dim].values, wanted))
     slack = 1e-6 * np.ptp(own) / len(own)
     if asked.min() < own[0] - slack or asked.max() > own[-1] + slack:
         raise InputError(f"{what} does not cover the grid along {dim}")
     field, asked = field.assign_coords({dim: own}), np.clip(asked, own[0], own[-1])
     nearest = field.sel({dim: asked}, method="nearest")
-    return (
-        nearest
-        if discrete or np.abs(nearest[dim].values - asked).max() <= slack
-        else field.interp({dim: asked})
-    )
+    return nearest if discrete or np.abs(nearest[dim].values - asked).max() <= slack else field.interp({dim: asked})
 
 
 @dataclass(frozen=True)
@@ -259,10 +218,7 @@ class Tiling:
 
     @classmethod
     def choose(
-        cls,
-        shape: tuple[int, ...],
-        chunks: Sequence[int] | None = None,
-        shards: Sequence[int] | None = None,
+        cls, shape: tuple[int, ...], chunks: Sequence[int] | None = None, shards: Sequence[int] | None = None
     ) -> "Tiling":
         nodes = math.prod(shape)
         chunk = (
@@ -298,8 +254,7 @@ class Tiling:
         """Some patches' numbers, tile by tile."""
         index = np.unravel_index(patches, self.patches)
         tiles = np.ravel_multi_index(
-            [i // (t // p) for i, t, p in zip(index, self.tile, self.patch, strict=True)],
-            self.patches,
+            [i // (t // p) for i, t, p in zip(index, self.tile, self.patch, strict=True)], self.patches
         )
         order = np.argsort(tiles, kind="stable")
         bounds = np.flatnonzero(np.diff(tiles[order], prepend=-1, append=-1))
@@ -325,8 +280,6 @@ def _sizes(given: Sequence[int], shape: tuple[int, ...], what: str) -> tuple[int
 def _grown(sides: tuple[int, ...], shape: tuple[int, ...], nodes: int) -> tuple[int, ...]:
     """Double the shortest side until the box holds about this many nodes, or the grid."""
     grown = list(sides)
-    while 2 * math.prod(grown) <= nodes and (
-        short := [at for at in range(len(shape)) if grown[at] < shape[at]]
-    ):
+    while 2 * math.prod(grown) <= nodes and (short := [at for at in range(len(shape)) if grown[at] < shape[at]]):
         grown[min(reversed(short), key=grown.__getitem__)] *= 2
     return tuple(grown)

@@ -44,10 +44,7 @@ class Layer:
         if self.kind == "slope":
             parts[:, 0, 2 + d : 2 + 2 * d] = self.numbers
         elif cells is not None:
-            parts[:, 0, 2 : 2 + d], parts[:, 0, 2 + 2 * d :] = (
-                cells.mean(axis=0) - x,
-                (cells[1] - cells[0]) / 2,
-            )
+            parts[:, 0, 2 : 2 + d], parts[:, 0, 2 + 2 * d :] = (cells.mean(axis=0) - x, (cells[1] - cells[0]) / 2)
         return parts
 
 
@@ -73,12 +70,9 @@ def parse_layers(
         *(name for layer in layers for name in layer.arrays),
     ]
     for layer in layers:
-        if not re.fullmatch(r"[^\W_][\w.-]{0,99}", layer.name) or any(
-            taken.count(name) > 1 for name in layer.arrays
-        ):
+        if not re.fullmatch(r"[^\W_][\w.-]{0,99}", layer.name) or any(taken.count(name) > 1 for name in layer.arrays):
             raise InputError(
-                f"{layer.name!r} cannot name a layer: it is taken, or is not a short run of "
-                "letters, digits and _"
+                f"{layer.name!r} cannot name a layer: it is taken, or is not a short run of letters, digits and _"
             )
     return layers
 
@@ -91,9 +85,7 @@ def _parse(name: str, text: str, space: Space, responses: Sequence[str]) -> Laye
     if kind == "slope":
         orders = np.bincount([space.index(factor) for factor in items], minlength=len(space.names))
         if not 1 <= len(items) <= MAX_ORDER or set(items) & set(space.levels):
-            raise InputError(
-                f"the layer {text!r} needs numeric factors, as in 'slope:x' or 'slope:x,x'"
-            )
+            raise InputError(f"the layer {text!r} needs numeric factors, as in 'slope:x' or 'slope:x,x'")
         return Layer(name, kind, tuple(orders.astype(float)))
     if kind == "combination":
         weights = dict.fromkeys(responses, 0.0)

@@ -39,13 +39,10 @@ class Location:
     def of(cls, store: Any, options: Mapping[str, Any] | None = None) -> "Location":
         if not isinstance(store, str | Path):
             raise InputError(
-                "the store must be a path or a URL such as s3://bucket/map.zarr, not "
-                f"{type(store).__name__}"
+                f"the store must be a path or a URL such as s3://bucket/map.zarr, not {type(store).__name__}"
             )
         text = str(store).removeprefix("file://")
-        return cls(
-            text if "://" in text else str(Path(text).expanduser().absolute()), dict(options or {})
-        )
+        return cls(text if "://" in text else str(Path(text).expanduser().absolute()), dict(options or {}))
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -54,18 +51,12 @@ class Location:
     def array(self, name: str) -> Any:
         array = zarr.open_array(self.url, path=name, mode="r+", zarr_format=3, **self.arguments)
         # Checking a chunk for being all fill would cost as much as writing it.
-        return (
-            array.with_config({"write_empty_chunks": True})
-            if hasattr(array, "with_config")
-            else array
-        )
+        return array.with_config({"write_empty_chunks": True}) if hasattr(array, "with_config") else array
 
     def entries(self) -> list[str]:
         if "://" not in self.url:
             path = Path(self.url)
-            return (
-                [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
-            )
+            return [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
         import fsspec
 
         try:
@@ -98,9 +89,7 @@ class MapStore:
         if not entries:
             return None
         if not {"zarr.json", ".zgroup", ".zarray"} & set(entries):
-            raise StoreExistsError(
-                f"{location.url} exists and is not a zarr store, so it is left alone"
-            )
+            raise StoreExistsError(f"{location.url} exists and is not a zarr store, so it is left alone")
         if overwrite:
             return None
         if not update:
@@ -112,17 +101,14 @@ class MapStore:
             stored = int(group.attrs["onlinekrig_format"])  # type: ignore[arg-type]
         except (KeyError, ValueError, TypeError, FileNotFoundError):
             raise StoreExistsError(
-                f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be "
-                "overwritten"
+                f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be overwritten"
             ) from None
         if stored > FORMAT:
             raise InputError(
                 f"{location.url} has format {stored}; this version ({__version__}) reads up to "
                 f"{FORMAT}. Upgrade onlinekrig"
             )
-        return (
-            cls(location, group) if "layout" in group.attrs else None
-        )  # else its creation was cut short
+        return cls(location, group) if "layout" in group.attrs else None  # else its creation was cut short
 
     @classmethod
     def create(
@@ -136,29 +122,18 @@ class MapStore:
     ) -> "MapStore":
         reserved = {*arrays, "zarr.json", _PRIVATE, *["response"] * (len(responses) > 1)}
         for name in (*nodes.axes, *nodes.fixed):  # each becomes a folder of the store
-            if (
-                name in reserved
-                or set(name) & set("/\\\0")
-                or not name.strip(".")
-                or name.startswith("__")
-            ):
+            if name in reserved or set(name) & set("/\\\0") or not name.strip(".") or name.startswith("__"):
                 raise InputError(f"a map cannot have a factor named {name!r}; rename it")
-        attributes: dict[str, Any] = {
-            "onlinekrig_format": FORMAT,
-            "complete": False,
-            "Conventions": "CF-1.11",
-        }
-        group = zarr.open_group(
-            location.url, mode="w", zarr_format=3, attributes=attributes, **location.arguments
-        )
+        attributes: dict[str, Any] = {"onlinekrig_format": FORMAT, "complete": False, "Conventions": "CF-1.11"}
+        group = zarr.open_group(location.url, mode="w", zarr_format=3, attributes=attributes, **location.arguments)
         store = cls(location, group)
         for name, values in nodes.axes.items():
             store._coordinate(nodes, name, values)
         store.write_fixed(nodes)
         if len(responses) > 1:
-            group.create_array(
-                "response", shape=(len(responses),), dtype=str, dimension_names=["response"]
-            )[:] = np.array(responses, object)
+            group.create_array("response", shape=(len(responses),), dtype=str, dimension_names=["response"])[:] = (
+                np.array(responses, object)
+            )
         for name, several in arrays.items():
             last = (len(responses),) * several
             group.create_array(

@@ -19,14 +19,7 @@ from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.template import Key
 from onlinekrig.io.files import replacing
-from onlinekrig.io.spec import (
-    ModelSpec,
-    TermSpec,
-    covariance_from,
-    covariance_to,
-    spec_of,
-    validate,
-)
+from onlinekrig.io.spec import ModelSpec, TermSpec, covariance_from, covariance_to, spec_of, validate
 from onlinekrig.model.intake import Channels
 from onlinekrig.model.model import Model
 from onlinekrig.model.readings import Batch, Readings
@@ -82,11 +75,7 @@ def write(state: State, file: IO[bytes]) -> None:
         "format": FORMAT,
         "written_by": __version__,
         "spec": spec_of(state),
-        "learnt": {
-            "levels": dict(space.levels),
-            "datetimes": sorted(space.datetimes),
-            "settled": space.settled,
-        },
+        "learnt": {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled},
         "parameters": None if state.parameters is None else parameters_to(state.parameters),
         "plan": asdict(engine.plan) if isinstance(engine, LocalEngine) else None,
         "noise_kinds": state.channels.kinds,
@@ -94,9 +83,7 @@ def write(state: State, file: IO[bytes]) -> None:
         "watch": asdict(state.watch),
         "counts": {"version": state.version, "next_id": state.next_id, "skipped": state.skipped},
     }
-    arrays = state.readings.all().columns() | {
-        f"noise_{first}": matrix for first, matrix in state.channels.batches
-    }
+    arrays = state.readings.all().columns() | {f"noise_{first}": matrix for first, matrix in state.channels.batches}
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for name, array in arrays.items():
@@ -138,33 +125,20 @@ def _array(raw: bytes) -> Array:
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in "fi":
         raise ValueError("an array does not hold numbers")
-    stored = np.frombuffer(raw, dtype, offset=stream.tell()).reshape(
-        shape, order="F" if fortran else "C"
-    )
+    stored = np.frombuffer(raw, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
     return np.array(stored, float if dtype.kind == "f" else np.int64, order="C")
 
 
-def _restored(
-    header: dict[str, Any], arrays: dict[str, Array], functions: Sequence[Callable[..., Any]]
-) -> State:
+def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Sequence[Callable[..., Any]]) -> State:
     spec, waiting = validate(ModelSpec, header["spec"]), list(functions)
     overrides = (
-        {"drift": [waiting.pop(0) if term == "()" else term for term in header["spec"]["drift"]]}
-        if functions
-        else {}
+        {"drift": [waiting.pop(0) if term == "()" else term for term in header["spec"]["drift"]]} if functions else {}
     )
     new, learnt = spec.build(**overrides)._state, header["learnt"]
     levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
-    space = replace(
-        new.space,
-        levels=levels,
-        datetimes=frozenset(learnt["datetimes"]),
-        settled=learnt["settled"],
-    )
+    space = replace(new.space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
     kinds = tuple((response, tuple(orders)) for response, orders in header["noise_kinds"])
-    channels = Channels(
-        kinds, tuple((first, arrays[f"noise_{first}"]) for first in header["noise_batches"])
-    )
+    channels = Channels(kinds, tuple((first, arrays[f"noise_{first}"]) for first in header["noise_batches"]))
     batch = Batch(*(arrays[column.name] for column in fields(Batch)))
     _check_batch(batch, new, len(kinds))
     state = replace(
@@ -177,26 +151,16 @@ def _restored(
     )
     if header["parameters"] is None:
         return state
-    return state.with_engine(
-        parameters_from(header["parameters"]), header["plan"] and _plan(header["plan"])
-    )
+    return state.with_engine(parameters_from(header["parameters"]), header["plan"] and _plan(header["plan"]))
 
 
 def _check_batch(batch: Batch, state: State, kinds: int) -> None:
     """The compiled kernels trust shapes and indices, so a file's are checked first."""
     n, d, q = len(batch), len(state.space.names), len(state.setup.responses)
-    shapes = (
-        batch.x.shape,
-        batch.parts.shape[::2],
-        batch.y.shape,
-        batch.weight.shape,
-        batch.channel.shape,
-    )
+    shapes = (batch.x.shape, batch.parts.shape[::2], batch.y.shape, batch.weight.shape, batch.channel.shape)
     if shapes != ((n, d), (n, 2 + 3 * d), (n, q), (n, q), (n, q)):
         raise ValueError("its arrays do not fit its spec")
-    sound = (
-        np.isfinite(batch.x).all() and np.isfinite(batch.parts).all() and (batch.weight > 0).all()
-    )
+    sound = np.isfinite(batch.x).all() and np.isfinite(batch.parts).all() and (batch.weight > 0).all()
     if (
         not sound
         or (np.diff(batch.id) <= 0).any()

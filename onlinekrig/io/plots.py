@@ -57,19 +57,10 @@ def model_figure(model: Reader, fixed: Mapping[str, Any], figure: Figure | None 
     x = nodes.points(np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape))
     prediction = Snapshot(state).predict(nodes.space.decode(x))
     dims, shape = [*nodes.axes, "response"], (*nodes.shape, -1)
-    coordinates = {
-        name: nodes.space.decode_column(name, values) for name, values in nodes.axes.items()
-    }
-    coordinates |= {
-        name: nodes.space.decode_column(name, np.array([value]))[0]
-        for name, value in nodes.fixed.items()
-    }
+    coordinates = {name: nodes.space.decode_column(name, values) for name, values in nodes.axes.items()}
+    coordinates |= {name: nodes.space.decode_column(name, np.array([value]))[0] for name, value in nodes.fixed.items()}
     dataset = xarray.Dataset(
-        {
-            "mean": (dims, prediction.mean.reshape(shape)),
-            "std": (dims, prediction.std.reshape(shape)),
-        },
-        coordinates,
+        {"mean": (dims, prediction.mean.reshape(shape)), "std": (dims, prediction.std.reshape(shape))}, coordinates
     )
     return map_figure(dataset, *data_of(state), figure)
 
@@ -85,10 +76,7 @@ def new_figure(path: str | Path | None) -> Figure:
 
 
 def map_figure(
-    dataset: Any,
-    points: Mapping[str, Array],
-    values: Mapping[str, Array],
-    figure: Figure | None = None,
+    dataset: Any, points: Mapping[str, Array], values: Mapping[str, Array], figure: Figure | None = None
 ) -> Figure:
     """Mean and uncertainty side by side, a row for each response, with the data.
 
@@ -98,9 +86,7 @@ def map_figure(
     dims.sort(key=lambda dim: (dataset.sizes[dim] == 1, dataset[dim].dtype.kind not in "fiM"))
     shown = dims[: 2 if len(dims) > 1 and dataset.sizes[dims[1]] > 1 else 1]
     cuts = {
-        dim: slice(None, None, -(-dataset.sizes[dim] // _MOST_PIXELS))
-        if dim in shown
-        else dataset.sizes[dim] // 2
+        dim: slice(None, None, -(-dataset.sizes[dim] // _MOST_PIXELS)) if dim in shown else dataset.sizes[dim] // 2
         for dim in dims
     }
     view = dataset[["mean", "std"]].isel(cuts).load().sortby(shown)
@@ -110,9 +96,7 @@ def map_figure(
     height = 3.4 if proportion is None else min(4.8, 4.8 * proportion)
     width = 4.8 if proportion is None else height / proportion
     figure = figure or Figure()
-    figure.set_layout_engine(
-        "constrained" if proportion is None else "compressed", w_pad=0.12, h_pad=0.08
-    )
+    figure.set_layout_engine("constrained" if proportion is None else "compressed", w_pad=0.12, h_pad=0.08)
     figure.set_size_inches(2 * width + 3.6, (height + 1) * len(values) + 0.35)
     panels = figure.subplots(len(values), 2, squeeze=False)
     for row, (response, measured) in enumerate(values.items()):
@@ -179,9 +163,7 @@ def _brief(value: Any) -> str:
 def _curves(panels: Any, view: Any, dim: str, data: list[Array], far: list[Array]) -> None:
     along, mean, std = view[dim].values, view["mean"].values, view["std"].values
     marker = "o" if len(along) < 20 else ""
-    panels[0].fill_between(
-        along, mean - 1.96 * std, mean + 1.96 * std, alpha=0.25, linewidth=0, label="95% interval"
-    )
+    panels[0].fill_between(along, mean - 1.96 * std, mean + 1.96 * std, alpha=0.25, linewidth=0, label="95% interval")
     panels[0].plot(along, mean, marker=marker, label="mean", zorder=3)
     panels[1].plot(along, std, marker=marker, color="firebrick")
     for panel in panels:
@@ -193,20 +175,14 @@ def _curves(panels: Any, view: Any, dim: str, data: list[Array], far: list[Array
     panels[1].set_ylim(0, 1.05 * panels[1].get_ylim()[1])
 
 
-def _images(
-    figure: Figure, panels: Any, view: Any, dims: list[str], data: list[Array], far: list[Array]
-) -> None:
+def _images(figure: Figure, panels: Any, view: Any, dims: list[str], data: list[Array], far: list[Array]) -> None:
     """`data` and `far` are the observations near the slice and away from it: across, up, value."""
     across, up = (view[dim].values for dim in dims)
     *places, measured = data
     few, size = len(measured) <= _FEW_POINTS, float(np.clip(4000 / (len(measured) + 1), 1, 26))
-    for panel, name, colours in zip(
-        panels, ("mean", "std"), (MEAN_COLOURS, STD_COLOURS), strict=True
-    ):
+    for panel, name, colours in zip(panels, ("mean", "std"), (MEAN_COLOURS, STD_COLOURS), strict=True):
         values = np.ma.masked_invalid(view[name].transpose(*dims[::-1]).values)
-        mesh = panel.pcolormesh(
-            across, up, values, cmap=colours, shading="nearest", rasterized=True
-        )
+        mesh = panel.pcolormesh(across, up, values, cmap=colours, shading="nearest", rasterized=True)
         figure.colorbar(mesh, ax=panel, aspect=28, pad=0.02)
         panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())  # data outside must not widen it
         panel.set_ylabel(literal(dims[1]))
@@ -215,9 +191,7 @@ def _images(
         panel.scatter(*far[:2], s=12, c="0.55", marker="+", linewidths=0.6)
         if name == "std":
             alpha = 1 if few else 0.5
-            panel.scatter(
-                *places, s=size / 3, c="black", linewidths=0, alpha=alpha, rasterized=True
-            )
+            panel.scatter(*places, s=size / 3, c="black", linewidths=0, alpha=alpha, rasterized=True)
         elif few:  # on the map's own scale, so that a reading which disagrees stands out
             panel.scatter(
                 *places,

@@ -13,15 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
-from onlinekrig.field.covariances import (
-    FAMILIES,
-    Coregional,
-    Covariance,
-    Estimate,
-    Product,
-    Sum,
-    Term,
-)
+from onlinekrig.field.covariances import FAMILIES, Coregional, Covariance, Estimate, Product, Sum, Term
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.io.text import decode
 from onlinekrig.model.model import Model
@@ -62,9 +54,7 @@ Family = Literal[
 
 
 class TermSpec(Section):
-    family: Annotated[
-        Family, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)
-    ]
+    family: Annotated[Family, BeforeValidator(lambda name: name.lower() if isinstance(name, str) else name)]
     variance: Value = None
     scale: Value | list[Value] = None
     angle: Value | list[Value] = None
@@ -148,20 +138,14 @@ def covariance_from(spec: TermSpec | list[TermSpec], key: str = "covariance") ->
     given = {name: value for name, value in spec if value is not None and name != "family"}
     kind = FAMILIES.get(spec.family)
     allowed = (
-        [f.name for f in fields(kind)]
-        if kind
-        else ["terms", *["matrix", "delay"] * (spec.family == "coregional")]
+        [f.name for f in fields(kind)] if kind else ["terms", *["matrix", "delay"] * (spec.family == "coregional")]
     )
     for name in given:
         if name not in allowed:
-            raise InputError(
-                f"{key}.{name}: {spec.family} has no such parameter; it takes {', '.join(allowed)}"
-            )
+            raise InputError(f"{key}.{name}: {spec.family} has no such parameter; it takes {', '.join(allowed)}")
     if kind is None and not spec.terms:
         raise InputError(f"{key}.terms: {spec.family} needs a list of terms")
-    terms = [
-        covariance_from(term, f"{key}.terms[{at}]") for at, term in enumerate(spec.terms or ())
-    ]
+    terms = [covariance_from(term, f"{key}.terms[{at}]") for at, term in enumerate(spec.terms or ())]
     if spec.angle == "estimate":  # left out, an angle would be zero
         given["angle"] = Estimate()
     for name in [name for name in given if name not in ("on", "terms", "matrix", "delay")]:
@@ -180,9 +164,7 @@ def _parameter(value: Any) -> Any:
     if isinstance(value, list):
         return [_parameter(each) for each in value]
     if isinstance(value, EstimateSpec):
-        return Estimate(
-            value.start, None if value.bounds is None else (value.bounds[0], value.bounds[1])
-        )
+        return Estimate(value.start, None if value.bounds is None else (value.bounds[0], value.bounds[1]))
     if isinstance(value, str):
         return None if value == "estimate" else times.seconds(value)
     return value
@@ -191,28 +173,16 @@ def _parameter(value: Any) -> Any:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(each) for each in value]
-    return (
-        {"start": value.start, "bounds": _plain(value.bounds)}
-        if isinstance(value, Estimate)
-        else value
-    )
+    return {"start": value.start, "bounds": _plain(value.bounds)} if isinstance(value, Estimate) else value
 
 
 def covariance_to(covariance: Covariance) -> dict[str, Any]:
     if isinstance(covariance, Term):
-        return {
-            "family": covariance.family,
-            **{name: _plain(value) for name, value in covariance.given().items()},
-        }
+        return {"family": covariance.family, **{name: _plain(value) for name, value in covariance.given().items()}}
     terms = [covariance_to(child) for child in covariance.children]
     if isinstance(covariance, Coregional):
         delay = {name: _plain(values) for name, values in (covariance.delay or {}).items()}
-        return {
-            "family": "coregional",
-            "terms": terms,
-            "matrix": _plain(covariance.matrix),
-            "delay": delay or None,
-        }
+        return {"family": "coregional", "terms": terms, "matrix": _plain(covariance.matrix), "delay": delay or None}
     return {"family": "sum" if isinstance(covariance, Sum) else "product", "terms": terms}
 
 
@@ -230,17 +200,12 @@ def spec_of(state: State) -> dict[str, Any]:
         else int(drift),
         "mean": setup.mean.tolist(),
         "noise": _plain(setup.noise),
-        "neighbors": asdict(setup.neighbors)
-        if isinstance(setup.neighbors, Neighborhood)
-        else setup.neighbors,
+        "neighbors": asdict(setup.neighbors) if isinstance(setup.neighbors, Neighborhood) else setup.neighbors,
         "window": setup.window,
         "lonlat": _plain(space.lonlat),
         "time": space.time,
         "timezone": space.timezone,
-        "categories": {
-            name: list(levels) if name in space.closed else []
-            for name, levels in space.levels.items()
-        }
+        "categories": {name: list(levels) if name in space.closed else [] for name, levels in space.levels.items()}
         or None,
         "refit": None if setup.refit is None else asdict(setup.refit),
         "criterion": setup.criterion,
@@ -282,10 +247,7 @@ def validate(kind: type[Checked], document: Any) -> Checked:
     level = [document]
     for _ in range(MAX_NESTING):
         level = [
-            each
-            for v in level
-            if isinstance(v, dict | list)
-            for each in (v.values() if isinstance(v, dict) else v)
+            each for v in level if isinstance(v, dict | list) for each in (v.values() if isinstance(v, dict) else v)
         ]
     if level:
         raise InputError(f"the spec nests more than {MAX_NESTING} levels deep")
@@ -302,50 +264,30 @@ def _explained(failure: ValidationError, document: Any, kind: type[Section]) -> 
         path = ""
         inside: Any = document
         for step in error["loc"]:
-            present = (
-                step in inside
-                if isinstance(inside, dict)
-                else isinstance(inside, list) and isinstance(step, int)
-            )
+            present = step in inside if isinstance(inside, dict) else isinstance(inside, list) and isinstance(step, int)
             if present:
-                path, inside = (
-                    f"{path}[{step}]" if isinstance(step, int) else f"{path}.{step}",
-                    inside[step],
-                )
+                path, inside = (f"{path}[{step}]" if isinstance(step, int) else f"{path}.{step}", inside[step])
         if error["type"] == "missing":
             path += f".{error['loc'][-1]}"
-        found.append(
-            (
-                error["type"] == "extra_forbidden",
-                path.count(".") + path.count("["),
-                path.lstrip("."),
-                error,
-            )
-        )
+        found.append((error["type"] == "extra_forbidden", path.count(".") + path.count("["), path.lstrip("."), error))
     unknown, _, path, error = max(found, key=lambda each: each[:2])
     if unknown:
         schema = kind.model_json_schema()
         sections = [schema, *schema.get("$defs", {}).values()] if "." in path else [schema]
         keys = dict.fromkeys(key for section in sections for key in section.get("properties", ()))
         return InputError(
-            f"{path}: "
-            f"{str(unknown_name('key', error['loc'][-1], keys)).split(' (there is')[0].rstrip('; ')}"
+            f"{path}: {str(unknown_name('key', error['loc'][-1], keys)).split(' (there is')[0].rstrip('; ')}"
         )
     if error["type"] == "missing":
         return InputError(f"{path}: this key is required")
     wishes = dict.fromkeys(
-        e["msg"].removeprefix("Input should be ").split(" or instance of")[0]
-        for _, _, at, e in found
-        if at == path
+        e["msg"].removeprefix("Input should be ").split(" or instance of")[0] for _, _, at, e in found if at == path
     )
     return InputError(
-        f"{path or 'the spec'}: {str(error['input'])[:80]!r} does not fit; expected "
-        f"{' or '.join(wishes)}"
+        f"{path or 'the spec'}: {str(error['input'])[:80]!r} does not fit; expected {' or '.join(wishes)}"
     )
 
 
 def from_spec(spec: Mapping[str, Any] | str | Path) -> Model:
     """A new model from a spec, given as a mapping or as the path of a TOML or JSON file."""
-    return validate(
-        ModelSpec, dict(spec) if isinstance(spec, Mapping) else read_document(spec)
-    ).build()
+    return validate(ModelSpec, dict(spec) if isinstance(spec, Mapping) else read_document(spec)).build()

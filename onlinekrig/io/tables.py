@@ -13,9 +13,7 @@ def read_columns(source: str, names: Sequence[str]) -> dict[str, Array]:
     try:
         frame = pd.read_csv(source, float_precision="round_trip")
     except (OSError, ValueError, EOFError) as error:
-        raise InputError(
-            f"cannot read {source}: {getattr(error, 'strerror', None) or error}"
-        ) from None
+        raise InputError(f"cannot read {source}: {getattr(error, 'strerror', None) or error}") from None
     for name in names:
         if name not in frame:
             raise InputError(f"{source}: {unknown_name('column', name, frame.columns)}")

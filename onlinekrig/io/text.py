@@ -20,6 +20,5 @@ def decode(raw: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(
-            f"{name}, line {line}: not {encoding.removesuffix('-sig').upper()} text; save it as "
-            "UTF-8"
+            f"{name}, line {line}: not {encoding.removesuffix('-sig').upper()} text; save it as UTF-8"
         ) from None

@@ -27,9 +27,7 @@ class Content:
         """Each array's name, and whether it has a last dimension for the responses."""
         several = len(state.setup.responses) > 1
         base = dict.fromkeys(("mean", "std", "status"), several)
-        return base | {
-            name: several and layer.by_response for layer in self.layers for name in layer.arrays
-        }
+        return base | {name: several and layer.by_response for layer in self.layers for name in layer.arrays}
 
 
 @dataclass(frozen=True)
@@ -44,39 +42,26 @@ class Piece:
     @classmethod
     def cut(cls, nodes: Nodes, edges: dict[str, Floats], patches: list[Region]) -> "Piece":
         region = tuple(
-            slice(min(s.start for s in sides), max(s.stop for s in sides))
-            for sides in zip(*patches, strict=True)
+            slice(min(s.start for s in sides), max(s.stop for s in sides)) for sides in zip(*patches, strict=True)
         )
         inside = [
-            tuple(
-                slice(s.start - r.start, s.stop - r.start)
-                for s, r in zip(patch, region, strict=True)
-            )
+            tuple(slice(s.start - r.start, s.stop - r.start) for s, r in zip(patch, region, strict=True))
             for patch in patches
         ]
-        own = {
-            name: edges[name][:, part]
-            for name, part in zip(nodes.axes, region, strict=True)
-            if name in edges
-        }
+        own = {name: edges[name][:, part] for name, part in zip(nodes.axes, region, strict=True) if name in edges}
         return cls(region, nodes.cut(region), own, inside)
 
     @property
     def whole(self) -> bool:
         return bool(
-            sum(np.prod([s.stop - s.start for s in patch]) for patch in self.patches)
-            == np.prod(self.nodes.shape)
+            sum(np.prod([s.stop - s.start for s in patch]) for patch in self.patches) == np.prod(self.nodes.shape)
         )
 
 
 def ledger_width(state: State) -> int:
     """A patch's record: the box of its nodes' places, then its squared reach in each stratum."""
     engine = engine_of(state)
-    return (
-        2 * len(engine.metric.weights) + len(engine.forests)
-        if isinstance(engine, LocalEngine)
-        else 0
-    )
+    return 2 * len(engine.metric.weights) + len(engine.forests) if isinstance(engine, LocalEngine) else 0
 
 
 def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, Array]:
@@ -87,9 +72,7 @@ def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, A
     }
 
 
-def compute(
-    state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int]
-) -> Floats:
+def compute(state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int]) -> Floats:
     """Fill the patches of `out`, which spans the piece. Returns the record of each patch."""
     engine, nodes, records = engine_of(state), piece.nodes, []
     steps = _steps(state, nodes)
@@ -98,11 +81,7 @@ def compute(
         index = [along + side.start for along, side in zip(order, patch, strict=True)]
         x = nodes.points(index)
         if nodes.fields:
-            masked = (
-                nodes.fields[""][tuple(index)] != 0
-                if "" in nodes.fields
-                else np.zeros(len(x), bool)
-            )
+            masked = nodes.fields[""][tuple(index)] != 0 if "" in nodes.fields else np.zeros(len(x), bool)
             wanted = ~masked & np.isfinite(x).all(axis=1)
             for name, array in out.items():
                 array[patch] = Status.EMPTY if name == "status" else np.nan
@@ -112,11 +91,7 @@ def compute(
         flat = np.ravel_multi_index(index, nodes.shape)
         for name, values in _predict(state, content, piece, index, x, reach).items():
             out[name].reshape(-1, *out[name].shape[len(index) :])[flat] = values
-        records.append(
-            reach.record(strata, len(engine.metric.weights))
-            if isinstance(engine, LocalEngine)
-            else []
-        )
+        records.append(reach.record(strata, len(engine.metric.weights)) if isinstance(engine, LocalEngine) else [])
     return np.array(records, float)
 
 
@@ -132,13 +107,7 @@ def _predict(
             if isinstance(engine, LocalEngine)
             else engine.predict(sites)
         )
-        return finish(
-            state,
-            sites,
-            estimates,
-            shape if len(state.setup.responses) > 1 else shape[:1],
-            include_noise,
-        )
+        return finish(state, sites, estimates, shape if len(state.setup.responses) > 1 else shape[:1], include_noise)
 
     field = predict(np.empty((len(x), 0, 2 + 3 * x.shape[1])), include_noise=content.include_noise)
     arrays = {"mean": field.mean, "std": field.std, "status": field.status}
@@ -157,12 +126,8 @@ def _steps(state: State, nodes: Nodes) -> tuple[float, ...]:
     engine = engine_of(state)
     if not isinstance(engine, LocalEngine):
         return (1.0,) * len(nodes.shape)
-    corners = np.minimum(
-        np.eye(len(nodes.shape) + 1, dtype=int)[:-1], np.array(nodes.shape)[:, None] - 1
-    )
-    places = engine.metric.place(
-        np.nan_to_num(nodes.points(list(corners))), np.zeros(corners.shape[1], int)
-    )
+    corners = np.minimum(np.eye(len(nodes.shape) + 1, dtype=int)[:-1], np.array(nodes.shape)[:, None] - 1)
+    places = engine.metric.place(np.nan_to_num(nodes.points(list(corners))), np.zeros(corners.shape[1], int))
     steps = np.linalg.norm((places[:-1] - places[-1]) * engine.metric.weights, axis=1) + 1e-300
     return tuple(2.0 ** np.round(np.log2(np.maximum(steps / steps.max(), 1e-6))))
 

@@ -39,12 +39,8 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     setup = state.setup
     space, x, parts = functionals.encode(at, state.space, setup.responses)
     if y is None and (not is_named(at) or set(setup.responses) & set(space.names)):
-        raise InputError(
-            "y is missing; it can be left out only if X has the responses as named columns"
-        )
-    values = intake.responses(
-        at if y is None else y, len(x), setup, functionals.named_response(at, setup.responses)
-    )
+        raise InputError("y is missing; it can be left out only if X has the responses as named columns")
+    values = intake.responses(at if y is None else y, len(x), setup, functionals.named_response(at, setup.responses))
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
     measured = ~np.isnan(values).all(axis=1)
     ids = np.where(measured, state.next_id - 1 + np.cumsum(measured), -1)
@@ -52,9 +48,9 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     if space is not state.space or channels is not state.channels:
         state = adapted(replace(state, space=space, channels=channels), state)
     if parts.shape[1]:
-        (
-            state.trial_prior() if state.estimated or state.engine is None else state.engine.prior
-        ).check(Sites(x, np.zeros(len(x), np.int32), parts))
+        (state.trial_prior() if state.estimated or state.engine is None else state.engine.prior).check(
+            Sites(x, np.zeros(len(x), np.int32), parts)
+        )
     _refuse_conflicts(state, batch)
     if (
         setup.neighbors is None
@@ -75,10 +71,7 @@ def adapted(state: State, before: State) -> State:
             raise InputError("a window by duration needs a time factor; name it with time=...")
         if isinstance(setup.neighbors, Neighborhood):
             Plan.given(setup.neighbors, space)
-        state = replace(
-            state,
-            readings=Readings.of(state.readings.all(), space.time_index, setup.window is not None),
-        )
+        state = replace(state, readings=Readings.of(state.readings.all(), space.time_index, setup.window is not None))
     if state.parameters is None:
         return state
     prior, engine = state.prior(state.parameters), state.engine
@@ -94,11 +87,7 @@ def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
     scores: Scores | None = None
     after, first_id = state, state.next_id
     step = len(held)
-    if (
-        state.setup.window is not None
-        and state.engine is not None
-        and state.wants_exact(len(state.engine))
-    ):
+    if state.setup.window is not None and state.engine is not None and state.wants_exact(len(state.engine)):
         step = 256  # a long batch must not swell the exact engine beyond its window
     pieces = []
     for first in range(0, len(held), max(step, 1)):
@@ -106,20 +95,11 @@ def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
         pieces.append(forecast)
     watch = state.watch
     if all(piece is not None for piece in pieces) and state.engine is not None:
-        whole = (
-            pieces[0]
-            if len(pieces) == 1
-            else _joined([piece for piece in pieces if piece is not None])
-        )
+        whole = pieces[0] if len(pieces) == 1 else _joined([piece for piece in pieces if piece is not None])
         scores = as_scores(state, batch, whole)
     if state.estimated and state.parameters is not None:
-        watch = watch.after(
-            np.empty(0) if scores is None else scores[2].ravel(), first_id, len(held)
-        )
-        watch = replace(
-            watch,
-            needed=watch.needed or _need(state, held, None if scores is None else scores[0][kept]),
-        )
+        watch = watch.after(np.empty(0) if scores is None else scores[2].ravel(), first_id, len(held))
+        watch = replace(watch, needed=watch.needed or _need(state, held, None if scores is None else scores[0][kept]))
     return State(
         state.setup,
         state.space,
@@ -143,9 +123,7 @@ def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scor
         state = state.with_engine(parameters)
     held, pieces, after = batch[batch.id >= 0], [], state
     for first in range(0, len(held), _SCORED_REPLICATES // len(state.setup.responses)):
-        after, forecast = _absorb(
-            after, held[first : first + _SCORED_REPLICATES // len(state.setup.responses)]
-        )
+        after, forecast = _absorb(after, held[first : first + _SCORED_REPLICATES // len(state.setup.responses)])
         assert forecast is not None
         pieces.append(forecast)
     return as_scores(state, batch, _joined(pieces))
@@ -176,9 +154,7 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     slots = state.readings.slots_of(ids)
     batch, changed = replace(state.readings.take(slots), y=values), state
     if noise is not None:
-        channels, weight, channel = state.channels.assign(
-            batch.x, batch.parts, values, noise, state.setup
-        )
+        channels, weight, channel = state.channels.assign(batch.x, batch.parts, values, noise, state.setup)
         batch, changed = (
             replace(batch, weight=weight, channel=channel),
             adapted(replace(state, channels=channels), state),
@@ -187,9 +163,7 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     _refuse_conflicts(changed, batch)
     batch = batch[~np.isnan(values).all(axis=1)]
     engine = None if changed.engine is None else pooling.add(changed.engine, batch.readings()[0])
-    changed = _settled(
-        replace(changed, readings=changed.readings.append(batch, corrected=True), engine=engine)
-    )
+    changed = _settled(replace(changed, readings=changed.readings.append(batch, corrected=True), engine=engine))
     watch = state.watch.after_revising(len(ids))
     if state.estimated and state.parameters is not None:
         watch = replace(watch, needed=watch.needed or _need(changed, batch, None))
@@ -213,15 +187,11 @@ def _need(state: State, batch: Batch, forecast: Floats | None) -> str:
     assert parameters is not None
     measured = ~np.isnan(batch.y)
     if not parameters.variance_known.all():
-        as_forecast = (
-            False if forecast is None else np.abs(batch.y - forecast) <= 1e-12 * np.abs(batch.y)
-        )
+        as_forecast = False if forecast is None else np.abs(batch.y - forecast) <= 1e-12 * np.abs(batch.y)
         if (measured & ~parameters.variance_known & ~np.asarray(as_forecast)).any():
             return "the variance was not known yet"
     used = batch.channel[measured & (batch.channel >= 0)]
-    if len(used) and (
-        used.max() >= len(parameters.noise_known) or not parameters.noise_known[used].all()
-    ):
+    if len(used) and (used.max() >= len(parameters.noise_known) or not parameters.noise_known[used].all()):
         return "a new kind of observation came, whose noise was not known"
     return ""
 
@@ -248,11 +218,7 @@ def _without(state: State, slots: Ints) -> State:
         return state
     gone, engine = state.readings.take(slots), state.engine
     state = replace(state, readings=state.readings.remove(slots))
-    return (
-        state
-        if engine is None
-        else replace(state, engine=pooling.take_back(engine, gone.readings()[0], state.rows))
-    )
+    return state if engine is None else replace(state, engine=pooling.take_back(engine, gone.readings()[0], state.rows))
 
 
 def _settled(state: State) -> State:
@@ -263,21 +229,13 @@ def _settled(state: State) -> State:
     if readings is state.readings and engine is state.engine:
         return state
     channels = state.channels
-    if (
-        readings is not state.readings and channels.batches
-    ):  # drop matrices whose rows have all gone
+    if readings is not state.readings and channels.batches:  # drop matrices whose rows have all gone
         numbers = CORRELATED - readings.store["channel"].ravel()
         starts = [first for first, _ in channels.batches]
-        used = {
-            len(starts) - 1,
-            *(np.searchsorted(starts, numbers[numbers >= 0], "right") - 1).tolist(),
-        }
+        used = {len(starts) - 1, *(np.searchsorted(starts, numbers[numbers >= 0], "right") - 1).tolist()}
         channels = replace(channels, batches=tuple(channels.batches[at] for at in sorted(used)))
         if engine is not None:
             engine = replace(
-                engine,
-                prior=replace(
-                    engine.prior, noise=Noise(engine.prior.noise.variances, channels.batches)
-                ),
+                engine, prior=replace(engine.prior, noise=Noise(engine.prior.noise.variances, channels.batches))
             )
     return replace(state, readings=readings, engine=engine, channels=channels)

@@ -15,9 +15,7 @@ _SAME_PLACE = 1e-8  # of the covariance's scale, or of the data's extent while t
 _SAME_VALUE = 1e-6  # of the responses' range
 
 
-def refuse_conflicts(
-    batch: Batch, readings: Readings, engine: Engine | None, space: Space, nugget: bool
-) -> None:
+def refuse_conflicts(batch: Batch, readings: Readings, engine: Engine | None, space: Space, nugget: bool) -> None:
     """With a nugget, places that differ at all are different places."""
     new, owner = batch.readings()
     exact = new.channel == EXACT
@@ -34,26 +32,17 @@ def refuse_conflicts(
     lengths = np.where(lengths > 0, lengths, 1.0)
     # Equal functionals get equal last coordinates; others are then far apart.
     shapes = Rows.of(
-        Sites(np.zeros_like(both.sites.x), both.sites.response, both.sites.parts),
-        both.y,
-        both.weight,
-        both.channel,
+        Sites(np.zeros_like(both.sites.x), both.sites.response, both.sites.parts), both.y, both.weight, both.channel
     )
     places: Floats = np.column_stack([(z - z[-1]) / lengths, shapes.digest % 2**40])
     distinct, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
     pairs = np.column_stack([first[which.ravel()], np.arange(len(both))])
     if not nugget:
-        near = cKDTree(distinct).query(distinct, [2], p=np.inf, distance_upper_bound=_SAME_PLACE)[
-            1
-        ][:, 0]
+        near = cKDTree(distinct).query(distinct, [2], p=np.inf, distance_upper_bound=_SAME_PLACE)[1][:, 0]
         found = near < len(distinct)
-        pairs = np.vstack(
-            [pairs, np.sort(np.column_stack([first[found], first[near[found]]]), axis=1)]
-        )
+        pairs = np.vstack([pairs, np.sort(np.column_stack([first[found], first[near[found]]]), axis=1)])
     tolerance = _SAME_VALUE * np.ptp(both.y) + 1e-14 * np.abs(both.y).max()
-    clashing = pairs[
-        (np.abs(both.y[pairs[:, 0]] - both.y[pairs[:, 1]]) > tolerance) & (pairs[:, 1] >= first_new)
-    ]
+    clashing = pairs[(np.abs(both.y[pairs[:, 0]] - both.y[pairs[:, 1]]) > tolerance) & (pairs[:, 1] >= first_new)]
     if not len(clashing):
         return
     earlier, later = clashing[np.argmin(clashing[:, 1])]

@@ -28,13 +28,9 @@ class Curve:
     def __init__(self, points: Any, *, closed: bool = False, smoothing: float = 0.0) -> None:
         places = as_numbers(points, "points")
         if places.ndim != 2 or not places.size or len(places) > MAX_POINTS:
-            raise InputError(
-                f"points must have shape (n, dimensions) with n up to {MAX_POINTS}, not {places.shape}"
-            )
+            raise InputError(f"points must have shape (n, dimensions) with n up to {MAX_POINTS}, not {places.shape}")
         if not np.isfinite(places).all():
-            raise InputError(
-                f"row {np.argmin(np.isfinite(places).all(axis=1))}: a point must be finite"
-            )
+            raise InputError(f"row {np.argmin(np.isfinite(places).all(axis=1))}: a point must be finite")
         if not 0 <= smoothing < np.inf:
             raise InputError(f"smoothing must be zero or more, not {smoothing}")
         chords = np.linalg.norm(np.diff(places, axis=0, append=places[: int(closed)]), axis=1)
@@ -42,9 +38,7 @@ class Curve:
         # A point that repeats the one before it, as the last of a closed outline often does, is one point.
         distinct = np.append(chords > 1e-12 * along[-1], [True] * (not closed)).astype(bool)
         if distinct.sum() < 2 + closed:
-            raise InputError(
-                f"{'a closed' if closed else 'an open'} curve needs {2 + closed} different points"
-            )
+            raise InputError(f"{'a closed' if closed else 'an open'} curve needs {2 + closed} different points")
         self.closed, self.knots = closed, along[: len(places)] / along[-1]
         self._factors = ["cos", "sin"] if closed else ["along"]
         model = Model(self._factors, covariance=Power(3, 1, 1), noise=smoothing, neighbors=None)
@@ -65,9 +59,7 @@ class Curve:
         return self._evaluate(around * (2 * np.pi), np.shape(t))
 
     def _embedded(self, t: Floats) -> Floats:
-        return np.column_stack(
-            [np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)] if self.closed else [t]
-        )
+        return np.column_stack([np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)] if self.closed else [t])
 
     def _evaluate(self, at: Any, shape: tuple[int, ...]) -> Floats:
         _, x, parts = functionals.encode(at, self._engine.prior.kernel.space, ["y"])

@@ -27,17 +27,13 @@ def drift_estimate(state: State) -> DriftEstimate:
     change = drift.uncentre(engine.frame.centre)
     coefficients, root = change @ trend.coefficients, change @ trend.root
     covariance = root @ root.T
-    unknown = (trend.status(change, np.ones(len(drift), bool)) > 0) | np.tile(
-        drift.intrinsic, drift.responses
-    )
+    unknown = (trend.status(change, np.ones(len(drift), bool)) > 0) | np.tile(drift.intrinsic, drift.responses)
     coefficients[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
 
     def shaped(values: Floats) -> Floats:
         return values if state.setup.single else values.reshape(drift.responses, -1).T
 
-    return DriftEstimate(
-        drift.names, shaped(coefficients), shaped(np.sqrt(covariance.diagonal())), covariance
-    )
+    return DriftEstimate(drift.names, shaped(coefficients), shaped(np.sqrt(covariance.diagonal())), covariance)
 
 
 def _approximate_trend(engine: LocalEngine) -> Trend:
@@ -48,9 +44,7 @@ def _approximate_trend(engine: LocalEngine) -> Trend:
     design = np.column_stack([basis, rows.y])
     unweighted = Trend.empty(len(prior.drift)).absorb(basis, design)[0]
     design[:, :-1] *= unweighted.known
-    ordered = LocalEngine.build(
-        prior, rows, Plan(Neighborhood(30 + 2 * int(prior.drift.intrinsic.sum())))
-    )
+    ordered = LocalEngine.build(prior, rows, Plan(Neighborhood(30 + 2 * int(prior.drift.intrinsic.sum()))))
     absorbed = np.tile(prior.drift.intrinsic, prior.drift.responses)
     trend, step = Trend.empty(len(prior.drift)), assembly.chunk_size(30 * prior.drift.responses)
     for first in range(0, len(rows), step):
@@ -62,13 +56,9 @@ def _approximate_trend(engine: LocalEngine) -> Trend:
     return replace(unweighted, whitened=trend.whitened + pivots)
 
 
-def _whiten(
-    engine: LocalEngine, prior: Prior, rows: Rows, own: Ints, design: Floats, absorbed: Bools
-) -> Floats:
+def _whiten(engine: LocalEngine, prior: Prior, rows: Rows, own: Ints, design: Floats, absorbed: Bools) -> Floats:
     targets = rows[own]
-    neighbours = engine.search(
-        engine.metric.place(targets.sites.x, targets.sites.response), before=own
-    )
+    neighbours = engine.search(engine.metric.place(targets.sites.x, targets.sites.response), before=own)
     systems = engine.systems(targets.sites, neighbours, targets.channel)
     systems.noise[:, -1] = prior.noise.of(targets)
     systems.basis[:, :, ~absorbed] = 0

@@ -38,52 +38,34 @@ class Channels:
         kinds = list(self.kinds)
         if not sites.all_plain:
             weights, orders = sites.parts[:, :, 0], sites.orders.max(axis=1).astype(int)
-            as_value = sites.plain | (
-                (weights[:, 0] == 1) & ~weights[:, 1:].any(axis=1) & ~orders.any(axis=1)
-            )
+            as_value = sites.plain | ((weights[:, 0] == 1) & ~weights[:, 1:].any(axis=1) & ~orders.any(axis=1))
             other = np.flatnonzero(~as_value & np.array(list(map(is_free, setup.noise)))[channel])
-            distinct, which = np.unique(
-                np.column_stack([channel, orders])[other], axis=0, return_inverse=True
-            )
+            distinct, which = np.unique(np.column_stack([channel, orders])[other], axis=0, return_inverse=True)
             found = [(row[0], tuple(row[1:])) for row in distinct.tolist()]
             kinds += [kind for kind in found if kind not in kinds]
             if len(kinds) > MAX_CHANNELS:
                 raise InputError(
-                    f"noise can be estimated for at most {MAX_CHANNELS} kinds of functional; give "
-                    "it by row"
+                    f"noise can be estimated for at most {MAX_CHANNELS} kinds of functional; give it by row"
                 )
-            channel[other] = (
-                len(setup.noise)
-                + np.array([kinds.index(kind) for kind in found], int)[which.ravel()]
-            )
+            channel[other] = len(setup.noise) + np.array([kinds.index(kind) for kind in found], int)[which.ravel()]
         if 0.0 in setup.noise:
             channel[np.array([noise == 0 for noise in setup.noise])[sites.response]] = EXACT
-        return (
-            self if len(kinds) == len(self.kinds) else replace(self, kinds=tuple(kinds))
-        ), channel
+        return (self if len(kinds) == len(self.kinds) else replace(self, kinds=tuple(kinds))), channel
 
-    def assign(
-        self, x: Floats, parts: Floats, y: Floats, noise: Any, setup: Setup
-    ) -> tuple["Channels", Floats, Ints]:
+    def assign(self, x: Floats, parts: Floats, y: Floats, noise: Any, setup: Setup) -> tuple["Channels", Floats, Ints]:
         """The weight and the channel of each of the (n, responses) values."""
         n, q = y.shape
         given = None if noise is None else _given_noise(noise, y, _name_responses(parts))
         if isinstance(given, tuple):
             first = self.batches[-1][0] + len(self.batches[-1][1]) if self.batches else 0
             numbers = np.repeat(CORRELATED - first - np.arange(n), q).reshape(n, q)
-            return (
-                replace(self, batches=(*self.batches, (first, given[0]))),
-                np.ones((n, q)),
-                numbers,
-            )
+            return (replace(self, batches=(*self.batches, (first, given[0]))), np.ones((n, q)), numbers)
         sites = (
             Sites(x, np.zeros(n, np.int32), parts)
             if q == 1
             else Sites.points(np.repeat(x, q, axis=0), np.tile(np.arange(q), n))
         )
-        channels, channel = self.of(
-            sites if q == 1 else replace(sites, parts=np.repeat(parts, q, axis=0)), setup
-        )
+        channels, channel = self.of(sites if q == 1 else replace(sites, parts=np.repeat(parts, q, axis=0)), setup)
         weight, channel = np.ones((n, q)), channel.reshape(n, q)
         if given is not None:
             channel[given > 0], channel[given == 0] = GIVEN, EXACT
@@ -111,17 +93,14 @@ def responses(y: Any, count: int, setup: Setup, named: int | None = None) -> Flo
     else:
         given = as_numbers(y, names[0] if q == 1 else "y")
         one_column = q == 1 or named is not None
-        if one_column and (
-            given.shape in ((count,), (count, 1)) or (given.ndim == 0 and count == 1)
-        ):
+        if one_column and (given.shape in ((count,), (count, 1)) or (given.ndim == 0 and count == 1)):
             values = np.full((count, q), np.nan)
             values[:, named or 0] = given.ravel()
         elif given.shape == (count, q) and named is None:
             values = given
         else:
             raise InputError(
-                f"y has shape {given.shape}, but {count} points need "
-                f"{(count,) if one_column else (count, q)}"
+                f"y has shape {given.shape}, but {count} points need {(count,) if one_column else (count, q)}"
             )
     if (np.abs(values) > LARGEST_NUMBER).any():
         row, column = np.argwhere(np.abs(values) > LARGEST_NUMBER)[0]
@@ -150,9 +129,7 @@ def _given_noise(noise: Any, y: Floats, named: bool) -> Floats | tuple[Floats]:
     (n, q), given = y.shape, as_numbers(noise, "noise")
     if given.shape == (n, n) and (n != q or (named and n > 1)):
         if (~np.isnan(y)).sum(axis=1).max(initial=0) > 1:
-            raise InputError(
-                "with a noise matrix each row holds one response; give the others rows of their own"
-            )
+            raise InputError("with a noise matrix each row holds one response; give the others rows of their own")
         return (check_covariance_matrix(given, "the noise matrix"),)
     if given.shape == (n,) and (q == 1 or n != q or named):
         given = given[:, None]
@@ -165,7 +142,5 @@ def _given_noise(noise: Any, y: Floats, named: bool) -> Floats | tuple[Floats]:
     bad = (given < 0) | (given > LARGEST_NUMBER**2)
     if bad.any():
         row, column = np.argwhere(bad)[0]
-        raise InputError(
-            f"row {row}: noise is {given[row, column]}; a variance is finite and not negative"
-        )
+        raise InputError(f"row {row}: noise is {given[row, column]}; a variance is finite and not negative")
     return given

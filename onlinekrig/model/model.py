@@ -45,9 +45,7 @@ class Model(Reader):
         refit: RefitPolicy | None = _DEFAULT_POLICY,
         criterion: str = "reml",
     ) -> None:
-        setup = Setup.check(
-            responses, covariance, drift, mean, noise, neighbors, window, refit, criterion
-        )
+        setup = Setup.check(responses, covariance, drift, mean, noise, neighbors, window, refit, criterion)
         self._state = State.new(setup, Space.declare(factors, lonlat, time, timezone, categories))
         self._lock = threading.RLock()
 
@@ -133,8 +131,7 @@ class Model(Reader):
         jitter = 0.0 if state.engine is None else state.engine.jitter
         if jitter > (0.0 if before is None else before.jitter):
             message = (
-                "the covariance matrix is numerically singular, so each variance was raised by "
-                f"{jitter:.0e} of itself"
+                f"the covariance matrix is numerically singular, so each variance was raised by {jitter:.0e} of itself"
             )
             warnings.warn(message, KrigingWarning, stacklevel=3)
         self._state = state

@@ -48,8 +48,8 @@ def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
     forecast = Estimates(readings.y.copy(), np.zeros(len(pool)), np.zeros(len(pool), np.uint8))
     held, grown = slots[slots >= 0], engine
     if scored.any():
-        grown, (forecast.mean[scored], forecast.variance[scored], forecast.status[scored]) = (
-            engine.append(readings[scored])
+        grown, (forecast.mean[scored], forecast.variance[scored], forecast.status[scored]) = engine.append(
+            readings[scored]
         )
     merged = (slots >= 0) | (pools.count > 1)
     if not merged.any():
@@ -70,10 +70,7 @@ def take_back(engine: Engine, readings: Rows, remaining: Callable[[], Rows]) -> 
         return engine
     gone = pools[shared]
     rest = (held[shared] + -gone).pooled()[0]
-    if (
-        (gone.weight > 1e3 * rest.weight)
-        | (np.abs(gone.y) * gone.weight > 1e4 * np.abs(rest.y) * rest.weight)
-    ).any():
+    if ((gone.weight > 1e3 * rest.weight) | (np.abs(gone.y) * gone.weight > 1e4 * np.abs(rest.y) * rest.weight)).any():
         staying = remaining()
         rest = staying[rest.find(staying) >= 0].pooled()[0]
     return engine.append(rest, score=False)[0]

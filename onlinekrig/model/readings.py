@@ -29,26 +29,14 @@ class Batch:
     @classmethod
     def empty(cls, factors: int, responses: int) -> "Batch":
         wide = np.empty((0, responses))
-        return cls(
-            _NONE,
-            np.empty((0, factors)),
-            np.empty((0, 0, 2 + 3 * factors)),
-            wide,
-            wide,
-            wide.astype(np.int64),
-        )
+        return cls(_NONE, np.empty((0, factors)), np.empty((0, 0, 2 + 3 * factors)), wide, wide, wide.astype(np.int64))
 
     def __len__(self) -> int:
         return len(self.id)
 
     def __getitem__(self, which: Any) -> "Batch":
         return Batch(
-            self.id[which],
-            self.x[which],
-            self.parts[which],
-            self.y[which],
-            self.weight[which],
-            self.channel[which],
+            self.id[which], self.x[which], self.parts[which], self.y[which], self.weight[which], self.channel[which]
         )
 
     def columns(self) -> dict[str, Array]:
@@ -59,9 +47,7 @@ class Batch:
         measured = ~np.isnan(self.y)
         owner, response = np.nonzero(measured)
         sites = Sites(self.x[owner], response.astype(np.int32), self.parts[owner])
-        return Rows.of(
-            sites, self.y[measured], self.weight[measured], self.channel[measured]
-        ), owner
+        return Rows.of(sites, self.y[measured], self.weight[measured], self.channel[measured]), owner
 
 
 _COLUMNS = tuple(column.name for column in fields(Batch))
@@ -80,10 +66,7 @@ class Readings:
     def of(cls, batch: Batch, time: int | None, windowed: bool) -> "Readings":
         """`batch` is in the order of its ids."""
         readings = cls(
-            Store.of({**batch.columns(), "key": batch.id}),
-            _NONE,
-            time,
-            np.empty((0, 2)) if windowed else None,
+            Store.of({**batch.columns(), "key": batch.id}), _NONE, time, np.empty((0, 2)) if windowed else None
         )
         return readings._changed(readings.store, np.arange(0, len(batch), _BLOCK))
 
@@ -96,9 +79,7 @@ class Readings:
     def all(self) -> Batch:
         """In the order of their ids. O(n)."""
         slots = self.store.live_slots()
-        return self.take(
-            slots[np.argsort(self.store["id"][slots], kind="stable")] if len(self.moved) else slots
-        )
+        return self.take(slots[np.argsort(self.store["id"][slots], kind="stable")] if len(self.moved) else slots)
 
     def locate(self, ids: Ints) -> Ints:
         """The slot of each id, or -1."""
@@ -136,9 +117,7 @@ class Readings:
 
     def tidied(self) -> "Readings":
         """Without the space of removed rows, once that is worth a copy."""
-        return (
-            self.of(self.all(), self.time, self.spans is not None) if self.store.wasteful else self
-        )
+        return self.of(self.all(), self.time, self.spans is not None) if self.store.wasteful else self
 
     def expired(self, window: int | float | None) -> Ints:
         """The slots that fall outside a count, or a span back from the latest time."""
@@ -155,18 +134,14 @@ class Readings:
         order, count = np.argsort(earliest, kind="stable"), excess // _BLOCK + 1
         while len(times := self._live_in(order[:count])[1]) < excess:
             count *= 2
-        slots, times = self._live_in(
-            np.flatnonzero(earliest <= np.partition(times, excess - 1)[excess - 1])
-        )
+        slots, times = self._live_in(np.flatnonzero(earliest <= np.partition(times, excess - 1)[excess - 1]))
         return slots[np.lexsort((self.store["id"][slots], times))[:excess]]
 
     def _live_in(self, blocks: Ints) -> tuple[Ints, Floats]:
         slots = (blocks[:, None] * _BLOCK + np.arange(min(_BLOCK, self.store.size))).ravel()
         slots = slots[slots < self.store.size]
         slots = slots[self.store.alive(slots)]
-        return slots, self.store["id"][slots] if self.time is None else self.store["x"][
-            slots, self.time
-        ]
+        return slots, self.store["id"][slots] if self.time is None else self.store["x"][slots, self.time]
 
     def _changed(self, store: Store, slots: Ints) -> "Readings":
         if self.spans is None:

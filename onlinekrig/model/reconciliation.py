@@ -36,13 +36,7 @@ class Reconciliation:
 
 
 def reconcile(
-    readings: Any,
-    noise: Any,
-    relations: Any,
-    totals: Any = 0.0,
-    *,
-    free: Any = None,
-    significance: float = 0.05,
+    readings: Any, noise: Any, relations: Any, totals: Any = 0.0, *, free: Any = None, significance: float = 0.05
 ) -> Reconciliation:
     """The best estimate of values m with `relations @ m = totals + free @ c`, for some c.
 
@@ -60,13 +54,8 @@ def reconcile(
     combine = null_space(unknown.T, _RANK_TOLERANCE).T if unknown.size else np.eye(len(matrix))
     sigma, z, tested = errors[np.ix_(measured, measured)], z[measured], combine @ known
     spreads, axes = np.linalg.eigh(tested @ sigma @ tested.T)
-    kept, gap = (
-        spreads > _RANK_TOLERANCE * max(spreads.max(initial=0), 1),
-        combine @ (known @ z - goal),
-    )
-    if np.abs(axes[:, ~kept].T @ gap).max(initial=0) > 1e-7 * np.linalg.norm(
-        np.abs(known) @ np.abs(z) + np.abs(goal)
-    ):
+    kept, gap = (spreads > _RANK_TOLERANCE * max(spreads.max(initial=0), 1), combine @ (known @ z - goal))
+    if np.abs(axes[:, ~kept].T @ gap).max(initial=0) > 1e-7 * np.linalg.norm(np.abs(known) @ np.abs(z) + np.abs(goal)):
         raise InputError("the relations contradict each other, or readings that have no noise")
     whiten = (axes[:, kept] / np.sqrt(spreads[kept])).T
     misfit, tested = whiten @ gap, whiten @ tested
@@ -113,12 +102,7 @@ def _checked(
     readings: Any, noise: Any, relations: Any, totals: Any, free: Any
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     z, matrix = as_numbers(readings, "readings"), np.atleast_2d(as_numbers(relations, "relations"))
-    if (
-        z.ndim != 1
-        or matrix.ndim != 2
-        or matrix.shape[1] != len(z)
-        or not 0 < max(matrix.shape) <= MAX_READINGS
-    ):
+    if z.ndim != 1 or matrix.ndim != 2 or matrix.shape[1] != len(z) or not 0 < max(matrix.shape) <= MAX_READINGS:
         raise InputError(
             f"readings {z.shape} and relations {matrix.shape} must be (n,) and (r, n), with n and "
             f"r up to {MAX_READINGS}"
@@ -129,19 +113,9 @@ def _checked(
     if goal.shape not in ((), (len(matrix),)) or loose.ndim != 2 or len(loose) != len(matrix):
         raise InputError(f"totals and free need one row for each of the {len(matrix)} relations")
     if errors.shape not in ((), z.shape, z.shape * 2):
-        raise InputError(
-            f"noise has shape {errors.shape}; give one variance, {len(z)} of them, or a covariance matrix"
-        )
+        raise InputError(f"noise has shape {errors.shape}; give one variance, {len(z)} of them, or a covariance matrix")
     if np.isinf(z).any() or not all(np.isfinite(array).all() for array in (matrix, goal, loose)):
-        raise InputError(
-            "readings, relations, totals and free must be finite; only a reading may be NaN"
-        )
+        raise InputError("readings, relations, totals and free must be finite; only a reading may be NaN")
     errors = errors if errors.ndim == 2 else np.diag(np.broadcast_to(errors, z.shape))
     errors[np.isnan(z)] = errors[:, np.isnan(z)] = 0
-    return (
-        z,
-        matrix,
-        np.broadcast_to(goal, len(matrix)),
-        loose,
-        check_covariance_matrix(errors, "noise"),
-    )
+    return (z, matrix, np.broadcast_to(goal, len(matrix)), loose, check_covariance_matrix(errors, "noise"))

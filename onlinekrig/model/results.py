@@ -49,10 +49,7 @@ class Innovations:
     """
 
     def __init__(
-        self,
-        ids: Ints,
-        responses: tuple[str, ...],
-        compute: Callable[[], tuple[Floats, Floats, Floats]],
+        self, ids: Ints, responses: tuple[str, ...], compute: Callable[[], tuple[Floats, Floats, Floats]]
     ) -> None:
         self.ids, self.responses = ids, responses
         self._pending: Any = compute
@@ -88,12 +85,7 @@ class Innovations:
         import pandas as pd
 
         return pd.DataFrame(
-            {
-                "id": self.ids,
-                **named_arrays(
-                    self.responses, forecast=self.forecast, std=self.std, score=self.score
-                ),
-            }
+            {"id": self.ids, **named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)}
         )
 
     def __repr__(self) -> str:
@@ -119,15 +111,12 @@ def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array
     if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
         return {name: array.reshape(len(array)) for name, array in arrays.items()}
     return {
-        f"{name}_{response}": array[:, at]
-        for at, response in enumerate(responses)
-        for name, array in arrays.items()
+        f"{name}_{response}": array[:, at] for at, response in enumerate(responses) for name, array in arrays.items()
     }
 
 
 def _summary(result: object, **arrays: Array) -> str:
     listed = (
-        f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}"
-        for name, array in arrays.items()
+        f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items()
     )
     return f"{type(result).__name__}({', '.join(listed)})"

@@ -46,18 +46,13 @@ class Setup:
     ) -> "Setup":
         names = distinct_names(responses, "responses", MAX_RESPONSES)
         if covariance is not None and not isinstance(covariance, Covariance):
-            raise InputError(
-                f"covariance must be one such as ok.Matern(), or None, not {covariance!r}"
-            )
+            raise InputError(f"covariance must be one such as ok.Matern(), or None, not {covariance!r}")
         means = as_numbers(_for_each(mean, names, "mean"), "mean")
         if not np.isfinite(means).all():
             raise InputError(f"mean must be finite, not {mean!r}")
         if drift is not None and means.any():
             raise InputError("a known mean needs drift=None; with a drift the mean is estimated")
-        noises = tuple(
-            0.0 if _is_zero(each) else checked(each, "noise")
-            for each in _for_each(noise, names, "noise")
-        )
+        noises = tuple(0.0 if _is_zero(each) else checked(each, "noise") for each in _for_each(noise, names, "noise"))
         if refit is not None and not isinstance(refit, RefitPolicy):
             raise InputError(f"refit must be an ok.RefitPolicy or None, not {refit!r}")
         if criterion not in CRITERIA:
@@ -90,27 +85,17 @@ def _for_each(value: Any, names: tuple[str, ...], what: str) -> list[Any]:
 
 
 def _neighbors(given: Any) -> Neighborhood | str | None:
-    if (
-        given is None
-        or isinstance(given, Neighborhood)
-        or (isinstance(given, str) and given == "auto")
-    ):
+    if given is None or isinstance(given, Neighborhood) or (isinstance(given, str) and given == "auto"):
         return given
     if isinstance(given, int | np.integer):
         return Neighborhood(given if isinstance(given, bool) else int(given))
-    raise InputError(
-        f"neighbors must be 'auto', None, a count or an ok.Neighborhood, not {given!r}"
-    )
+    raise InputError(f"neighbors must be 'auto', None, a count or an ok.Neighborhood, not {given!r}")
 
 
 def _window(given: Any) -> int | float | None:
     if given is None:
         return None
     size = times.seconds(given) if isinstance(given, str | timedelta | np.timedelta64) else given
-    if (
-        isinstance(size, bool)
-        or not isinstance(size, int | float | np.number)
-        or not 0 < size < np.inf
-    ):
+    if isinstance(size, bool) or not isinstance(size, int | float | np.number) or not 0 < size < np.inf:
         raise InputError(f"window must be a positive count or duration, not {given!r}")
     return int(size) if isinstance(size, int | np.integer) else float(size)

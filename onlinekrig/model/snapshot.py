@@ -99,24 +99,15 @@ class Reader:
         state = self._fitted()
         engine, batch = engine_of(state), state.readings.all()
         readings, owner = batch.readings()
-        estimates = (
-            leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
-        )
+        estimates = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
         if include_noise:
-            estimates = estimates._replace(
-                variance=np.maximum(estimates.variance, 0) + engine.prior.noise.of(readings)
-            )
+            estimates = estimates._replace(variance=np.maximum(estimates.variance, 0) + engine.prior.noise.of(readings))
         flat = finish(state, readings.sites, estimates, (len(owner),), False)
         mean, variance = np.full((2, *batch.y.shape), np.nan)
         status, measured = np.full(batch.y.shape, _EMPTY), ~np.isnan(batch.y)
         mean[measured], variance[measured], status[measured] = flat.mean, flat.variance, flat.status
         shape = batch.y.shape[: 1 if state.setup.single else 2]
-        return replace(
-            flat,
-            mean=mean.reshape(shape),
-            variance=variance.reshape(shape),
-            status=status.reshape(shape),
-        )
+        return replace(flat, mean=mean.reshape(shape), variance=variance.reshape(shape), status=status.reshape(shape))
 
     def drift_estimate(self) -> DriftEstimate:
         """The drift's coefficients over all the data, with their standard errors."""
@@ -124,19 +115,14 @@ class Reader:
 
     def __repr__(self) -> str:
         state = self._state
-        described = [
-            f"{', '.join(self.factors)} -> {', '.join(self.responses)}",
-            f"{len(self):,} observations",
-        ]
+        described = [f"{', '.join(self.factors)} -> {', '.join(self.responses)}", f"{len(self):,} observations"]
         if state.parameters is None:
             described.append("parameters not estimated yet")
         else:
             noise = ", ".join(f"{variance:.4g}" for variance in state.parameters.noise)
             described += [repr(state.parameters.covariance), f"noise {noise}"]
         if state.engine is not None:
-            described.append(
-                "exact engine" if isinstance(state.engine, ExactEngine) else "local engine"
-            )
+            described.append("exact engine" if isinstance(state.engine, ExactEngine) else "local engine")
         return f"<{type(self).__name__} {'; '.join(described)}>"
 
 
@@ -165,48 +151,32 @@ def targets(state: State, at: Any) -> tuple[Sites, tuple[int, ...]]:
     return for_responses(state, x, parts, named)
 
 
-def for_responses(
-    state: State, x: Floats, parts: Floats, named: int | None = None
-) -> tuple[Sites, tuple[int, ...]]:
+def for_responses(state: State, x: Floats, parts: Floats, named: int | None = None) -> tuple[Sites, tuple[int, ...]]:
     q = len(state.setup.responses)
     if named is not None or q == 1:
         sites = Sites(x, np.full(len(x), named or 0, np.int32), parts)
     else:
         sites = Sites(
-            np.repeat(x, q, axis=0),
-            np.tile(np.arange(q, dtype=np.int32), len(x)),
-            np.repeat(parts, q, axis=0),
+            np.repeat(x, q, axis=0), np.tile(np.arange(q, dtype=np.int32), len(x)), np.repeat(parts, q, axis=0)
         )
     engine_of(state).prior.check(sites)
     return sites, (len(x),) if named is not None or state.setup.single else (len(x), q)
 
 
-def finish(
-    state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], include_noise: bool
-) -> Prediction:
+def finish(state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], include_noise: bool) -> Prediction:
     """An engine's numbers as users get them."""
     (mean, variance, status), parameters = estimates, parameters_of(state)
     variance = np.maximum(variance, 0.0)
     if include_noise:
         channel = state.channels.of(sites, state.setup)[1]
         known = channel < len(parameters.noise)
-        variance += np.append(parameters.noise, [0.0, 0.0])[
-            np.where(known, channel, sites.response)
-        ]
+        variance += np.append(parameters.noise, [0.0, 0.0])[np.where(known, channel, sites.response)]
     if not parameters.variance_known.all():
         unknown = ~parameters.variance_known[sites.response]
         variance[unknown], status = np.inf, status | unknown * _UNKNOWN
     if status.any():
         empty = status & _EMPTY > 0
-        mean, variance[empty], status = (
-            np.where(empty, np.nan, mean),
-            np.nan,
-            np.where(empty, _EMPTY, status),
-        )
+        mean, variance[empty], status = (np.where(empty, np.nan, mean), np.nan, np.where(empty, _EMPTY, status))
     return Prediction(
-        mean.reshape(shape),
-        variance.reshape(shape),
-        status.reshape(shape),
-        state.version,
-        state.setup.responses,
+        mean.reshape(shape), variance.reshape(shape), status.reshape(shape), state.version, state.setup.responses
     )

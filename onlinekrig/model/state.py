@@ -36,9 +36,7 @@ class State:
     channels: Channels
     estimated: bool  # whether anything is left to estimate
     parameters: Parameters | None = None
-    engine: Engine | None = (
-        None  # there is one whenever there are parameters and the space is settled
-    )
+    engine: Engine | None = None  # there is one whenever there are parameters and the space is settled
     watch: Watch = Watch()  # noqa: RUF009 (it is immutable)
     version: int = 0
     next_id: int = 0
@@ -47,23 +45,15 @@ class State:
     @classmethod
     def new(cls, setup: Setup, space: Space) -> "State":
         readings = Readings.of(
-            Batch.empty(len(space.names), len(setup.responses)),
-            space.time_index,
-            setup.window is not None,
+            Batch.empty(len(space.names), len(setup.responses)), space.time_index, setup.window is not None
         )
         state = cls(setup, space, readings, Channels(), True)
         trial = state.trial_prior()
-        if (
-            setup.covariance is None
-            or has_unknowns(setup.covariance)
-            or any(map(is_free, setup.noise))
-        ):
+        if setup.covariance is None or has_unknowns(setup.covariance) or any(map(is_free, setup.noise)):
             return state
         known = np.ones(len(setup.responses), bool)
         return replace(
-            state,
-            estimated=False,
-            parameters=Parameters(trial.kernel.covariance, trial.noise.variances, known, known),
+            state, estimated=False, parameters=Parameters(trial.kernel.covariance, trial.noise.variances, known, known)
         )
 
     def trial_prior(self) -> Prior:
@@ -74,9 +64,7 @@ class State:
         smoothest = [u.key.kind == "shape" for u in template.unknowns]
         covariance, noise = template.build(np.where(smoothest, template.high, template.start))
         if self.setup.criterion == "ml" and any(leaf.family == "power" for leaf in form.leaves()):
-            raise InputError(
-                "an intrinsic covariance has no likelihood for 'ml'; use 'reml' or 'loo'"
-            )
+            raise InputError("an intrinsic covariance has no likelihood for 'ml'; use 'reml' or 'loo'")
         return problem.prior(covariance, noise)
 
     def problem(self, readings: Rows | None = None) -> Problem:
@@ -102,27 +90,18 @@ class State:
         # A channel newer than the fit has no variance yet; the refit that it calls for will come.
         noise = np.resize(parameters.noise, len(self.channels.noise(self.setup)))
         return Prior(
-            kernel,
-            Drift.build(self.setup.drift, kernel),
-            Noise(noise, self.channels.batches),
-            self.setup.mean,
+            kernel, Drift.build(self.setup.drift, kernel), Noise(noise, self.channels.batches), self.setup.mean
         )
 
     def with_engine(self, parameters: Parameters, plan: Plan | None = None) -> "State":
         """These parameters, and an engine built afresh from the readings."""
         prior, rows = self.prior(parameters), self.rows().pooled()[0]
         prior.check(rows.sites)
-        engine = (
-            self.engine_for(prior, rows, len(rows))
-            if plan is None
-            else LocalEngine.build(prior, rows, plan)
-        )
+        engine = self.engine_for(prior, rows, len(rows)) if plan is None else LocalEngine.build(prior, rows, plan)
         return replace(self, parameters=parameters, engine=engine)
 
     def wants_exact(self, rows: int) -> bool:
-        return self.setup.neighbors is None or (
-            self.setup.neighbors == "auto" and rows <= AUTO_EXACT_ROWS
-        )
+        return self.setup.neighbors is None or (self.setup.neighbors == "auto" and rows <= AUTO_EXACT_ROWS)
 
     def engine_for(self, prior: Prior, rows: Rows, expected: int, coming: Any = None) -> Engine:
         """The kind of engine that suits `expected` rows. `coming` are places about to be added."""

@@ -125,17 +125,13 @@ def test_bad_input_gets_one_message_and_changes_nothing(table, tmp_path, command
 
 def fixed_model(columns):
     covariance = ok.Exponential(variance=1.0, scale=1.0, on=["x"])
-    model = ok.Model(
-        [name for name in columns if name != "z"], "z", covariance=covariance, noise=0.1
-    )
+    model = ok.Model([name for name in columns if name != "z"], "z", covariance=covariance, noise=0.1)
     model.observe(columns)
     return model
 
 
 def test_the_default_grid_holds_further_factors_at_their_medians(table):
-    state = fixed_model(
-        {"x": table.x, "y": table.y, "u": np.arange(30.0) ** 2, "z": table.z}
-    )._state
+    state = fixed_model({"x": table.x, "y": table.y, "u": np.arange(30.0) ** 2, "z": table.z})._state
     assert repr(default_grid(state)).endswith("u = 210.5>")
     assert default_grid(state, {"y": 0.5}).dims == ("x", "u")
     assert set(default_grid(state, {"y": np.arange(3.0)}).dims) == {"x", "y"}

@@ -12,10 +12,7 @@ DRIFTS = [(None, dense.no_drift), (0, dense.constant), (1, dense.linear)]
 
 
 def new_model(**options):
-    return ok.Model(
-        ["a", "b"],
-        **{"covariance": ok.Matern(1.3, 2.0, 0.4), "noise": 0.01, "neighbors": None} | options,
-    )
+    return ok.Model(["a", "b"], **{"covariance": ok.Matern(1.3, 2.0, 0.4), "noise": 0.01, "neighbors": None} | options)
 
 
 @pytest.mark.parametrize(("drift", "basis"), DRIFTS)
@@ -32,10 +29,7 @@ def test_any_split_into_batches_gives_the_same_model_and_innovations(sizes, seed
     rng = np.random.default_rng(seed)
     x, y, at = rng.random((sum(sizes), 2)), rng.normal(size=sum(sizes)), rng.random((15, 2))
     model, cuts = new_model(), np.cumsum(sizes)[:-1]
-    scores = [
-        model.observe(*part).score
-        for part in zip(np.split(x, cuts), np.split(y, cuts), strict=True)
-    ]
+    scores = [model.observe(*part).score for part in zip(np.split(x, cuts), np.split(y, cuts), strict=True)]
     dense.assert_matches(model.predict(at), dense.krige(KERNEL, x, y, at, 0.01))
     np.testing.assert_allclose(np.concatenate(scores), new_model().observe(x, y).score, atol=1e-8)
 
@@ -49,9 +43,7 @@ def test_simple_kriging_equals_scikit_learn_and_a_ratio_of_determinants(neighbor
     dense.assert_matches(model.predict(at), (mean + 3, std**2))
     both = np.vstack([x, at[:1]])
     gram = KERNEL(both, both) + np.diag([0.01] * 30 + [0])
-    assert model.predict(at).variance[0] == pytest.approx(
-        np.linalg.det(gram) / np.linalg.det(gram[:-1, :-1])
-    )
+    assert model.predict(at).variance[0] == pytest.approx(np.linalg.det(gram) / np.linalg.det(gram[:-1, :-1]))
 
 
 def test_innovations_follow_the_scalar_recursion_and_sum_to_the_likelihood(neighbors, rng):
@@ -60,9 +52,7 @@ def test_innovations_follow_the_scalar_recursion_and_sum_to_the_likelihood(neigh
     theta, v, forecast = np.zeros((25, 25)), np.zeros(25), np.zeros(25)
     for n in range(25):
         for m in range(n):
-            theta[n, m] = (
-                gram[n, m] - sum(theta[m, j] * theta[n, j] * v[j] for j in range(m))
-            ) / v[m]
+            theta[n, m] = (gram[n, m] - sum(theta[m, j] * theta[n, j] * v[j] for j in range(m))) / v[m]
         v[n] = gram[n, n] - sum(theta[n, j] ** 2 * v[j] for j in range(n))
         forecast[n] = sum(theta[n, j] * (y[j] - forecast[j]) for j in range(n))
     seen = new_model(drift=None, neighbors=neighbors).observe(x, y)
@@ -78,9 +68,7 @@ def test_innovations_with_a_drift_are_forecasts_from_the_earlier_rows(neighbors,
     assert np.isinf(seen.std[:3]).all()
     for n in range(3, 20):
         mean, variance = dense.krige(KERNEL, x[:n], y[:n], x[n : n + 1], 0.01, dense.linear)
-        np.testing.assert_allclose(
-            [seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.01], rtol=1e-8
-        )
+        np.testing.assert_allclose([seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.01], rtol=1e-8)
 
 
 def test_innovations_of_a_true_field_are_white(rng):
@@ -102,9 +90,7 @@ def test_appending_does_not_copy_the_factor(rng):
 def test_noise_is_filtered_and_a_nugget_is_not(neighbors, rng):
     x, y = rng.random((20, 2)), rng.normal(size=20)
     noisy = new_model(noise=0.3, neighbors=neighbors)
-    rough = new_model(
-        covariance=ok.Matern(1.3, 2.0, 0.4) + ok.Nugget(0.3), noise=0, neighbors=neighbors
-    )
+    rough = new_model(covariance=ok.Matern(1.3, 2.0, 0.4) + ok.Nugget(0.3), noise=0, neighbors=neighbors)
     for model in (noisy, rough):
         model.observe(x, y)
     dense.assert_matches(rough.predict(x), (y, np.zeros(20)))

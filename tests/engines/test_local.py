@@ -11,24 +11,18 @@ def lattice(side, width):
     return np.indices((side, side)).reshape(2, -1).T * (width / side)
 
 
-@pytest.mark.parametrize(
-    ("drift", "basis"), [(None, dense.no_drift), (0, dense.constant), (1, dense.linear)]
-)
+@pytest.mark.parametrize(("drift", "basis"), [(None, dense.no_drift), (0, dense.constant), (1, dense.linear)])
 @pytest.mark.parametrize("width", [0.02, 0.3, 1.2], ids=["dense", "between", "sparse"])
 def test_targets_that_share_neighbours_get_their_own_dense_solve(drift, basis, width, rng):
     x, y, at = rng.random((1500, 2)), rng.normal(size=1500), lattice(20, width) - 0.005
     scale = np.array([0.2, 0.07])
-    model = ok.Model(
-        ["a", "b"], covariance=ok.Matern(0.8, 2, scale), noise=0.01, drift=drift, neighbors=20
-    )
+    model = ok.Model(["a", "b"], covariance=ok.Matern(0.8, 2, scale), noise=0.01, drift=drift, neighbors=20)
     model.observe(x, y)
     expected = dense.krige_nearest(dense.matern(0.8, 2, scale), x, y, at, 20, 0.01, basis, scale)
     dense.assert_matches(model.predict(at), expected)
 
 
-@given(
-    d=st.integers(1, 7), k=st.integers(1, 70), spread=st.floats(-3, 0.5), batches=st.integers(1, 9)
-)
+@given(d=st.integers(1, 7), k=st.integers(1, 70), spread=st.floats(-3, 0.5), batches=st.integers(1, 9))
 def test_the_index_finds_exactly_the_nearest(d, k, spread, batches):
     rng = np.random.default_rng(k)
     x = rng.normal(size=(700, d)) * rng.choice([0.01, 1], size=(700, 1))  # a cluster in a cloud
@@ -38,21 +32,15 @@ def test_the_index_finds_exactly_the_nearest(d, k, spread, batches):
     for part in np.array_split(x, batches):
         model.observe(part, np.zeros(len(part)))
     found = model._state.engine.search(at)
-    np.testing.assert_array_equal(
-        np.sort(found), np.sort(cKDTree(x).query(at, [*range(1, k + 1)])[1])
-    )
+    np.testing.assert_array_equal(np.sort(found), np.sort(cKDTree(x).query(at, [*range(1, k + 1)])[1]))
 
 
 def test_neighbours_are_the_nearest_in_the_rotated_metric(rng):
     x, y, at = rng.random((300, 2)), rng.normal(size=300), rng.random((40, 2))
-    model = ok.Model(
-        ["a", "b"], covariance=ok.Exponential(1, [1, 0.1], 30), noise=0.01, neighbors=9
-    )
+    model = ok.Model(["a", "b"], covariance=ok.Exponential(1, [1, 0.1], 30), noise=0.01, neighbors=9)
     model.observe(x, y)
     turn = np.array([[np.sqrt(3), -1], [1, np.sqrt(3)]]) / 2 / [1, 0.1]
-    dense.assert_matches(
-        model.predict(at), dense.krige_nearest(dense.matern(0.5), x @ turn, y, at @ turn, 9, 0.01)
-    )
+    dense.assert_matches(model.predict(at), dense.krige_nearest(dense.matern(0.5), x @ turn, y, at @ turn, 9, 0.01))
 
 
 def test_ties_break_the_same_way_in_any_order_and_company(rng):
@@ -69,16 +57,9 @@ def test_ties_break_the_same_way_in_any_order_and_company(rng):
 
 
 def test_with_all_rows_as_neighbours_it_equals_the_exact_engine(rng):
-    covariance = (
-        ok.Matern(2.2, 1, [0.5, 0.2, 1], 20) * ok.Gaussian(2, 2)
-        + ok.Spherical(0.3, 0.4)
-        + ok.Nugget(0.05)
-    )
+    covariance = ok.Matern(2.2, 1, [0.5, 0.2, 1], 20) * ok.Gaussian(2, 2) + ok.Spherical(0.3, 0.4) + ok.Nugget(0.05)
     x, y, at = rng.random((80, 3)), rng.normal(size=80), rng.random((50, 3))
-    models = [
-        ok.Model(list("abc"), covariance=covariance, noise=0.02, drift=2, neighbors=k)
-        for k in (80, None)
-    ]
+    models = [ok.Model(list("abc"), covariance=covariance, noise=0.02, drift=2, neighbors=k) for k in (80, None)]
     local, exact = (model.observe(x, y) for model in models)
     assert [model.engine for model in models] == ["local", "exact"]
     dense.assert_matches(models[0].predict(at), models[1].predict(at))
@@ -87,13 +68,7 @@ def test_with_all_rows_as_neighbours_it_equals_the_exact_engine(rng):
 
 def test_innovations_use_the_nearest_earlier_rows(rng):
     x, y = rng.random((200, 2)), rng.normal(size=200)
-    seen = ok.Model(["a", "b"], covariance=ok.Exponential(1, 0.3), noise=0.1, neighbors=8).observe(
-        x, y
-    )
+    seen = ok.Model(["a", "b"], covariance=ok.Exponential(1, 0.3), noise=0.1, neighbors=8).observe(x, y)
     for n in range(1, 200, 9):
-        mean, variance = dense.krige_nearest(
-            dense.matern(0.5, 1, 0.3), x[:n], y[:n], x[n : n + 1], 8, 0.1
-        )
-        np.testing.assert_allclose(
-            [seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.1]
-        )
+        mean, variance = dense.krige_nearest(dense.matern(0.5, 1, 0.3), x[:n], y[:n], x[n : n + 1], 8, 0.1)
+        np.testing.assert_allclose([seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.1])

@@ -9,10 +9,7 @@ import onlinekrig as ok
 def found(model, at):
     """The ids that each target rests on, for a model that has lost no row."""
     engine = model._state.engine
-    return [
-        set(row[row >= 0].tolist())
-        for row in engine.search(engine.metric.place(at, np.zeros(len(at), int)))
-    ]
+    return [set(row[row >= 0].tolist()) for row in engine.search(engine.metric.place(at, np.zeros(len(at), int)))]
 
 
 @given(
@@ -23,20 +20,12 @@ def found(model, at):
     radius=st.sampled_from([None, 0.3]),
     pace=st.sampled_from([0.01, 1, 100]),
 )
-def test_radius_sectors_and_cap_equal_a_search_by_brute_force(
-    seed, count, sectors, per_site, radius, pace
-):
+def test_radius_sectors_and_cap_equal_a_search_by_brute_force(seed, count, sectors, per_site, radius, pace):
     rng = np.random.default_rng(seed)
     station = rng.integers(0, 25, 900)
     x, at = np.column_stack([rng.random((25, 2))[station], rng.random(900)]), rng.random((20, 3))
     near = ok.Neighborhood(count, radius, sectors, per_site)
-    model = ok.Model(
-        ["x", "y", "t"],
-        "z",
-        covariance=ok.Exponential(1, [2, 2, 2 * pace]),
-        noise=0.1,
-        neighbors=near,
-    )
+    model = ok.Model(["x", "y", "t"], "z", covariance=ok.Exponential(1, [2, 2, 2 * pace]), noise=0.1, neighbors=near)
     for rows in np.split(x, [700, 860]):
         model.observe(rows, np.zeros(len(rows)))
     for target, ours in zip(at, found(model, at), strict=True):
@@ -59,10 +48,7 @@ def test_a_radius_on_a_dense_grid_leaves_far_nodes_empty(rng):
     x, y = rng.random((60, 2)), rng.normal(size=60)
     at = np.indices((40, 40)).reshape(2, -1).T / 30
     model = ok.Model(
-        ["a", "b"],
-        covariance=ok.Exponential(1, 0.3),
-        noise=0.1,
-        neighbors=ok.Neighborhood(5, radius=0.15),
+        ["a", "b"], covariance=ok.Exponential(1, 0.3), noise=0.1, neighbors=ok.Neighborhood(5, radius=0.15)
     )
     model.observe(x, y)
     predicted, distances = model.predict(at), np.linalg.norm(at[:, None] - x, axis=2)
@@ -71,9 +57,7 @@ def test_a_radius_on_a_dense_grid_leaves_far_nodes_empty(rng):
     for node in np.flatnonzero(predicted.status == 0)[::11]:
         near = distances[node] <= 0.15
         assert predicted.mean[node] == pytest.approx(
-            dense.krige_nearest(
-                dense.matern(0.5, 1, 0.3), x[near], y[near], at[node : node + 1], 5, 0.1
-            )[0][0]
+            dense.krige_nearest(dense.matern(0.5, 1, 0.3), x[near], y[near], at[node : node + 1], 5, 0.1)[0][0]
         )
 
 
@@ -82,9 +66,7 @@ def test_a_map_for_now_spans_the_stations_of_a_network(clock, rng):
     stations = rng.random((20, 2))
     x = np.column_stack([np.tile(stations, (400, 1)), np.repeat(np.arange(400.0), 20)])
     field = dense.sample(dense.matern(1.5, 1, 0.4), stations, rng)
-    model = ok.Model(
-        ["x", "y", clock], "z", covariance=ok.Matern(1.5, 1, [0.4, 0.4, 1e5]), noise=1e-4
-    )
+    model = ok.Model(["x", "y", clock], "z", covariance=ok.Matern(1.5, 1, [0.4, 0.4, 1e5]), noise=1e-4)
     model.observe(x, np.tile(field, 400))
     at = np.column_stack([rng.random((50, 2)), np.full(50, 399.0)])
     assert min(len({row % 20 for row in rows}) for rows in found(model, at)) >= 10
@@ -92,9 +74,7 @@ def test_a_map_for_now_spans_the_stations_of_a_network(clock, rng):
     np.testing.assert_allclose(model.predict(at).mean, best, atol=0.15)
 
 
-@pytest.mark.parametrize(
-    "options", [{"count": 0}, {"radius": -1}, {"count": 4, "sectors": 8}, {"per_site": 1.5}]
-)
+@pytest.mark.parametrize("options", [{"count": 0}, {"radius": -1}, {"count": 4, "sectors": 8}, {"per_site": 1.5}])
 def test_bad_neighbourhoods_are_refused(options):
     with pytest.raises(ok.InputError, match=r"neighbour"):
         ok.Neighborhood(**options)

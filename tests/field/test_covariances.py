@@ -32,25 +32,18 @@ def test_matern_tends_to_gaussian_without_overflow(rng):
         (ok.Exponential, lambda r: np.exp(-r)),
         (ok.Gaussian, lambda r: np.exp(-(r**2) / 2)),
         (ok.Spherical, lambda r: (1 - 1.5 * r + 0.5 * r**3) * (r < 1)),
-        (
-            ok.Cubic,
-            lambda r: (1 - 7 * r**2 + 35 / 4 * r**3 - 7 / 2 * r**5 + 3 / 4 * r**7) * (r < 1),
-        ),
+        (ok.Cubic, lambda r: (1 - 7 * r**2 + 35 / 4 * r**3 - 7 / 2 * r**5 + 3 / 4 * r**7) * (r < 1)),
         (ok.Wendland, lambda r: (1 - r) ** 4 * (1 + 4 * r) * (r < 1)),
     ],
 )
 def test_families_follow_their_formulas(family, formula, rng):
     a = rng.random((50, 2))
-    np.testing.assert_allclose(
-        matrix(family(3, 0.4), a, a), 3 * formula(cdist(a, a) / 0.4), atol=1e-13
-    )
+    np.testing.assert_allclose(matrix(family(3, 0.4), a, a), 3 * formula(cdist(a, a) / 0.4), atol=1e-13)
 
 
 def test_angle_turns_the_first_scale_counter_clockwise():
     along, across = np.array([[np.sqrt(3), 1], [-1, np.sqrt(3)]]) / 2
-    found = matrix(
-        ok.Exponential(1, [10, 1], angle=30), np.zeros((1, 2)), np.array([10 * along, across])
-    )
+    found = matrix(ok.Exponential(1, [10, 1], angle=30), np.zeros((1, 2)), np.array([10 * along, across]))
     np.testing.assert_allclose(found, np.exp(-1), rtol=1e-13)
 
 

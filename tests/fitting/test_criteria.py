@@ -13,12 +13,7 @@ from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
 E = ok.Estimate
 FORMS = {
     "matern": (ok.Matern(scale=[None, None], angle=E(20)), 1),
-    "nested": (
-        ok.Exponential()
-        + ok.Gaussian(scale=[None, None]) * ok.Periodic(E(0.4), on="a")
-        + ok.Nugget(),
-        1,
-    ),
+    "nested": (ok.Exponential() + ok.Gaussian(scale=[None, None]) * ok.Periodic(E(0.4), on="a") + ok.Nugget(), 1),
     "intrinsic": (ok.Power(E(2.5), scale=[None, None]), 1),
     "coregional": (ok.Coregional(ok.Matern(1.5), delay={"a": [0, E(0.05)]}) + ok.Exponential(), 2),
 }
@@ -29,18 +24,14 @@ def criterion_of(model, vecchia, neighbours=30):
     template = Template(model._state.setup.covariance, problem)
     like = problem.prior(*template.build(template.start))
     if vecchia:
-        return VecchiaCriterion(
-            template, like, Conditionals.choose(problem, like, 1000, neighbours)
-        )
+        return VecchiaCriterion(template, like, Conditionals.choose(problem, like, 1000, neighbours))
     return ExactCriterion(template, like)
 
 
 def assert_gradient(criterion, rng):
     theta = criterion.template.start + rng.normal(0, 0.05, len(criterion.template.start))
     steps = 1e-5 * np.eye(len(theta))
-    expected = [
-        (criterion(theta + h, False)[0] - criterion(theta - h, False)[0]) / 2e-5 for h in steps
-    ]
+    expected = [(criterion(theta + h, False)[0] - criterion(theta - h, False)[0]) / 2e-5 for h in steps]
     np.testing.assert_allclose(criterion(theta)[1], expected, rtol=1e-4, atol=1e-4)
 
 
@@ -71,32 +62,21 @@ def test_criteria_equal_their_definitions(rng):
     y = np.sin(4 * x[:, 0]) + rng.normal(0, 0.1, 30)
     costs = {}
     for name in ("reml", "ml", "loo"):
-        model = ok.Model(
-            ["a", "b"],
-            covariance=ok.Matern(1.3, E(2.0), E(0.4)),
-            noise=E(0.05),
-            drift=1,
-            criterion=name,
-        )
+        model = ok.Model(["a", "b"], covariance=ok.Matern(1.3, E(2.0), E(0.4)), noise=E(0.05), drift=1, criterion=name)
         model.observe(x, y)
         criterion = criterion_of(model, False)
         costs[name] = criterion(criterion.template.start)[0]
         assert_gradient(criterion, rng)
     kernel, basis = dense.matern(1.3, 2.0, 0.4), dense.linear(x)
     gram = kernel(x, x) + 0.05 * np.eye(30)
-    beta = np.linalg.solve(
-        basis.T @ np.linalg.solve(gram, basis), basis.T @ np.linalg.solve(gram, y)
-    )
+    beta = np.linalg.solve(basis.T @ np.linalg.solve(gram, basis), basis.T @ np.linalg.solve(gram, y))
     left_out = [
-        dense.krige(kernel, np.delete(x, i, 0), np.delete(y, i), x[i : i + 1], 0.05, dense.linear)
-        for i in range(30)
+        dense.krige(kernel, np.delete(x, i, 0), np.delete(y, i), x[i : i + 1], 0.05, dense.linear) for i in range(30)
     ]
     mean, variance = np.array(left_out)[:, :, 0].T
     assert costs["reml"] == pytest.approx(dense.restricted_cost(gram, basis, y))
     assert costs["ml"] == pytest.approx(-multivariate_normal(basis @ beta, gram).logpdf(y))
-    assert costs["loo"] == pytest.approx(
-        -multivariate_normal(mean, np.diag(variance + 0.05)).logpdf(y)
-    )
+    assert costs["loo"] == pytest.approx(-multivariate_normal(mean, np.diag(variance + 0.05)).logpdf(y))
 
 
 def test_vecchia_with_every_earlier_row_is_the_restricted_likelihood(rng):
@@ -111,8 +91,6 @@ def test_the_order_is_max_min(rng):
     model = ok.Model(["a", "b"], covariance=ok.Exponential())
     model.observe(rng.random((300, 2)), rng.normal(size=300))
     problem = replace(model._state.problem(), threads=1)
-    x = Conditionals.choose(
-        problem, problem.prior(ok.Exponential(1, 1), np.ones(1)), 1000
-    ).rows.sites.x
+    x = Conditionals.choose(problem, problem.prior(ok.Exponential(1, 1), np.ones(1)), 1000).rows.sites.x
     gaps = np.minimum.accumulate(np.linalg.norm(x[:, None] - x, axis=2), axis=1)
     assert all(gaps[n, n - 1] == gaps[n:, n - 1].max() for n in range(1, 300))

@@ -24,9 +24,7 @@ def test_the_estimate_is_the_optimum_of_the_restricted_likelihood(rng):
 
     def cost(logs):
         variance, scale, noise = np.exp(logs)
-        return dense.restricted_cost(
-            variance * np.exp(-distances / scale) + noise * np.eye(320), dense.constant(x), y
-        )
+        return dense.restricted_cost(variance * np.exp(-distances / scale) + noise * np.eye(320), dense.constant(x), y)
 
     model = ok.Model(["a", "b"], covariance=ok.Exponential(scale=ok.Estimate()))
     model.observe(x, y)
@@ -36,9 +34,7 @@ def test_the_estimate_is_the_optimum_of_the_restricted_likelihood(rng):
 
 def test_given_numbers_stay_and_bounds_hold(rng):
     x = rng.random((60, 1))
-    model = ok.Model(
-        ["a"], covariance=ok.Matern(2.5, 3.0, ok.Estimate(bounds=(0.01, 0.02))), noise=0.125
-    )
+    model = ok.Model(["a"], covariance=ok.Matern(2.5, 3.0, ok.Estimate(bounds=(0.01, 0.02))), noise=0.125)
     model.observe(x, x[:, 0])
     assert (model.covariance.nu, model.covariance.variance, model.noise) == (2.5, 3.0, 0.125)
     assert model.covariance.scale == pytest.approx(0.02)

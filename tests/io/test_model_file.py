@@ -24,12 +24,7 @@ def varied_model(neighbors=None):
     )
     covariance = ok.Coregional(ok.Matern(2.5, scale=[ok.Estimate(0.5), "6h", 2]))
     model = ok.Model(
-        ["a", "when", "kind"],
-        ["u", "v"],
-        covariance=covariance,
-        drift=["1", "a"],
-        window="3d",
-        neighbors=neighbors,
+        ["a", "when", "kind"], ["u", "v"], covariance=covariance, drift=["1", "a"], window="3d", neighbors=neighbors
     )
     model.observe(at, np.where(rng.random((30, 2)) < 0.2, np.nan, rng.normal(size=(30, 2))))
     model.observe(ok.Derivative(at[:4], "a"), rng.normal(size=(4, 2)))
@@ -60,13 +55,8 @@ def test_another_process_loads_it_and_predicts_the_same(neighbors, tmp_path, rng
     model.observe(np.arange(20.0), rng.normal(size=20))
     model.fit()
     model.save(tmp_path / "m.krig")
-    script = (
-        "import onlinekrig as ok; m = ok.load('m.krig'); m.observe([3.3], [1.0]); "
-        "print(m.predict([3.5]).mean[0])"
-    )
-    printed = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
-    ).stdout
+    script = "import onlinekrig as ok; m = ok.load('m.krig'); m.observe([3.3], [1.0]); print(m.predict([3.5]).mean[0])"
+    printed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True).stdout
     model.observe([3.3], [1.0])
     assert float(printed) == pytest.approx(model.predict([3.5]).mean[0], abs=1e-10)
 
@@ -99,10 +89,7 @@ def test_a_newer_format_and_a_pickle_are_refused(saved, tmp_path):
         archive.writestr("model.json", json.dumps({"format": 99, "written_by": "9.0"}))
     with pytest.raises(ok.InputError, match=r"format 99.*Upgrade"):
         ok.load(tmp_path / "new.krig")
-    with (
-        zipfile.ZipFile(saved) as source,
-        zipfile.ZipFile(tmp_path / "pickle.krig", "w") as archive,
-    ):
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(tmp_path / "pickle.krig", "w") as archive:
         archive.writestr("model.json", source.read("model.json"))
         with archive.open("x.npy", "w") as member:
             np.save(member, np.array([{}], object))

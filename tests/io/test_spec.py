@@ -75,8 +75,7 @@ KINDS = {
     "span window": same(window=0.5, time="x"),
     "duration window": same(window="500ms"),
     "sphere": tuple(
-        {"lonlat": ["x", "t"], "covariance": each}
-        for each in (TERM | {"scale": 50}, ok.Matern(1.5, 2, 50))
+        {"lonlat": ["x", "t"], "covariance": each} for each in (TERM | {"scale": 50}, ok.Matern(1.5, 2, 50))
     ),
     "zone": same(factors=["x", "when"], timezone="Asia/Tokyo"),
     "open levels": same(factors=["x", "site"], categories=["site"]),
@@ -169,10 +168,7 @@ def test_any_covariance_survives_json(form, coupled):
         ({"covariance": [TERM, TERM | {"period": 1}]}, r"^covariance\[1\]\.period"),
         ({"covariance": [TERM, TERM | {"scale": "far"}]}, r"^covariance\[1\]\.scale"),
         ({"covariance": TERM | {"scale": [1, True]}}, r"^covariance\.scale\[1\]"),
-        (
-            {"covariance": {"family": "sum", "terms": [TERM | {"nu": -1}]}},
-            r"^covariance\.terms\[0\]: nu",
-        ),
+        ({"covariance": {"family": "sum", "terms": [TERM | {"nu": -1}]}}, r"^covariance\.terms\[0\]: nu"),
     ],
 )
 def test_an_error_names_the_key(keys, message):

@@ -25,9 +25,7 @@ def test_block_means_agree_with_gstat(shared, neighbors):
 def test_blocks_are_quadratures_of_point_predictions(d, neighbors, rng):
     x, y, lower = rng.random((15, d)), rng.normal(size=15), 0.5 * rng.random((3, d))
     upper = lower + rng.uniform(0.2, 0.5, (3, d))
-    model = ok.Model(
-        list("abc"[:d]), covariance=ok.Gaussian(2, 0.4), drift=1, noise=0.1, neighbors=neighbors
-    )
+    model = ok.Model(list("abc"[:d]), covariance=ok.Gaussian(2, 0.4), drift=1, noise=0.1, neighbors=neighbors)
     mean, rules = feed(model, x, y).predict(ok.Block(lower, upper)), linear.means(lower, upper, 7)
     np.testing.assert_allclose(mean.mean, linear.apply(rules, model.predict_mean), atol=1e-6)
     expected = linear.krige(gaussian(2, 0.4), linear.values(x), y, rules, 0.1, dense.linear)

@@ -56,9 +56,7 @@ def test_combinations_are_observed_and_predicted_with_their_variance(neighbors, 
     (x, y, sites, flat, noise), (at, summed) = scattered(rng), rng.random((2, 3, 2))
     model = feed(plane(COVARIANCE, neighbors, [0.1, 0.02], responses=NAMES), x, y)
     totals = rng.normal(size=3)
-    model.observe(
-        ok.Value(summed, response="b") + ok.Value(summed, response="a"), totals, noise=0.3
-    )
+    model.observe(ok.Value(summed, response="b") + ok.Value(summed, response="a"), totals, noise=0.3)
 
     def combined(first, second, weight):
         pairs = zip(first, second, strict=True)
@@ -66,18 +64,13 @@ def test_combinations_are_observed_and_predicted_with_their_variance(neighbors, 
 
     observed = linear.values(sites) + combined(linear.values(summed), linear.values(summed), 1)
     for wanted, rules in [
-        (
-            ok.Value(at, response="a") - ok.Value(at, response="b"),
-            combined(linear.values(at), linear.values(at), -1),
-        ),
+        (ok.Value(at, response="a") - ok.Value(at, response="b"), combined(linear.values(at), linear.values(at), -1)),
         (
             ok.Block(at, at + 0.2, response="a") + 2 * ok.Derivative(at, "u", response="b"),
             combined(linear.means(at, at + 0.2, 6), linear.derivatives(at, [0], 2e-3), 2),
         ),
     ]:
-        expected = linear.krige(
-            kernel, observed, np.r_[flat, totals], rules, np.r_[noise, [0.3] * 3], own_means
-        )
+        expected = linear.krige(kernel, observed, np.r_[flat, totals], rules, np.r_[noise, [0.3] * 3], own_means)
         dense.assert_matches(model.predict(wanted), expected, 1e-6)
 
 
@@ -146,9 +139,7 @@ def test_a_sum_of_matrices_is_estimated(rng):
     covariance = ok.Coregional(ok.Gaussian()) + ok.Coregional(ok.Nugget())
     model = feed(plane(covariance, None, responses=NAMES), x, y.reshape(100, 2))
     first, second = model.covariance.terms
-    fitted = np.kron(gaussian(1, first.term.scale)(x, x), first.matrix) + np.kron(
-        fine, second.matrix
-    )
+    fitted = np.kron(gaussian(1, first.term.scale)(x, x), first.matrix) + np.kron(fine, second.matrix)
     basis = np.tile(np.eye(2), (100, 1))
     assert dense.restricted_cost(fitted, basis, y) < dense.restricted_cost(gram, basis, y)
     assert first.matrix[0][1] > 0

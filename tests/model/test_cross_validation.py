@@ -47,9 +47,7 @@ def test_replicates(noise, neighbors, rng):
     x, y = rng.random((8, 2))[site], rng.normal(size=12)
     y = y[site] if noise == "exact" else y
     given = {"own": None, "by row": 0.01 + rng.random(12), "exact": 0}[noise]
-    assert_leaves_out(
-        lambda: feed(plane(SMOOTH, neighbors, 0.1), x, y, noise=given), lambda i: x[[i]]
-    )
+    assert_leaves_out(lambda: feed(plane(SMOOTH, neighbors, 0.1), x, y, noise=given), lambda i: x[[i]])
 
 
 @pytest.mark.parametrize("noise", [[0.1, 0.3], [0, 0.3]])
@@ -59,9 +57,7 @@ def test_all_responses_of_a_row_leave_together(noise, neighbors, rng):
     y[:, 0] = y[site, 0]
     y[[2, 3, 11], 0] = y[[5, 6], 1] = np.nan
     assert_leaves_out(
-        lambda: feed(plane(COUPLED, neighbors, noise, responses=["a", "b"]), x, y),
-        lambda i: x[[i]],
-        ~np.isnan(y),
+        lambda: feed(plane(COUPLED, neighbors, noise, responses=["a", "b"]), x, y), lambda i: x[[i]], ~np.isnan(y)
     )
 
 
@@ -110,10 +106,7 @@ def test_rows_follow_their_ids_and_may_include_noise(neighbors, rng):
     model = feed(plane(SMOOTH, neighbors), x, y + np.eye(6)[1], True, noise)
     model.correct(model.ids[[1]], y[[1]])
     kernel = dense.matern(2.5, 2.0, 0.3)
-    each = [
-        dense.krige(kernel, x[others], y[others], x[~others], noise[others])
-        for others in ~np.eye(6, dtype=bool)
-    ]
+    each = [dense.krige(kernel, x[others], y[others], x[~others], noise[others]) for others in ~np.eye(6, dtype=bool)]
     mean, variance = np.hstack(each)
     dense.assert_matches(model.cross_validate(include_noise=True), (mean, variance + noise))
 

@@ -40,9 +40,7 @@ CASES = {
         ok.Power(7, 0.01, 1),
         power(7, 0.01),
         3,
-        lambda x: np.column_stack(
-            [x[:, 0] ** i * x[:, 1] ** j for i in range(4) for j in range(4 - i)]
-        ),
+        lambda x: np.column_stack([x[:, 0] ** i * x[:, 1] ** j for i in range(4) for j in range(4 - i)]),
     ),
 }
 
@@ -55,20 +53,14 @@ def test_derivatives_observed_and_predicted_equal_differences(case, neighbors, r
     model = feed(plane(covariance, neighbors, 0.05, drift=drift), x, y[:14])
     feed(model, sloped, y[14:18], True, wrap=lambda p: ok.Derivative(p, "u"))
     model.observe(ok.Derivative(bent, ["u", "v"]), y[18:])
-    observed = (
-        linear.values(x)
-        + linear.derivatives(sloped, [0], 0.01)
-        + linear.derivatives(bent, [0, 1], 0.01)
-    )
+    observed = linear.values(x) + linear.derivatives(sloped, [0], 0.01) + linear.derivatives(bent, [0, 1], 0.01)
     for wanted, columns in [
         (at, []),
         (ok.Derivative(at, "v"), [1]),
         (ok.Derivative(at, "u", 2), [0, 0]),
         (ok.Derivative(at, ["v", "u"]), [0, 1]),
     ]:
-        expected = linear.krige(
-            kernel, observed, y, linear.derivatives(at, columns, 0.01), 0.05, basis
-        )
+        expected = linear.krige(kernel, observed, y, linear.derivatives(at, columns, 0.01), 0.05, basis)
         dense.assert_matches(model.predict(wanted), expected, 5e-4)
         np.testing.assert_allclose(model.predict_mean(wanted), expected[0], rtol=5e-4, atol=5e-4)
 
@@ -140,9 +132,7 @@ def test_values_and_slopes_give_hermite_interpolation(streamed, neighbors, rng):
     x, (y, slopes), at = np.arange(6.0), rng.normal(size=(2, 6)), np.linspace(0, 5, 17)
     model = feed(line(ok.Power(3, 1, 1), neighbors), x, y, streamed)
     feed(model, x, slopes, streamed, wrap=lambda p: ok.Derivative(p, "u"))
-    np.testing.assert_allclose(
-        model.predict(at).mean, CubicHermiteSpline(x, y, slopes)(at), atol=1e-8
-    )
+    np.testing.assert_allclose(model.predict(at).mean, CubicHermiteSpline(x, y, slopes)(at), atol=1e-8)
 
 
 def test_end_slopes_give_the_clamped_spline(neighbors, rng):

@@ -75,9 +75,7 @@ def test_as_many_rows_as_terms_is_pure_interpolation(neighbors, rng):
 
 
 @both_feeds
-@pytest.mark.parametrize(
-    ("covariance", "kernel"), [(COVARIANCE, KERNEL), (ok.Power(2, 1, 1), power(2))]
-)
+@pytest.mark.parametrize(("covariance", "kernel"), [(COVARIANCE, KERNEL), (ok.Power(2, 1, 1), power(2))])
 def test_the_dual_form_reproduces_its_own_span(covariance, kernel, streamed, neighbors, rng):
     x, at = rng.random((20, 2)), rng.uniform(-1, 2, (8, 2))
     dual = np.linalg.svd(dense.linear(x))[0][:, 3:] @ rng.normal(size=17)
@@ -104,9 +102,7 @@ def test_the_local_drift_of_many_rows_is_close_to_gls(intrinsic, rng):
     gram = np.exp(-r / 0.1) + 0.1 * np.eye(2100)
     y = np.linalg.cholesky(gram) @ rng.normal(size=2100) + 5 + 2 * x[:, 2]
     covariance = (ok.Power(1, 1, 0.1, on=["u", "v"]), ok.Exponential(1, 0.1, on=["u", "v"]))
-    model = ok.Model(
-        ["u", "v", "w"], covariance=covariance[not intrinsic], drift=["1", "w"], noise=0.1
-    )
+    model = ok.Model(["u", "v", "w"], covariance=covariance[not intrinsic], drift=["1", "w"], noise=0.1)
     estimate = feed(model, x, y).drift_estimate()
     assert model.engine == "local"
     gram = 100 - r / 0.1 + 0.1 * np.eye(2100) if intrinsic else gram
@@ -128,9 +124,7 @@ def test_terms_that_the_data_cannot_tell_apart_are_flagged(neighbors, rng):
     y = rng.normal(size=10)
     model = feed(plane(COVARIANCE, neighbors, 0.1, drift=1), x, y)
     coefficients, _ = gls(KERNEL(x, x) + 0.1 * np.eye(10), dense.linear(x[:, 0]), y)
-    np.testing.assert_allclose(
-        model.drift_estimate().coefficients, [np.nan, coefficients[1], np.nan]
-    )
+    np.testing.assert_allclose(model.drift_estimate().coefficients, [np.nan, coefficients[1], np.nan])
     assert model.predict([[0.5, 2.0], [0.5, 3.0]]).status.tolist() == [0, ok.Status.DRIFT_LOWERED]
 
 

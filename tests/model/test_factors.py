@@ -60,9 +60,7 @@ def test_longitude_and_latitude_have_no_seam(covariance, kernel, drift, streamed
 
 
 @pytest.mark.parametrize("drift", [["1"], ["1", "v"]], ids=["one mean", "a mean for each"])
-@pytest.mark.parametrize(
-    "declared", [None, {"v": ["clay", "sand", "peat"]}], ids=["found", "given"]
-)
+@pytest.mark.parametrize("declared", [None, {"v": ["clay", "sand", "peat"]}], ids=["found", "given"])
 def test_levels_are_equally_far_and_may_come_late(drift, declared, neighbors, rng):
     u, y, level = rng.random(15), rng.normal(size=15), np.arange(15) // 5
     names = np.array(["clay", "sand", "peat"])[level]

@@ -12,11 +12,7 @@ FIXED = ok.Matern(2.5, 1, 0.3)
 
 @pytest.mark.parametrize("gap", [0, 1e-10])
 def test_replicates_count_fully_with_noise(gap, neighbors):
-    x, y, at = (
-        np.array([[0], [0.5], [0.5 + gap], [1]]),
-        np.array([0, 1, 1.2, 0]),
-        np.array([[0.3], [0.5]]),
-    )
+    x, y, at = (np.array([[0], [0.5], [0.5 + gap], [1]]), np.array([0, 1, 1.2, 0]), np.array([[0.3], [0.5]]))
     model = ok.Model(["x"], covariance=FIXED, noise=0.01, neighbors=neighbors)
     model.observe(x, y)
     dense.assert_matches(model.predict(at), dense.krige(dense.matern(2.5, 1, 0.3), x, y, at, 0.01))
@@ -25,9 +21,7 @@ def test_replicates_count_fully_with_noise(gap, neighbors):
 @pytest.mark.filterwarnings("ignore::onlinekrig.KrigingWarning")
 @pytest.mark.parametrize("covariance", [FIXED, ok.Exponential(1, 0.05), ok.Matern(2.5)])
 @pytest.mark.parametrize("gap", [0, 1e-10])
-def test_without_noise_an_equal_value_is_accepted_and_a_conflict_refused(
-    gap, covariance, neighbors
-):
+def test_without_noise_an_equal_value_is_accepted_and_a_conflict_refused(gap, covariance, neighbors):
     model = ok.Model(["x"], covariance=covariance, noise=0, neighbors=neighbors)
     with pytest.raises(ok.InputError, match=r"row 2 \(1.2\) conflicts with row 1 \(1\)"):
         model.observe([0, 0.5, 0.5 + gap, 1], [0, 1, 1.2, 0])
@@ -41,9 +35,7 @@ def test_without_noise_an_equal_value_is_accepted_and_a_conflict_refused(
 
 @pytest.mark.parametrize("variance", [1e-20, 1, 1e20])
 @pytest.mark.parametrize("batch", [50, 1])
-def test_a_singular_matrix_gets_a_small_relative_jitter_that_is_reported(
-    variance, batch, neighbors, recwarn
-):
+def test_a_singular_matrix_gets_a_small_relative_jitter_that_is_reported(variance, batch, neighbors, recwarn):
     x, at, size = np.linspace(0, 1, 50), np.linspace(0, 1, 77), np.sqrt(variance)
     model = ok.Model(["x"], covariance=ok.Gaussian(variance, 1), noise=0, neighbors=neighbors)
     for rows in np.split(x, 50 // batch):
@@ -67,9 +59,7 @@ def test_the_jitter_goes_when_its_cause_is_forgotten():
 
 def test_variances_are_right_when_the_scale_dwarfs_the_data(neighbors):
     x, at = np.linspace(0, 1, 12), np.linspace(0, 1, 30)
-    model = ok.Model(
-        ["x"], covariance=ok.Gaussian(1e4, 100), noise=1e-5, drift=None, neighbors=neighbors
-    )
+    model = ok.Model(["x"], covariance=ok.Gaussian(1e4, 100), noise=1e-5, drift=None, neighbors=neighbors)
     model.observe(x, x)
 
     def features(t):  # the Gaussian's Taylor features, which lose no digits
@@ -82,9 +72,7 @@ def test_variances_are_right_when_the_scale_dwarfs_the_data(neighbors):
 
     upper = np.linalg.qr(np.vstack([features(x) / np.sqrt(1e-5), np.eye(5)]), mode="r")
     np.testing.assert_allclose(
-        model.predict(at).variance,
-        (np.linalg.solve(upper.T, features(at).T) ** 2).sum(axis=0),
-        rtol=1e-4,
+        model.predict(at).variance, (np.linalg.solve(upper.T, features(at).T) ** 2).sum(axis=0), rtol=1e-4
     )
 
 
@@ -94,13 +82,7 @@ def test_large_offsets_change_nothing(step, offset, covariance, neighbors, rng):
     x = step * np.indices((10, 3)[: len(offset)]).reshape(len(offset), -1).T
     y, results = np.sin(x.sum(axis=1) / step) + rng.normal(0, 0.1, len(x)), []
     for shift in (0, np.array(offset)):
-        model = ok.Model(
-            ["a", "b"][: len(offset)],
-            covariance=covariance,
-            noise=0.01,
-            drift=2,
-            neighbors=neighbors,
-        )
+        model = ok.Model(["a", "b"][: len(offset)], covariance=covariance, noise=0.01, drift=2, neighbors=neighbors)
         model.observe(x[:1] + shift, y[:1])
         model.observe(x[1:] + shift, y[1:])
         results.append(model.predict(x + step / 4 + shift))
@@ -115,9 +97,7 @@ def test_units_rescale_the_fit_the_prediction_and_the_slope(length, size, neighb
         model = ok.Model(["a", "b"], neighbors=neighbors)
         model.observe(x * unit, y * gain)
         value, slope = model.predict(at * unit), model.predict(ok.Derivative(at * unit, "a"))
-        results.append(
-            np.array([value.mean, value.std, slope.mean * unit, slope.std * unit]) / gain
-        )
+        results.append(np.array([value.mean, value.std, slope.mean * unit, slope.std * unit]) / gain)
     np.testing.assert_allclose(*results, rtol=2e-3, atol=1e-4)
 
 
@@ -131,16 +111,11 @@ def test_too_few_points_and_a_constant_factor_give_a_status_and_recover(covarian
     assert (model.predict(at).status & Status.DRIFT_LOWERED).all()
     for a in (1.0, 0.5, 0.2, 0.7):
         model.observe([[a, 0.5]], [2 + np.sin(a)])
-        assert (model.predict(at).status & Status.DRIFT_LOWERED).tolist() == [
-            0,
-            Status.DRIFT_LOWERED,
-        ]
+        assert (model.predict(at).status & Status.DRIFT_LOWERED).tolist() == [0, Status.DRIFT_LOWERED]
     x = rng.random((30, 2))
     model.observe(x, 2 + np.sin(x[:, 0]) + x[:, 1] - 0.5)
     assert not model.predict(at).status.any()
-    np.testing.assert_allclose(
-        model.predict(at).mean, 2 + np.sin(0.4) + np.array([0, 0.4]), atol=0.02
-    )
+    np.testing.assert_allclose(model.predict(at).mean, 2 + np.sin(0.4) + np.array([0, 0.4]), atol=0.02)
 
 
 @pytest.mark.parametrize("refit", [ok.RefitPolicy(), None])
@@ -191,35 +166,22 @@ def test_one_chordal_metric_across_the_date_line_and_the_pole(latitudes, neighbo
     width = 180 if latitudes[0] > 0 else 3
     x = np.column_stack([180 + rng.uniform(-width, width, 50), rng.uniform(*latitudes, 50)])
     lon, lat = np.radians(x).T
-    sphere = 6371.0088 * np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
+    sphere = 6371.0088 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     y, wrapped = rng.normal(size=40), x - [360, 0] * (x[:, :1] > 180)
     model = ok.Model(
-        ["lon", "lat"],
-        covariance=ok.Exponential(1, 200),
-        noise=0.1,
-        lonlat=("lon", "lat"),
-        neighbors=neighbors,
+        ["lon", "lat"], covariance=ok.Exponential(1, 200), noise=0.1, lonlat=("lon", "lat"), neighbors=neighbors
     )
     model.observe(wrapped[:40], y)
     dense.assert_matches(
         model.predict(x[40:]),
-        dense.krige_nearest(
-            dense.matern(0.5, 1, 200), sphere[:40], y, sphere[40:], neighbors or 40, 0.1
-        ),
+        dense.krige_nearest(dense.matern(0.5, 1, 200), sphere[:40], y, sphere[40:], neighbors or 40, 0.1),
     )
 
 
 def test_a_drift_sees_the_users_coordinates_under_rotated_anisotropy(neighbors, rng):
     x = rng.random((30, 2)) * 10
     model = ok.Model(
-        ["x", "y"],
-        "z",
-        covariance=ok.Exponential(1, [10, 1], 30),
-        noise=0,
-        drift=["1", "x"],
-        neighbors=neighbors,
+        ["x", "y"], "z", covariance=ok.Exponential(1, [10, 1], 30), noise=0, drift=["1", "x"], neighbors=neighbors
     )
     model.observe(x, 3 + 2 * x[:, 0])
     np.testing.assert_allclose(model.predict([[100, -50]]).mean, 203)
@@ -229,9 +191,7 @@ def test_600_000_points_are_local_and_the_exact_engine_refuses_early(rng):
     x = rng.random((600_000, 2))
     for covariance in (FIXED, None):
         with pytest.raises(ok.InputError, match=r"1,440.0 GB"):
-            ok.Model(["a", "b"], covariance=covariance, noise=0.1, neighbors=None).observe(
-                x, x[:, 0]
-            )
+            ok.Model(["a", "b"], covariance=covariance, noise=0.1, neighbors=None).observe(x, x[:, 0])
     model = ok.Model(["a", "b"], covariance=FIXED, noise=0.1)
     model.observe(x, x[:, 0])
     assert model.predict([[0.25, 0.5]]).mean[0] == pytest.approx(0.25, abs=0.01)
@@ -242,10 +202,7 @@ def test_survey_lines_lower_the_drift_or_widen_the_search_and_say_so():
     at, y = np.array([[0.45, 0], [0.45, 2]]), x[:, 0] + x[:, 1]
     lowered = ok.Model(["a", "b"], covariance=ok.Exponential(1, 3), noise=0, drift=1, neighbors=6)
     widened = ok.Model(["a", "b"], covariance=ok.Power(2, 1, 1), noise=0, neighbors=6)
-    for model, flag, off_line in (
-        (lowered, Status.DRIFT_LOWERED, 0.45),
-        (widened, Status.WIDENED, 2.45),
-    ):
+    for model, flag, off_line in ((lowered, Status.DRIFT_LOWERED, 0.45), (widened, Status.WIDENED, 2.45)):
         model.observe(x, y)
         assert model.predict(at).status.tolist() == [0, flag]
         np.testing.assert_allclose(model.predict(at).mean, [0.45, off_line])
@@ -253,9 +210,7 @@ def test_survey_lines_lower_the_drift_or_widen_the_search_and_say_so():
 
 def test_a_covariate_constant_among_the_neighbours_lowers_the_drift():
     a = np.arange(40.0)
-    model = ok.Model(
-        ["a", "w"], covariance=ok.Exponential(1, 3, on="a"), noise=0, drift=["1", "w"], neighbors=6
-    )
+    model = ok.Model(["a", "w"], covariance=ok.Exponential(1, 3, on="a"), noise=0, drift=["1", "w"], neighbors=6)
     model.observe(np.column_stack([a, a >= 20]), 5.0 * (a >= 20))
     predicted = model.predict([[3.2, 0], [3.2, 0.5], [19.5, 0.5]])
     assert predicted.status.tolist() == [0, Status.DRIFT_LOWERED, 0]

@@ -64,9 +64,7 @@ def test_correlated_batches_are_scored_corrected_and_forgotten(neighbors, rng):
     dense.assert_matches(model.predict(at), dense.krige(KERNEL, x, y, at, noise))
 
     gram, ones = KERNEL(x, x) + noise, np.ones((16, 1))
-    mean, variance = dense.solve(
-        gram[:15, :15], gram[:15, 15:], gram[15, 15], ones[1:], ones[:1], y[:15]
-    )
+    mean, variance = dense.solve(gram[:15, :15], gram[:15, 15:], gram[15, 15], ones[1:], ones[:1], y[:15])
     np.testing.assert_allclose([seen.forecast[-1], seen.std[-1] ** 2], np.r_[mean, variance])
 
     y[3] = 4.0
@@ -89,9 +87,7 @@ def test_a_shared_offset_cancels_in_differences(neighbors, rng):
     x, y = rng.random((6, 2)), rng.normal(size=6)
     model = feed(plane(COVARIANCE, neighbors), x, y, noise=np.full((6, 6), 0.5))
     dense.assert_matches(model.predict(x), (y, np.full(6, 0.5)))
-    dense.assert_matches(
-        model.predict(ok.Value(x[1:]) - ok.Value(x[:-1])), (np.diff(y), np.zeros(5))
-    )
+    dense.assert_matches(model.predict(ok.Value(x[1:]) - ok.Value(x[:-1])), (np.diff(y), np.zeros(5)))
 
 
 def test_noise_by_row_and_response(neighbors, rng):
@@ -105,9 +101,7 @@ def test_two_named_readings_take_a_matrix_although_there_are_two_responses(neigh
     x, y, noise = rng.random((2, 2)), rng.normal(size=2), correlated(2, rng)
     model = plane(COVARIANCE, neighbors, responses=["a", "b"])
     model.observe(ok.Value(x, response="b"), y, noise=noise)
-    dense.assert_matches(
-        model.predict(ok.Value(x, response="b")), dense.krige(KERNEL, x, y, x, noise)
-    )
+    dense.assert_matches(model.predict(ok.Value(x, response="b")), dense.krige(KERNEL, x, y, x, noise))
 
 
 def test_one_variance_for_each_row_when_rows_and_responses_are_as_many(neighbors, rng):

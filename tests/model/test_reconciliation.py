@@ -6,9 +6,7 @@ from scipy.linalg import null_space
 import onlinekrig as ok
 
 # A feed splits into two lines, each measured twice, which join again.
-NETWORK = np.array(
-    [[1, -1, -1, 0, 0, 0], [0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 1, -1]]
-)
+NETWORK = np.array([[1, -1, -1, 0, 0, 0], [0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 1, -1]])
 FLOWS = np.array([100.0, 60, 40, 60, 40, 100])
 
 
@@ -16,10 +14,7 @@ FLOWS = np.array([100.0, 60, 40, 60, 40, 100])
 def test_equals_gls_on_a_basis_of_the_admissible_space(seed, loose):
     rng = np.random.default_rng(seed)
     mix, root, z = rng.normal(size=(6, 4)), rng.normal(size=(7, 7)), rng.normal(size=7)
-    relations, free = (
-        mix @ rng.normal(size=(4, 7)),
-        mix @ rng.normal(size=(4, loose)),
-    )  # two rows are redundant
+    relations, free = (mix @ rng.normal(size=(4, 7)), mix @ rng.normal(size=(4, loose)))  # two rows are redundant
     noise = root @ root.T + np.eye(7)
     basis = null_space(np.hstack([relations, -free]), 1e-10)[:7]
     covariance = basis @ np.linalg.solve(basis.T @ np.linalg.solve(noise, basis), basis.T)
@@ -56,9 +51,7 @@ def test_unmeasured_flows_are_inferred_where_they_can_be():
     vague = ok.reconcile(np.nan_to_num(readings), [1, 1, 1, 1e8, 1, 1], NETWORK)
     result = ok.reconcile(readings, 1, NETWORK)
     np.testing.assert_allclose([result.values, result.std], [vague.values, vague.std], atol=1e-5)
-    np.testing.assert_allclose(
-        ok.reconcile([101, *[np.nan] * 4, 99], 1, NETWORK).values, [100, *[np.nan] * 4, 100]
-    )
+    np.testing.assert_allclose(ok.reconcile([101, *[np.nan] * 4, 99], 1, NETWORK).values, [100, *[np.nan] * 4, 100])
 
 
 def test_contradictions_are_refused():

@@ -21,9 +21,7 @@ def polynomials(degree):
 
 @both_feeds
 @pytest.mark.parametrize(("exponent", "d"), [(0.4, 1), (1, 3), (2, 2), (2.7, 4), (4, 2), (5, 3)])
-def test_an_even_polynomial_in_the_covariance_changes_nothing(
-    exponent, d, streamed, neighbors, rng
-):
+def test_an_even_polynomial_in_the_covariance_changes_nothing(exponent, d, streamed, neighbors, rng):
     x, y, at = rng.random((24, d)), rng.normal(size=24), rng.random((5, d))
     degree = int(exponent // 2)
 
@@ -31,9 +29,7 @@ def test_an_even_polynomial_in_the_covariance_changes_nothing(
         even = np.polynomial.polynomial.polyval(dense.cdist(a, b) ** 2, [3, -2, 1][: degree + 1])
         return power(exponent, 1.5)(a / 0.7, b / 0.7) + even
 
-    model = ok.Model(
-        list("abcd"[:d]), covariance=ok.Power(exponent, 1.5, 0.7), noise=0.01, neighbors=neighbors
-    )
+    model = ok.Model(list("abcd"[:d]), covariance=ok.Power(exponent, 1.5, 0.7), noise=0.01, neighbors=neighbors)
     expected = dense.krige(shifted, x, y, at, 0.01, polynomials(degree))
     dense.assert_matches(feed(model, x, y, streamed).predict(at), expected, 1e-7)
 
@@ -57,9 +53,7 @@ def test_the_cube_is_the_natural_cubic_spline(streamed, neighbors, rng):
 
 
 @both_feeds
-@pytest.mark.parametrize(
-    ("exponent", "name"), [(2, "thin_plate_spline"), (3, "cubic"), (5, "quintic")]
-)
+@pytest.mark.parametrize(("exponent", "name"), [(2, "thin_plate_spline"), (3, "cubic"), (5, "quintic")])
 def test_splines_equal_scipy_in_any_frame(exponent, name, streamed, neighbors, rng):
     x, y, at = rng.random((20, 2)), rng.normal(size=20), rng.random((6, 2))
     expected = RBFInterpolator(x, y, kernel=name)(at)
@@ -130,12 +124,7 @@ def test_a_drift_function_is_called_only_where_it_is_asked(streamed, neighbors, 
         return np.log(x[:, 0])
 
     x, at = rng.uniform(0.01, 1, (2, 10, 2))
-    model = feed(
-        plane(ok.Power(2, 1, 1), neighbors, drift=["1", "u", "v", logarithm]),
-        x,
-        logarithm(x),
-        streamed,
-    )
+    model = feed(plane(ok.Power(2, 1, 1), neighbors, drift=["1", "u", "v", logarithm]), x, logarithm(x), streamed)
     np.testing.assert_allclose(model.predict_mean(at), logarithm(at), atol=1e-8)
 
 

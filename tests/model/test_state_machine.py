@@ -22,11 +22,7 @@ class Stream(RuleBasedStateMachine):
     def start(self, window, estimated):
         scale = ok.Estimate(0.3, (0.1, 1)) if estimated else 0.3
         self.model = ok.Model(
-            ["a", "b"],
-            covariance=ok.Matern(1.5, 2, scale),
-            noise=0.05,
-            neighbors=self.neighbors,
-            window=window,
+            ["a", "b"], covariance=ok.Matern(1.5, 2, scale), noise=0.05, neighbors=self.neighbors, window=window
         )
         self.window, self.held, self.snapshots = window, {}, []
 
@@ -35,20 +31,14 @@ class Stream(RuleBasedStateMachine):
         noise=st.sampled_from([None, 0.02, 0.5]),
     )
     def observe(self, rows, noise):
-        seen = self.model.observe(
-            PLACES[[place for place, _ in rows]], [y for _, y in rows], noise=noise
-        )
-        self.held |= {
-            int(i): (place, y, noise or 0.05) for i, (place, y) in zip(seen.ids, rows, strict=True)
-        }
+        seen = self.model.observe(PLACES[[place for place, _ in rows]], [y for _, y in rows], noise=noise)
+        self.held |= {int(i): (place, y, noise or 0.05) for i, (place, y) in zip(seen.ids, rows, strict=True)}
         self.held = dict(sorted(self.held.items())[-(self.window or len(self.held)) :])
 
     @precondition(lambda self: self.held)
     @rule(data=st.data())
     def forget(self, data):
-        ids = data.draw(
-            st.lists(st.sampled_from(sorted(self.held)), min_size=1, max_size=6, unique=True)
-        )
+        ids = data.draw(st.lists(st.sampled_from(sorted(self.held)), min_size=1, max_size=6, unique=True))
         self.model.forget(ids)
         self.held = {i: row for i, row in self.held.items() if i not in ids}
 
@@ -83,9 +73,7 @@ class Stream(RuleBasedStateMachine):
             return
         place, y, noise = map(np.array, zip(*self.held.values(), strict=True))
         kernel = dense.matern(1.5, 2, self.model.covariance.scale)
-        dense.assert_matches(
-            self.model.predict(AT), dense.krige(kernel, PLACES[place], y, AT, noise)
-        )
+        dense.assert_matches(self.model.predict(AT), dense.krige(kernel, PLACES[place], y, AT, noise))
 
 
 class LocalStream(Stream):

@@ -23,15 +23,9 @@ def test_forgetting_and_correcting_slopes_blocks_and_responses_under_a_spline(ne
     covariance = ok.Coregional(ok.Power(3, 1, 1), [[1, 0.5], [0.5, 2]])
 
     def build(kept, values):
-        model = ok.Model(
-            ["a", "b"], ["u", "v"], covariance=covariance, noise=[0.01, 0.02], neighbors=neighbors
-        )
+        model = ok.Model(["a", "b"], ["u", "v"], covariance=covariance, noise=[0.01, 0.02], neighbors=neighbors)
         for at, rows in zip(
-            (
-                x[0, kept],
-                ok.Derivative(x[1, kept], "a"),
-                ok.Block(x[2, kept], x[2, kept] + [0.1, 0]),
-            ),
+            (x[0, kept], ok.Derivative(x[1, kept], "a"), ok.Block(x[2, kept], x[2, kept] + [0.1, 0])),
             values,
             strict=True,
         ):
@@ -43,9 +37,7 @@ def test_forgetting_and_correcting_slopes_blocks_and_responses_under_a_spline(ne
         model.forget([gone])
     y[:, 5] = [[3, np.nan], [1, 2], [np.nan, -1]]
     model.correct([5, 19, 33], y[:, 5])
-    dense.assert_matches(
-        model.predict(x[0] + 0.03), build(slice(1, None), y).predict(x[0] + 0.03), 1e-8
-    )
+    dense.assert_matches(model.predict(x[0] + 0.03), build(slice(1, None), y).predict(x[0] + 0.03), 1e-8)
 
 
 def test_a_failed_change_leaves_the_model_as_it_was(neighbors, rng):
@@ -83,15 +75,9 @@ def test_windows_go_by_each_readings_own_time(window, neighbors, rng):
     for end in (40, 41, 700, 1490, 1495, 1500):
         model.observe(x[model._state.next_id : end], y[model._state.next_id : end])
         times = x[:end, 1]
-        kept = (
-            np.sort(np.argsort(times)[-30:])
-            if window == 30
-            else np.flatnonzero(times > times.max() - 0.25)
-        )
+        kept = np.sort(np.argsort(times)[-30:]) if window == 30 else np.flatnonzero(times > times.max() - 0.25)
         assert model.ids.tolist() == kept.tolist()
-        dense.assert_matches(
-            model.predict(x[kept]), dense.krige(KERNEL, x[kept], y[kept], x[kept], 0.05)
-        )
+        dense.assert_matches(model.predict(x[kept]), dense.krige(KERNEL, x[kept], y[kept], x[kept], 0.05))
 
 
 @pytest.mark.parametrize("window", ["2h", timedelta(hours=2), np.timedelta64(120, "m")])
@@ -112,9 +98,7 @@ def test_a_duration_needs_a_time_factor():
 def test_a_long_stream_through_a_window_equals_a_fresh_model_in_flat_memory(neighbors, rng):
     x = np.column_stack([rng.random(100_000), np.arange(100_000) / 100])
     y = rng.normal(size=100_000)
-    model, fresh = (
-        new_model(["a", "t"], window=200, neighbors=neighbors, drift=1) for _ in range(2)
-    )
+    model, fresh = (new_model(["a", "t"], window=200, neighbors=neighbors, drift=1) for _ in range(2))
     cuts = [*range(1, 1500), *range(1500, 99_000, 97), *range(99_000, 100_000)]
     sizes = []
     for rows in np.split(np.arange(100_000), cuts):
@@ -128,9 +112,7 @@ def test_a_long_stream_through_a_window_equals_a_fresh_model_in_flat_memory(neig
 
 def test_a_spline_follows_its_window_far_from_where_it_began(rng):
     t = np.arange(3000.0) + rng.uniform(0, 0.5, 3000)
-    model, fresh = (
-        ok.Model(["t"], covariance=ok.Power(3, 1, 1), noise=0.1, window=25) for _ in range(2)
-    )
+    model, fresh = (ok.Model(["t"], covariance=ok.Power(3, 1, 1), noise=0.1, window=25) for _ in range(2))
     for rows in np.split(t, 1000):
         model.observe(rows, np.sin(rows))
     fresh.observe(t[-25:], np.sin(t[-25:]))
@@ -165,9 +147,7 @@ def test_replicates_are_pooled_exactly_and_each_is_scored_in_turn(neighbors, rng
     dense.assert_matches(model.predict(x[:9] + 0.1), dense.krige(KERNEL, x, y, x[:9] + 0.1, 0.05))
     for n in (1, 17, 255, 256, 299):
         mean, variance = dense.krige(KERNEL, x[:n], y[:n], x[n : n + 1], 0.05)
-        np.testing.assert_allclose(
-            [seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.05], atol=1e-9
-        )
+        np.testing.assert_allclose([seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.05], atol=1e-9)
 
 
 def test_a_million_readings_of_200_sensors_are_200_rows_and_give_the_noise(rng):
@@ -206,8 +186,7 @@ def test_the_index_follows_the_metric_of_a_refit(rng):
     scale = np.array(model.covariance.scale)
     assert scale[1] > 5 * scale[0]
     dense.assert_matches(
-        model.predict(at),
-        dense.krige_nearest(dense.matern(1.5, 1, scale), x, y, at, 7, 0.05, scale=scale),
+        model.predict(at), dense.krige_nearest(dense.matern(1.5, 1, scale), x, y, at, 7, 0.05, scale=scale)
     )
 
 
@@ -232,11 +211,7 @@ def test_readers_never_see_half_an_update(neighbors, rng):
         reader.join()
     assert len({prediction.version for _, prediction, _ in read}) > 5
     for ids, prediction, left_out in read[:: len(read) // 30 + 1]:
-        dense.assert_matches(
-            prediction, dense.krige_nearest(KERNEL, x[ids], y[ids], at, neighbors or 40, 0.05)
-        )
+        dense.assert_matches(prediction, dense.krige_nearest(KERNEL, x[ids], y[ids], at, neighbors or 40, 0.05))
         assert left_out.mean[0] == pytest.approx(
-            dense.krige_nearest(KERNEL, x[ids[1:]], y[ids[1:]], x[ids[:1]], neighbors or 40, 0.05)[
-                0
-            ][0]
+            dense.krige_nearest(KERNEL, x[ids[1:]], y[ids[1:]], x[ids[:1]], neighbors or 40, 0.05)[0][0]
         )

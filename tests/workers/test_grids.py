@@ -21,9 +21,7 @@ def observed(rng, factors="xy", neighbors=None, rows=40):
     x = rng.random((rows, len(factors)))
     y = np.sin(4 * x @ np.arange(1, len(factors) + 1)) + x[:, 0]
     covariance = ok.Matern(nu=1.5, variance=2.0, scale=0.4)
-    model = ok.Model(
-        list(factors), "z", covariance=covariance, noise=0.01, drift=0, neighbors=neighbors
-    )
+    model = ok.Model(list(factors), "z", covariance=covariance, noise=0.01, drift=0, neighbors=neighbors)
     model.observe(x, y)
     return model, x, y
 
@@ -32,10 +30,7 @@ def nodes_of(dataset, factors):
     """(n, d) in the order of the stored values, from the store's own coordinates."""
     like = dataset["mean"]
     return np.column_stack(
-        [
-            dataset[name].broadcast_like(like).transpose(*like.dims).values.ravel()
-            for name in factors
-        ]
+        [dataset[name].broadcast_like(like).transpose(*like.dims).values.ravel() for name in factors]
     )
 
 
@@ -69,11 +64,7 @@ def python(code, *arguments):
         ("xy", {"x": 0.25, "y": np.array([0.1, 0.7])}, {"y": 2}),
         ("xyu", {"u": (0, 1, 4), "x": (0, 1, 3), "y": range(2)}, {"u": 4, "x": 3, "y": 2}),
         ("xyu", {"u": [0.5], "y": 0.3, "x": (0.2, 0.2, 1)}, {"u": 1, "x": 1}),
-        (
-            "xyuv",
-            {"v": (0, 1, 2), "y": (0, 1, 3), "x": (0, 1, 4), "u": (0, 1, 5)},
-            {"v": 2, "y": 3, "x": 4, "u": 5},
-        ),
+        ("xyuv", {"v": (0, 1, 2), "y": (0, 1, 3), "x": (0, 1, 4), "u": (0, 1, 5)}, {"v": 2, "y": 3, "x": 4, "u": 5}),
     ],
 )
 def test_a_map_equals_predict_and_a_dense_solve(tmp_path, rng, neighbors, factors, axes, shape):
@@ -81,9 +72,7 @@ def test_a_map_equals_predict_and_a_dense_solve(tmp_path, rng, neighbors, factor
     dataset = ok.predict_grid(model, ok.Grid(axes), tmp_path / "map", chunks=[3] * len(shape))
     assert list(dataset["mean"].sizes.items()) == list(shape.items())
     for name, axis in axes.items():
-        np.testing.assert_array_equal(
-            dataset[name], np.linspace(*axis) if isinstance(axis, tuple) else axis
-        )
+        np.testing.assert_array_equal(dataset[name], np.linspace(*axis) if isinstance(axis, tuple) else axis)
     assert_predicts(dataset, model)
     at = nodes_of(dataset, factors)
     assert_holds(dataset, *dense.krige(dense.matern(1.5, 2.0, 0.4), x, y, at, 0.01))
@@ -225,9 +214,7 @@ def test_a_model_without_data_gives_a_map_that_says_so(tmp_path):
 
 def test_a_users_cluster_with_a_worker_process(tmp_path, rng):
     with (
-        LocalCluster(
-            n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         assert os.getpid() not in client.run(os.getpid).values()

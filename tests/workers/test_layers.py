@@ -44,9 +44,7 @@ def assert_layer(maps, name, expected):
     stored = maps[name], maps["std" if name == "mean" else f"{name}_std"]
     for array, values in zip(stored, (expected.mean, expected.std), strict=True):
         assert np.isfinite(values).all()
-        np.testing.assert_allclose(
-            array.values.reshape(values.shape), values, atol=1e-8 * np.abs(values).max()
-        )
+        np.testing.assert_allclose(array.values.reshape(values.shape), values, atol=1e-8 * np.abs(values).max())
 
 
 @pytest.mark.parametrize("covariance", [SMOOTH, ok.Power(5, 1.0, 1.0)], ids=["matern", "spline"])
@@ -63,9 +61,7 @@ def test_slopes_and_cell_means_equal_the_functionals(rng, neighbors, covariance,
 
 def test_cells_of_an_uneven_falling_axis_reach_halfway(rng, neighbors, store):
     model = observed(rng, neighbors=neighbors)
-    maps = ok.predict_grid(
-        model, ok.Grid({"x": [0.9, 0.5, 0.4], "y": 0.3}), store, layers="cell_mean", chunks=(2,)
-    )
+    maps = ok.predict_grid(model, ok.Grid({"x": [0.9, 0.5, 0.4], "y": 0.3}), store, layers="cell_mean", chunks=(2,))
     boxes = ok.Block({"x": [0.7, 0.45, 0.35], "y": 0.3}, {"x": [1.1, 0.7, 0.45], "y": 0.3})
     assert_layer(maps, "cell_mean", model.predict(boxes))
 
@@ -129,8 +125,7 @@ def test_a_gap_in_a_covariate_blanks_that_node_alone(rng, neighbors, form, store
 
 
 @pytest.mark.parametrize(
-    ("w", "message"),
-    [(raster().values.T, "shape"), (raster(x=X / 2), "does not cover the grid along x")],
+    ("w", "message"), [(raster().values.T, "shape"), (raster(x=X / 2), "does not cover the grid along x")]
 )
 def test_a_covariate_that_does_not_fit_is_refused(rng, w, message, store):
     model = observed(rng, ["x", "y", "w"], drift=["1", "w"])

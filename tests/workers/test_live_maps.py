@@ -10,9 +10,7 @@ PATCHES = 12
 
 def new_model(rng, rows=4000, **options):
     model = ok.Model(
-        ["a", "b"],
-        **{"covariance": ok.Exponential(1, [0.2, 0.1], 25), "noise": 0.01, "neighbors": 10}
-        | options,
+        ["a", "b"], **{"covariance": ok.Exponential(1, [0.2, 0.1], 25), "noise": 0.01, "neighbors": 10} | options
     )
     model.observe(rng.random((rows, 2)), rng.normal(size=rows))
     return model
@@ -68,13 +66,8 @@ def test_the_exact_engine_new_parameters_and_a_new_slice_redo_everything(tmp_pat
     assert refresh(new_model(np.random.default_rng(1)), tmp_path) == PATCHES
     assert refresh(new_model(np.random.default_rng(1), noise=0.5), tmp_path) == PATCHES
     for b in (0.2, 0.6):
-        line = ok.predict_grid(
-            model, ok.Grid({"a": (0, 1, 5), "b": b}), tmp_path / "line.zarr", update=True
-        )
-        assert (line["b"].item(), line["mean"].values[0]) == (
-            b,
-            pytest.approx(model.predict([[0, b]]).mean[0]),
-        )
+        line = ok.predict_grid(model, ok.Grid({"a": (0, 1, 5), "b": b}), tmp_path / "line.zarr", update=True)
+        assert (line["b"].item(), line["mean"].values[0]) == (b, pytest.approx(model.predict([[0, b]]).mean[0]))
 
 
 def test_an_interrupted_map_says_so_and_resumes(tmp_path, rng):

@@ -29,17 +29,11 @@ def embedded_client() -> Any:
         if client is None or client.status != "running":
             # dask would otherwise name this host by asking for a route to the internet.
             inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
-            private = {
-                "protocol": "inproc://",
-                "dashboard": False,
-                "dashboard_address": "127.0.0.1:0",
-            }
+            private = {"protocol": "inproc://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
             # No memory limit: the worker must not pause because the user's arrays fill the process.
             worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
             with dask.config.set({"distributed.worker.profile.enabled": False}):
-                cluster = SpecCluster(
-                    {0: worker}, {"cls": Scheduler, "options": private}, silence_logs=logging.ERROR
-                )
+                cluster = SpecCluster({0: worker}, {"cls": Scheduler, "options": private}, silence_logs=logging.ERROR)
                 client = _embedded[os.getpid()] = Client(cluster, set_as_default=False)
             atexit.register(_close, client, cluster, os.getpid())
         return client

@@ -90,28 +90,18 @@ def write_map(
     """Returns how many patches were computed."""
     if client is not None:
         check_client(client)
-    corner = np.nan_to_num(
-        nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape))
-    )
+    corner = np.nan_to_num(nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape)))
     for layer in content.layers:  # an impossible one is refused before anything is written
         for_responses(state, corner, layer.parts(corner))
     tiling, arrays = Tiling.choose(nodes.shape, chunks, shards), content.arrays(state)
     layout = _digest(
-        [
-            list(nodes.axes),
-            [values.tobytes().hex() for values in nodes.axes.values()],
-            list(nodes.fixed),
-            arrays,
-        ]
+        [list(nodes.axes), [values.tobytes().hex() for values in nodes.axes.values()], list(nodes.fixed), arrays]
     )
     store = MapStore.existing(location, overwrite, update)
     if store is None:
         store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
     elif store.group.attrs["layout"] != layout:
-        raise InputError(
-            f"{location.url} holds another grid or other layers, so it cannot be updated; "
-            "overwrite it"
-        )
+        raise InputError(f"{location.url} holds another grid or other layers, so it cannot be updated; overwrite it")
     else:
         tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
     signature = _signature(state, nodes, content, corner)
@@ -127,17 +117,7 @@ def write_map(
     if store.group.attrs.get("signature", signature) != signature:
         store.write_fixed(nodes)
     if len(stale):
-        _compute(
-            state,
-            nodes,
-            content,
-            store,
-            ledger,
-            tiling,
-            stale,
-            client or embedded_client(),
-            progress,
-        )
+        _compute(state, nodes, content, store, ledger, tiling, stale, client or embedded_client(), progress)
     store.describe(
         complete=True,
         signature=signature,
@@ -163,9 +143,7 @@ def _compute(
 ) -> None:
     engine = engine_of(state)
     strata = sorted(engine.forests) if isinstance(engine, LocalEngine) else []
-    job = tile_task.Job(
-        uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state)
-    )
+    job = tile_task.Job(uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state))
     edges = {
         name: nodes.cell_edges(name)
         for name in nodes.axes
@@ -175,10 +153,7 @@ def _compute(
 
     def tasks() -> Iterator[tuple[Ints, tuple[Any, ...]]]:
         for patches in tiling.by_tile(stale):
-            yield (
-                patches,
-                (job, tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])),
-            )
+            yield (patches, (job, tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])))
 
     finished: list[tuple[Ints, Floats]] = []
     done, entered_at = 0, time.monotonic()
@@ -195,9 +170,7 @@ def _compute(
             store.put_bytes("model", model_file.to_bytes(state))
         # Each thread has a tile to itself, so threads within BLAS would only get in the way.
         with (
-            _blas().limit(limits=1, user_api="blas")
-            if shares_memory and not strata
-            else nullcontext(),
+            _blas().limit(limits=1, user_api="blas") if shares_memory and not strata else nullcontext(),
             closing(run_bounded(client, tasks(), tile_task.write_tile)) as results,
         ):
             for patches, records in results:
@@ -227,8 +200,7 @@ def _fingerprints(state: State, records: Floats) -> Ints:
         sums = engine.in_reach(records)[0] if len(records) else np.empty(0, np.int64)
     else:
         sums = np.full(
-            len(records),
-            digest(engine.rows.digest, np.column_stack([engine.rows.y, engine.rows.weight])).sum(),
+            len(records), digest(engine.rows.digest, np.column_stack([engine.rows.y, engine.rows.weight])).sum()
         )
     return sums | 1
 
@@ -236,11 +208,7 @@ def _fingerprints(state: State, records: Floats) -> Ints:
 def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Floats) -> str:
     """All that a map depends on, but for the observations."""
     engine, spec = engine_of(state), spec_of(state)
-    local = (
-        [asdict(engine.plan), sorted(engine.forests)]
-        if isinstance(engine, LocalEngine)
-        else engine.jitter
-    )
+    local = [asdict(engine.plan), sorted(engine.forests)] if isinstance(engine, LocalEngine) else engine.jitter
     described = [
         __version__,
         [spec[key] for key in ("factors", "drift", "mean", "lonlat")],

@@ -44,9 +44,7 @@ def _open(job: Job) -> _Opened:
             if state is None:
                 stored = io.BytesIO(map_store.get_bytes(job.location, "model"))
                 state = model_file.read(stored, job.location.url, job.functions)
-            _opened[job.name] = _Opened(
-                state, {name: job.location.array(name) for name in job.content.arrays(state)}
-            )
+            _opened[job.name] = _Opened(state, {name: job.location.array(name) for name in job.content.arrays(state)})
             while len(_opened) > _KEPT:
                 _opened.popitem(last=False)
         return _opened[job.name]
@@ -66,8 +64,6 @@ def write_tile(job: Job, piece: tiles.Piece) -> Floats:
     else:
         values = map_store.read_region(opened.arrays, piece.region)
     records = tiles.compute(opened.state, job.content, piece, values, job.strata)
-    for name in sorted(
-        values, key="status".__eq__
-    ):  # last, as it tells readers that the rest is there
+    for name in sorted(values, key="status".__eq__):  # last, as it tells readers that the rest is there
         opened.arrays[name][piece.region] = values[name]
     return records

@@ -119,9 +119,7 @@ def fill(
         first = 0 if i < full_rows else i & -LANES
         point, row = shift(a, i), shift(out, i * out_stride)
         for product in range(len(program.bounds) - 1):
-            coefficients = shift(
-                start(program.coefficients), (product * responses + int(a[i])) * responses
-            )
+            coefficients = shift(start(program.coefficients), (product * responses + int(a[i])) * responses)
             opening, closing = program.bounds[product], program.bounds[product + 1] - 1
             for member in range(opening, closing + 1):
                 element = program.members[member]
@@ -129,11 +127,7 @@ def fill(
                 _distances(program, element, point, a_stride, b, stride, first, width, s, rows)
                 for j in range(first, width, LANES):
                     value = look_up(table, shift(rows, j), load(s, j))
-                    value *= (
-                        _coefficients(coefficients, responses, b, j)
-                        if member == opening
-                        else load(partial, j)
-                    )
+                    value *= _coefficients(coefficients, responses, b, j) if member == opening else load(partial, j)
                     if member < closing:
                         store(partial, j, value)
                     else:
@@ -183,9 +177,7 @@ def add_slopes(
             slot = (product * responses + int(b[i])) * responses
             opening, closing = program.bounds[product], program.bounds[product + 1]
             for j in range(first, width, LANES):
-                scaled = load(row, j) * _coefficients(
-                    shift(start(program.coefficients), slot), responses, b, j
-                )
+                scaled = load(row, j) * _coefficients(shift(start(program.coefficients), slot), responses, b, j)
                 whole = load(row, j)
                 for member in range(opening, closing):
                     own = 5 * program.members[member] * width + j
@@ -197,9 +189,7 @@ def add_slopes(
                     store(scratch, own + 4 * width, load(scratch, own + 4 * width) + others)
                 for response in range(responses):
                     at = (slot + response) * LANES
-                    store(
-                        sums, at, load(sums, at) + where_equal(load(b, j), splat(response), whole)
-                    )
+                    store(sums, at, load(sums, at) + where_equal(load(b, j), splat(response), whole))
         for element in range(elements):
             s = shift(scratch, 5 * element * width)
             if slopes.shapes[element] >= 0:
@@ -207,9 +197,7 @@ def add_slopes(
                 at = (shape_slots + element) * LANES
                 running = load(sums, at)
                 for j in range(first, width, LANES):
-                    running += look_up(table, shift(s, width + j), load(s, j)) * load(
-                        s, 4 * width + j
-                    )
+                    running += look_up(table, shift(s, width + j), load(s, j)) * load(s, 4 * width + j)
                 store(sums, at, running)
             for j in range(first, width, LANES):
                 store(s, j, splat(2.0) * load(s, 3 * width + j) * load(s, 4 * width + j))
@@ -253,17 +241,7 @@ def cross(program: Program, a: Floats, b: Floats, upper_only: bool, out: Floats)
     scratch = aligned(3 * width)
     full_rows = 0 if upper_only else count
     fill(
-        program,
-        start(a),
-        a.shape[1],
-        count,
-        start(b),
-        b.shape[1],
-        width,
-        full_rows,
-        start(out),
-        width,
-        start(scratch),
+        program, start(a), a.shape[1], count, start(b), b.shape[1], width, full_rows, start(out), width, start(scratch)
     )
     keep(scratch)
 
@@ -275,15 +253,7 @@ def weighted_slopes(program: Program, slopes: Slopes, columns: Floats, weights: 
     slots = slot_count(program, slopes)
     sums, scratch = aligned(slots * LANES), aligned(5 * len(program.spans) * width)
     add_slopes(
-        program,
-        slopes,
-        start(columns),
-        columns.shape[1],
-        count,
-        width,
-        start(weights),
-        start(sums),
-        start(scratch),
+        program, slopes, start(columns), columns.shape[1], count, width, start(weights), start(sums), start(scratch)
     )
     keep(scratch)
     result = np.empty(slots)

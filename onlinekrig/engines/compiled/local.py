@@ -131,11 +131,7 @@ def _evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count
             for v in range(variables):
                 for _ in range(drift.exponents[term, v]):
                     for j in range(0, columns, LANES):
-                        store(
-                            row,
-                            j,
-                            load(row, j) * load(bench.columns, (variables_at + v) * stride + j),
-                        )
+                        store(row, j, load(row, j) * load(bench.columns, (variables_at + v) * stride + j))
             row[m] = 0.0
 
 
@@ -149,9 +145,7 @@ def _eliminate(bench: Bench, rank: int, core: int, m: int, count: int, jitter: f
             bench.floors[i] = max(bench.floors[i], abs(system[i]))
     for target in range(GROUP):
         bench.mean[target] = 0.0
-    take_increments(
-        system, stride, bench.basis, rank, m, count, bench.mean, bench.variance, bench.halves
-    )
+    take_increments(system, stride, bench.basis, rank, m, count, bench.mean, bench.variance, bench.halves)
     if not factor_core(system, stride, rank, core, m, m + 1 + count, jitter, bench.floors):
         return False
     add_core(system, stride, rank, core, m, count, bench.mean, bench.variance)
@@ -195,36 +189,14 @@ def solve_group(
         bench.status[target] = 0
     _gather(bench, data, m, targets, first, count)
     _evaluate_basis(bench, drift, RESPONSE + 1 + len(program.caps), m, count)
-    rank = choose_pivots(
-        bench.basis,
-        stride,
-        drift.essential,
-        core,
-        m,
-        count,
-        bench.slots,
-        bench.status,
-        bench.scratch,
-    )
+    rank = choose_pivots(bench.basis, stride, drift.essential, core, m, count, bench.slots, bench.status, bench.scratch)
     if rank < 0:
         return -1
     if rank > 1 or len(drift.sills) > 1 or drift.exponents.shape[1] > 0:  # pivots may have moved
         _gather(bench, data, m, targets, first, count)
     points, jitter = shift(bench.columns, RESPONSE * stride), 0.0
     while jitter <= LARGEST_JITTER:
-        fill(
-            program,
-            points,
-            stride,
-            m,
-            points,
-            stride,
-            padded(m + 1 + count),
-            rank,
-            system,
-            stride,
-            bench.scratch,
-        )
+        fill(program, points, stride, m, points, stride, padded(m + 1 + count), rank, system, stride, bench.scratch)
         for i in range(m):
             system[i * stride + i] += bench.columns[NOISE * stride + i]
             system[i * stride + m] = bench.columns[Y * stride + i]
@@ -314,17 +286,13 @@ def predict_points(
     """Fill the results for point targets from point data. `neighbours` is (t, k), padded with -1."""
     total, k = neighbours.shape
     most = k if total == 1 else _most_in_union(k, GROUP // 2)
-    bench, floats, ints = make_bench(
-        most, 0 if total == 1 else k, data.shape[1], len(drift.essential)
-    )
+    bench, floats, ints = make_bench(most, 0 if total == 1 else k, data.shape[1], len(drift.essential))
     mask = table_mask(most + k)
     table = np.zeros(2 * mask + 2, np.int64)
     first, size = variable(0), GROUP
     while first < total:
         count = min(size, total - first)
-        core, m = unite(
-            bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask
-        )
+        core, m = unite(bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask)
         if m < 0 or solve_group(bench, program, drift, data, core, m, targets, first, count) < 0:
             size //= 2
             continue
@@ -341,14 +309,7 @@ def predict_points(
 
 @entry
 def predict_assembled(
-    gram: Floats,
-    basis: Floats,
-    y: Floats,
-    used: Bools,
-    essential: Bools,
-    out: Floats,
-    status: Array,
-    weights: Floats,
+    gram: Floats, basis: Floats, y: Floats, used: Bools, essential: Bools, out: Floats, status: Array, weights: Floats
 ) -> None:
     """Solve systems given in full: the last of the k + 1 entries is the target.
 
@@ -367,13 +328,9 @@ def predict_assembled(
         slots[m] = slots[m + 1] = k
         for term in range(terms):
             for j in range(padded(m + 2)):
-                bench.basis[term * stride + j] = (
-                    basis[t, slots[j], term] if j < m or j == m + 1 else 0.0
-                )
+                bench.basis[term * stride + j] = basis[t, slots[j], term] if j < m or j == m + 1 else 0.0
         bench.status[0] = 0
-        rank = choose_pivots(
-            bench.basis, stride, essential, m, m, one, slots, bench.status, bench.scratch
-        )
+        rank = choose_pivots(bench.basis, stride, essential, m, m, one, slots, bench.status, bench.scratch)
         jitter = 0.0
         while jitter <= LARGEST_JITTER:
             for i in range(m):
@@ -385,9 +342,7 @@ def predict_assembled(
                 break
             jitter = next_jitter(jitter)
         out[0, t], out[1, t] = bench.mean[0], bench.variance[0]
-        status[t] = bench.status[0] | (
-            EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0
-        )
+        status[t] = bench.status[0] | (EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0)
         error, dual = bench.columns, shift(bench.columns, stride)
         error_weights(system, stride, bench.basis, rank, m, error, dual)
         for j in range(m + 2):

@@ -108,11 +108,7 @@ def _open(trees: Trees) -> Index:
 @inner
 def _sector(index: Index, query: Query, reference: int, point: Pointer) -> int:
     dx = (coordinate_of(index, reference, variable(0)) - point[0]) * index.weights[0]
-    dy = (
-        (coordinate_of(index, reference, variable(1)) - point[1]) * index.weights[1]
-        if index.dims > 1
-        else 0.0
-    )
+    dy = (coordinate_of(index, reference, variable(1)) - point[1]) * index.weights[1] if index.dims > 1 else 0.0
     return math.floor(math.atan2(dy, dx) / (2 * math.pi) * query.sectors) % query.sectors
 
 
@@ -126,9 +122,7 @@ def _outside_sector(index: Index, query: Query, box: Pointer, point: Pointer) ->
     for side in range(3):  # beyond either edge, or behind the apex
         angle = 2 * math.pi * (query.sector + side / 2) / query.sectors + (1 - side) * math.pi / 2
         nx, ny = math.cos(angle), math.sin(angle)
-        if max(nx * x0, nx * x1) + max(ny * y0, ny * y1) < -1e-9 * (
-            abs(x0) + abs(x1) + abs(y0) + abs(y1)
-        ):
+        if max(nx * x0, nx * x1) + max(ny * y0, ny * y1) < -1e-9 * (abs(x0) + abs(x1) + abs(y0) + abs(y1)):
             return True
     return False
 
@@ -144,9 +138,7 @@ def _tighten(
     for j in range(count):
         high = max(high, distances[j])
     if query.per_site:
-        count = pick_by_site(
-            index, distances, references, count, k, query.per_site, places, room.spare_references
-        )
+        count = pick_by_site(index, distances, references, count, k, query.per_site, places, room.spare_references)
         bound = distances[places[k - 1]] if count == k else bound
     elif slack == 0 and (final or count > 3 * k + 2 * LEAF):
         count, high = pick(index, distances, references, count, k, high, 0.0, places)
@@ -158,10 +150,7 @@ def _tighten(
     else:
         return count, bound
     for j in range(count):
-        room.spare_distances[j], room.spare_references[j] = (
-            distances[places[j]],
-            references[places[j]],
-        )
+        room.spare_distances[j], room.spare_references[j] = (distances[places[j]], references[places[j]])
     for j in range(count):
         distances[j], references[j] = room.spare_distances[j], room.spare_references[j]
     return count, bound
@@ -177,11 +166,7 @@ def _collect(
     Returns how many, or -1 if they do not fit, and a squared distance that covers them.
     """
     dims, cap, best = index.dims, query.per_site, room.site_best
-    count, due, bound = (
-        variable(0),
-        query.k,
-        (query.radius + slack / 2) ** 2 * (_MARGIN if slack else 1.0),
-    )
+    count, due, bound = (variable(0), query.k, (query.radius + slack / 2) ** 2 * (_MARGIN if slack else 1.0))
     for tree in range(index.trees):
         row = shift(index.directory, tree * TREE_FIELDS)
         nodes, boxes, slots = int32_at(row[NODES]), floats_at(row[BOXES]), int32_at(row[SLOTS])
@@ -196,9 +181,7 @@ def _collect(
             limit = bound if site_depth < 0 else min(bound, best[cap - 1])
             if room.stack_distances[depth] > limit or node[OLDEST] >= before:
                 continue
-            if query.sectors > 1 and _outside_sector(
-                index, query, shift(boxes, number * 2 * dims), point
-            ):
+            if query.sectors > 1 and _outside_sector(index, query, shift(boxes, number * 2 * dims), point):
                 continue
             if cap and site_depth < 0 and node[ONE_SITE]:  # all below is one site: its cap prunes
                 site_depth = depth
@@ -206,43 +189,19 @@ def _collect(
                     best[j] = np.inf
             left = variable(node[LEFT])
             if left:
-                a = box_distance(
-                    shift(boxes, left * 2 * dims), point, point, index.weights, index.caps, dims
-                )
-                b = box_distance(
-                    shift(boxes, (left + 1) * 2 * dims),
-                    point,
-                    point,
-                    index.weights,
-                    index.caps,
-                    dims,
-                )
+                a = box_distance(shift(boxes, left * 2 * dims), point, point, index.weights, index.caps, dims)
+                b = box_distance(shift(boxes, (left + 1) * 2 * dims), point, point, index.weights, index.caps, dims)
                 room.stack[depth], room.stack_distances[depth] = left + (a <= b), max(a, b)
                 room.stack[depth + 1], room.stack_distances[depth + 1] = left + (a > b), min(a, b)
                 depth += 2
                 continue
             first = variable(node[FIRST])
             size = node[LAST] - first
-            measure(
-                index,
-                shift(floats_at(row[COORDINATES]), first),
-                row[STRIDE],
-                size,
-                point,
-                room.leaf,
-            )
+            measure(index, shift(floats_at(row[COORDINATES]), first), row[STRIDE], size, point, room.leaf)
             for j in range(list_within(room.leaf, size, -1.0, limit, room.places)):
                 place = room.places[j]
-                slot, reference, distance = (
-                    slots[first + place],
-                    tree << 32 | (first + place),
-                    room.leaf[place],
-                )
-                if (
-                    slot >= before
-                    or slot == skip
-                    or (index.version >= 0 and index.death[slot] <= index.version)
-                ):
+                slot, reference, distance = (slots[first + place], tree << 32 | (first + place), room.leaf[place])
+                if slot >= before or slot == skip or (index.version >= 0 and index.death[slot] <= index.version):
                     continue
                 if query.sectors > 1 and _sector(index, query, reference, point) != query.sector:
                     continue
@@ -271,14 +230,9 @@ def _enclose(index: Index, targets: Pointer, count: int, centre: Pointer) -> flo
     for c in range(index.dims):
         low = high = targets[c]
         for j in range(1, count):
-            low, high = (
-                min(low, targets[j * index.dims + c]),
-                max(high, targets[j * index.dims + c]),
-            )
+            low, high = (min(low, targets[j * index.dims + c]), max(high, targets[j * index.dims + c]))
         centre[c] = (low + high) / 2
-        squared += min(
-            (max(high - centre[c], centre[c] - low) * index.weights[c]) ** 2, index.caps[c]
-        )
+        squared += min((max(high - centre[c], centre[c] - low) * index.weights[c]) ** 2, index.caps[c])
     return math.sqrt(squared)
 
 
@@ -300,12 +254,7 @@ def _share_out(
 ) -> None:
     """Give each of a run of targets its nearest among the collected candidates."""
     dims, k, stride = index.dims, query.k, padded(found) + LANES
-    distances, places, references, slots = (
-        room.distances,
-        room.places,
-        room.spare_references,
-        room.stack,
-    )
+    distances, places, references, slots = (room.distances, room.places, room.spare_references, room.stack)
     for c in range(dims):
         for j in range(found):
             wide[c * stride + j] = coordinate_of(index, room.references[j], c)
@@ -315,9 +264,7 @@ def _share_out(
         spread = _enclose(index, shift(targets, first * dims), size, centre)
         measure(index, wide, stride, found, centre, distances)
         guess = bracket(distances, found, k, 4 * bound * _MARGIN, guess, 1 + k // 8)[1]
-        kept = list_within(
-            distances, found, -1.0, (math.sqrt(guess) + 2 * spread) ** 2 * _MARGIN, places
-        )
+        kept = list_within(distances, found, -1.0, (math.sqrt(guess) + 2 * spread) ** 2 * _MARGIN, places)
         for j in range(kept):
             references[j] = room.references[places[j]]
             slots[j] = slot_of(index, references[j])
@@ -333,9 +280,7 @@ def _share_out(
 
 
 @entry
-def nearest(
-    trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints, column: int, reach: Floats
-) -> None:
+def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints, column: int, reach: Floats) -> None:
     """Write each target's neighbours from `out[:, column]` on, and a squared distance in `reach`
     beyond which no change can alter them. `limits` is empty, or (t, 2): for each target the first
     slot that is too new, and one slot to pass over.
@@ -344,9 +289,7 @@ def nearest(
     alone = len(limits) > 0 or query.per_site > 0 or query.sectors > 1 or total == 1
     capacity = padded(8 * k + 8 * LEAF if alone else 48 * k + 1024) + 2 * LANES
     stack = max(capacity, 2 * MAX_DEPTH)
-    floats = aligned(
-        (2 if alone else 2 + 2 * dims) * capacity + 2 * LEAF + 2 * MAX_DEPTH + query.per_site
-    )
+    floats = aligned((2 if alone else 2 + 2 * dims) * capacity + 2 * LEAF + 2 * MAX_DEPTH + query.per_site)
     ints, centre = np.empty(3 * capacity + stack, np.int64), np.empty(dims)
     f, i = start(floats), start(ints)
     tail = shift(f, (2 if alone else 2 + 2 * dims) * capacity)
@@ -364,10 +307,7 @@ def nearest(
     )
     first, radius, most, no_limit = 0, 0.0, _RUN, variable(NO_LIMIT)
     while first < total:
-        points, written = (
-            shift(start(targets), first * dims),
-            shift(start(out), first * out.shape[1] + column),
-        )
+        points, written = (shift(start(targets), first * dims), shift(start(out), first * out.shape[1] + column))
         size, spread = 1 if alone else min(most, (first & -first) or _RUN, _RUN), 0.0
         while size > 1:
             spread = _enclose(index, points, min(size, total - first), start(centre))
@@ -376,17 +316,13 @@ def nearest(
             size //= 2
         count, most = min(size, total - first), _RUN
         if count == 1:
-            before, skip = (
-                (limits[first, 0], limits[first, 1]) if len(limits) else (no_limit, no_limit)
-            )
+            before, skip = (limits[first, 0], limits[first, 1]) if len(limits) else (no_limit, no_limit)
             found, bound = _collect(index, query, room, points, 0.0, before, skip)
             for j in range(found):
                 written[j] = slot_of(index, room.references[j])
             reach[first] = bound
         else:
-            found, bound = _collect(
-                index, query, room, start(centre), 2 * spread + 1e-300, no_limit, no_limit
-            )
+            found, bound = _collect(index, query, room, start(centre), 2 * spread + 1e-300, no_limit, no_limit)
             if found < 0:
                 most = size // 2
                 continue
@@ -412,9 +348,7 @@ def nearest(
 
 
 @entry
-def near_boxes(
-    trees: Trees, boxes: Floats, reach: Floats, marks: Array, sums: Array, hit: Array
-) -> None:
+def near_boxes(trees: Trees, boxes: Floats, reach: Floats, marks: Array, sums: Array, hit: Array) -> None:
     """For each box (2, dims), add up the marks of the rows within its squared reach, and flag them."""
     index, dims = _open(trees), len(trees.weights)
     stack, point = np.empty(2 * MAX_DEPTH, np.int64), np.empty(2 * dims)
@@ -427,10 +361,7 @@ def near_boxes(
                 depth -= 1
                 node = shift(int32_at(row[NODES]), stack[depth] * NODE_FIELDS)
                 box = shift(floats_at(row[BOXES]), stack[depth] * 2 * dims)
-                if (
-                    box_distance(box, low, shift(low, dims), index.weights, index.caps, dims)
-                    > reach[b]
-                ):
+                if box_distance(box, low, shift(low, dims), index.weights, index.caps, dims) > reach[b]:
                     continue
                 if node[LEFT]:
                     stack[depth], stack[depth + 1] = node[LEFT], node[LEFT] + 1
@@ -439,14 +370,9 @@ def near_boxes(
                 for place in range(node[FIRST], node[LAST]):
                     slot = int32_at(row[SLOTS])[place]
                     for c in range(dims):
-                        point[c] = point[dims + c] = floats_at(row[COORDINATES])[
-                            c * row[STRIDE] + place
-                        ]
+                        point[c] = point[dims + c] = floats_at(row[COORDINATES])[c * row[STRIDE] + place]
                     near = (
-                        box_distance(
-                            start(point), low, shift(low, dims), index.weights, index.caps, dims
-                        )
-                        <= reach[b]
+                        box_distance(start(point), low, shift(low, dims), index.weights, index.caps, dims) <= reach[b]
                     )
                     if near and index.death[slot] > index.version:
                         sums[b] += marks[slot]

@@ -42,9 +42,7 @@ class Index(NamedTuple):
 
 @inner
 def slot_of(index: Index, reference: int) -> int:
-    return variable(
-        int32_at(index.directory[(reference >> 32) * TREE_FIELDS + SLOTS])[reference & 0xFFFFFFFF]
-    )
+    return variable(int32_at(index.directory[(reference >> 32) * TREE_FIELDS + SLOTS])[reference & 0xFFFFFFFF])
 
 
 @inner
@@ -71,9 +69,7 @@ def wins_tie(index: Index, a: int, b: int) -> bool:
 
 
 @inner
-def measure(
-    index: Index, coordinates: Pointer, stride: int, count: int, point: Pointer, out: Pointer
-) -> None:
+def measure(index: Index, coordinates: Pointer, stride: int, count: int, point: Pointer, out: Pointer) -> None:
     """Squared distances from a point, followed by a vector of infinities."""
     for j in range(0, count, LANES):
         squared = splat(0.0)
@@ -93,9 +89,7 @@ def _count_within(distances: Pointer, count: int, limit: float) -> int:
 
 
 @inner
-def bracket(
-    distances: Pointer, count: int, k: int, high: float, guess: float, excess: int
-) -> tuple[float, float, int]:
+def bracket(distances: Pointer, count: int, k: int, high: float, guess: float, excess: int) -> tuple[float, float, int]:
     """Narrow down the k-th smallest distance, given that none above the finite `high` matters.
 
     Returns (low, high, how many are at most `high`). At most k are within `low`. It stops when
@@ -106,11 +100,7 @@ def bracket(
         if within <= k + excess or within - below <= attempt:
             break
         share = (k + excess / 2 - below) / (within - below) if attempt < 4 or attempt & 1 else 0.5
-        trial = (
-            guess
-            if attempt == 0 and 0 < guess < high
-            else max(low, 0.0) + share * (high - max(low, 0.0))
-        )
+        trial = guess if attempt == 0 and 0 < guess < high else max(low, 0.0) + share * (high - max(low, 0.0))
         found = _count_within(distances, count, trial)
         if found >= k:
             high, within = trial, found
@@ -136,9 +126,7 @@ def list_within(distances: Pointer, count: int, low: float, high: float, out: Po
 
 
 @inner
-def sort_front(
-    index: Index, distances: Pointer, references: Pointer, places: Pointer, count: int, wanted: int
-) -> None:
+def sort_front(index: Index, distances: Pointer, references: Pointer, places: Pointer, count: int, wanted: int) -> None:
     """Bring the `wanted` nearest of the listed places to the front, nearest first."""
     for i in range(1, count):
         moved, at = places[i], min(i, wanted)
@@ -146,9 +134,7 @@ def sort_front(
             other = places[at - 1]
             if distances[moved] > distances[other]:
                 break
-            if distances[moved] == distances[other] and not wins_tie(
-                index, references[moved], references[other]
-            ):
+            if distances[moved] == distances[other] and not wins_tie(index, references[moved], references[other]):
                 break
             places[at] = other
             at -= 1
@@ -157,14 +143,7 @@ def sort_front(
 
 @inner
 def pick(
-    index: Index,
-    distances: Pointer,
-    references: Pointer,
-    count: int,
-    k: int,
-    high: float,
-    guess: float,
-    out: Pointer,
+    index: Index, distances: Pointer, references: Pointer, count: int, k: int, high: float, guess: float, out: Pointer
 ) -> tuple[int, float]:
     """List the places of the k nearest within `high`. Returns how many, and a bound on them."""
     low, high, within = bracket(distances, count, k, high, guess, variable(0))

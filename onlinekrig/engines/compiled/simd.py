@@ -40,12 +40,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, _FLOATS)
 
 
-_VECTOR, _POINTER, _INT, _FLOAT = (
-    VectorType(),
-    types.CPointer(types.float64),
-    types.int64,
-    types.float64,
-)
+_VECTOR, _POINTER, _INT, _FLOAT = (VectorType(), types.CPointer(types.float64), types.int64, types.float64)
 
 
 _generic: Callable[[Callable[..., Any]], Any] = intrinsic
@@ -126,9 +121,7 @@ def splat(builder: Any, value: Any) -> Any:
 @_instruction(_FLOAT, _VECTOR)
 def total(builder: Any, value: Any) -> Any:
     for step in (4, 2, 1):
-        value = builder.fadd(
-            value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)])
-        )
+        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)]))
     return builder.extract_element(value, _I32(0))
 
 
@@ -178,15 +171,12 @@ def table_rows(builder: Any, s: Any) -> Any:
 def _pieces(builder: Any, table: Any, rows: Any, s: Any) -> tuple[list[Any], Any]:
     """The eight coefficient vectors, and the place t within each piece."""
     offsets = builder.bitcast(rows, _I64.as_pointer())
-    vectors = [
-        _load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)
-    ]
+    vectors = [_load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)]
     for step in (4, 2, 1):  # a transposition, which is several times faster than gathers
         low = [i - step + LANES if i & step else i for i in range(LANES)]
         high = [i + LANES if i & step else i + step for i in range(LANES)]
         vectors = [
-            _shuffle(builder, vectors[i & ~step], vectors[i | step], high if i & step else low)
-            for i in range(LANES)
+            _shuffle(builder, vectors[i & ~step], vectors[i | step], high if i & step else low) for i in range(LANES)
         ]
     fraction = builder.shl(builder.and_(builder.bitcast(s, _INTS), _ints(2**48 - 1)), _ints(4))
     from_2_to_4 = builder.bitcast(builder.or_(fraction, _ints(1024 << 52)), _FLOATS)
@@ -234,15 +224,11 @@ def keep(_: Any, array: Any) -> Any:
 
 @_generic
 def shift(_: Any, pointer: Any, items: Any) -> Any:
-    return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(
-        values[0], [values[1]]
-    )
+    return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(values[0], [values[1]])
 
 
 def _from_address(kind: Any, llvm: Any) -> Any:
-    return _instruction(types.CPointer(kind), _INT)(
-        lambda builder, at: builder.inttoptr(at, llvm.as_pointer())
-    )
+    return _instruction(types.CPointer(kind), _INT)(lambda builder, at: builder.inttoptr(at, llvm.as_pointer()))
 
 
 floats_at = _from_address(types.float64, _F64)

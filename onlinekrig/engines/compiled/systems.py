@@ -11,25 +11,11 @@ import math
 
 from onlinekrig.arrays import Bools
 from onlinekrig.engines.compiled import inner
-from onlinekrig.engines.compiled.simd import (
-    LANES,
-    Pointer,
-    at_most,
-    dot,
-    load,
-    root,
-    shift,
-    splat,
-    store,
-)
+from onlinekrig.engines.compiled.simd import LANES, Pointer, at_most, dot, load, root, shift, splat, store
 from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE
 from onlinekrig.status import Status
 
-EMPTY, LOWERED, REGULARIZED = (
-    Status.EMPTY.value,
-    Status.DRIFT_LOWERED.value,
-    Status.REGULARIZED.value,
-)
+EMPTY, LOWERED, REGULARIZED = (Status.EMPTY.value, Status.DRIFT_LOWERED.value, Status.REGULARIZED.value)
 SMALLEST_PIVOT = 1e-13  # of a row's variance; also the first jitter, which grows tenfold
 LARGEST_JITTER = 1e-5
 
@@ -129,14 +115,7 @@ def take_increments(
 
 @inner
 def factor_core(
-    system: Pointer,
-    stride: int,
-    rank: int,
-    core: int,
-    m: int,
-    columns: int,
-    jitter: float,
-    floors: Pointer,
+    system: Pointer, stride: int, rank: int, core: int, m: int, columns: int, jitter: float, floors: Pointer
 ) -> bool:
     """Cholesky on the core, leaving the Schur complement in the other rows. False if singular.
 
@@ -184,14 +163,7 @@ def factor_core(
 
 @inner
 def add_core(
-    system: Pointer,
-    stride: int,
-    rank: int,
-    core: int,
-    m: int,
-    targets: int,
-    mean: Pointer,
-    variance: Pointer,
+    system: Pointer, stride: int, rank: int, core: int, m: int, targets: int, mean: Pointer, variance: Pointer
 ) -> None:
     """Condition the targets on the factored core."""
     for first in range(0, targets, LANES):
@@ -267,9 +239,7 @@ def add_fringe(
 
 
 @inner
-def back_substitute(
-    system: Pointer, stride: int, basis: Pointer, rank: int, m: int, column: int, out: Pointer
-) -> None:
+def back_substitute(system: Pointer, stride: int, basis: Pointer, rank: int, m: int, column: int, out: Pointer) -> None:
     """(m,) the weights on the neighbours of K⁻¹ times a column of a wholly factored system."""
     for i in range(m - 1, rank - 1, -1):
         row = shift(system, i * stride)

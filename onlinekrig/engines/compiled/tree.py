@@ -21,9 +21,7 @@ def _swap(coordinates: Floats, order: Pointer, i: int, j: int) -> None:
 
 
 @inner
-def _partition(
-    coordinates: Floats, order: Pointer, axis: int, first: int, last: int, nth: int
-) -> None:
+def _partition(coordinates: Floats, order: Pointer, axis: int, first: int, last: int, nth: int) -> None:
     """Hoare's selection: nothing before `nth` is larger than it, nothing after it smaller."""
     keys, high = shift(start(coordinates), axis * coordinates.shape[1]), last - 1
     while first < high:
@@ -46,9 +44,7 @@ def _partition(
 
 
 @inner
-def _between_values(
-    coordinates: Floats, order: Pointer, axis: int, first: int, last: int, middle: int
-) -> int:
+def _between_values(coordinates: Floats, order: Pointer, axis: int, first: int, last: int, middle: int) -> int:
     """Move a median split so that equal values stay on one side."""
     keys = shift(start(coordinates), axis * coordinates.shape[1])
     value, low, high = keys[middle], middle, middle
@@ -106,9 +102,7 @@ def build(
             while 2 * half < last - first:
                 half *= 2
             middle = first + half if site_axis < 0 else (first + last) >> 1
-            _partition(
-                coordinates, start(order), axis if site_axis < 0 else site_axis, first, last, middle
-            )
+            _partition(coordinates, start(order), axis if site_axis < 0 else site_axis, first, last, middle)
             if site_axis >= 0:
                 middle = _between_values(coordinates, start(order), site_axis, first, last, middle)
             nodes[node, LEFT] = count
@@ -133,9 +127,7 @@ def build(
 
 
 @inner
-def box_distance(
-    box: Pointer, low: Pointer, high: Pointer, weights: Pointer, caps: Pointer, dims: int
-) -> float:
+def box_distance(box: Pointer, low: Pointer, high: Pointer, weights: Pointer, caps: Pointer, dims: int) -> float:
     """The squared distance from a node's box to another box, a shade too small for safety."""
     squared = 0.0
     for c in range(dims):
@@ -145,9 +137,7 @@ def box_distance(
 
 
 @entry
-def max_min_order(
-    coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floats, caps: Floats
-) -> Ints:
+def max_min_order(coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floats, caps: Floats) -> Ints:
     """The tree's points, each next one the farthest from all before it. O(n log² n)."""
     dims, n = len(coordinates), nodes[0, LAST]
     gaps, widest = np.full(n, np.inf), np.full(len(nodes), np.inf)
@@ -168,9 +158,7 @@ def max_min_order(
                     holds = nodes[child, FIRST] <= chosen < nodes[child, LAST]
                     if (
                         holds
-                        or box_distance(
-                            box, start(point), start(point), start(weights), start(caps), dims
-                        )
+                        or box_distance(box, start(point), start(point), start(weights), start(caps), dims)
                         < widest[child]
                     ):
                         queue[tail] = child

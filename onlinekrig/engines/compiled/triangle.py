@@ -53,10 +53,7 @@ def solve_upper(packed: Floats, vector: Floats) -> None:
 def unpack(packed: Floats, first: int, last: int, out: Floats) -> None:
     """Copy rows `first` to `last` into `out`, leaving what lies above the diagonal."""
     for i in range(first, last):
-        row, target = (
-            shift(start(packed), i * (i + 1) // 2),
-            shift(start(out), (i - first) * out.shape[1]),
-        )
+        row, target = (shift(start(packed), i * (i + 1) // 2), shift(start(out), (i - first) * out.shape[1]))
         for j in range(i + 1):
             target[j] = row[j]
 
@@ -84,12 +81,7 @@ def drop_row(source: Floats, n: int, gone: int, target: Floats) -> None:
         new[j] = old[j]
     cosines, sines, block = np.empty(n), np.empty(n), np.zeros((4, n))
     cos, sin = start(cosines), start(sines)
-    a, b, c, d = (
-        start(block),
-        shift(start(block), n),
-        shift(start(block), 2 * n),
-        shift(start(block), 3 * n),
-    )
+    a, b, c, d = (start(block), shift(start(block), n), shift(start(block), 2 * n), shift(start(block), 3 * n))
     for top in range(gone + 1, n, 4):
         rows = min(4, n - top)
         unpack(source, top, top + rows, block)
@@ -149,10 +141,7 @@ def absorb_drift_rows(
             pivot = math.hypot(whitened[j, j], g[j])
             co, si = whitened[j, j] / pivot, g[j] / pivot
             for c in range(j, terms + 1):
-                whitened[j, c], g[c] = (
-                    co * whitened[j, c] + si * g[c],
-                    co * g[c] - si * whitened[j, c],
-                )
+                whitened[j, c], g[c] = (co * whitened[j, c] + si * g[c], co * g[c] - si * whitened[j, c])
             shrink *= co
             if shrink == 0:
                 break

@@ -5,16 +5,7 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry
 from onlinekrig.engines.compiled.covariance import Program, Slopes, add_slopes, slot_count
-from onlinekrig.engines.compiled.local import (
-    NOISE,
-    RESPONSE,
-    Basis,
-    Y,
-    make_bench,
-    solve_group,
-    table_mask,
-    unite,
-)
+from onlinekrig.engines.compiled.local import NOISE, RESPONSE, Basis, Y, make_bench, solve_group, table_mask, unite
 from onlinekrig.engines.compiled.simd import (
     LANES,
     aligned,
@@ -61,10 +52,7 @@ def conditional_terms(
             out[t, 0] = out[t, 1] = np.nan
             continue
         least = SMALLEST_PIVOT * drift.sills[int(targets[t, RESPONSE])] + 1e-300
-        miss, variance = (
-            targets[t, Y] - bench.mean[0],
-            max(bench.variance[0] + targets[t, NOISE], least),
-        )
+        miss, variance = (targets[t, Y] - bench.mean[0], max(bench.variance[0] + targets[t, NOISE], least))
         out[t, 0], out[t, 1] = miss, variance
         if scores.shape[1] == 0:
             continue
@@ -76,10 +64,7 @@ def conditional_terms(
         by_variance = 1 / variance - by_miss * by_miss
         for i in range(m + 2):
             row = shift(bench.system, i * stride)
-            on_error, on_dual = (
-                splat(by_variance * error[i] - by_miss * dual[i]),
-                splat(by_miss * error[i]),
-            )
+            on_error, on_dual = (splat(by_variance * error[i] - by_miss * dual[i]), splat(by_miss * error[i]))
             for j in range(i & -LANES, width, LANES):
                 store(row, j, on_error * load(error, j) - on_dual * load(dual, j))
             for j in range(i & -LANES, i):
@@ -89,9 +74,7 @@ def conditional_terms(
             if channel >= 0:
                 scores[t, slots + channel] += row[i] * columns[NOISE * stride + i]
         points = shift(columns, RESPONSE * stride)
-        add_slopes(
-            program, slopes, points, stride, m + 2, width, bench.system, start(sums), start(scratch)
-        )
+        add_slopes(program, slopes, points, stride, m + 2, width, bench.system, start(sums), start(scratch))
         for slot in range(slots):
             scores[t, slot] = total(load(start(sums), slot * LANES))
             store(start(sums), slot * LANES, splat(0.0))
