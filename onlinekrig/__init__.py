@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from onlinekrig.model.curves import Curve as Curve
     from onlinekrig.model.model import Model as Model
     from onlinekrig.model.reconciliation import reconcile as reconcile
+    from onlinekrig.model.report import Report as Report
     from onlinekrig.model.results import Innovations as Innovations, Prediction as Prediction
     from onlinekrig.model.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
@@ -56,6 +57,7 @@ _HOMES = {
     "onlinekrig.fitting.policy": ["RefitPolicy"],
     "onlinekrig.model.model": ["Model"],
     "onlinekrig.model.results": ["Innovations", "Prediction"],
+    "onlinekrig.model.report": ["Report"],
     "onlinekrig.model.snapshot": ["Snapshot"],
     "onlinekrig.model.curves": ["Curve"],
     "onlinekrig.model.reconciliation": ["reconcile"],

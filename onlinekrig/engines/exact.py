@@ -11,6 +11,7 @@ from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines import blas
 from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor
+from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT
 from onlinekrig.engines.prior import Estimates, Frame, Prior
 from onlinekrig.engines.rows import Rows
@@ -23,6 +24,7 @@ MAX_ROWS = 30_000
 _CHUNK_ENTRIES = 1 << 21  # covariances held at a time while predicting
 _BLOCK = 2048  # rows added at a time
 _ROUND_OFF = 1e-12  # the relative error on the diagonal of L Lᵀ that calls for a new factor
+_OK, _EMPTY, _REGULARIZED = map(np.uint8, (Status.OK, Status.EMPTY, Status.REGULARIZED))
 
 
 class Projection(NamedTuple):
@@ -135,7 +137,7 @@ class ExactEngine:
         if worn or retry:
             return self.build(self.prior, rows)
         # Solved afresh, as rotating it would keep the round-off of a wild reading.
-        solved = factor.solve(design.T.copy()).T
+        solved = np.ascontiguousarray(factor.solve(design.T.copy()).T)
         trend = Trend.empty(len(self.prior.drift)).absorb(design[:, :-1], solved)[0]
         engine = replace(
             self,
@@ -232,7 +234,7 @@ class ExactEngine:
 
     def _status(self, basis: Floats) -> Array:
         status = self.trend.status(basis, self.prior.compiled_drift.essential)
-        return status | np.uint8(Status.REGULARIZED) if self.jitter else status
+        return status | _REGULARIZED if self.jitter else status
 
     def _predict(self, sites: Sites, with_variance: bool) -> Estimates:
         if not with_variance:
@@ -240,10 +242,10 @@ class ExactEngine:
             mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
             return Estimates(mean, np.full(len(sites), np.nan), self._status(basis))
         p = self.project(sites)
-        variance = self.prior.variance(sites, self.frame.origin) - np.einsum("ij,ij->i", p.white, p.white)
-        variance += np.einsum("ij,ij->i", p.drift, p.drift)
+        variance = self.prior.variance(sites, self.frame.origin) - np.vecdot(p.white, p.white)
+        variance += np.vecdot(p.drift, p.drift)
         if self.anchors is not None:
-            variance -= np.einsum("ij,ij->i", p.anchored, swapped(p.anchored))
+            variance -= np.vecdot(p.anchored, swapped(p.anchored))
         return Estimates(p.mean, variance, p.status)
 
     def _grow(self, rows: Rows) -> tuple["ExactEngine", Estimates] | None:
@@ -274,26 +276,28 @@ class ExactEngine:
             cross += prior.noise.shared(rows.channel[:, None], self.rows.channel)
             own += prior.noise.shared(rows.channel[:, None], rows.channel) * (1 - np.eye(count))
         diagonal = (own.diagonal() + prior.noise.of(rows)) * (1 + self.jitter)
-        np.fill_diagonal(own, diagonal)
-        left = self.factor.solve(cross)
-        design = np.column_stack([basis, rows.y - prior.known_part(sites)])
-        solved = design - self._times_solved(left)
+        design = np.concatenate([basis, (rows.y - prior.known_part(sites))[:, None]], axis=1)
         if count == 1:
-            corner = np.sqrt(np.maximum(own - left @ left.T, 0))
+            left, solved = np.ascontiguousarray(cross), design.copy()
+            own[0, 0] = triangle.innovation_step(
+                self.factor.packed, left, np.ascontiguousarray(self.solved), diagonal[0], solved
+            )
+            corner = own
         else:
+            np.fill_diagonal(own, diagonal)
+            left = self.factor.solve(cross)
             if len(self):
                 blas.subtract_product(own, left, left)
             upper, failed = lapack.dpotrf(own.T, clean=False)
             if failed:
                 return None
-            corner = upper.T
+            corner, solved = upper.T, lapack.dtrtrs(upper, design - self._times_solved(left), trans=1)[0]
         pivots = corner.diagonal()
-        if not (pivots**2 > diagonal * (self.jitter / 4 or SMALLEST_PIVOT)).all():
+        if np.count_nonzero(pivots**2 > diagonal * (self.jitter / 4 or SMALLEST_PIVOT)) < count:
             return None
-        solved = solved / corner if count == 1 else lapack.dtrtrs(corner.T, solved, trans=1)[0]
         trend, score, shrink = self.trend.absorb(basis, solved)
-        deviation = pivots / np.maximum(shrink, 1e-150)
-        status = np.where(shrink > 0, Status.REGULARIZED * bool(self.jitter), Status.EMPTY).astype(np.uint8)
+        deviation = pivots / np.maximum(shrink, 1e-50)
+        status = np.where(shrink, _REGULARIZED if self.jitter else _OK, _EMPTY)
         engine = ExactEngine(
             prior,
             self.frame,

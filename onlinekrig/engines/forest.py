@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.compiled import tree as compiled
+from onlinekrig.engines.compiled import search, tree as compiled
 from onlinekrig.engines.compiled.selection import TREE_FIELDS
 from onlinekrig.engines.compiled.simd import LANES
 from onlinekrig.field.metric import Metric
@@ -74,6 +74,34 @@ class Forest:
     @cached_property
     def directory(self) -> Ints:
         return np.array([tree.entry for tree in self.trees], np.int64).reshape(-1, TREE_FIELDS)
+
+
+@dataclass(frozen=True)
+class PointIndex:
+    """The nearest among fixed places."""
+
+    places: Floats
+    metric: Metric
+    forest: Forest
+
+    @classmethod
+    def build(cls, places: Floats, metric: Metric) -> "PointIndex":
+        return cls(places, metric, Forest((Tree.build(places, np.arange(len(places)), metric),)))
+
+    @cached_property
+    def _trees(self) -> search.Trees:
+        numbers = np.arange(len(self.places))
+        return search.Trees(self.forest.directory, self.metric.weights, self.metric.caps, numbers, -1, numbers)
+
+    def nearest(self, targets: Floats, k: int) -> tuple[Ints, Floats]:
+        """(t, k) their numbers, in no order, and their squared distances. k is at most their count."""
+        found = np.zeros((len(targets), k), np.int32)
+        query = search.Query(int(k), 1e150, 0, 0, 1)
+        search.nearest(self._trees, query, targets, np.empty((0, 2), np.int64), found, 0, np.empty(len(targets)))
+        squared = np.zeros(found.shape)
+        for column, (weight, cap) in enumerate(zip(self.metric.weights, self.metric.caps, strict=True)):
+            squared += np.minimum(((self.places[:, column][found] - targets[:, column, None]) * weight) ** 2, cap)
+        return found, squared
 
 
 def compact_order(places: Floats, weights: Floats, caps: Floats, run: int = 8) -> Ints:

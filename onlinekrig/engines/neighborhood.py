@@ -62,11 +62,19 @@ class Plan:
         return cls(near, along=space.time_index if near.per_site else None)
 
     @classmethod
-    def automatic(cls, space: Space, x: Floats, count: int = 32) -> "Plan":
+    def automatic(cls, space: Space, x: Floats) -> "Plan":
+        """The nearest alone see one side of a gap, or one cluster; thinner levels see beyond it."""
+        along, dimensions = _network_factor(space, x), len(space.axes)
+        if along is not None:
+            return cls(Neighborhood(24), spanning=Neighborhood(48, per_site=2), along=along)
+        return cls(Neighborhood(min(24 * max(dimensions - 1, 1), 160)), (20, 12, 8))
+
+    @classmethod
+    def for_fitting(cls, space: Space, x: Floats, count: int) -> "Plan":
         along = _network_factor(space, x)
-        if along is None:
-            return cls(Neighborhood(count))
-        return cls(Neighborhood(count // 2), spanning=Neighborhood(count, per_site=2), along=along)
+        if along is not None:
+            return cls(Neighborhood(count // 2), spanning=Neighborhood(count, per_site=2), along=along)
+        return cls(Neighborhood(count))
 
     def widened(self, factor: int) -> "Plan":
         return replace(self, near=replace(self.near, count=min(self.near.count * factor, MAX_NEIGHBORS)))

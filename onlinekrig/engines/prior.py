@@ -78,7 +78,7 @@ class Prior:
 
     def known_part(self, sites: Sites) -> Floats | float:
         """What the known mean adds to each functional."""
-        return sites.of_constants(self.mean) if self.mean.any() else 0.0
+        return sites.of_constants(self.mean) if np.count_nonzero(self.mean) else 0.0
 
     def basis(self, sites: Sites, centre: Floats) -> Floats:
         """(n, drift columns)."""
@@ -89,6 +89,10 @@ class Prior:
         return self.drift.at_atoms(self._atoms(sites), centre, steps)
 
     def columns(self, sites: Sites, origin: Floats) -> Floats:
+        if self.kernel.linear is not None:
+            return compiled.linear_columns(
+                np.ascontiguousarray(sites.x), np.ascontiguousarray(sites.response), origin, self.kernel.linear
+            )
         return compiled.as_columns(self.kernel.embed(sites.x, sites.response, origin), sites.response)
 
     def records(self, sites: Sites, origin: Floats, rows: Rows | None = None) -> Floats:

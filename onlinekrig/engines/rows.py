@@ -1,6 +1,7 @@
 """Observations as the engines hold them, with replicates pooled."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,8 @@ class Rows:
 
     def find(self, wanted: "Rows") -> Ints:
         """For each wanted row, the last of these with its functional and channel, or -1. O(n)."""
+        if len(wanted) == 1 and not np.count_nonzero(self.digest == wanted.digest[0]):
+            return np.array([-1])
         table = new_table(len(self))
         hashing.enter(table, self.digest, self.sites.x, 0)
         return hashing.find(table, self.digest, self.sites.x, wanted.digest, wanted.sites.x)
@@ -90,10 +93,13 @@ class Noise:
     variances: Floats
     batches: tuple[tuple[int, Floats], ...] = ()  # the count of its first row, and its matrix
 
+    @cached_property
+    def _by_channel(self) -> Floats:
+        return np.append(self.variances, [0.0, 1.0])  # so that EXACT and GIVEN index it too
+
     def of(self, rows: Rows) -> Floats:
         """(n,) each row's own noise variance."""
-        by_channel = np.append(self.variances, [0.0, 1.0])  # so that EXACT and GIVEN index it too
-        variance = by_channel[np.maximum(rows.channel, EXACT)] / rows.weight
+        variance = self._by_channel[np.maximum(rows.channel, EXACT)] / rows.weight
         if self.batches:
             variance += self.shared(rows.channel, rows.channel)
         return np.asarray(variance)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from onlinekrig.arrays import Array, Bools, Floats
-from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE, absorb_drift_rows
+from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE, absorb_drift_rows, invert_echelon
 from onlinekrig.status import Status
 
 
@@ -43,7 +42,7 @@ class Trend:
     @cached_property
     def root(self) -> Floats:
         """S, with S Sᵀ the covariance of the coefficients."""
-        return self._inverse(self.whitened[:, :-1])
+        return invert_echelon(self.whitened, self.plain)
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -52,17 +51,9 @@ class Trend:
     def status(self, basis: Floats, essential: Bools) -> Array:
         """(m,) flags for targets that depend on a term that the data do not determine."""
         status = np.zeros(len(basis), np.uint8)
-        if not self.known.all():
-            left = np.abs(basis - basis @ self._inverse(self.plain) @ self.plain)
+        if np.count_nonzero(self.plain.diagonal()) < len(self.plain):
+            left = np.abs(basis - basis @ invert_echelon(self.plain, self.plain) @ self.plain)
             lost = (left > RANK_TOLERANCE * np.maximum(self.magnitude, np.abs(basis))) & ~self.known
             status[(lost & ~essential).any(axis=1)] = Status.DRIFT_LOWERED
             status[(lost & essential).any(axis=1)] = Status.EMPTY
         return status
-
-    def _inverse(self, upper: Floats) -> Floats:
-        if len(upper) and self.known.all():
-            return np.asarray(lapack.dtrtri(upper)[0])
-        inverse, chosen = np.zeros(upper.shape), np.ix_(self.known, self.known)
-        if self.known.any():
-            inverse[chosen] = lapack.dtrtri(upper[chosen])[0]
-        return inverse

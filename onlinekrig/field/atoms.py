@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.errors import KrigingWarning
@@ -138,3 +139,35 @@ def _unit_rule(wanted: tuple[int, ...]) -> tuple[Floats, Floats]:
         nodes[:, column] = np.tile(roots, len(weights))
         weights = np.outer(weights, shares / 2).ravel()
     return nodes, weights
+
+
+def subdivided(x: Floats, parts: Floats, data: Floats, kernel: Kernel) -> Floats:
+    """Blocks as sums of smaller ones where they hold many data, whose detail their nodes would miss."""
+    d = x.shape[1]
+    if not len(data) or min(element.profile.smoothness for element in kernel.elements) > 50:
+        return parts
+    centre, half = x[:, None] + parts[:, :, 2 : 2 + d], parts[:, :, 2 + 2 * d :]
+    spanned = half.any(axis=(0, 1))
+    size = half.max(axis=(0, 1))[spanned]
+    held = cKDTree(data[:, spanned] / size).query_ball_point(
+        centre[:, :, spanned] / size, (half[:, :, spanned] / size).max(axis=2), np.inf, return_length=True
+    )
+    count = np.maximum(np.count_nonzero(half, axis=2), 1)
+    splits = np.clip(
+        np.ceil((held / 12) ** (1 / count)), 1, np.floor((64.5 / parts.shape[1]) ** (1 / count)).clip(1)
+    ).astype(int)
+    if kernel.space.lonlat or splits.max() == 1:
+        return parts
+    pieces: list[list[Floats]] = [[] for _ in x]
+    for site, part in np.ndindex(splits.shape):
+        sides = np.where(half[site, part] > 0, splits[site, part], 1)
+        for corner in np.ndindex(*sides):
+            piece = parts[site, part].copy()
+            piece[WEIGHT] /= sides.prod()
+            piece[2 : 2 + d] += half[site, part] * ((2 * np.array(corner) + 1) / sides - 1)
+            piece[2 + 2 * d :] /= sides
+            pieces[site].append(piece)
+    finer = np.zeros((len(x), max(map(len, pieces)), parts.shape[2]))
+    for site, own in enumerate(pieces):
+        finer[site, : len(own)] = own
+    return finer

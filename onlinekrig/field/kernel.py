@@ -107,6 +107,18 @@ class Kernel:
         stationary = [self.elements[s.elements[0]].profile.family != "power" for s in self.summands]
         return np.asarray(np.einsum("pqq->q", self.coefficients[stationary]))
 
+    @cached_property
+    def linear(self) -> Floats | None:
+        """(columns, factors) the embedding as one matrix, if it only scales the factors."""
+        if self.space.lonlat or any(
+            e.period is not None or e.delays is not None or e.angles.size for e in self.elements
+        ):
+            return None
+        matrix = np.zeros((self.spans[-1, 1], len(self.space.names)))
+        for element, (first, last) in zip(self.elements, self.spans, strict=True):
+            matrix[first:last, element.coordinates] = element.matrix
+        return matrix
+
     def embed(self, x: Floats, response: Ints, origin: Floats) -> Floats:
         """(n, columns) every element's embedding. `origin` keeps large offsets from costing digits."""
         z = self.space.coordinates(x) - origin

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy.linalg import blas
 from scipy.special import gammaln, kv
 
 from onlinekrig.arrays import Floats
@@ -14,6 +15,7 @@ from onlinekrig.arrays import Floats
 # found by the leading bits of s. The error is about 1e-15, and all families cost the same.
 LOWEST_OCTAVE, HIGHEST_OCTAVE, PIECES = -100, 100, 16
 TABLE_ROWS = (HIGHEST_OCTAVE - LOWEST_OCTAVE) * PIECES + 2
+_RATES = 8  # to an octave, in the mixture that gives Matérn
 _NODES = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
 _NODES_TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, 7)).T
 
@@ -116,10 +118,36 @@ def _table_nodes() -> Floats:
     return np.asarray((octaves[:, None, None] * within).reshape(-1, 8))
 
 
+@lru_cache(maxsize=1)
+def _gaussians() -> Floats:
+    """(rates, nodes of one octave) exp(-rate · s), for the rates between which it falls from 1 to 0."""
+    return np.exp(
+        -np.outer(
+            2.0 ** (np.arange(-60 * _RATES, 8 * _RATES) / _RATES), _table_nodes()[:PIECES].ravel() * 2.0**-LOWEST_OCTAVE
+        )
+    )
+
+
+def _matern_at_nodes(nu: float) -> Floats:
+    """Matérn is the mean of exp(-ν s / 2T) for T ~ Gamma(ν). The trapezoid rule in log T is exact to
+    round-off, and on the table's nodes it is one matrix product, far faster than Bessel functions.
+    """
+    gaussians = _gaussians()
+    log_rate = np.arange((-59 - HIGHEST_OCTAVE) * _RATES, (8 - LOWEST_OCTAVE) * _RATES) * (math.log(2) / _RATES)
+    gap = -math.log(2) - log_rate  # log(T / ν)
+    weights = np.exp(np.maximum(nu * (gap - np.expm1(gap)), -300))
+    weights /= weights.sum() + weights[-1] / math.expm1(nu * math.log(2) / _RATES)  # the tail is geometric
+    windows = np.lib.stride_tricks.sliding_window_view(weights, len(gaussians))[::_RATES]
+    slower = np.concatenate([[0], np.cumsum(weights, dtype=np.longdouble)])[::_RATES][: len(windows)].astype(float)
+    product = blas.dgemm(1.0, gaussians.T, np.array(windows).T).T
+    return np.asarray((product + slower[:, None])[::-1].reshape(-1, 8))
+
+
 @lru_cache(maxsize=32)
 def table(profile: Profile) -> Floats:
     """(TABLE_ROWS, 8) coefficients in t ∈ [-1, 1). The first row is s = 0, the last s = ∞."""
-    values = profile(_table_nodes())
+    mixed = profile.family == "matern" and profile.shape <= 64
+    values = _matern_at_nodes(profile.shape) if mixed else profile(_table_nodes())
     middle = values[:, 4:5]
     rows = np.zeros((TABLE_ROWS, 8))
     rows[1:-1] = (values - middle) @ _NODES_TO_POWERS

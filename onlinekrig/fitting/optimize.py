@@ -15,6 +15,7 @@ from onlinekrig.fitting.template import Key, Template
 from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
 
 Criterion = ExactCriterion | VecchiaCriterion
+Objective = Callable[[Floats], tuple[float, Floats]]
 _SIZES = ("variance", "deviation", "noise")
 _MAX_ITERATIONS = 200
 
@@ -33,7 +34,7 @@ class Optimum:
 
     @property
     def values(self) -> dict[Key, float]:
-        return dict(zip((u.key for u in self.template.unknowns), self.template.values(self.theta), strict=True))
+        return self.template.named(self.theta)
 
 
 def optimize(
@@ -42,11 +43,13 @@ def optimize(
     earlier: Mapping[Key, float] | None = None,
     *,
     terms: Conditionals | None = None,
+    guide: Conditionals | None = None,
     prior_weight: float = 1.0,
     tolerance: float = 1e-3,
 ) -> Optimum:
-    """Fit one form, by Vecchia's likelihood on `terms` or else exactly. `tolerance` is in log
-    units.
+    """Fit one form, by Vecchia's likelihood on `terms` or else exactly. `tolerance` is in log units.
+
+    With a `guide`, the exact search takes its curvature from Vecchia's likelihood on those terms.
     """
     template = Template(form, problem)
     theta = template.start_from(earlier or {})
@@ -64,7 +67,18 @@ def optimize(
 
     theta = _scanned(criterion, theta, earlier or {}, lambda trial: objective(trial, False)[0])
     if isinstance(criterion, VecchiaCriterion):
-        theta, cost, converged = _scoring(objective, criterion, theta, precision, tolerance)
+        enough = max(tolerance, 2e-6 * criterion.count) * criterion.terms.weights.max()
+        theta, cost, converged = _scoring(
+            objective, lambda _: criterion.information + precision, template, theta, enough
+        )
+    elif guide is not None:
+        cheap = VecchiaCriterion(template, like, guide)
+
+        def curvature(theta: Floats) -> Floats:
+            cheap(theta)
+            return np.asarray(cheap.information + precision)
+
+        theta, cost, converged = _scoring(objective, curvature, template, theta, tolerance)
     else:
         theta, cost, converged = _quasi_newton(objective, template, theta, tolerance)
     return Optimum(form, criterion, theta, cost, converged)
@@ -122,7 +136,9 @@ def _likely_periods(criterion: Criterion, at: int) -> Floats:
     )
 
 
-def _quasi_newton(objective: Any, template: Template, theta: Floats, tolerance: float) -> tuple[Floats, float, bool]:
+def _quasi_newton(
+    objective: Objective, template: Template, theta: Floats, tolerance: float
+) -> tuple[Floats, float, bool]:
     history: list[float] = []
     # A period must move in far finer steps than the rest: one part in the number of cycles.
     stretch = np.array(
@@ -150,41 +166,45 @@ def _quasi_newton(objective: Any, template: Template, theta: Floats, tolerance: 
 
 
 def _scoring(
-    objective: Any, criterion: VecchiaCriterion, theta: Floats, precision: Floats, tolerance: float
+    objective: Objective, curvature: Callable[[Floats], Floats], template: Template, theta: Floats, tolerance: float
 ) -> tuple[Floats, float, bool]:
     """Quasi-Newton rounds, each begun from the information matrix, so most steps are Fisher's."""
-    template = criterion.template
-    tolerance = max(tolerance, 2e-6 * criterion.count)
-    cost, slope = objective(theta)
+    best = (*objective(theta), theta)
     for _ in range(_MAX_ITERATIONS // 10):
+        cost, slope, theta = best
+        pressed = ((theta <= template.low) & (slope > 0)) | ((theta >= template.high) & (slope < 0))
         # The ridge keeps a step short along directions that the data say little about.
-        curvature = criterion.information + precision + np.diag(np.abs(slope) / 1.5 + 0.05)
-        steps = np.linalg.inv(np.linalg.cholesky(curvature)).T
-        base, first = theta, (cost, steps.T @ slope)
-        best: list[Any] = [cost, theta, slope, criterion.information]
-
-        def whitened(
-            point: Floats, base: Floats = base, steps: Floats = steps, first: Any = first, best: Any = best
-        ) -> tuple[float, Floats]:
-            if not point.any():
-                return 0.0, first[1]
-            trial = np.clip(base + steps @ point, template.low, template.high)
-            value, gradient = objective(trial)
-            if value < best[0]:
-                best[:] = value, trial, gradient, criterion.information
-            return value - first[0], steps.T @ gradient
-
-        inside = LinearConstraint(steps, template.low - base, template.high - base)
-        result = minimize(
-            whitened,
-            np.zeros(len(theta)),
-            jac=True,
-            method="SLSQP",
-            constraints=inside,
-            options={"maxiter": 8, "ftol": tolerance},
-        )
-        gained = cost - best[0]
-        cost, theta, slope, criterion.information = best
-        if gained < tolerance or (result.success and gained < 100 * tolerance):
+        ridge = np.diag(np.abs(slope) / 2 + 0.01 + 1e6 * pressed)
+        steps = np.linalg.inv(np.linalg.cholesky(curvature(theta) + ridge)).T
+        if np.sum((steps.T @ slope) ** 2) / 2 < tolerance:
             return theta, cost, True
-    return theta, cost, False
+        best = _round(objective, template, best, steps, tolerance)
+        if cost - best[0] < tolerance:
+            return best[2], best[0], bool(np.isfinite(cost))
+    return best[2], best[0], False
+
+
+def _round(
+    objective: Objective, template: Template, begin: tuple[float, Floats, Floats], steps: Floats, tolerance: float
+) -> tuple[float, Floats, Floats]:
+    """A few steps in coordinates where the curvature is about one. Returns the best cost, slope and θ."""
+    cost, slope, base = begin
+    tried = [begin]
+
+    def whitened(point: Floats) -> tuple[float, Floats]:
+        if not point.any():
+            return 0.0, steps.T @ slope
+        trial = np.clip(base + steps @ point, template.low, template.high)
+        tried.append((*objective(trial), trial))
+        return min(tried[-1][0] - cost, 1e100), steps.T @ tried[-1][1]
+
+    inside = LinearConstraint(steps, template.low - base, template.high - base)
+    minimize(
+        whitened,
+        np.zeros(len(base)),
+        jac=True,
+        method="SLSQP",
+        constraints=inside,
+        options={"maxiter": 12, "ftol": tolerance},
+    )
+    return min(tried, key=lambda each: each[0])

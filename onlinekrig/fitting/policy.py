@@ -11,8 +11,15 @@ from onlinekrig.errors import InputError
 from onlinekrig.field import times
 
 _CLIP = 2.5  # a score beyond this counts as this, so that no one outlier decides
-_NORMAL_LEVEL = 0.9776  # the mean of min(z², 2.5²) for a standard normal z
+NORMAL_LEVEL = 0.9776  # the mean of min(z², 2.5²) for a standard normal z
 _RATIO = 2.0  # the change in variance that the test is tuned to
+STALE = "the innovations do not match the parameters"
+
+
+def level_of(scores: Floats) -> float:
+    """What the test expects of new scores, given a fit's own. Heavy tails lower it."""
+    squares = np.minimum(np.abs(scores[np.isfinite(scores)]), _CLIP) ** 2
+    return float((squares.sum() + 50 * NORMAL_LEVEL) / (len(squares) + 50))
 
 
 @dataclass(frozen=True)
@@ -20,8 +27,10 @@ class Watch:
     """What has happened since the last fit."""
 
     fitted_rows: int = 0
+    older_rows: int = 0  # held then, but from before the last change of regime
+    since: int = 0  # the id at which that regime began
     fitted_at: float = 0.0  # by the clock
-    level: float = _NORMAL_LEVEL  # the mean clipped squared score on the rows of that fit
+    level: float = NORMAL_LEVEL  # the mean clipped squared score on the rows of that fit
     arrived: int = 0
     revised: int = 0  # rows corrected or forgotten
     too_narrow: float = 0.0  # two CUSUM statistics, in log-likelihood units
@@ -37,7 +46,7 @@ class Watch:
         statistics, rising = [self.too_narrow, self.too_wide], list(self.rising_from)
         peak, changed_at = self.peak, self.changed_at
         if len(scores):
-            squares = np.minimum(np.abs(scores), _CLIP) ** 2 * (_NORMAL_LEVEL / self.level)
+            squares = np.minimum(np.abs(scores), _CLIP) ** 2 * (NORMAL_LEVEL / self.level)
             for side, ratio in enumerate((_RATIO, 1 / _RATIO)):
                 walk = statistics[side] + np.cumsum(squares * ((1 - 1 / ratio) / 2) - math.log(ratio) / 2)
                 path = walk - np.minimum.accumulate(np.minimum(walk, 0))
@@ -46,18 +55,14 @@ class Watch:
                 if path[top] > peak:
                     peak, changed_at = (float(path[top]), int(ids[resting < top].max(initial=rising[side])))
                 statistics[side], rising[side] = float(path[-1]), int(ids.max(initial=rising[side]))
-        return Watch(
-            self.fitted_rows,
-            self.fitted_at,
-            self.level,
-            self.arrived + rows,
-            self.revised,
-            statistics[0],
-            statistics[1],
-            peak,
-            changed_at,
-            (rising[0], rising[1]),
-            self.needed,
+        return replace(
+            self,
+            arrived=self.arrived + rows,
+            too_narrow=statistics[0],
+            too_wide=statistics[1],
+            peak=peak,
+            changed_at=changed_at,
+            rising_from=(rising[0], rising[1]),
         )
 
     def after_revising(self, rows: int) -> "Watch":
@@ -87,8 +92,10 @@ class RefitPolicy:
         """Why a refit is due for a model that holds `rows` rows; empty if it is not."""
         if not watch.arrived and not watch.revised:
             return ""
-        if self.growth and rows >= self.growth * watch.fitted_rows:
-            return f"the data grew from {watch.fitted_rows} to {rows} rows"
+        # Rows of an earlier regime leave a window first, so the present one grows even then.
+        grown = min(watch.fitted_rows + watch.arrived, rows) if watch.older_rows else rows
+        if self.growth and grown >= self.growth * watch.fitted_rows:
+            return f"the data grew from {watch.fitted_rows} to {grown} rows"
         if self.growth and watch.revised > (1 - 1 / self.growth) * watch.fitted_rows:
             return f"{watch.revised} rows were corrected or forgotten"
         # A refit costs O(n), so waiting for a share of new rows keeps the cost of a row flat.
@@ -97,6 +104,3 @@ class RefitPolicy:
         if self.every and now - watch.fitted_at >= self.every:
             return f"{self.every:g} seconds have passed"
         return ""
-
-
-STALE = "the innovations do not match the parameters"

@@ -43,10 +43,22 @@ class Template:
         values = self.values(theta)
         return self._covariance(values), np.array([noise(values) for noise in self._noise])
 
+    def named(self, theta: Floats) -> dict[Key, float]:
+        return dict(zip((unknown.key for unknown in self.unknowns), self.values(theta), strict=True))
+
     def start_from(self, earlier: Mapping[Key, float]) -> Floats:
-        """θ from an earlier fit's values, where it had the same unknowns."""
-        theta = [u.theta(earlier[u.key]) if u.key in earlier else u.start for u in self.unknowns]
-        return np.asarray(np.clip(np.array(theta), self.low, self.high))
+        """θ from an earlier fit's values, where it had the same unknowns or scales on the same axes."""
+        theta = self.start.copy()
+        for at, unknown in enumerate(self.unknowns):
+            kind, owner, detail = unknown.key
+            alike = [
+                v
+                for k, v in earlier.items()
+                if k[:2] == (kind, owner) and (set(k.detail) & set(detail) if kind == "scale" else k.detail == detail)
+            ]
+            if alike:
+                theta[at] = np.mean([unknown.theta(value) for value in alike])
+        return np.asarray(np.clip(theta, self.low, self.high))
 
     def prior_precision(self) -> Floats:
         """Of the weak Gaussian prior on θ. The scales of one term are drawn towards each other."""

@@ -112,7 +112,7 @@ def _scales(
         * (2.5 if term.family in ("spherical", "cubic", "wendland") else 1)
     )
     # A later term of a sum starts shorter, so that the two do not begin alike.
-    start = -1.5 * sum(u.key.kind == "variance" for u in unknowns[:-1]) * (not redundant)
+    start = -1.5 * min(len({u.key.owner for u in unknowns if u.key.kind == "scale"}), 3) * (not redundant)
     bounds = (-math.log(100 * max(len(problem.rows), 10)), 9.0)
 
     def unknown(value: Any, which: tuple[int, ...], label: str, fixed: bool) -> Builder:

@@ -54,7 +54,7 @@ class Conditionals:
         each = max(count // len(problem.responses), 10) + 2 * (len(prior.drift.exponents) > 6) * len(
             prior.drift.exponents
         )
-        engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x, each))
+        engine = LocalEngine.build(prior, rows, Plan.for_fitting(problem.space, problem.rows.sites.x, each))
         if problem.criterion == "loo":
             skip = np.repeat(targets[:, None], len(problem.responses), axis=1)
             neighbours = engine.search(places[targets], skip=skip)

@@ -1,5 +1,6 @@
 """Model files: a zip of `model.json` and NumPy arrays. docs/formats.md describes them."""
 
+import base64
 import io
 import json
 import zipfile
@@ -15,7 +16,9 @@ from onlinekrig.arrays import Array
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.errors import InputError
+from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.fitting.forms import Shape
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.template import Key
 from onlinekrig.io.files import replacing
@@ -179,10 +182,14 @@ def _plan(stored: dict[str, Any]) -> Plan:
 def parameters_to(parameters: Parameters) -> dict[str, Any]:
     return {
         "covariance": covariance_to(parameters.covariance),
-        "noise": parameters.noise.tolist(),
-        "variance_known": parameters.variance_known.tolist(),
-        "noise_known": parameters.noise_known.tolist(),
+        **{name: getattr(parameters, name).tolist() for name in ("noise", "variance_known", "noise_known")},
         "values": [[*key, value] for key, value in parameters.values.items()],
+        "shape": asdict(parameters.shape),
+        **{name: getattr(parameters, name) for name in ("chosen_on", "converged", "level")},
+        "calibrations": [
+            {name: _packed(value) if isinstance(value, np.ndarray) else value for name, value in vars(each).items()}
+            for each in parameters.calibrations
+        ],
     }
 
 
@@ -191,10 +198,27 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
         Key(kind, owner, tuple(detail) if isinstance(detail, list) else detail): value
         for kind, owner, detail, value in stored["values"]
     }
+    calibrations = tuple(
+        Calibration(**{name: _unpacked(value) if isinstance(value, dict) else value for name, value in each.items()})
+        for each in stored["calibrations"]
+    )
     return Parameters(
         covariance_from(validate(TermSpec, stored["covariance"])),
         np.array(stored["noise"], float),
         np.array(stored["variance_known"], bool),
         np.array(stored["noise_known"], bool),
         values,
+        Shape(**stored["shape"]),
+        stored["chosen_on"],
+        stored["converged"],
+        stored["level"],
+        calibrations,
     )
+
+
+def _packed(array: Array) -> dict[str, Any]:
+    return {"shape": array.shape, "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+
+
+def _unpacked(stored: dict[str, Any]) -> Any:
+    return np.frombuffer(base64.b64decode(stored["float64"]), "<f8").astype(float).reshape(stored["shape"])

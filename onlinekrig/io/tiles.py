@@ -10,8 +10,8 @@ from onlinekrig.engines.forest import lattice_order
 from onlinekrig.engines.local import LocalEngine, Reach
 from onlinekrig.io.grid import Nodes, Region
 from onlinekrig.io.layers import Layer
+from onlinekrig.model.finishing import finish, for_responses, reading_noise
 from onlinekrig.model.results import Prediction
-from onlinekrig.model.snapshot import engine_of, finish, for_responses
 from onlinekrig.model.state import State
 from onlinekrig.status import Status
 
@@ -60,7 +60,7 @@ class Piece:
 
 def ledger_width(state: State) -> int:
     """A patch's record: the box of its nodes' places, then its squared reach in each stratum."""
-    engine = engine_of(state)
+    engine = state.fitted_engine
     return 2 * len(engine.metric.weights) + len(engine.forests) if isinstance(engine, LocalEngine) else 0
 
 
@@ -74,7 +74,7 @@ def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, A
 
 def compute(state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int]) -> Floats:
     """Fill the patches of `out`, which spans the piece. Returns the record of each patch."""
-    engine, nodes, records = engine_of(state), piece.nodes, []
+    engine, nodes, records = state.fitted_engine, piece.nodes, []
     steps = _steps(state, nodes)
     for patch in piece.patches:
         order = _visiting_order(tuple(side.stop - side.start for side in patch), steps)
@@ -98,7 +98,7 @@ def compute(state: State, content: Content, piece: Piece, out: dict[str, Array],
 def _predict(
     state: State, content: Content, piece: Piece, index: list[Ints], x: Floats, reach: Reach
 ) -> dict[str, Array]:
-    engine = engine_of(state)
+    engine = state.fitted_engine
 
     def predict(parts: Floats, named: int | None = None, include_noise: bool = False) -> Prediction:
         sites, shape = for_responses(state, x, parts, named)
@@ -107,7 +107,13 @@ def _predict(
             if isinstance(engine, LocalEngine)
             else engine.predict(sites)
         )
-        return finish(state, sites, estimates, shape if len(state.setup.responses) > 1 else shape[:1], include_noise)
+        return finish(
+            state,
+            sites,
+            estimates,
+            shape if len(state.setup.responses) > 1 else shape[:1],
+            reading_noise(state, sites) if include_noise else None,
+        )
 
     field = predict(np.empty((len(x), 0, 2 + 3 * x.shape[1])), include_noise=content.include_noise)
     arrays = {"mean": field.mean, "std": field.std, "status": field.status}
@@ -123,7 +129,7 @@ def _predict(
 
 def _steps(state: State, nodes: Nodes) -> tuple[float, ...]:
     """Roughly how far one step along each dimension goes in the metric, relative to the longest."""
-    engine = engine_of(state)
+    engine = state.fitted_engine
     if not isinstance(engine, LocalEngine):
         return (1.0,) * len(nodes.shape)
     corners = np.minimum(np.eye(len(nodes.shape) + 1, dtype=int)[:-1], np.array(nodes.shape)[:, None] - 1)

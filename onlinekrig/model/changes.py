@@ -1,8 +1,9 @@
 """Observing, forgetting and correcting. A change that fails leaves the state it was given whole."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.exact import ExactEngine, check_size
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Estimates
-from onlinekrig.engines.rows import CORRELATED, EXACT, Noise
+from onlinekrig.engines.rows import CORRELATED, EXACT, Noise, Rows
 from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.columns import is_named
@@ -24,8 +25,7 @@ from onlinekrig.status import Status
 _SCORED_REPLICATES = 4096  # a larger batch with replicates is scored only if the user asks
 _EMPTY = np.uint8(Status.EMPTY)
 
-# Forecast, standard deviation and score, each (n, responses).
-Scores = tuple[Floats, Floats, Floats]
+Scores: TypeAlias = Floats  # (3, n, responses): forecast, standard deviation and score
 
 
 class Checked(NamedTuple):
@@ -42,15 +42,15 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
         raise InputError("y is missing; it can be left out only if X has the responses as named columns")
     values = intake.responses(at if y is None else y, len(x), setup, functionals.named_response(at, setup.responses))
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
-    measured = ~np.isnan(values).all(axis=1)
-    ids = np.where(measured, state.next_id - 1 + np.cumsum(measured), -1)
+    missing, ids = np.isnan(values), np.arange(state.next_id, state.next_id + len(x))
+    if np.count_nonzero(missing):
+        measured = ~missing.all(axis=1)
+        ids = np.where(measured, state.next_id - 1 + np.cumsum(measured), -1)
     batch = Batch(ids, x, parts, values, weight, channel)
     if space is not state.space or channels is not state.channels:
         state = adapted(replace(state, space=space, channels=channels), state)
     if parts.shape[1]:
-        (state.trial_prior() if state.estimated or state.engine is None else state.engine.prior).check(
-            Sites(x, np.zeros(len(x), np.int32), parts)
-        )
+        state = _smooth_enough(state, Sites(x, np.zeros(len(x), np.int32), parts))
     _refuse_conflicts(state, batch)
     if (
         setup.neighbors is None
@@ -60,6 +60,16 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     ):
         check_size(len((state.rows() + batch.readings()[0]).pooled()[0]))
     return Checked(state, batch)
+
+
+def _smooth_enough(state: State, sites: Sites) -> State:
+    """Refuse derivatives that no fit would allow; if only this fit does not, discard it."""
+    if state.engine is not None:
+        with suppress(InputError):
+            state.engine.prior.check(sites)
+            return state
+    state.trial_prior().check(sites)
+    return replace(state, parameters=None, engine=None, calibrator=None) if state.estimated else state
 
 
 def adapted(state: State, before: State) -> State:
@@ -83,20 +93,13 @@ def adapted(state: State, before: State) -> State:
 def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
     """Scores are None where they would need a fit, or cost far more than absorbing the batch."""
     kept = batch.id >= 0
-    held = batch if kept.all() else batch[kept]
-    scores: Scores | None = None
-    after, first_id = state, state.next_id
-    step = len(held)
-    if state.setup.window is not None and state.engine is not None and state.wants_exact(len(state.engine)):
-        step = 256  # a long batch must not swell the exact engine beyond its window
-    pieces = []
-    for first in range(0, len(held), max(step, 1)):
-        after, forecast = _absorb(after, held[first : first + step] if step < len(held) else held)
-        pieces.append(forecast)
-    watch = state.watch
-    if all(piece is not None for piece in pieces) and state.engine is not None:
-        whole = pieces[0] if len(pieces) == 1 else _joined([piece for piece in pieces if piece is not None])
-        scores = as_scores(state, batch, whole)
+    held = batch if np.count_nonzero(kept) == len(kept) else batch[kept]
+    after, first_id, watch, step, pieces = state, state.next_id, state.watch, _step(state) or len(held) or 1, []
+    for first in range(0, len(held), step):
+        after, piece = _absorb(after, held[first : first + step] if step < len(held) else held)
+        pieces.append(piece)
+    scored = [piece for piece in pieces if piece is not None]
+    scores = _spread_over(batch, scored) if len(scored) == len(pieces) else None
     if state.estimated and state.parameters is not None:
         watch = watch.after(np.empty(0) if scores is None else scores[2].ravel(), first_id, len(held))
         watch = replace(watch, needed=watch.needed or _need(state, held, None if scores is None else scores[0][kept]))
@@ -112,33 +115,48 @@ def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
         state.version + 1,
         first_id + len(held),
         state.skipped + len(batch) - len(held),
+        state.calibrator,
     ), scores
 
 
 def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scores:
     """The scores that `observe` put off, under the parameters that the model has by now."""
     if state.engine is None:
-        parameters = fitted().parameters
-        assert parameters is not None
-        state = state.with_engine(parameters)
+        state = state.with_engine(fitted().fitted_parameters)
     held, pieces, after = batch[batch.id >= 0], [], state
-    for first in range(0, len(held), _SCORED_REPLICATES // len(state.setup.responses)):
-        after, forecast = _absorb(after, held[first : first + _SCORED_REPLICATES // len(state.setup.responses)])
-        assert forecast is not None
-        pieces.append(forecast)
-    return as_scores(state, batch, _joined(pieces))
+    step = _step(state) or _SCORED_REPLICATES // len(state.setup.responses)
+    for first in range(0, len(held), step):
+        after, piece = _absorb(after, held[first : first + step])
+        assert piece is not None
+        pieces.append(piece)
+    return _spread_over(batch, pieces)
 
 
-def as_scores(state: State, batch: Batch, forecast: Estimates | None) -> Scores:
-    measured = ~np.isnan(batch.y)
-    mean, deviation = np.full((2, *batch.y.shape), np.nan)
-    if forecast is not None and state.parameters is not None:
-        empty = forecast.status & _EMPTY > 0
-        mean[measured] = np.where(empty, np.nan, forecast.mean)
-        deviation[measured] = np.where(empty, np.inf, np.sqrt(np.maximum(forecast.variance, 0)))
-        if not state.parameters.variance_known.all():
-            deviation[measured & ~state.parameters.variance_known] = np.inf
-    return mean, deviation, (batch.y - mean) / np.where(deviation > 0, deviation, np.inf)
+def _step(state: State) -> int | None:
+    """A long batch must not swell the exact engine beyond its window, so it goes in steps."""
+    windowed = state.setup.window is not None and state.engine is not None and state.wants_exact(len(state.engine))
+    return min(256, _SCORED_REPLICATES // len(state.setup.responses)) if windowed else None
+
+
+def _scored(state: State, rows: Rows, forecast: Estimates) -> Floats:
+    """(3, readings) forecast, standard deviation and score."""
+    mean, variance, status = forecast
+    variance, known = np.maximum(variance, 0), state.fitted_parameters.variance_known
+    if state.calibrator is not None:
+        variance *= state.calibrator.factors(rows.sites, mean)
+    if np.count_nonzero(status) or not known.all():
+        empty = status & _EMPTY > 0
+        mean, variance[empty | ~known[rows.sites.response]] = np.where(empty, np.nan, mean), np.inf
+    deviation = np.sqrt(variance)
+    return np.array([mean, deviation, (rows.y - mean) / np.where(deviation, deviation, np.inf)])
+
+
+def _spread_over(batch: Batch, pieces: list[Floats]) -> Scores:
+    if len(pieces) == 1 and pieces[0].shape[1] == batch.y.size:
+        return pieces[0].reshape(3, *batch.y.shape)
+    scores = np.full((3, *batch.y.shape), np.nan)
+    scores[:, ~np.isnan(batch.y)] = np.hstack([np.empty((3, 0)), *pieces])
+    return scores
 
 
 def forget(state: State, ids: Ints) -> State:
@@ -170,12 +188,8 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     return replace(changed, version=state.version + 1, watch=watch)
 
 
-def _joined(pieces: list[Estimates]) -> Estimates | None:
-    return Estimates(*map(np.concatenate, zip(*pieces, strict=True))) if pieces else None
-
-
 def _refuse_conflicts(state: State, batch: Batch) -> None:
-    if (batch.channel == EXACT).any():
+    if np.count_nonzero(batch.channel == EXACT):
         form = state.setup.covariance
         nugget = form is not None and any(leaf.family == "nugget" for leaf in form.leaves())
         refuse_conflicts(batch, state.readings, state.engine, state.space, nugget)
@@ -196,8 +210,8 @@ def _need(state: State, batch: Batch, forecast: Floats | None) -> str:
     return ""
 
 
-def _absorb(state: State, batch: Batch) -> tuple[State, Estimates | None]:
-    engine, forecast = state.engine, None
+def _absorb(state: State, batch: Batch) -> tuple[State, Floats | None]:
+    engine, scores = state.engine, None
     if engine is not None:
         rows = batch.readings()[0]
         new = pooling.distinct_and_new(engine, rows)
@@ -209,8 +223,9 @@ def _absorb(state: State, batch: Batch) -> tuple[State, Estimates | None]:
             engine = pooling.add(engine, rows)
         else:
             engine, forecast = pooling.add_scored(engine, rows, new)
-    state = replace(state, readings=state.readings.append(batch), engine=engine)
-    return _settled(_without(state, state.readings.expired(state.setup.window))), forecast
+            scores = _scored(state, rows, forecast)
+    state = state.holding(state.readings.append(batch), engine)
+    return _settled(_without(state, state.readings.expired(state.setup.window))), scores
 
 
 def _without(state: State, slots: Ints) -> State:

@@ -12,6 +12,7 @@ from onlinekrig.field.covariances import Covariance
 from onlinekrig.field.space import Space
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.model import changes, intake, refits
+from onlinekrig.model.report import Report
 from onlinekrig.model.results import Innovations
 from onlinekrig.model.setup import Setup
 from onlinekrig.model.snapshot import Reader, Snapshot
@@ -66,16 +67,14 @@ class Model(Reader):
             before, batch = changes.check(state, X, y, noise)
             after, scores = changes.observe(before, batch)
             self._move_to(after)
-        shape = batch.y.shape[: 1 if state.setup.single else 2]
-
-        def shaped() -> Any:
-            arrays = scores or changes.score_later(before, batch, self._fitted)
-            return tuple(array.reshape(shape) for array in arrays)
-
-        seen = Innovations(batch.id.copy(), state.setup.responses, shaped)
+        shape = (3, *batch.y.shape[: 1 if state.setup.single else 2])
         if scores is not None:
-            _ = seen.score  # lets go of the earlier state
-        return seen
+            return Innovations(batch.id.copy(), state.setup.responses, scores.reshape(shape))
+        return Innovations(
+            batch.id.copy(),
+            state.setup.responses,
+            lambda: changes.score_later(before, batch, self._fitted).reshape(shape),
+        )
 
     def forget(self, ids: Any) -> None:
         """Take observations back, as if they had never come. O(n²) each in the exact engine."""
@@ -87,10 +86,11 @@ class Model(Reader):
         with self._lock:
             self._move_to(changes.correct(self._state, intake.ids(ids), y, noise))
 
-    def fit(self) -> Any:
-        """Estimate the parameters now, from the observations held."""
+    def fit(self) -> Report:
+        """Estimate the parameters now, afresh, from the observations held."""
         with self._lock:
-            self._move_to(refits.refit(self._state))
+            self._move_to(refits.refit(self._state, refits.ASKED))
+            return Report(self._state)
 
     def save(self, path: str | Path) -> None:
         """Write the model to a file, atomically. `ok.load` reads it."""
@@ -120,8 +120,8 @@ class Model(Reader):
             return state
         with self._lock:
             state = self._state
-            if refits.due(state):
-                self._move_to(refits.refit(state))
+            if reason := refits.due(state):
+                self._move_to(refits.refit(state, reason))
             elif state.engine is None and state.parameters is not None:
                 self._move_to(state.with_engine(state.parameters))
             return self._state

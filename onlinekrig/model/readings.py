@@ -44,6 +44,9 @@ class Batch:
 
     def readings(self) -> tuple[Rows, Ints]:
         """A row for each measured value, and the observation that it belongs to."""
+        if self.y.shape[1] == 1 and not np.count_nonzero(np.isnan(self.y)):
+            sites = Sites(self.x, np.zeros(len(self.x), np.int32), self.parts)
+            return Rows.of(sites, self.y.ravel(), self.weight.ravel(), self.channel.ravel()), np.arange(len(self.x))
         measured = ~np.isnan(self.y)
         owner, response = np.nonzero(measured)
         sites = Sites(self.x[owner], response.astype(np.int32), self.parts[owner])

@@ -48,29 +48,25 @@ class Innovations:
     yet, that happens when one of the three is first read.
     """
 
-    def __init__(
-        self, ids: Ints, responses: tuple[str, ...], compute: Callable[[], tuple[Floats, Floats, Floats]]
-    ) -> None:
-        self.ids, self.responses = ids, responses
-        self._pending: Any = compute
+    def __init__(self, ids: Ints, responses: tuple[str, ...], scores: Floats | Callable[[], Floats]) -> None:
+        self.ids, self.responses, self._scores = ids, responses, scores
 
-    @cached_property
-    def _arrays(self) -> tuple[Floats, Floats, Floats]:
-        arrays: tuple[Floats, Floats, Floats] = self._pending()
-        self._pending = None  # it may hold an old state of the model
-        return arrays
+    def _part(self, which: int) -> Floats:
+        if callable(self._scores):
+            self._scores = self._scores()
+        return np.asarray(self._scores[which])
 
     @property
     def forecast(self) -> Floats:
-        return self._arrays[0]
+        return self._part(0)
 
     @property
     def std(self) -> Floats:
-        return self._arrays[1]
+        return self._part(1)
 
     @property
     def score(self) -> Floats:
-        return self._arrays[2]
+        return self._part(2)
 
     @property
     def skipped(self) -> int:

@@ -8,18 +8,16 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.leave_out import leave_out
-from onlinekrig.engines.prior import Estimates
-from onlinekrig.field import functionals
+from onlinekrig.errors import unknown_name
 from onlinekrig.field.covariances import Covariance
-from onlinekrig.field.sites import Sites
-from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.fitting.forms import spatial_factors
+from onlinekrig.fitting.variogram import Variogram, variogram
 from onlinekrig.model.drift_estimate import drift_estimate
-from onlinekrig.model.pooling import Engine
+from onlinekrig.model.finishing import finish, reading_noise, targets
+from onlinekrig.model.report import Report
 from onlinekrig.model.results import DriftEstimate, Prediction
 from onlinekrig.model.state import State
 from onlinekrig.status import Status
-
-_EMPTY, _UNKNOWN = np.uint8(Status.EMPTY), np.uint8(Status.VARIANCE_UNKNOWN)
 
 
 class Reader:
@@ -60,24 +58,24 @@ class Reader:
     @property
     def covariance(self) -> Covariance:
         """The covariance in use, with every number filled in."""
-        return parameters_of(self._fitted()).covariance
+        return self._fitted().fitted_parameters.covariance
 
     @property
     def noise(self) -> Any:
         """The noise variance in use: a number, or an array for a list of responses."""
         state = self._fitted()
-        noise = parameters_of(state).noise[: len(state.setup.responses)]
+        noise = state.fitted_parameters.noise[: len(state.setup.responses)]
         return float(noise[0]) if state.setup.single else noise.copy()
 
     @property
     def engine(self) -> str:
         """Which engine is in use: "exact" or "local"."""
-        return "exact" if isinstance(engine_of(self._fitted()), ExactEngine) else "local"
+        return "exact" if isinstance(self._fitted().fitted_engine, ExactEngine) else "local"
 
     @property
     def regularization(self) -> float:
         """The share that the exact engine added to each variance to stay positive definite."""
-        return engine_of(self._fitted()).jitter
+        return self._fitted().fitted_engine.jitter
 
     def predict(self, at: Any, *, include_noise: bool = False) -> Prediction:
         """The field at points or functionals, or with `include_noise` a new reading there.
@@ -86,25 +84,31 @@ class Reader:
         """
         state = self._fitted()
         sites, shape = targets(state, at)
-        return finish(state, sites, engine_of(state).predict(sites), shape, include_noise)
+        return finish(
+            state,
+            sites,
+            state.fitted_engine.predict(sites),
+            shape,
+            reading_noise(state, sites) if include_noise else None,
+        )
 
     def predict_mean(self, at: Any) -> Floats:
         """The mean alone. The exact engine then uses the dual form, O(n) a target."""
         state = self._fitted()
         sites, shape = targets(state, at)
-        return finish(state, sites, engine_of(state).predict(sites, False), shape, False).mean
+        mean, _, status = state.fitted_engine.predict(sites, False)
+        return np.where(status & Status.EMPTY.value, np.nan, mean).reshape(shape)
 
     def cross_validate(self, *, include_noise: bool = False) -> Prediction:
         """Each held observation, in the order of `ids`, predicted from all the others."""
         state = self._fitted()
-        engine, batch = engine_of(state), state.readings.all()
+        engine, batch = state.fitted_engine, state.readings.all()
         readings, owner = batch.readings()
         estimates = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
-        if include_noise:
-            estimates = estimates._replace(variance=np.maximum(estimates.variance, 0) + engine.prior.noise.of(readings))
-        flat = finish(state, readings.sites, estimates, (len(owner),), False)
+        noise = engine.prior.noise.of(readings) if include_noise else None
+        flat = finish(state, readings.sites, estimates, (len(owner),), noise)
         mean, variance = np.full((2, *batch.y.shape), np.nan)
-        status, measured = np.full(batch.y.shape, _EMPTY), ~np.isnan(batch.y)
+        status, measured = np.full(batch.y.shape, Status.EMPTY, np.uint8), ~np.isnan(batch.y)
         mean[measured], variance[measured], status[measured] = flat.mean, flat.variance, flat.status
         shape = batch.y.shape[: 1 if state.setup.single else 2]
         return replace(flat, mean=mean.reshape(shape), variance=variance.reshape(shape), status=status.reshape(shape))
@@ -112,6 +116,19 @@ class Reader:
     def drift_estimate(self) -> DriftEstimate:
         """The drift's coefficients over all the data, with their standard errors."""
         return drift_estimate(self._fitted())
+
+    def report(self) -> Report:
+        """Parameters with standard errors, cross-validated skill, and warnings."""
+        return Report(self._fitted())
+
+    def variogram(self, response: str | None = None, *, direction: float | None = None, bins: int = 15) -> Variogram:
+        """The empirical variogram beside the model's. `direction` is in degrees, as `angle` is."""
+        state = self._fitted()
+        if response is not None and response not in self.responses:
+            raise unknown_name("response", response, self.responses)
+        rows = state.fitted_engine.live_rows()
+        own = rows[rows.sites.response == self.responses.index(response or self.responses[0])]
+        return variogram(state.fitted_engine.prior, own, spatial_factors(state.problem(own)), direction, bins)
 
     def __repr__(self) -> str:
         state = self._state
@@ -131,52 +148,3 @@ class Snapshot(Reader):
 
     def __init__(self, state: State) -> None:
         self._state = state
-
-
-def engine_of(state: State) -> Engine:
-    assert state.engine is not None
-    return state.engine
-
-
-def parameters_of(state: State) -> Parameters:
-    assert state.parameters is not None
-    return state.parameters
-
-
-def targets(state: State, at: Any) -> tuple[Sites, tuple[int, ...]]:
-    """Functionals for every response, and the shape of their results."""
-    setup = state.setup
-    _, x, parts = functionals.encode(at, state.space, setup.responses)
-    named = functionals.named_response(at, setup.responses)
-    return for_responses(state, x, parts, named)
-
-
-def for_responses(state: State, x: Floats, parts: Floats, named: int | None = None) -> tuple[Sites, tuple[int, ...]]:
-    q = len(state.setup.responses)
-    if named is not None or q == 1:
-        sites = Sites(x, np.full(len(x), named or 0, np.int32), parts)
-    else:
-        sites = Sites(
-            np.repeat(x, q, axis=0), np.tile(np.arange(q, dtype=np.int32), len(x)), np.repeat(parts, q, axis=0)
-        )
-    engine_of(state).prior.check(sites)
-    return sites, (len(x),) if named is not None or state.setup.single else (len(x), q)
-
-
-def finish(state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], include_noise: bool) -> Prediction:
-    """An engine's numbers as users get them."""
-    (mean, variance, status), parameters = estimates, parameters_of(state)
-    variance = np.maximum(variance, 0.0)
-    if include_noise:
-        channel = state.channels.of(sites, state.setup)[1]
-        known = channel < len(parameters.noise)
-        variance += np.append(parameters.noise, [0.0, 0.0])[np.where(known, channel, sites.response)]
-    if not parameters.variance_known.all():
-        unknown = ~parameters.variance_known[sites.response]
-        variance[unknown], status = np.inf, status | unknown * _UNKNOWN
-    if status.any():
-        empty = status & _EMPTY > 0
-        mean, variance[empty], status = (np.where(empty, np.nan, mean), np.nan, np.where(empty, _EMPTY, status))
-    return Prediction(
-        mean.reshape(shape), variance.reshape(shape), status.reshape(shape), state.version, state.setup.responses
-    )

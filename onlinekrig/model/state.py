@@ -15,7 +15,9 @@ from onlinekrig.errors import InputError
 from onlinekrig.field.covariances import Gaussian, has_unknowns, is_free
 from onlinekrig.field.drift import Drift
 from onlinekrig.field.kernel import Kernel
+from onlinekrig.field.metric import Metric
 from onlinekrig.field.space import Space
+from onlinekrig.fitting.calibration import Calibrator
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.problem import Problem
@@ -41,6 +43,17 @@ class State:
     version: int = 0
     next_id: int = 0
     skipped: int = 0
+    calibrator: Calibrator | None = None
+
+    @property
+    def fitted_engine(self) -> Engine:
+        assert self.engine is not None
+        return self.engine
+
+    @property
+    def fitted_parameters(self) -> Parameters:
+        assert self.parameters is not None
+        return self.parameters
 
     @classmethod
     def new(cls, setup: Setup, space: Space) -> "State":
@@ -54,6 +67,23 @@ class State:
         known = np.ones(len(setup.responses), bool)
         return replace(
             state, estimated=False, parameters=Parameters(trial.kernel.covariance, trial.noise.variances, known, known)
+        )
+
+    def holding(self, readings: Readings, engine: Engine | None) -> "State":
+        """As `replace` would give, at a third of the cost, which counts for single rows."""
+        return State(
+            self.setup,
+            self.space,
+            readings,
+            self.channels,
+            self.estimated,
+            self.parameters,
+            engine,
+            self.watch,
+            self.version,
+            self.next_id,
+            self.skipped,
+            self.calibrator,
         )
 
     def trial_prior(self) -> Prior:
@@ -98,7 +128,8 @@ class State:
         prior, rows = self.prior(parameters), self.rows().pooled()[0]
         prior.check(rows.sites)
         engine = self.engine_for(prior, rows, len(rows)) if plan is None else LocalEngine.build(prior, rows, plan)
-        return replace(self, parameters=parameters, engine=engine)
+        calibrator = Calibrator(parameters.calibrations, Metric.of(prior.kernel)) if parameters.calibrations else None
+        return replace(self, parameters=parameters, engine=engine, calibrator=calibrator)
 
     def wants_exact(self, rows: int) -> bool:
         return self.setup.neighbors is None or (self.setup.neighbors == "auto" and rows <= AUTO_EXACT_ROWS)

@@ -26,7 +26,8 @@ from onlinekrig.io.grid import Grid, Nodes, Tiling
 from onlinekrig.io.layers import parse_layers
 from onlinekrig.io.map_store import Ledger, Location, MapStore
 from onlinekrig.io.spec import spec_of
-from onlinekrig.model.snapshot import Reader, engine_of, for_responses, parameters_of
+from onlinekrig.model.finishing import for_responses
+from onlinekrig.model.snapshot import Reader
 from onlinekrig.model.state import State
 from onlinekrig_workers import tile_task
 from onlinekrig_workers.cluster import check_client, embedded_client, run_bounded
@@ -123,7 +124,7 @@ def write_map(
         signature=signature,
         model_version=state.version,
         observations=len(state.readings),
-        covariance=repr(parameters_of(state).covariance),
+        covariance=repr(state.fitted_parameters.covariance),
         source=f"onlinekrig {__version__}",
     )
     store.consolidate()
@@ -141,7 +142,7 @@ def _compute(
     client: Any,
     progress: Progress | None,
 ) -> None:
-    engine = engine_of(state)
+    engine = state.fitted_engine
     strata = sorted(engine.forests) if isinstance(engine, LocalEngine) else []
     job = tile_task.Job(uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state))
     edges = {
@@ -195,7 +196,7 @@ def _blas() -> Any:
 
 def _fingerprints(state: State, records: Floats) -> Ints:
     """For each record, 64 bits, never zero, that change if an observation in its reach does."""
-    engine = engine_of(state)
+    engine = state.fitted_engine
     if isinstance(engine, LocalEngine):
         sums = engine.in_reach(records)[0] if len(records) else np.empty(0, np.int64)
     else:
@@ -207,12 +208,12 @@ def _fingerprints(state: State, records: Floats) -> Ints:
 
 def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Floats) -> str:
     """All that a map depends on, but for the observations."""
-    engine, spec = engine_of(state), spec_of(state)
+    engine, spec = state.fitted_engine, spec_of(state)
     local = [asdict(engine.plan), sorted(engine.forests)] if isinstance(engine, LocalEngine) else engine.jitter
     described = [
         __version__,
         [spec[key] for key in ("factors", "drift", "mean", "lonlat")],
-        model_file.parameters_to(parameters_of(state)),
+        model_file.parameters_to(state.fitted_parameters),
         local,
         engine.prior.drift.values(corner).tolist(),
         [(first, matrix.tobytes().hex()) for first, matrix in state.channels.batches],

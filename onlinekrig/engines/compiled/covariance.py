@@ -304,3 +304,18 @@ def add_pair_sums(
             out[pair] += a_weight[atom] * dot(start(row), weights, count)
     keep(scratch)
     keep(row)
+
+
+@entry
+def linear_columns(x: Floats, response: Ints, origin: Floats, matrix: Floats) -> Floats:
+    """`as_columns` of the embedding `matrix @ (x - origin)`."""
+    stride = padded(len(x)) + LANES
+    columns = aligned((len(matrix) + 1) * stride).reshape(len(matrix) + 1, stride)
+    for i in range(len(x)):
+        columns[0, i] = response[i]
+    for c in range(len(matrix)):
+        for factor in range(len(origin)):
+            if matrix[c, factor] != 0:
+                for i in range(len(x)):
+                    columns[c + 1, i] += matrix[c, factor] * (x[i, factor] - origin[factor])
+    return columns

@@ -146,3 +146,37 @@ def absorb_drift_rows(
             if shrink == 0:
                 break
         out[i, 0], out[i, 1] = (g[terms] if shrink else np.nan), shrink
+
+
+@entry
+def innovation_step(packed: Floats, links: Floats, solved: Floats, variance: float, design: Floats) -> float:
+    """One step of the innovations algorithm. `links` (1, n) comes in as a new row's covariances with
+    the others and leaves as its row of L; `design` (1, columns) leaves as its row of L⁻¹[F, y].
+
+    Returns the new diagonal entry of L, the innovation's standard deviation; zero if there is none.
+    """
+    solve_lower(packed, links)
+    left = variance - dot(start(links), start(links), links.shape[1])
+    if not left > 0:
+        return 0.0
+    for column in range(design.shape[1]):
+        explained = 0.0
+        for j in range(links.shape[1]):
+            explained += links[0, j] * solved[j, column]
+        design[0, column] = (design[0, column] - explained) / math.sqrt(left)
+    return math.sqrt(left)
+
+
+@entry
+def invert_echelon(upper: Floats, known: Floats) -> Floats:
+    """The inverse of the square part of `upper` on the terms where `known` has a pivot; zero elsewhere."""
+    terms = len(upper)
+    inverse = np.zeros((terms, terms))
+    for column in range(terms):
+        for row in range(column, -1, -1):
+            if known[column, column] != 0 and known[row, row] != 0:
+                rest = 1.0 if row == column else 0.0
+                for j in range(row + 1, column + 1):
+                    rest -= upper[row, j] * inverse[j, column]
+                inverse[row, column] = rest / upper[row, row]
+    return inverse

@@ -1,0 +1,135 @@
+"""Choosing a covariance's shape, one step at a time, by a penalized criterion."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from onlinekrig.field.covariances import Covariance
+from onlinekrig.fitting import forms
+from onlinekrig.fitting.forms import Shape
+from onlinekrig.fitting.optimize import Optimum, optimize
+from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.template import Key, Template
+from onlinekrig.fitting.vecchia import Conditionals
+
+EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
+EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
+_CHOICE_TERMS, _FIT_TERMS = 8000, 40_000
+_PENALTY = 2.0  # log-likelihood that one more unknown must gain: between AIC and BIC
+_ROUGH = 0.02  # the tolerance while shapes are compared
+
+Values = Mapping[Key, float]
+
+
+@dataclass(frozen=True)
+class Choice:
+    shape: Shape
+    optimum: Optimum
+
+
+@dataclass(frozen=True)
+class Chooser:
+    given: Covariance | None
+    problem: Problem
+
+    @property
+    def prior_weight(self) -> float:
+        """The weak prior fades out for a covariance that the user named, whose fit is then textbook."""
+        return 1.0 if self.given is None else max(1 - len(self.problem.rows) / 300, 0.0)
+
+    def choose(self) -> Choice:
+        open_anisotropy = forms.has_open_anisotropy(self.given, self.problem)
+        shape = Shape("none" if open_anisotropy else "by factor")
+        terms = self._terms(shape, {}, _CHOICE_TERMS, EXACT_CHOICE_ROWS)
+        best = self._fit(shape, {}, terms)
+        if terms is None:  # small samples have several optima: also start short, and start long and noisy
+            for scale, noise in ((0.15, 1.0), (3.0, 15.0)):
+                template = best.optimum.template
+                start = _scaled(template.named(template.start), scale=scale, noise=noise)
+                best = self._better(best, self._fit(shape, start, terms), terms)
+        else:  # the neighbours were picked in a metric that was only a guess
+            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS, EXACT_CHOICE_ROWS)
+            best = self._fit(shape, best.optimum.values, terms)
+        first = best.optimum.values
+        for anisotropy in ("by factor", "rotated") if open_anisotropy else ():
+            best = self._better(best, self._fit(Shape(anisotropy), first, terms), terms)
+        if self.given is None:
+            single = best
+            for structure, guess in self._structures(single):
+                best = self._better(best, self._fit(replace(single.shape, structure=structure), guess, terms), terms)
+        return self.finish(best.shape, best.optimum.values)
+
+    def finish(self, shape: Shape, start: Values) -> Choice:
+        """Fit one shape on the best likelihood that is affordable, from a good start."""
+        guide = self._terms(shape, start, _FIT_TERMS, EXACT_CHOICE_ROWS)
+        form, exact = forms.form_of(self.given, shape, self.problem), len(self.problem.rows) <= self._exact_rows
+        return Choice(
+            shape,
+            optimize(
+                form,
+                self.problem,
+                start,
+                terms=None if exact else guide,
+                guide=guide if exact else None,
+                prior_weight=self.prior_weight,
+            ),
+        )
+
+    @property
+    def _exact_rows(self) -> int:
+        return EXACT_FIT_ROWS if self.problem.rows.sites.all_plain else EXACT_FIT_ROWS // 4
+
+    def _terms(self, shape: Shape, values: Values, most: int, beyond: int) -> Conditionals | None:
+        problem = self.problem
+        if len(problem.rows) <= beyond:
+            return None
+        template = Template(forms.form_of(self.given, shape, problem), problem)
+        compiled = problem.rows.sites.all_plain and not problem.batches
+        return Conditionals.choose(
+            problem, problem.prior(*template.build(template.start_from(values))), most if compiled else 500
+        )
+
+    def _fit(self, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
+        form = forms.form_of(self.given, shape, self.problem)
+        return Choice(
+            shape, optimize(form, self.problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=_ROUGH)
+        )
+
+    def _better(self, held: Choice, rival: Choice, terms: Conditionals | None) -> Choice:
+        # A sampled term stands for several, and its noise counts as often.
+        penalty = max(_PENALTY, math.log(len(self.problem.rows)) / 3) * (1.0 if terms is None else terms.weights.max())
+        added = len(rival.optimum.theta) - len(held.optimum.theta)
+        return rival if rival.optimum.cost + penalty * added < held.optimum.cost - _ROUGH else held
+
+    def _structures(self, single: Choice) -> list[tuple[str, Values]]:
+        """Richer structures, each with a start made from the single term's fit."""
+        problem, values = self.problem, single.optimum.values
+        if len(problem.rows) < 40:
+            return []
+        second = 2 if any(key.kind == "deviation" for key in values) else 1  # the next term's amplitude
+        sizes = {
+            key._replace(owner=second): v for key, v in values.items() if key.kind in ("variance", "deviation", "link")
+        }
+        scales = {key._replace(owner=1): v for key, v in values.items() if key.kind == "scale"}
+        found: list[tuple[str, Values]] = [
+            (
+                "nested",
+                {**_scaled(values, scale=0.6, size=0.5), **_scaled(sizes, size=0.5), **_scaled(scales, scale=8)},
+            ),
+            (
+                "nested",
+                {
+                    **_scaled(values, scale=2, size=0.7, noise=0.5),
+                    **_scaled(sizes, size=0.3),
+                    **_scaled(scales, scale=0.2),
+                },
+            ),
+        ]
+        if problem.space.time_index is not None and len(problem.space.axes) > 1:
+            found += [("separable", {}), ("layered", _scaled(values, size=0.6, noise=0.7))]
+        return found
+
+
+def _scaled(values: Values, scale: float = 1.0, size: float = 1.0, noise: float = 1.0) -> dict[Key, float]:
+    factors = {"scale": scale, "variance": size, "deviation": size, "noise": noise}
+    return {key: value * factors.get(key.kind, 1.0) for key, value in values.items()}

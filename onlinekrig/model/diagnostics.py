@@ -1,0 +1,90 @@
+"""Measurements of a fitted model: its errors, its ranges, and which factors matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from onlinekrig.arrays import Floats
+from onlinekrig.engines.leave_out import leave_out
+from onlinekrig.field.sites import Sites
+from onlinekrig.model.finishing import finish
+from onlinekrig.model.state import State
+
+_MOST_LEFT_OUT = 10_000  # observations; more are sampled
+_PROBES = 400
+
+
+class LeftOut(NamedTuple):
+    """One response's readings, each predicted from the other observations, noise included."""
+
+    observed: Floats
+    mean: Floats
+    std: Floats
+
+    @property
+    def scores(self) -> Floats:
+        return (self.observed - self.mean) / self.std
+
+    def summary(self) -> dict[str, float]:
+        """`skill` is the share of the variance that the predictions explain."""
+        if not len(self.observed):
+            return dict.fromkeys(("rmse", "crps", "skill", "coverage"), np.nan)
+        z, squared = self.scores, np.mean((self.observed - self.mean) ** 2)
+        crps = self.std * (z * (2 * ndtr(z) - 1) + np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi) - 1 / np.sqrt(np.pi))
+        return {
+            "rmse": float(np.sqrt(squared)),
+            "crps": float(crps.mean()),
+            "skill": float(1 - squared / self.observed.var()) if self.observed.var() else np.nan,
+            "coverage": float(np.mean(np.abs(z) <= 1.959964)),
+        }
+
+
+def left_out(state: State) -> list[LeftOut]:
+    batch, engine = state.readings.all(), state.fitted_engine
+    batch = batch[np.sort(np.random.default_rng(0).permutation(len(batch))[:_MOST_LEFT_OUT])]
+    readings, owner = batch.readings()
+    estimates = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
+    predicted = finish(state, readings.sites, estimates, (len(owner),), engine.prior.noise.of(readings))
+    usable = np.isfinite(predicted.std) & (predicted.std > 0)
+    usable &= readings.sites.plain if readings.sites.plain.any() else True
+    chosen = [usable & (readings.sites.response == response) for response in range(len(state.setup.responses))]
+    return [LeftOut(readings.y[own], predicted.mean[own], predicted.std[own]) for own in chosen]
+
+
+def practical_ranges(state: State) -> dict[str, float]:
+    """Along each factor, where the correlation first falls to 0.05; infinite if it never does."""
+    space, prior = state.space, state.fitted_engine.prior
+    ranges = {}
+    for axis in space.axes:
+        column, name = axis.factors[0], ", ".join(space.names[factor] for factor in axis.factors)
+        if axis.kind == "category" or not any(column in element.factors for element in prior.kernel.elements):
+            continue
+        ranges[name] = np.inf
+        if prior.kernel.intrinsic or not np.isfinite(prior.resolution[column]):
+            continue
+        x = np.zeros((2002, len(space.names)))
+        x[1:, column] = prior.resolution[column] * np.concatenate([[1e-40], np.geomspace(1e-3, 1e7, 2000)])
+        x[:, column] = np.minimum(x[:, column], 180.0 if axis.kind == "sphere" else np.inf)
+        z = space.coordinates(x)
+        covariances = prior.cross(Sites.points(x[:1]), Sites.points(x[1:]), z[0])[0]
+        below = np.flatnonzero(covariances <= 0.05 * covariances[0])
+        if len(below):
+            ranges[name] = float(np.linalg.norm(z[below[0] + 1] - z[0]))
+    return ranges
+
+
+def importance(state: State) -> dict[str, float]:
+    """Each factor's share of the change in the predicted mean when factors are shuffled in turn."""
+    x, random = state.readings.all().x, np.random.default_rng(0)
+    effects = np.zeros((len(state.space.names), len(state.setup.responses)))
+    if len(x):
+        here, there = x[random.integers(0, len(x), (2, _PROBES))]
+        for response in range(effects.shape[1]):
+            base = state.fitted_engine.predict(Sites.points(here, response), False).mean
+            for column in range(len(effects)):
+                moved = np.where(np.arange(len(effects)) == column, there, here)
+                change = state.fitted_engine.predict(Sites.points(moved, response), False).mean - base
+                effects[column, response] = np.nansum(np.where(np.abs(change) > 1e-12 * np.abs(base), change, 0) ** 2)
+    shares = (effects / np.maximum(effects.sum(axis=0), 1e-300)).mean(axis=1)
+    return dict(zip(state.space.names, shares.tolist(), strict=True))

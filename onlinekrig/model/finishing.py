@@ -1,0 +1,65 @@
+"""From users' targets to an engine's, and from an engine's numbers to users' results."""
+
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.arrays import Floats
+from onlinekrig.engines.exact import MAX_ROWS
+from onlinekrig.engines.prior import Estimates
+from onlinekrig.field import functionals
+from onlinekrig.field.atoms import subdivided
+from onlinekrig.field.sites import Sites
+from onlinekrig.model.results import Prediction
+from onlinekrig.model.state import State
+from onlinekrig.status import Status
+
+_EMPTY, _UNKNOWN = np.uint8(Status.EMPTY), np.uint8(Status.VARIANCE_UNKNOWN)
+
+
+def targets(state: State, at: Any) -> tuple[Sites, tuple[int, ...]]:
+    """Functionals for every response, and the shape of their results."""
+    responses = state.setup.responses
+    _, x, parts = functionals.encode(at, state.space, responses)
+    return for_responses(state, x, parts, functionals.named_response(at, responses))
+
+
+def for_responses(state: State, x: Floats, parts: Floats, named: int | None = None) -> tuple[Sites, tuple[int, ...]]:
+    q, engine = len(state.setup.responses), state.fitted_engine
+    if parts.size and parts[:, :, 2 + 2 * x.shape[1] :].any() and len(engine) <= MAX_ROWS:
+        data = engine.live_rows().sites
+        parts = subdivided(x, parts, np.unique(data.x[data.plain], axis=0), engine.prior.kernel)
+    if named is not None or q == 1:
+        sites = Sites(x, np.full(len(x), named or 0, np.int32), parts)
+    else:
+        sites = Sites(
+            np.repeat(x, q, axis=0), np.tile(np.arange(q, dtype=np.int32), len(x)), np.repeat(parts, q, axis=0)
+        )
+    engine.prior.check(sites)
+    return sites, (len(x),) if named is not None or state.setup.single else (len(x), q)
+
+
+def reading_noise(state: State, sites: Sites) -> Floats:
+    """(n,) the noise variance of a new reading of each functional."""
+    noise, channel = state.fitted_parameters.noise, state.channels.of(sites, state.setup)[1]
+    return np.append(noise, [0.0, 0.0])[np.where(channel < len(noise), channel, sites.response)]
+
+
+def finish(
+    state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], noise: Floats | None = None
+) -> Prediction:
+    (mean, variance, status), known = estimates, state.fitted_parameters.variance_known
+    variance = np.maximum(variance, 0.0)
+    if noise is not None:
+        variance += noise
+    if state.calibrator is not None:
+        variance *= state.calibrator.factors(sites, mean)
+    if not known.all():
+        unknown = ~known[sites.response]
+        variance[unknown], status = np.inf, status | unknown * _UNKNOWN
+    if np.count_nonzero(status):
+        empty = status & _EMPTY > 0
+        mean, variance[empty], status = np.where(empty, np.nan, mean), np.nan, np.where(empty, _EMPTY, status)
+    return Prediction(
+        mean.reshape(shape), variance.reshape(shape), status.reshape(shape), state.version, state.setup.responses
+    )
