@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import arguments, row, scores, seconds, table
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import onlinekrig as ok
+from common import arguments, row, scores, seconds, table
 from onlinekrig.arrays import Floats
 
 Scores = tuple[float, float, float]
@@ -28,14 +28,21 @@ def ours(train: Any, test: Any, factors: list[str], response: str) -> tuple[Scor
 def scikit_learn(split: Split, nu: float, by_factor: bool) -> Scores:
     x, y, at, truth = split
     centre, spread = x.mean(axis=0), x.std(axis=0) if by_factor else x.std(axis=0).mean()
-    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(x.shape[1]) if by_factor else 1.0, nu=nu) + kernels.WhiteKernel(0.1, (1e-8, 10))
+    kernel = kernels.ConstantKernel() * kernels.Matern(
+        np.ones(x.shape[1]) if by_factor else 1.0, nu=nu
+    ) + kernels.WhiteKernel(0.1, (1e-8, 10))
     peer = GaussianProcessRegressor(kernel, normalize_y=True).fit((x - centre) / spread, y)
     return scores(truth, *peer.predict((at - centre) / spread, return_std=True))
 
 
 def _warm() -> None:
     x = np.random.default_rng(0).random((2100, 2))
-    ours({"a": x[:, 0], "b": x[:, 1], "z": np.sin(9 * x[:, 0]) + x[::-1, 1]}, {"a": [0.5], "b": [0.5], "z": [0.0]}, ["a", "b"], "z")
+    ours(
+        {"a": x[:, 0], "b": x[:, 1], "z": np.sin(9 * x[:, 0]) + x[::-1, 1]},
+        {"a": [0.5], "b": [0.5], "z": [0.0]},
+        ["a", "b"],
+        "z",
+    )
 
 
 def satellite() -> None:
@@ -52,10 +59,21 @@ def gpboost() -> None:
 
     train, test = table("satellite-train.csv.gz"), table("satellite-test.csv.gz")
     began = time.perf_counter()
-    peer = gpboost.GPModel(gp_coords=train[["lon", "lat"]].to_numpy(), cov_function="exponential", gp_approx="vecchia", num_neighbors=30)
+    peer = gpboost.GPModel(
+        gp_coords=train[["lon", "lat"]].to_numpy(), cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+    )
     peer.fit(train["temp"].to_numpy(), np.ones((len(train), 1)))
-    predicted = peer.predict(gp_coords_pred=test[["lon", "lat"]].to_numpy(), X_pred=np.ones((len(test), 1)), predict_var=True, predict_response=True)
-    row("GPBoost", *scores(test["temp"].to_numpy(), predicted["mu"], np.sqrt(predicted["var"])), time.perf_counter() - began)
+    predicted = peer.predict(
+        gp_coords_pred=test[["lon", "lat"]].to_numpy(),
+        X_pred=np.ones((len(test), 1)),
+        predict_var=True,
+        predict_response=True,
+    )
+    row(
+        "GPBoost",
+        *scores(test["temp"].to_numpy(), predicted["mu"], np.sqrt(predicted["var"])),
+        time.perf_counter() - began,
+    )
 
 
 def tables() -> None:
@@ -83,7 +101,11 @@ def _small_splits(name: str, seed: int) -> Split:
     else:
         n = (100, 200, 300, 500)[seed % 4]
         x = random.random((n + 400, 2))
-        kernel = {"rough": kernels.Matern(0.2, nu=0.5), "smooth": kernels.Matern(0.2, nu=2.5), "stretched": kernels.Matern([0.4, 0.1], nu=1.5)}[name]
+        kernel = {
+            "rough": kernels.Matern(0.2, nu=0.5),
+            "smooth": kernels.Matern(0.2, nu=2.5),
+            "stretched": kernels.Matern([0.4, 0.1], nu=1.5),
+        }[name]
         turn = random.uniform(0, np.pi)
         turned = x @ np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         y = np.linalg.cholesky(kernel(turned) + 0.01 * np.eye(len(x))) @ random.normal(size=len(x))
@@ -100,7 +122,9 @@ def small_samples() -> None:
         frames = [[{"a": x[:, 0], "b": x[:, 1], "z": y} for x, y in (split[:2], split[2:])] for split in splits]
         own = np.mean([ours(train, test, ["a", "b"], "z")[0] for train, test in frames], axis=0)
         peers = {
-            f"ν = {nu}, {1 + by_factor} scale(s)": np.mean([scikit_learn(split, nu, by_factor) for split in splits], axis=0)
+            f"ν = {nu}, {1 + by_factor} scale(s)": np.mean(
+                [scikit_learn(split, nu, by_factor) for split in splits], axis=0
+            )
             for nu in (0.5, 1.5, 2.5)
             for by_factor in (False, True)
         }
@@ -122,9 +146,18 @@ def exact_fit() -> None:
         model = ok.Model(list("abcde"), covariance=ok.Matern(2.5), drift=None, criterion="ml")
         model.observe(x, y)
         own = seconds(model.fit)
-        peer = GaussianProcessRegressor(kernels.ConstantKernel() * kernels.Matern(np.ones(5), nu=2.5) + kernels.WhiteKernel(0.1))
+        peer = GaussianProcessRegressor(
+            kernels.ConstantKernel() * kernels.Matern(np.ones(5), nu=2.5) + kernels.WhiteKernel(0.1)
+        )
         theirs = seconds(lambda: peer.fit(x, y))  # noqa: B023
-        row(seed, own, f"{model.report().log_likelihood:.3f}", theirs, f"{peer.log_marginal_likelihood_value_:.3f}", theirs / own)
+        row(
+            seed,
+            own,
+            f"{model.report().log_likelihood:.3f}",
+            theirs,
+            f"{peer.log_marginal_likelihood_value_:.3f}",
+            theirs / own,
+        )
 
 
 def jura() -> None:
@@ -140,4 +173,14 @@ def jura() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
-    arguments(__doc__, {"satellite": satellite, "gpboost": gpboost, "tables": tables, "small-samples": small_samples, "exact-fit": exact_fit, "jura": jura})
+    arguments(
+        __doc__,
+        {
+            "satellite": satellite,
+            "gpboost": gpboost,
+            "tables": tables,
+            "small-samples": small_samples,
+            "exact-fit": exact_fit,
+            "jura": jura,
+        },
+    )

@@ -1,10 +1,14 @@
 """SciPy's BLAS on slices of row-major arrays, in place and without the GIL."""
 
 import ctypes
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from numba.extending import get_cython_function_address
+from threadpoolctl import ThreadpoolController
 
 from onlinekrig.arrays import Floats
 
@@ -38,3 +42,32 @@ def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
 def solve_rows(out: Floats, lower: Floats) -> None:
     """Replace each row v of `out` by lower⁻¹ v."""
     _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
+
+
+class _Threads:
+    """Idle BLAS threads spin, which starves our own. The limit is one for the whole process, so it
+    is set by the first user to come and lifted by the last to go.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def single(self, wanted: bool = True) -> Iterator[None]:
+        with self._lock:
+            self._users += wanted
+            if wanted and self._users == 1:
+                self._controller = self._controller or ThreadpoolController()
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= wanted
+                if wanted and not self._users:
+                    self._limit.restore_original_limits()
+
+
+single_thread = _Threads().single

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from onlinekrig.engines import blas
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting import forms
 from onlinekrig.fitting.forms import Shape
@@ -14,7 +15,7 @@ from onlinekrig.fitting.vecchia import Conditionals
 
 EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
 EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
-_CHOICE_TERMS, _FIT_TERMS = 8000, 40_000
+_CHOICE_TERMS, _FIT_TERMS = 6000, 30_000
 _PENALTY = 2.0  # log-likelihood that one more unknown must gain: between AIC and BIC
 _ROUGH = 0.02  # the tolerance while shapes are compared
 
@@ -40,7 +41,7 @@ class Chooser:
     def choose(self) -> Choice:
         open_anisotropy = forms.has_open_anisotropy(self.given, self.problem)
         shape = Shape("none" if open_anisotropy else "by factor")
-        terms = self._terms(shape, {}, _CHOICE_TERMS, EXACT_CHOICE_ROWS)
+        terms = self._terms(shape, {}, _CHOICE_TERMS // 4)
         best = self._fit(shape, {}, terms)
         if terms is None:  # small samples have several optima: also start short, and start long and noisy
             for scale, noise in ((0.15, 1.0), (3.0, 15.0)):
@@ -48,7 +49,7 @@ class Chooser:
                 start = _scaled(template.named(template.start), scale=scale, noise=noise)
                 best = self._better(best, self._fit(shape, start, terms), terms)
         else:  # the neighbours were picked in a metric that was only a guess
-            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS, EXACT_CHOICE_ROWS)
+            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS)
             best = self._fit(shape, best.optimum.values, terms)
         first = best.optimum.values
         for anisotropy in ("by factor", "rotated") if open_anisotropy else ():
@@ -61,27 +62,28 @@ class Chooser:
 
     def finish(self, shape: Shape, start: Values) -> Choice:
         """Fit one shape on the best likelihood that is affordable, from a good start."""
-        guide = self._terms(shape, start, _FIT_TERMS, EXACT_CHOICE_ROWS)
+        guide = self._terms(shape, start, _FIT_TERMS)
         form, exact = forms.form_of(self.given, shape, self.problem), len(self.problem.rows) <= self._exact_rows
-        return Choice(
-            shape,
-            optimize(
-                form,
-                self.problem,
-                start,
-                terms=None if exact else guide,
-                guide=guide if exact else None,
-                prior_weight=self.prior_weight,
-            ),
-        )
+        with blas.single_thread(not exact or len(self.problem.rows) < 700):
+            return Choice(
+                shape,
+                optimize(
+                    form,
+                    self.problem,
+                    start,
+                    terms=None if exact else guide,
+                    guide=guide if exact else None,
+                    prior_weight=self.prior_weight,
+                ),
+            )
 
     @property
     def _exact_rows(self) -> int:
         return EXACT_FIT_ROWS if self.problem.rows.sites.all_plain else EXACT_FIT_ROWS // 4
 
-    def _terms(self, shape: Shape, values: Values, most: int, beyond: int) -> Conditionals | None:
+    def _terms(self, shape: Shape, values: Values, most: int) -> Conditionals | None:
         problem = self.problem
-        if len(problem.rows) <= beyond:
+        if len(problem.rows) <= EXACT_CHOICE_ROWS:
             return None
         template = Template(forms.form_of(self.given, shape, problem), problem)
         compiled = problem.rows.sites.all_plain and not problem.batches
@@ -91,9 +93,16 @@ class Chooser:
 
     def _fit(self, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
         form = forms.form_of(self.given, shape, self.problem)
-        return Choice(
-            shape, optimize(form, self.problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=_ROUGH)
-        )
+        # A noise that has fallen to nothing has no gradient to rise again by.
+        start = {
+            key: max(value, 1e-4 * self.problem.channel_variances[key.owner]) if key.kind == "noise" else value
+            for key, value in start.items()
+        }
+        with blas.single_thread():
+            return Choice(
+                shape,
+                optimize(form, self.problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=_ROUGH),
+            )
 
     def _better(self, held: Choice, rival: Choice, terms: Conditionals | None) -> Choice:
         # A sampled term stands for several, and its noise counts as often.

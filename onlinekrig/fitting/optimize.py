@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import lsq_linear, minimize
 
 from onlinekrig.arrays import Floats
 from onlinekrig.field.covariances import Covariance
@@ -73,15 +73,15 @@ def optimize(
         )
     elif guide is not None:
         cheap = VecchiaCriterion(template, like, guide)
-
-        def curvature(theta: Floats) -> Floats:
-            cheap(theta)
-            return np.asarray(cheap.information + precision)
-
-        theta, cost, converged = _scoring(objective, curvature, template, theta, tolerance)
+        cheap(theta)
+        theta, cost, converged = _scoring(
+            objective, lambda _: cheap.information + precision, template, theta, tolerance
+        )
     else:
         theta, cost, converged = _quasi_newton(objective, template, theta, tolerance)
-    return Optimum(form, criterion, theta, cost, converged)
+    # A half turn changes nothing, so a lone angle is reported from 0° to 180°.
+    turns = np.array([u.key.kind == "angle" and u.high - u.low >= 14 for u in template.unknowns])
+    return Optimum(form, criterion, np.where(turns & (turns.sum() == 1), theta % np.pi, theta), cost, converged)
 
 
 def _scanned(
@@ -166,45 +166,48 @@ def _quasi_newton(
 
 
 def _scoring(
-    objective: Objective, curvature: Callable[[Floats], Floats], template: Template, theta: Floats, tolerance: float
+    objective: Objective, information: Callable[[Floats], Floats], template: Template, theta: Floats, tolerance: float
 ) -> tuple[Floats, float, bool]:
-    """Quasi-Newton rounds, each begun from the information matrix, so most steps are Fisher's."""
-    best = (*objective(theta), theta)
-    for _ in range(_MAX_ITERATIONS // 10):
-        cost, slope, theta = best
-        pressed = ((theta <= template.low) & (slope > 0)) | ((theta >= template.high) & (slope < 0))
-        # The ridge keeps a step short along directions that the data say little about.
-        ridge = np.diag(np.abs(slope) / 2 + 0.01 + 1e6 * pressed)
-        steps = np.linalg.inv(np.linalg.cholesky(curvature(theta) + ridge)).T
-        if np.sum((steps.T @ slope) ** 2) / 2 < tolerance:
+    """Fisher scoring within the bounds. The information is corrected by the last few secants (BFGS),
+    as it misjudges the curvature where the model is wrong or the errors have heavy tails.
+    """
+    cost, slope = objective(theta)
+    secants: list[tuple[Floats, Floats]] = []
+    reach, small = 1.0, 0
+    stride = np.array([{"shape": 0.25, "angle": 0.4, "noise": 1.5}.get(u.key.kind, 1.0) for u in template.unknowns])
+    for _ in range(_MAX_ITERATIONS):
+        curvature = information(theta) + 1e-3 * np.eye(len(theta))
+        if secants:
+            moved, turned = secants[-1]
+            curvature *= np.clip(moved @ turned / (moved @ curvature @ moved), 0.1, 2)
+        for moved, turned in secants[-8:]:
+            pushed = curvature @ moved
+            curvature += np.outer(turned, turned) / (moved @ turned) - np.outer(pushed, pushed) / (moved @ pushed)
+        for _ in range(6):
+            step = _best_step(
+                curvature, slope, np.maximum(template.low - theta, -reach * stride), np.minimum(template.high - theta, reach * stride)
+            )
+            if -slope @ step - step @ curvature @ step / 2 < tolerance / 2:
+                return theta, cost, bool(np.isfinite(cost))
+            trial, trial_slope = objective(theta + step)
+            if trial < cost:
+                break
+            reach = np.abs(step / stride).max() / 4
+        else:  # round-off hides any further gain
+            return theta, cost, bool(np.isfinite(cost))
+        if step @ (trial_slope - slope) > -1e-3 * (step @ slope):
+            secants.append((step, trial_slope - slope))
+        small = small + 1 if cost - trial < tolerance else 0
+        theta, cost, slope, reach = theta + step, trial, trial_slope, min(2 * reach, 2.0)
+        if small == 2:
             return theta, cost, True
-        best = _round(objective, template, best, steps, tolerance)
-        if cost - best[0] < tolerance:
-            return best[2], best[0], bool(np.isfinite(cost))
-    return best[2], best[0], False
+    return theta, cost, False
 
 
-def _round(
-    objective: Objective, template: Template, begin: tuple[float, Floats, Floats], steps: Floats, tolerance: float
-) -> tuple[float, Floats, Floats]:
-    """A few steps in coordinates where the curvature is about one. Returns the best cost, slope and θ."""
-    cost, slope, base = begin
-    tried = [begin]
-
-    def whitened(point: Floats) -> tuple[float, Floats]:
-        if not point.any():
-            return 0.0, steps.T @ slope
-        trial = np.clip(base + steps @ point, template.low, template.high)
-        tried.append((*objective(trial), trial))
-        return min(tried[-1][0] - cost, 1e100), steps.T @ tried[-1][1]
-
-    inside = LinearConstraint(steps, template.low - base, template.high - base)
-    minimize(
-        whitened,
-        np.zeros(len(base)),
-        jac=True,
-        method="SLSQP",
-        constraints=inside,
-        options={"maxiter": 12, "ftol": tolerance},
+def _best_step(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
+    """The minimum of the quadratic model within a box."""
+    strengths, directions = np.linalg.eigh(curvature)
+    roots = np.sqrt(np.maximum(strengths, 1e-12 * strengths.max()))
+    return np.asarray(
+        lsq_linear((directions * roots).T, -slope @ directions / roots, (low, np.maximum(high, low + 1e-12)), "bvls").x
     )
-    return min(tried, key=lambda each: each[0])

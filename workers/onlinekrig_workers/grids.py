@@ -6,18 +6,17 @@ import math
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import asdict
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.base import tokenize
-from threadpoolctl import ThreadpoolController
 
 from onlinekrig import __version__
 from onlinekrig.arrays import Floats, Ints
+from onlinekrig.engines.blas import single_thread
 from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.errors import InputError
@@ -170,10 +169,7 @@ def _compute(
         if not shares_memory:
             store.put_bytes("model", model_file.to_bytes(state))
         # Each thread has a tile to itself, so threads within BLAS would only get in the way.
-        with (
-            _blas().limit(limits=1, user_api="blas") if shares_memory and not strata else nullcontext(),
-            closing(run_bounded(client, tasks(), tile_task.write_tile)) as results,
-        ):
+        with single_thread(shares_memory), closing(run_bounded(client, tasks(), tile_task.write_tile)) as results:
             for patches, records in results:
                 finished.append((patches, records))
                 done += len(patches)
@@ -187,11 +183,6 @@ def _compute(
         enter()
         if not shares_memory:
             store.drop("model")
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController()
 
 
 def _fingerprints(state: State, records: Floats) -> Ints:
