@@ -15,7 +15,7 @@ from onlinekrig.fitting.vecchia import Conditionals
 
 EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
 EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
-_CHOICE_TERMS, _FIT_TERMS = 6000, 30_000
+_CHOICE_TERMS, _FIT_TERMS = 6000, 24_000
 _PENALTY = 2.0  # log-likelihood that one more unknown must gain: between AIC and BIC
 _ROUGH = 0.02  # the tolerance while shapes are compared
 
@@ -57,7 +57,23 @@ class Chooser:
         if self.given is None:
             single = best
             for structure, guess in self._structures(single):
+                if structure == best.shape.structure and len(self.problem.rows) > EXACT_FIT_ROWS:
+                    continue  # large samples reach the same optimum from either start
                 best = self._better(best, self._fit(replace(single.shape, structure=structure), guess, terms), terms)
+            if (
+                best.shape.structure == "two scales"
+                and terms is not None
+                and len(self.problem.space.axes) <= 3
+                and len(self.problem.responses) == 1
+            ):
+                # Neighbours barely feel a trend across the whole region, but gaps do.
+                wide = {
+                    key._replace(owner=2): 20 * value
+                    for key, value in best.optimum.values.items()
+                    if key[:2] == ("scale", 1)
+                }
+                guess = {**best.optimum.values, **wide, Key("variance", 2): float(self.problem.variances[0])}
+                best = self._better(best, self._fit(replace(best.shape, structure="three scales"), guess, terms), terms)
         return self.finish(best.shape, best.optimum.values)
 
     def finish(self, shape: Shape, start: Values) -> Choice:
@@ -105,10 +121,12 @@ class Chooser:
             )
 
     def _better(self, held: Choice, rival: Choice, terms: Conditionals | None) -> Choice:
-        # A sampled term stands for several, and its noise counts as often.
-        penalty = max(_PENALTY, math.log(len(self.problem.rows)) / 3) * (1.0 if terms is None else terms.weights.max())
         added = len(rival.optimum.theta) - len(held.optimum.theta)
-        return rival if rival.optimum.cost + penalty * added < held.optimum.cost - _ROUGH else held
+        needed = _ROUGH + added * max(_PENALTY, math.log(len(self.problem.rows)) / 3)
+        if terms is not None and terms.weights.max() > 1:  # the gain must also beat its sampling error
+            gains = held.optimum.term_costs - rival.optimum.term_costs
+            needed += math.sqrt((terms.weights * (terms.weights - 1)) @ gains**2) * bool(added)
+        return rival if held.optimum.cost - rival.optimum.cost > needed else held
 
     def _structures(self, single: Choice) -> list[tuple[str, Values]]:
         """Richer structures, each with a start made from the single term's fit."""
@@ -122,11 +140,11 @@ class Chooser:
         scales = {key._replace(owner=1): v for key, v in values.items() if key.kind == "scale"}
         found: list[tuple[str, Values]] = [
             (
-                "nested",
+                "two scales",
                 {**_scaled(values, scale=0.6, size=0.5), **_scaled(sizes, size=0.5), **_scaled(scales, scale=8)},
             ),
             (
-                "nested",
+                "two scales",
                 {
                     **_scaled(values, scale=2, size=0.7, noise=0.5),
                     **_scaled(sizes, size=0.3),

@@ -14,7 +14,7 @@ _MOST_COUPLED = 8  # beyond this many responses, their correlations are too many
 class Shape:
     """`anisotropy` is none, by factor or rotated, and concerns the factors that are space.
 
-    `structure` is single; nested, with a second scale; separable, a product of space and time; or
+    `structure` is single; two scales or three scales, nested; separable, a product of space and time; or
     layered, with terms in space alone and in time alone beside the joint one.
     """
 
@@ -50,9 +50,9 @@ def _automatic(shape: Shape, problem: Problem) -> Covariance:
     # Added terms are smooth enough for slopes, and have no anisotropy of their own.
     added = max(1.5, float(problem.rows.sites.orders.sum(axis=2).max(initial=0)) + 0.5)
     terms: list[Covariance] = [Matern()]
-    if shape.structure == "nested":
+    if shape.structure in ("two scales", "three scales"):
         on = _space_first(problem, None)
-        terms.append(Matern(added, on=on, scale=_scales(problem, on, "none")))
+        terms += [Matern(added, on=on, scale=_scales(problem, on, "none"))] * (1 + (shape.structure == "three scales"))
     elif shape.structure == "separable":
         terms = [Matern(on=place) * Matern(on=time)]
     elif shape.structure == "layered":

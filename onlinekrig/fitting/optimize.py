@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,13 @@ class Optimum:
     @property
     def template(self) -> Template:
         return self.criterion.template
+
+    @cached_property
+    def term_costs(self) -> Floats:
+        """The cost of each term of Vecchia's likelihood."""
+        assert isinstance(self.criterion, VecchiaCriterion)
+        self.criterion(self.theta, False)
+        return np.asarray(self.criterion.costs)
 
     @property
     def values(self) -> dict[Key, float]:
@@ -185,7 +193,10 @@ def _scoring(
             curvature += np.outer(turned, turned) / (moved @ turned) - np.outer(pushed, pushed) / (moved @ pushed)
         for _ in range(6):
             step = _best_step(
-                curvature, slope, np.maximum(template.low - theta, -reach * stride), np.minimum(template.high - theta, reach * stride)
+                curvature,
+                slope,
+                np.maximum(template.low - theta, -reach * stride),
+                np.minimum(template.high - theta, reach * stride),
             )
             if -slope @ step - step @ curvature @ step / 2 < tolerance / 2:
                 return theta, cost, bool(np.isfinite(cost))
