@@ -2,6 +2,8 @@
 
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import onlinekrig as ok
 from common import arguments, row, scores, seconds, table
 from onlinekrig.arrays import Floats
+from onlinekrig.fitting.policy import Watch, level_of
 
 Scores = tuple[float, float, float]
 Split = tuple[Floats, Floats, Floats, Floats]
@@ -171,6 +174,44 @@ def jura() -> None:
         row(", ".join(responses), float(np.sqrt(np.mean(error**2))), float(np.abs(error).mean()))
 
 
+def false_alarms() -> None:
+    """Readings between alarms of the refit policy's test, with right parameters and after a change."""
+    random, policy = np.random.default_rng(0), ok.RefitPolicy()
+
+    def run_length(draw: Callable[[int], Floats], level: float, step: int) -> int:
+        watch = Watch(1, level=level)
+        while not policy.reason(watch, 1, 0.0):
+            watch = watch.after(draw(step), 0, step)
+        return watch.arrived
+
+    def heavy(n: int) -> Floats:
+        return random.standard_t(4, n) / np.sqrt(2)
+
+    row("scores", "mean readings until an alarm")
+    row("normal", np.mean([run_length(random.standard_normal, Watch.level, 5000) for _ in range(100)]))
+    row("Student, 4 degrees of freedom", np.mean([run_length(heavy, level_of(heavy(5000)), 1000) for _ in range(100)]))
+    for factor in (4, 2, 0.25):
+        draw = partial(random.normal, 0, np.sqrt(factor))
+        row(f"variance times {factor}", np.mean([run_length(draw, Watch.level, 1) for _ in range(100)]))
+
+
+def many_factors() -> None:
+    """The default neighbourhood against plain ones under the same fitted covariance, n = 4,000."""
+    row("factors", "RMSE: exact", "default", "32 nearest")
+    for d in (5, 10, 20):
+        random = np.random.default_rng(d)
+        x, names = random.random((5000, d)), [f"x{i}" for i in range(d)]
+        truth = np.sin(3 * x @ random.normal(size=(d, 4)) / np.sqrt(d)).sum(axis=1)
+        y, model = truth[:4000] + random.normal(0, 0.05, 4000), ok.Model(names)
+        model.observe(x[:4000], y)
+        errors = []
+        for neighbors in (None, "auto", 32):
+            fixed = ok.Model(names, covariance=model.covariance, noise=model.noise, neighbors=neighbors)
+            fixed.observe(x[:4000], y)
+            errors.append(float(np.sqrt(np.mean((fixed.predict_mean(x[4000:]) - truth[4000:]) ** 2))))
+        row(d, *errors)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     arguments(
@@ -182,5 +223,7 @@ if __name__ == "__main__":
             "small-samples": small_samples,
             "exact-fit": exact_fit,
             "jura": jura,
+            "false-alarms": false_alarms,
+            "many-factors": many_factors,
         },
     )

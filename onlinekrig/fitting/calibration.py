@@ -4,7 +4,7 @@ Its logarithm is a regression of the squared standardized errors on the predicte
 proportional effect) and on how large the errors were nearby. A term stays only if it is significant.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,7 +62,7 @@ class Calibration:
         used, coefficients = design.shape[1] - 1, _regress(design, squares)[0]
         rest = squares / np.exp(design @ coefficients)
         places = metric.place(x, np.full(len(x), response))
-        neighbours, distances = PointIndex.build(places, metric).nearest(places, min(_SPANS[-1] + 1, len(x) // 2))
+        neighbours, distances = _index(places, metric).nearest(places, min(_SPANS[-1] + 1, len(x) // 2))
         others = np.where(neighbours == np.arange(len(x))[:, None], np.inf, distances)
         order = np.argsort(others, axis=1)[:, :-1]
         neighbours, distances = np.take_along_axis(neighbours, order, 1), np.take_along_axis(distances, order, 1)
@@ -100,7 +100,7 @@ class Calibrator:
     @cached_property
     def _indexes(self) -> dict[int, PointIndex]:
         return {
-            response: PointIndex.build(self.metric.place(each.x, np.full(len(each.x), response)), self.metric)
+            response: _index(self.metric.place(each.x, np.full(len(each.x), response)), self.metric)
             for response, each in enumerate(self.calibrations)
             if len(each.x)
         }
@@ -127,6 +127,13 @@ class Calibrator:
                 term += blended / (1 + distances.min(axis=1) / each.span**2)
             logs[own] = term
         return np.exp(np.clip(logs, -2 * _LARGEST_LOG, _LARGEST_LOG))
+
+
+def _index(places: Floats, metric: Metric) -> PointIndex:
+    """The errors may vary along a factor that the mean ignores, so none may count for nothing."""
+    extents = np.ptp(places, axis=0)
+    least = np.where(extents > 0, 2 / np.where(extents > 0, extents, 1.0), 0.0)
+    return PointIndex.build(places, replace(metric, weights=np.maximum(metric.weights, least)))
 
 
 def _taper(squared: Floats) -> Floats:

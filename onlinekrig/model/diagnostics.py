@@ -15,6 +15,11 @@ _MOST_LEFT_OUT = 10_000  # observations; more are sampled
 _PROBES = 400
 
 
+def crps(z: Floats, std: Floats) -> Floats:
+    """The continuous ranked probability score of Gaussian forecasts, from their standardized errors."""
+    return np.asarray(std * (z * (2 * ndtr(z) - 1) + np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi) - 1 / np.sqrt(np.pi)))
+
+
 class LeftOut(NamedTuple):
     """One response's readings, each predicted from the other observations, noise included."""
 
@@ -31,10 +36,9 @@ class LeftOut(NamedTuple):
         if not len(self.observed):
             return dict.fromkeys(("rmse", "crps", "skill", "coverage"), np.nan)
         z, squared = self.scores, np.mean((self.observed - self.mean) ** 2)
-        crps = self.std * (z * (2 * ndtr(z) - 1) + np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi) - 1 / np.sqrt(np.pi))
         return {
             "rmse": float(np.sqrt(squared)),
-            "crps": float(crps.mean()),
+            "crps": float(crps(z, self.std).mean()),
             "skill": float(1 - squared / self.observed.var()) if self.observed.var() else np.nan,
             "coverage": float(np.mean(np.abs(z) <= 1.959964)),
         }

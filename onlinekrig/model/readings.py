@@ -84,6 +84,12 @@ class Readings:
         slots = self.store.live_slots()
         return self.take(slots[np.argsort(self.store["id"][slots], kind="stable")] if len(self.moved) else slots)
 
+    def latest(self, column: int) -> float:
+        """The highest value of a factor. O(n), unless a window tracks it."""
+        if self.spans is not None and column == self.time:
+            return float(self.spans[:, 1].max(initial=-np.inf))
+        return float(self.store["x"][self.store.live_slots(), column].max(initial=-np.inf))
+
     def locate(self, ids: Ints) -> Ints:
         """The slot of each id, or -1."""
         store = self.store

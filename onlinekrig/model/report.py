@@ -1,6 +1,7 @@
 """How far to trust a fitted model, in numbers and in plain words."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,15 @@ class Report:
     @cached_property
     def _left_out(self) -> list[diagnostics.LeftOut]:
         return diagnostics.left_out(self._state)
+
+    def plot(self, path: str | Path | None = None) -> Any:
+        """Draw variograms, leave-one-out errors and calibration, and return the matplotlib figure."""
+        from onlinekrig.io import check_plots, plots
+
+        figure = check_plots.check_figure(self, plots.new_figure(path))
+        if path is not None:
+            plots.save_figure(figure, path)
+        return figure
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, ready for JSON: what is not finite is None."""

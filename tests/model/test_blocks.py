@@ -1,13 +1,13 @@
 import json
 
-import linear
 import numpy as np
 import pytest
-from linear import both_feeds, feed, gaussian, line, plane
 from scipy.special import erf
 
 import dense
+import linear
 import onlinekrig as ok
+from linear import both_feeds, feed, gaussian, line, plane
 
 
 def test_block_means_agree_with_gstat(shared, neighbors):

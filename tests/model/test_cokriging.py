@@ -1,13 +1,13 @@
 import json
 
-import linear
 import numpy as np
 import pytest
-from linear import both_feeds, feed, gaussian, line, plane
 from scipy.linalg import block_diag
 
 import dense
+import linear
 import onlinekrig as ok
+from linear import both_feeds, feed, gaussian, line, plane
 
 NAMES = ["a", "b"]
 BROAD, FINE = np.array([[2.0, 1.1], [1.1, 1.0]]), np.array([[0.3, -0.2], [-0.2, 0.5]])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from linear import feed, line, plane
 
 import dense
 import onlinekrig as ok
+from linear import feed, line, plane
 
 SMOOTH = ok.Matern(2.5, 2.0, 0.3)
 COUPLED = ok.Coregional(SMOOTH, [[1, 0.7], [0.7, 2]])

@@ -1,11 +1,11 @@
-import linear
 import numpy as np
 import pytest
-from linear import both_feeds, feed, gaussian, line, plane, power
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 import dense
+import linear
 import onlinekrig as ok
+from linear import both_feeds, feed, gaussian, line, plane, power
 
 
 def turned(a, b):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from linear import both_feeds, feed, line, plane, power
 
 import dense
 import onlinekrig as ok
+from linear import both_feeds, feed, line, plane, power
 
 COVARIANCE, KERNEL = ok.Matern(1.5, 2.0, 0.3), dense.matern(1.5, 2.0, 0.3)
 

@@ -1,13 +1,13 @@
 from datetime import UTC, datetime
 
-import linear
 import numpy as np
 import pandas as pd
 import pytest
-from linear import both_feeds, feed, gaussian, line, plane
 
 import dense
+import linear
 import onlinekrig as ok
+from linear import both_feeds, feed, gaussian, line, plane
 
 
 def test_one_instant_is_the_same_in_every_spelling(neighbors, rng):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from linear import both_feeds, feed, line, plane
 from scipy.interpolate import make_smoothing_spline
 from scipy.linalg import block_diag
 from sklearn.kernel_ridge import KernelRidge
 
 import dense
 import onlinekrig as ok
+from linear import both_feeds, feed, line, plane
 
 COVARIANCE, KERNEL = ok.Matern(1.5, 2.0, 0.3), dense.matern(1.5, 2.0, 0.3)
 

@@ -1,14 +1,14 @@
 from itertools import combinations_with_replacement
 
-import linear
 import numpy as np
 import pytest
-from linear import both_feeds, feed, line, plane, power
 from scipy.interpolate import CubicSpline, RBFInterpolator
 from scipy.optimize import minimize
 
 import dense
+import linear
 import onlinekrig as ok
+from linear import both_feeds, feed, line, plane, power
 
 
 def polynomials(degree):
