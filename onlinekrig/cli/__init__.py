@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from onlinekrig import __version__
-from onlinekrig.cli import demo, fit, mapping, predict
+from onlinekrig.cli import check, demo, fit, mapping, predict, serve
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 
@@ -22,6 +22,9 @@ app.command()(demo.demo)
 app.command()(predict.predict)
 app.command("map")(mapping.map_grid)
 app.command()(fit.fit)
+app.command()(check.check)
+app.command()(serve.serve)
+app.command()(serve.backup)
 
 
 def _show_version(asked: bool) -> None:

@@ -11,9 +11,13 @@ from onlinekrig.errors import InputError
 from onlinekrig.io.files import replacing
 
 
+def printable(message: str) -> str:
+    """A file's text must not send escape codes to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in message)
+
+
 def say(message: str) -> None:
-    # A file's text must not send escape codes to the terminal.
-    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager

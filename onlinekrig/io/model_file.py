@@ -16,6 +16,7 @@ from onlinekrig.arrays import Array
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.errors import InputError
+from onlinekrig.field.space import Space
 from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.forms import Shape
@@ -78,7 +79,7 @@ def write(state: State, file: IO[bytes]) -> None:
         "format": FORMAT,
         "written_by": __version__,
         "spec": spec_of(state),
-        "learnt": {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled},
+        "learnt": learnt_of(space),
         "parameters": None if state.parameters is None else parameters_to(state.parameters),
         "plan": asdict(engine.plan) if isinstance(engine, LocalEngine) else None,
         "noise_kinds": state.channels.kinds,
@@ -94,7 +95,7 @@ def write(state: State, file: IO[bytes]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(file: IO[bytes], name: str, functions: Sequence[Callable[..., Any]] = ()) -> State:
+def read(file: IO[bytes], name: str, functions: Sequence[Callable[..., Any]] = (), engine: bool = True) -> State:
     """`functions` fill the places of the drift's functions, for a model sent to a worker."""
     try:
         with zipfile.ZipFile(file) as archive:
@@ -111,7 +112,10 @@ def read(file: IO[bytes], name: str, functions: Sequence[Callable[..., Any]] = (
                     for member in archive.namelist()
                     if member != _HEADER
                 }
-                return _restored(header, arrays, functions)
+                state = _restored(header, arrays, functions)
+                if state.parameters is None or not engine:
+                    return state
+                return state.with_engine(state.parameters, header["plan"] and _plan(header["plan"]))
     except Exception as error:  # whatever a damaged file provokes, the message is the same
         if isinstance(error, MemoryError):
             raise
@@ -137,9 +141,8 @@ def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Seque
     overrides = (
         {"drift": [waiting.pop(0) if term == "()" else term for term in header["spec"]["drift"]]} if functions else {}
     )
-    new, learnt = spec.build(**overrides)._state, header["learnt"]
-    levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
-    space = replace(new.space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
+    new = spec.build(**overrides)._state
+    space = with_learnt(new.space, header["learnt"])
     kinds = tuple((response, tuple(orders)) for response, orders in header["noise_kinds"])
     channels = Channels(kinds, tuple((first, arrays[f"noise_{first}"]) for first in header["noise_batches"]))
     batch = Batch(*(arrays[column.name] for column in fields(Batch)))
@@ -152,9 +155,7 @@ def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Seque
         watch=Watch(**header["watch"] | {"rising_from": tuple(header["watch"]["rising_from"])}),
         **header["counts"],
     )
-    if header["parameters"] is None:
-        return state
-    return state.with_engine(parameters_from(header["parameters"]), header["plan"] and _plan(header["plan"]))
+    return replace(state, parameters=header["parameters"] and parameters_from(header["parameters"]))
 
 
 def _check_batch(batch: Batch, state: State, kinds: int) -> None:
@@ -177,6 +178,15 @@ def _plan(stored: dict[str, Any]) -> Plan:
     spanning = stored["spanning"] and Neighborhood(**stored["spanning"])
     coarse = tuple(Neighborhood(count).count for count in stored["coarse"])
     return Plan(Neighborhood(**stored["near"]), coarse, spanning, stored["along"])
+
+
+def learnt_of(space: Space) -> dict[str, Any]:
+    return {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled}
+
+
+def with_learnt(space: Space, learnt: dict[str, Any]) -> Space:
+    levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
+    return replace(space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
 
 
 def parameters_to(parameters: Parameters) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class ModelSpec(Section):
     criterion: Literal["reml", "ml", "loo"] = "reml"
 
     def build(self, **overrides: Any) -> Model:
-        arguments: dict[str, Any] = dict(self)
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in ModelSpec.model_fields}
         if self.covariance is not None:
             arguments["covariance"] = covariance_from(self.covariance)
         if self.drift == "none":

@@ -20,5 +20,5 @@ def read_columns(source: str, names: Sequence[str]) -> dict[str, Array]:
     return {name: frame[name].to_numpy() for name in names}
 
 
-def write_csv(columns: Mapping[str, Array], file: IO[str]) -> None:
-    pd.DataFrame(columns).to_csv(file, index=False, lineterminator="\n")
+def write_csv(columns: Mapping[str, Array], file: IO[str], header: bool = True) -> None:
+    pd.DataFrame(columns).to_csv(file, index=False, header=header, lineterminator="\n")

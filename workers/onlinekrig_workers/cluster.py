@@ -64,6 +64,17 @@ def threads_of(client: Any) -> int:
     return max(int(sum(client.nthreads().values())), 1)
 
 
+def result_of(client: Any, future: Any, stopping: threading.Event) -> Any:
+    """Wait for a task, but not for a scheduler that has gone or a service that is stopping."""
+    while not stopping.is_set() and client.status == "running":
+        try:
+            return future.result(timeout=0.5)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+    raise ConnectionError("the connection to the dask scheduler was lost")
+
+
 def run_bounded(
     client: Any, jobs: Iterable[tuple[Any, tuple[Any, ...]]], task: Callable[..., Any]
 ) -> Generator[tuple[Any, Any]]:

@@ -1,0 +1,55 @@
+"""`onlinekrig serve` and `onlinekrig backup`."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from onlinekrig.cli.console import say
+from onlinekrig.cli.options import Scheduler
+from onlinekrig.errors import InputError
+
+Data = Annotated[Path, Option(metavar="DIR", help="The folder of the log and the maps.")]
+_DATA = Path("onlinekrig-data")
+
+
+def serve(
+    data: Data = _DATA,
+    port: Annotated[int, Option(min=0, max=65535, help="Zero takes any free port.")] = 8000,
+    host: Annotated[str, Option(help="Any address but loopback needs a token in ONLINEKRIG_TOKEN.")] = "127.0.0.1",
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Models, MQTT, tokens and limits, in TOML or JSON.")
+    ] = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the service: durable ingestion, refits in the background, live maps and a page."""
+    from onlinekrig.io.spec import read_document, validate
+    from onlinekrig.service.config import Settings
+    from onlinekrig.service.server import run
+    from onlinekrig_workers.service_cluster import ServiceCluster
+
+    logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", level=logging.WARNING)
+    document: Any = {} if config is None else read_document(config)
+    tokens = {key: value for key in ("token", "read_token") if (value := os.environ.get(f"ONLINEKRIG_{key.upper()}"))}
+    for key, value in tokens.items():
+        if len(value) < 8 or key in document:
+            raise InputError(
+                f"ONLINEKRIG_{key.upper()} must have 8 characters or more, and not be in the config file too"
+            )
+    try:
+        settings = validate(Settings, document | tokens)
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    run(data, settings, host, port, ServiceCluster(scheduler), lambda url, _: say(f"serving {data} at {url}"))
+
+
+def backup(
+    to: Annotated[Path, Argument(help="A new folder, which can then be served as it is.")], data: Data = _DATA
+) -> None:
+    """Copy the service's log, even while it runs."""
+    from onlinekrig.io.log import back_up
+
+    back_up(data, to)
+    say(f"copied the log of {data} to {to}")

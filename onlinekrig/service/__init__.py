@@ -1,0 +1,1 @@
+"""The service: HTTP, MQTT and the live page, over a durable log."""

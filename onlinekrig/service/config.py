@@ -1,0 +1,83 @@
+"""The service's settings, and what a served model's spec can say beyond a model's."""
+
+from typing import Any
+
+from pydantic import Field
+
+from onlinekrig.errors import InputError
+from onlinekrig.field import times
+from onlinekrig.io.spec import ModelSpec, Section
+
+Cell = float | str
+
+
+class Range(Section):
+    start: Cell
+    stop: Cell
+    count: int = Field(ge=1)
+
+
+class GridSpec(Section):
+    """A map that is kept current. A time factor given as "now" follows the latest reading."""
+
+    axes: dict[str, Range | list[Cell] | Cell] = Field(min_length=1)
+    layers: list[str] | dict[str, str] | None = None
+    include_noise: bool = False
+    every: float = Field(1.0, ge=0, description="The least number of seconds between refreshes.")
+
+
+class ServedSpec(ModelSpec):
+    """The keys added here can change while the model lives."""
+
+    sensors: dict[str, dict[str, Cell]] = Field(
+        {}, description="For each sensor's id, the factors that its readings leave out."
+    )
+    sensor_column: str = "sensor"
+    stamp_on_arrival: bool = Field(False, description="Give a reading without a time the time of its arrival.")
+    anomaly_score: float = Field(4.0, gt=0)
+    retention: float | str | None = Field(None, description="How long the log keeps a windowed model's history.")
+    grids: dict[str, GridSpec] = Field({})
+
+    def model_part(self) -> dict[str, Any]:
+        return self.model_dump(include=set(ModelSpec.model_fields))
+
+    @property
+    def retention_seconds(self) -> float | None:
+        if self.retention is None:
+            return None
+        seconds = times.seconds(self.retention) if isinstance(self.retention, str) else self.retention
+        if self.window is None or seconds < 0:
+            raise InputError("retention: it needs a model with a window, and cannot be negative")
+        return seconds
+
+
+class Limits(Section):
+    body_bytes: int = Field(default=32 << 20, ge=1024, description="After decompression.")
+    rows: int = Field(default=200_000, ge=1, description="In one request.")
+    queued_rows: int = Field(default=1_000_000, ge=1, description="Waiting for one model's writer.")
+    queued_requests: int = Field(default=1000, ge=1)
+    grid_nodes: int = Field(default=100_000_000, ge=1)
+    grids: int = Field(default=32, ge=0, description="For one model.")
+    models: int = Field(default=1000, ge=1)
+    event_streams: int = Field(default=200, ge=1)
+
+
+class MqttSettings(Section):
+    host: str
+    port: int = 1883
+    topics: dict[str, str] = Field(min_length=1, description="From a topic filter to the model that it feeds.")
+    client_id: str = "onlinekrig"
+    username: str | None = None
+    password: str | None = None
+    tls: bool = False
+    ca_file: str | None = None
+
+
+class Settings(Section):
+    """The config file. Tokens may come from the environment instead."""
+
+    token: str | None = Field(None, min_length=8)
+    read_token: str | None = Field(None, min_length=8)
+    models: dict[str, ServedSpec] = Field({})
+    mqtt: MqttSettings | None = None
+    limits: Limits = Limits()

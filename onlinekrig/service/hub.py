@@ -1,0 +1,170 @@
+"""All that a running service holds: the log, the models, and the background work on them."""
+
+import logging
+import threading
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.io.log import Commit, Log, StorageError, Stream
+from onlinekrig.io.spec import validate
+from onlinekrig.model.state import State
+from onlinekrig.service import maps
+from onlinekrig.service.config import ServedSpec, Settings
+from onlinekrig.service.metrics import Metrics
+from onlinekrig.service.refusals import Refusal, check_name
+from onlinekrig.service.served import ServedModel, rejection
+from onlinekrig.service.writer import Writer
+from onlinekrig_workers.refit_scheduler import RefitScheduler
+from onlinekrig_workers.service_cluster import ServiceCluster
+
+_TIDY_SECONDS = 30
+_logger = logging.getLogger("onlinekrig")
+
+
+class Hub:
+    def __init__(self, folder: Path, settings: Settings, cluster: ServiceCluster) -> None:
+        self.settings, self.limits, self.cluster, self.metrics = settings, settings.limits, cluster, Metrics()
+        self.log, self.stopping = Log(folder), threading.Event()
+        self.models: dict[str, ServedModel] = {}
+        self._lock, self._threads = threading.RLock(), ThreadPoolExecutor(8, "writer")
+        self.scheduler = RefitScheduler(self.all_models, cluster)
+        self.maps = maps.MapKeeper(self.log.folder / "maps", self.all_models, cluster, self.stopping)
+        try:
+            for stream in self.log.streams("model"):
+                spec = validate(ServedSpec, stream.spec)
+                self._serve(stream, spec, spec.build()._state)
+            for name, spec in settings.models.items():
+                try:
+                    self.put(name, spec)
+                except (InputError, Refusal) as error:
+                    raise InputError(f"models.{name}: {error}") from None
+        except BaseException:
+            self.log.close()
+            raise
+
+    def start(self) -> None:
+        self.scheduler.start()
+        self.maps.start()
+        threading.Thread(target=self._keep_tidy, name="tidy", daemon=True).start()
+
+    def close(self) -> None:
+        self.stopping.set()
+        self.scheduler.stop()
+        for model in self.all_models():
+            model.writer.close(Refusal(503, "the service is shutting down", 5))
+            model.writer.save_snapshot()
+        self.cluster.close()
+        self._threads.shutdown()
+        self.log.close()
+
+    def all_models(self) -> list[ServedModel]:
+        return list(self.models.values())
+
+    def get(self, name: str) -> ServedModel:
+        model = self.models.get(name)
+        if model is None:
+            raise Refusal(404, str(unknown_name("model", name, list(self.models))))
+        return model
+
+    def put(self, name: str, spec: ServedSpec) -> bool:
+        """Create a model, or change the keys that may change. Returns whether it is new."""
+        check_name(name, "model")
+        with self._lock:
+            model = self.models.get(name)
+            if model is not None:
+                if spec.model_part() != model.spec.model_part():
+                    differing = [
+                        key for key, value in spec.model_part().items() if value != model.spec.model_part()[key]
+                    ]
+                    raise Refusal(
+                        409,
+                        f"the model {name} exists with another {', '.join(differing)}; delete it first, or use "
+                        "another name",
+                    )
+                self.amend(model, {key: getattr(spec, key) for key in spec.model_fields_set})
+                return False
+            if name.lower() in map(str.lower, self.models):
+                raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
+            if len(self.models) >= self.limits.models:
+                raise Refusal(429, f"the service holds its limit of {self.limits.models} models", 60)
+            state = spec.build()._state
+            self._check(spec, state)
+            self.maps.remove(name)  # what a crash may have left of an earlier model of this name
+            self._serve(self.log.create("model", name, _stored(spec)), spec, state)
+            return True
+
+    def amend(self, model: ServedModel, changes: dict[str, Any]) -> None:
+        with self._lock:
+            spec = model.spec.model_copy(update=changes)
+            if spec != model.spec:
+                self._check(spec, model.state)
+                self.log.respecify(model.writer.stream, _stored(spec))
+                gone, model.spec = [name for name in model.spec.grids if name not in spec.grids], spec
+                for name in gone:
+                    self.maps.remove(model.name, name)
+                self.maps.wake()
+
+    def put_grid(self, model: ServedModel, name: str, grid: Any) -> bool:
+        """Register a grid, or remove it if `grid` is None. Returns whether it is new."""
+        with self._lock:
+            grids = {key: value for key, value in (model.spec.grids | {name: grid}).items() if value is not None}
+            new = name not in model.spec.grids
+            self.amend(model, {"grids": grids})
+            return new
+
+    def delete(self, name: str) -> None:
+        with self._lock:
+            model = self.get(name)
+            self.log.delete(model.writer.stream)
+            del self.models[name]
+            model.writer.close(Refusal(404, f"the model {name} was deleted"))
+            self.maps.remove(name)
+
+    def reject(self, source: str, rejected: Iterable[tuple[str, str]]) -> None:
+        """Keep (payload, reason) of messages that reach no model. Returns once they are durable."""
+        notes = [rejection(source, None, payload, reason) for payload, reason in rejected]
+        if notes:
+            self.log.commit(None, Commit(notes=notes))
+            self.metrics.rejected.labels(source).inc(len(notes))
+
+    def _check(self, spec: ServedSpec, state: State) -> None:
+        _ = spec.retention_seconds
+        for sensor, position in spec.sensors.items():
+            for factor in position:
+                if factor not in state.space.names:
+                    raise InputError(f"sensors.{sensor[:80]}: {unknown_name('factor', factor, state.space.names)}")
+        if len(spec.grids) > self.limits.grids:
+            raise Refusal(429, f"a model can have at most {self.limits.grids} grids", 60)
+        if len({name.lower() for name in spec.grids}) < len(spec.grids):
+            raise Refusal(409, "two grids' names differ only in letter case")
+        for name, grid in spec.grids.items():
+            maps.check_grid(check_name(name, "grid"), grid, state, self.limits.grid_nodes)
+
+    def _serve(self, stream: Stream, spec: ServedSpec, new: State) -> None:
+        writer = Writer(self.log, stream.id, new, self._threads, self.limits, self.metrics)
+        self.models[stream.name] = ServedModel(stream.name, spec, writer, self.metrics, self._changed)
+
+    def _changed(self) -> None:
+        self.scheduler.wake()
+        self.maps.wake()
+
+    def _keep_tidy(self) -> None:
+        while not self.stopping.wait(_TIDY_SECONDS):
+            self.tidy()
+
+    def tidy(self) -> None:
+        """Apply retentions, and the limits on receipts and notes."""
+        try:
+            self.log.prune(None)
+            for model in self.all_models():
+                self.log.prune(model.writer.stream, model.spec.retention_seconds)
+        except StorageError as error:
+            _logger.warning("the log was not pruned: %s", error)
+
+
+def _stored(spec: ServedSpec) -> dict[str, Any]:
+    """Defaults are written out, so that a later version's cannot change a stored model."""
+    return spec.model_dump(mode="json")

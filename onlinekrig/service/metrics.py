@@ -1,0 +1,28 @@
+"""What /metrics reports."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"onlinekrig_{name}", text, labels, registry=self.registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"onlinekrig_{name}", text, labels, registry=self.registry)
+
+        self.readings = counter("readings", "Observations committed to the log.", "model")
+        self.anomalies = counter("anomalies", "Readings whose score passed the model's threshold.", "model")
+        self.rejected = counter("rejected", "Messages that could not be used.", "source")
+        self.refits = counter("refits", "Refits by outcome.", "model", "outcome")
+        self.held = gauge("observations", "Observations that a model holds.", "model")
+        self.queued = gauge("queued_rows", "Rows waiting for a model's writer.", "model")
+        self.commit_seconds = Histogram(
+            "onlinekrig_commit_seconds", "Time to make a group of changes durable.", registry=self.registry
+        )
+        self.request_seconds = Histogram(
+            "onlinekrig_request_seconds", "Time to answer.", ("route", "status"), registry=self.registry
+        )

@@ -1,0 +1,114 @@
+"""From records that arrive over a wire to a model's columns."""
+
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.arrays import Array, Floats
+from onlinekrig.engines.rows import EXACT, GIVEN
+from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.columns import label
+from onlinekrig.model.readings import Batch
+from onlinekrig.model.state import State
+from onlinekrig.service.config import ServedSpec
+
+Record = Mapping[str, Any]
+NOISE = "noise"  # an optional column: the variance of that reading's error
+
+
+def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, stamp: bool = False) -> dict[str, Array]:
+    """The factors, with those that a record leaves out taken from its sensor."""
+    space, columns = state.space, {}
+    if not all(type(record) is dict for record in records):
+        row = next(row for row, record in enumerate(records) if type(record) is not dict)
+        raise InputError(f"row {row}: a point is an object with a key for each of {', '.join(space.names)}")
+    for column, name in enumerate(space.names):
+        values = [record.get(name) for record in records]
+        if None in values:
+            default = _now(state, name) if stamp and column == space.time_index else None
+            values = [
+                _from_sensor(records[row], row, name, spec, default) if value is None else value
+                for row, value in enumerate(values)
+            ]
+        columns[name] = _column(values, name, as_text=name in space.levels)
+    return columns
+
+
+def observation_columns(
+    records: Sequence[Record], state: State, spec: ServedSpec
+) -> tuple[dict[str, Array], dict[str, Array], Array | None]:
+    """Factors, responses and noise."""
+    points = point_columns(records, state, spec, spec.stamp_on_arrival)
+    noisy = NOISE not in (*state.space.names, *state.setup.responses) and any(NOISE in record for record in records)
+    noise = (
+        _column([record.get(NOISE) for record in records], NOISE)[:, None].repeat(len(state.setup.responses), 1)
+        if noisy
+        else None
+    )
+    return points, response_columns(records, state), noise
+
+
+def response_columns(records: Sequence[Record], state: State) -> dict[str, Array]:
+    """A null is a missing reading. A record that names no response is more likely a slip."""
+    names = state.setup.responses
+    columns = {name: [record.get(name) for record in records] for name in names}
+    if None in columns[names[0]]:
+        for row, record in enumerate(records):
+            if not any(name in record for name in names):
+                raise InputError(f"row {row}: {unknown_name('key', names[0], record)}")
+    return {name: _column(values, name) for name, values in columns.items()}
+
+
+def point_table(state: State, x: Floats) -> dict[str, Array]:
+    """Columns by factor, with times in ISO 8601."""
+    return {
+        name: np.datetime_as_string(v, timezone="UTC") if v.dtype.kind == "M" else v
+        for name, v in state.space.decode(x).items()
+    }
+
+
+def observation_table(state: State, batch: Batch) -> dict[str, Array]:
+    """Observations as they can be sent again. `noise` is that of the first response, if it was given."""
+    channel = batch.channel[:, 0]
+    noise = np.select([channel == GIVEN, channel == EXACT], [1 / batch.weight[:, 0], 0.0], np.nan)
+    own = point_table(state, batch.x) | dict(zip(state.setup.responses, batch.y.T, strict=True))
+    return {"id": batch.id} | own | ({} if NOISE in own else {NOISE: noise})
+
+
+def rows_of(table: dict[str, Array]) -> list[dict[str, Any]]:
+    return [
+        dict(zip(table, values, strict=True))
+        for values in zip(*(column.tolist() for column in table.values()), strict=True)
+    ]
+
+
+def _from_sensor(record: Record, row: int, name: str, spec: ServedSpec, default: Any) -> Any:
+    sensor = record.get(spec.sensor_column)
+    known = {} if sensor is None else spec.sensors.get(label(sensor), {})
+    if name in known or default is not None:
+        return known.get(name, default)
+    if sensor is not None and not known and spec.sensors:
+        raise InputError(f"row {row}: {unknown_name('sensor', sensor, spec.sensors)}")
+    raise InputError(
+        f"row {row}: {name} is missing" if name in record else f"row {row}: {unknown_name('key', name, record)}"
+    )
+
+
+def _now(state: State, name: str) -> Any:
+    return time.time() if state.space.settled and name not in state.space.datetimes else datetime.now(UTC).isoformat()
+
+
+def _column(values: list[Any], name: str, as_text: bool = False) -> Array:
+    kinds = set(map(type, values))
+    if kinds <= {float, int} and not as_text:
+        try:
+            return np.array(values, float)
+        except OverflowError:
+            raise InputError(f"{name} holds a number that is too large") from None
+    if kinds & {list, dict}:
+        row = next(row for row, value in enumerate(values) if isinstance(value, list | dict))
+        raise InputError(f"row {row}: {name} must be one value, not a list or an object")
+    return np.array(values, object)

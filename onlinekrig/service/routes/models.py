@@ -1,0 +1,156 @@
+"""Creating, describing and removing models, and their refits and grids."""
+
+import asyncio
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from onlinekrig.engines.exact import ExactEngine
+from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.columns import label
+from onlinekrig.io import model_file
+from onlinekrig.io.spec import covariance_to, validate
+from onlinekrig.model.report import Report
+from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.service.config import GridSpec, ServedSpec
+from onlinekrig.service.hub import Hub
+from onlinekrig.service.refusals import Refusal
+from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, TheModel, answer, body_of, fitted_state
+from onlinekrig.service.served import ServedModel
+
+router = APIRouter(prefix="/v1/models", tags=["models"])
+Limit = Annotated[int, Query(ge=1, le=1000)]
+_CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
+
+
+def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
+    state = model.state
+    return {
+        "name": model.name,
+        "factors": state.space.names,
+        "responses": state.setup.responses,
+        "observations": len(state.readings),
+        "skipped": state.skipped,
+        "version": state.version,
+        "engine": None if state.engine is None else "exact" if isinstance(state.engine, ExactEngine) else "local",
+        "refitting": hub.scheduler.turn(model).running or None,
+        "rate": sum(model.events.rates()[-10:]) / 10,
+    }
+
+
+def described(hub: Hub, model: ServedModel) -> dict[str, Any]:
+    fitted = model.state.parameters
+    parameters = fitted and {
+        "covariance": covariance_to(fitted.covariance),
+        "text": repr(fitted.covariance),
+        "noise": fitted.noise,
+    }
+    return summary(hub, model) | {
+        "parameters": parameters,
+        "spec": model.spec.model_dump(mode="json", exclude_defaults=True),
+    }
+
+
+@router.get("")
+async def list_models(hub: TheHub) -> Response:
+    """Every model, in brief."""
+    return answer([summary(hub, model) for model in hub.all_models()])
+
+
+@router.put("/{name}", openapi_extra=body_of(ServedSpec), responses=_CREATED)
+async def put_model(name: Name, request: Request, hub: TheHub) -> Response:
+    """Create a model from its spec. Repeating it is safe."""
+    document = parse_json(await read_body(request, hub.limits))
+    new = await asyncio.to_thread(lambda: hub.put(name, validate(ServedSpec, document)))
+    return answer(described(hub, hub.get(name)), 201 if new else 200)
+
+
+@router.get("/{name}")
+async def describe_model(model: TheModel, hub: TheHub) -> Response:
+    """Its spec, the count of observations held, its parameters and its version."""
+    return answer(described(hub, model))
+
+
+@router.delete("/{name}", status_code=204)
+def delete_model(name: Name, hub: TheHub) -> None:
+    """Remove the model with its log and its maps."""
+    hub.delete(name)
+
+
+@router.get("/{name}/report")
+async def report(model: TheModel, hub: TheHub) -> Response:
+    """Standard errors, cross-validated skill and warnings."""
+    return answer(await asyncio.to_thread(Report(await fitted_state(hub, model)).to_dict))
+
+
+@router.get("/{name}/file", response_class=Response, responses={200: {"content": {"application/zip": {}}}})
+def model_as_file(model: TheModel) -> Response:
+    """The model as a file that `ok.load` and the commands read."""
+    return Response(
+        model_file.to_bytes(model.state),
+        media_type="application/zip",
+        headers={"Content-Disposition": f'attachment; filename="{model.name}.krig"'},
+    )
+
+
+@router.put("/{name}/sensors", openapi_extra=RECORDS_BODY)
+async def put_sensors(model: TheModel, request: Request, hub: TheHub) -> Response:
+    """Replace the table of sensors: a row for each, with its id and the factors that it stands at."""
+    column, factors, sensors = model.spec.sensor_column, model.state.space.names, {}
+    for row, record in enumerate(parse_records(await read_body(request, hub.limits), hub.limits)):
+        if not isinstance(record, dict) or record.get(column) is None or label(record[column]) in sensors:
+            raise InputError(f"row {row}: each sensor needs an id of its own under {column!r}")
+        sensors[label(record[column])] = {name: record[name] for name in factors if record.get(name) is not None}
+    checked = validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
+    await asyncio.to_thread(hub.amend, model, {"sensors": checked})
+    return answer({"sensors": len(checked)})
+
+
+@router.get("/{name}/refits")
+def list_refits(model: TheModel, hub: TheHub, limit: Limit = 100) -> Response:
+    """The history, newest first, with the reason and the outcome of each."""
+    return answer(hub.log.notes(model.writer.stream, "refit", limit))
+
+
+@router.post("/{name}/refits", responses={202: {"description": "Queued.", "content": {"application/json": {}}}})
+async def force_refit(model: TheModel, hub: TheHub, wait: bool = False) -> Response:
+    """Refit from scratch. With `wait`, the answer is its record in the history."""
+    if not model.state.estimated or not len(model.state.readings):
+        raise Refusal(409, f"the model {model.name} has no observations, or no parameter left to estimate")
+    if len(hub.scheduler.turn(model).asked) >= hub.limits.queued_requests:
+        raise Refusal(429, "a refit is already queued", 5)
+    outcome = hub.scheduler.force(model)
+    return answer(await asyncio.wrap_future(outcome)) if wait else answer({"queued": True}, 202)
+
+
+def _grid(model: ServedModel, grid: str) -> GridSpec:
+    if grid not in model.spec.grids:
+        raise Refusal(404, str(unknown_name("grid", grid, model.spec.grids)))
+    return model.spec.grids[grid]
+
+
+@router.get("/{name}/grids")
+async def list_grids(model: TheModel, hub: TheHub) -> Response:
+    """Every registered grid."""
+    return answer([hub.maps.describe(model, name, spec) for name, spec in model.spec.grids.items()])
+
+
+@router.put("/{name}/grids/{grid}", openapi_extra=body_of(GridSpec), responses=_CREATED)
+async def put_grid(model: TheModel, grid: Name, request: Request, hub: TheHub) -> Response:
+    """Register a grid, which is then kept current in zarr."""
+    spec = validate(GridSpec, parse_json(await read_body(request, hub.limits)))
+    new = await asyncio.to_thread(hub.put_grid, model, grid, spec)
+    return answer(hub.maps.describe(model, grid, _grid(model, grid)), 201 if new else 200)
+
+
+@router.get("/{name}/grids/{grid}")
+async def describe_grid(model: TheModel, grid: Name, hub: TheHub) -> Response:
+    """Where its store is in the data folder, and whether it is current."""
+    return answer(hub.maps.describe(model, grid, _grid(model, grid)))
+
+
+@router.delete("/{name}/grids/{grid}", status_code=204)
+def delete_grid(model: TheModel, grid: Name, hub: TheHub) -> None:
+    """Stop keeping it, and remove its store."""
+    _grid(model, grid)
+    hub.put_grid(model, grid, None)

@@ -1,0 +1,147 @@
+"""Readings in, and predictions out."""
+
+import asyncio
+import hashlib
+import io
+from collections.abc import Iterator
+from itertools import chain
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic import Field
+
+from onlinekrig.errors import InputError
+from onlinekrig.io import entries, tables
+from onlinekrig.io.spec import Section, validate
+from onlinekrig.model.readings import Batch
+from onlinekrig.model.snapshot import Snapshot
+from onlinekrig.model.state import State
+from onlinekrig.service import records
+from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.service.events import to_json
+from onlinekrig.service.hub import Hub
+from onlinekrig.service.refusals import Refusal
+from onlinekrig.service.routes.common import RECORDS_BODY, TheHub, TheModel, answer, body_of, fitted_state
+from onlinekrig.service.served import ServedModel
+
+router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
+Key = Annotated[
+    str | None, Header(alias="Idempotency-Key", max_length=255, description="A request that repeats a key counts once.")
+]
+_INLINE_BYTES = 1 << 18  # a larger body is parsed off the event loop
+_EXPORT_ROWS = 20_000
+
+
+class Forgetting(Section):
+    ids: list[Annotated[int, Field(ge=-1, lt=2**63)]]
+
+
+async def _records(request: Request, hub: Hub, key: str | None = None) -> tuple[list[Any], str]:
+    body = await read_body(request, hub.limits)
+    rows = (
+        parse_records(body, hub.limits)
+        if len(body) < _INLINE_BYTES
+        else await asyncio.to_thread(parse_records, body, hub.limits)
+    )
+    return rows, _digest(request, body) if key else ""
+
+
+def _digest(request: Request, body: bytes) -> str:
+    return hashlib.sha256(request.url.path.encode() + b"\n" + body).hexdigest()
+
+
+@router.post("/observations", openapi_extra=RECORDS_BODY)
+async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
+    """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score."""
+    rows, digest = await _records(request, hub, key)
+    return answer(await asyncio.wrap_future(model.observe(rows, key or None, digest)))
+
+
+@router.post("/correct", openapi_extra=RECORDS_BODY)
+async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
+    """Replace responses. Each row has the `id` of an observation and the new values."""
+    rows, digest = await _records(request, hub, key)
+    if not all(isinstance(row, dict) and type(row.get("id")) is int for row in rows):
+        raise InputError("each row needs the id of an observation, as a whole number")
+    return answer(await asyncio.wrap_future(model.correct([row["id"] for row in rows], rows, key or None, digest)))
+
+
+@router.post("/forget", openapi_extra=body_of(Forgetting))
+async def forget(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
+    """Take observations back, as if they had never come."""
+    body = await read_body(request, hub.limits)
+    ids = validate(Forgetting, parse_json(body)).ids
+    if len(ids) > hub.limits.rows:
+        raise Refusal(413, f"{len(ids):,} ids are more than the limit of {hub.limits.rows:,}", 1)
+    return answer(await asyncio.wrap_future(model.forget(ids, key or None, _digest(request, body))))
+
+
+@router.post("/predict", openapi_extra=RECORDS_BODY)
+async def predict(model: TheModel, request: Request, hub: TheHub, include_noise: bool = False) -> Response:
+    """`mean`, `std` and `status` at each point, and the `version` that gave them."""
+    rows, _ = await _records(request, hub)
+    state = await fitted_state(hub, model)
+
+    def compute() -> bytes:
+        predicted = Snapshot(state).predict(records.point_columns(rows, state, model.spec), include_noise=include_noise)
+        arrays = {"mean": predicted.mean, "std": predicted.std, "status": predicted.status}
+        flat = len(state.setup.responses) == 1
+        return to_json(
+            {name: array.ravel() if flat else array for name, array in arrays.items()} | {"version": state.version}
+        )
+
+    return answer(await asyncio.to_thread(compute))
+
+
+@router.get(
+    "/observations",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"application/json": {}, "application/x-ndjson": {}, "text/csv": {}}}},
+)
+def export(
+    model: TheModel,
+    hub: TheHub,
+    format: Literal["json", "jsonl", "csv"] = "json",
+    history: Annotated[
+        bool, Query(description="Every reading that the log retains, as it was sent, not only those held.")
+    ] = False,
+) -> StreamingResponse:
+    """The observations, with their ids."""
+    kinds = {"json": "application/json", "jsonl": "application/x-ndjson", "csv": "text/csv"}
+    state, seq = model.writer.published
+    return StreamingResponse(
+        _written(state, _logged(hub, model, seq) if history else _held(state), format), media_type=kinds[format]
+    )
+
+
+def _held(state: State) -> Iterator[Batch]:
+    held = state.readings.all()
+    for first in range(0, len(held), _EXPORT_ROWS):
+        yield held[first : first + _EXPORT_ROWS]
+
+
+def _logged(hub: Hub, model: ServedModel, last: int) -> Iterator[Batch]:
+    for seq, entry in hub.log.entries(model.writer.stream):
+        if seq > last:
+            return
+        if entry.kind == "observe":
+            batch = entries.batch_of(entry)
+            yield batch[batch.id >= 0]
+
+
+def _written(state: State, batches: Iterator[Batch], form: str) -> Iterator[bytes]:
+    if form == "csv":
+        for number, batch in enumerate(chain([state.readings.take(np.empty(0, int))], batches)):
+            text = io.StringIO()
+            tables.write_csv(records.observation_table(state, batch), text, header=not number)
+            yield text.getvalue().encode()
+        return
+    opening = b"["
+    for batch in filter(len, batches):
+        rows = records.rows_of(records.observation_table(state, batch))
+        yield opening + to_json(rows)[1:-1] if form == "json" else b"".join(to_json(row) + b"\n" for row in rows)
+        opening = b","
+    if form == "json":
+        yield b"[]" if opening == b"[" else b"]"
