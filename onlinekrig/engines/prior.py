@@ -50,6 +50,7 @@ class Prior:
             kernel.spans,
             np.concatenate([element.caps for element in kernel.elements]),
             _tables(tuple(element.profile for element in kernel.elements)),
+            np.array([element.profile.closed_form for element in kernel.elements]),
             np.array([element for summand in kernel.summands for element in summand.elements]),
             np.cumsum([0, *(len(summand.elements) for summand in kernel.summands)]),
             kernel.coefficients,

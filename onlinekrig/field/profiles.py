@@ -38,6 +38,16 @@ class Profile:
         """The polynomial degree that the drift must hold; -1 for a stationary profile."""
         return int(self.shape // 2) if self.family == "power" else -1
 
+    @property
+    def closed_form(self) -> tuple[float, float, float]:
+        """(c, a, b) for (1 + a z + b z²) exp(-z) with z² = c s. c is -1 for exp(-s / 2), and zero if
+        only the table gives the profile.
+        """
+        halves = {0.5: (1.0, 0.0, 0.0), 1.5: (3.0, 1.0, 0.0), 2.5: (5.0, 1.0, 1 / 3)}
+        if self.family == "matern" and self.shape in halves:
+            return halves[self.shape]
+        return -float(self.family == "gaussian"), 0.0, 0.0
+
     def __call__(self, s: Floats, order: int = 0) -> Floats:
         """The derivative of this order with respect to s; zero at s = 0 where it has none."""
         with np.errstate(all="ignore"):

@@ -15,14 +15,17 @@ from onlinekrig.engines.compiled.simd import (
     Pointer,
     Vector,
     aligned,
+    decay,
     dot,
     fma,
     keep,
     least,
     load,
     look_up,
+    look_up_at,
     look_up_with_slope,
     padded,
+    root,
     shift,
     splat,
     start,
@@ -33,6 +36,8 @@ from onlinekrig.engines.compiled.simd import (
     where_equal,
 )
 
+_FARTHEST = 230.0  # exp(-230) is 1e-100; products of smaller numbers would be subnormal, and slow
+
 
 class Program(NamedTuple):
     """A kernel as flat arrays. Product p multiplies `members[bounds[p]:bounds[p + 1]]`."""
@@ -40,6 +45,7 @@ class Program(NamedTuple):
     spans: Ints  # (elements, 2) the embedded coordinates of each
     caps: Floats  # (coordinates,)
     tables: Floats  # (elements, table rows, 8)
+    closed: Floats  # (elements, 3) see `Profile.closed_form`
     members: Ints
     bounds: Ints
     coefficients: Floats  # (products, responses, responses)
@@ -96,6 +102,63 @@ def _coefficients(row: Pointer, responses: int, b: Pointer, j: int) -> Vector:
 
 
 @inner
+def _closed_form(form: Pointer, s: Vector) -> Vector:
+    if form[0] < 0:
+        return decay(least(s * splat(0.5), splat(_FARTHEST)))
+    z = least(root(s * splat(form[0])), splat(_FARTHEST))
+    return decay(z) if form[1] == 0 else decay(z) * fma(fma(z, splat(form[2]), splat(form[1])), z, splat(1.0))
+
+
+@inner
+def _fill_single(
+    program: Program,
+    a: Pointer,
+    a_stride: int,
+    count: int,
+    b: Pointer,
+    stride: int,
+    width: int,
+    full_rows: int,
+    out: Pointer,
+    out_stride: int,
+) -> None:
+    """`fill` for one term and one response, in two long loops that keep the processor's pipes full."""
+    caps, dims, form, table = start(program.caps), len(program.caps), start(program.closed), start(program.tables)
+    variance, planar = splat(program.coefficients[0, 0, 0]), dims == 2 and caps[0] == caps[1] == np.inf
+    for i in range(count):
+        first, row = 0 if i < full_rows else i & -LANES, shift(out, i * out_stride)
+        if planar:
+            x, y = splat(a[a_stride + i]), splat(a[2 * a_stride + i])
+            for j in range(first, width, LANES):
+                dx, dy = load(b, stride + j) - x, load(b, 2 * stride + j) - y
+                store(row, j, fma(dy, dy, dx * dx))
+        else:
+            for j in range(first, width, LANES):
+                squared = splat(0.0)
+                for c in range(dims):
+                    gap = load(b, (c + 1) * stride + j) - splat(a[(c + 1) * a_stride + i])
+                    squared += least(gap * gap, splat(caps[c]))
+                store(row, j, squared)
+    rate, linear, quadratic, farthest = splat(form[0]), splat(form[1]), splat(form[2]), splat(_FARTHEST)
+    kind = 0 if form[0] == 0 else 1 if form[0] < 0 else 2 if form[1] == 0 else 3
+    for i in range(count):
+        first, row = 0 if i < full_rows else i & -LANES, shift(out, i * out_stride)
+        if kind == 0:
+            for j in range(first, width, LANES):
+                store(row, j, variance * look_up_at(table, shift(row, j)))
+        elif kind == 1:
+            for j in range(first, width, LANES):
+                store(row, j, variance * decay(least(load(row, j) * splat(0.5), farthest)))
+        elif kind == 2:
+            for j in range(first, width, LANES):
+                store(row, j, variance * decay(least(root(load(row, j)), farthest)))
+        else:
+            for j in range(first, width, LANES):
+                z = least(root(load(row, j) * rate), farthest)
+                store(row, j, variance * decay(z) * fma(fma(z, quadratic, linear), z, splat(1.0)))
+
+
+@inner
 def fill(
     program: Program,
     a: Pointer,
@@ -113,6 +176,8 @@ def fill(
 
     `scratch` holds 3 · width numbers.
     """
+    if program.coefficients.size == 1 and len(program.spans) == 1:
+        return _fill_single(program, a, a_stride, count, b, stride, width, full_rows, out, out_stride)
     s, rows, partial = scratch, shift(scratch, width), shift(scratch, 2 * width)
     responses = program.coefficients.shape[1]
     for i in range(count):
@@ -125,8 +190,9 @@ def fill(
                 element = program.members[member]
                 table = shift(start(program.tables), element * program.tables.shape[1] * LANES)
                 _distances(program, element, point, a_stride, b, stride, first, width, s, rows)
+                form = shift(start(program.closed), 3 * element)
                 for j in range(first, width, LANES):
-                    value = look_up(table, shift(rows, j), load(s, j))
+                    value = _closed_form(form, load(s, j)) if form[0] else look_up(table, shift(rows, j), load(s, j))
                     value *= _coefficients(coefficients, responses, b, j) if member == opening else load(partial, j)
                     if member < closing:
                         store(partial, j, value)

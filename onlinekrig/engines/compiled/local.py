@@ -16,6 +16,7 @@ from onlinekrig.engines.compiled.simd import (
     load,
     lowest_bit,
     padded,
+    prefetch,
     shift,
     start,
     store,
@@ -259,6 +260,16 @@ def unite(
 
 
 @inner
+def prefetch_neighbours(data: Floats, neighbours: Ints, target: int) -> None:
+    """Have a later target's records on their way while this one is solved."""
+    if target < len(neighbours):
+        for j in range(neighbours.shape[1]):
+            at = max(neighbours[target, j], 0) * data.shape[1]
+            prefetch(start(data), at)
+            prefetch(start(data), at + data.shape[1] - 1)
+
+
+@inner
 def table_mask(entries: int) -> int:
     mask = 255
     while mask < 8 * entries:
@@ -293,6 +304,7 @@ def predict_points(
     while first < total:
         count = min(size, total - first)
         core, m = unite(bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask)
+        prefetch_neighbours(data, neighbours, first + count)
         if m < 0 or solve_group(bench, program, drift, data, core, m, targets, first, count) < 0:
             size //= 2
             continue

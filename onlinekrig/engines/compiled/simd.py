@@ -3,6 +3,7 @@
 LLVM maps a vector to whatever the processor has: one AVX-512 register, two of AVX2, four of NEON.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -27,6 +28,13 @@ variable: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 flag: Callable[[bool], bool] = np.bool_  # type: ignore[assignment]
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _FLOATS, _INTS = ir.VectorType(_F64, LANES), ir.VectorType(_I64, LANES)
+_BEFORE_FIRST_ROW = (1023 + LOWEST_OCTAVE) * PIECES - 1  # in the leading 16 bits of a float
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first multiplies exactly
+# exp(-t) on ±0.35, as its Taylor series economized to degree 11.
+_TAYLOR = np.polynomial.Polynomial([(-1) ** n / math.factorial(n) for n in range(18)])
+_DECAY_TERMS = (
+    _TAYLOR.convert([-0.35, 0.35], np.polynomial.Chebyshev).truncate(12).convert(kind=np.polynomial.Polynomial).coef
+)
 
 
 class VectorType(types.Type):  # type: ignore[misc]
@@ -112,6 +120,12 @@ def store(builder: Any, pointer: Any, at: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(builder.gep(pointer, [at]), _FLOATS.as_pointer()), align=8)
 
 
+@_instruction(types.void, _POINTER, _INT)
+def prefetch(builder: Any, pointer: Any, at: Any) -> None:
+    address = builder.bitcast(builder.gep(pointer, [at]), ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
+
+
 @_instruction(_VECTOR, _FLOAT)
 def splat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), value, _I32(0))
@@ -158,20 +172,39 @@ def lowest_bit(builder: Any, bits: Any) -> Any:
 
 
 @_instruction(_VECTOR, _VECTOR)
+def decay(builder: Any, x: Any) -> Any:
+    """exp(-x) for x from 0 to 700, within two ulps: a power of two, times a polynomial in the rest."""
+    rounder = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
+    shifted = _fma(builder, x, _floats(-1 / math.log(2)), _floats(rounder))
+    whole = builder.fsub(shifted, _floats(rounder))
+    rest = _fma(builder, whole, _floats(_LOG_2_LOW), _fma(builder, whole, _floats(_LOG_2_HIGH), x))
+    square = builder.fmul(rest, rest)
+    terms = [_fma(builder, rest, _floats(odd), _floats(even)) for even, odd in _DECAY_TERMS.reshape(-1, 2).tolist()]
+    value = terms.pop()
+    while terms:
+        value = _fma(builder, value, square, terms.pop())
+    exponent = builder.shl(builder.bitcast(shifted, _INTS), _ints(52))
+    return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+
+
+@_instruction(_VECTOR, _VECTOR)
 def table_rows(builder: Any, s: Any) -> Any:
     """The offsets of the profile table's rows for s, as integers in a vector's bits."""
-    before_first = (1023 + LOWEST_OCTAVE) * PIECES - 1
-    row = builder.sub(builder.lshr(builder.bitcast(s, _INTS), _ints(48)), _ints(before_first))
+    row = builder.sub(builder.lshr(builder.bitcast(s, _INTS), _ints(48)), _ints(_BEFORE_FIRST_ROW))
     row = builder.select(builder.icmp_signed("<", row, _ints(0)), _ints(0), row)
     last = _ints(TABLE_ROWS - 1)
     row = builder.select(builder.icmp_signed(">", row, last), last, row)
     return builder.bitcast(builder.shl(row, _ints(3)), _FLOATS)
 
 
-def _pieces(builder: Any, table: Any, rows: Any, s: Any) -> tuple[list[Any], Any]:
-    """The eight coefficient vectors, and the place t within each piece."""
+def _stored_offsets(builder: Any, rows: Any) -> list[Any]:
     offsets = builder.bitcast(rows, _I64.as_pointer())
-    vectors = [_load(builder, table, builder.load(builder.gep(offsets, [_I64(i)]))) for i in range(LANES)]
+    return [builder.load(builder.gep(offsets, [_I64(i)])) for i in range(LANES)]
+
+
+def _pieces(builder: Any, table: Any, offsets: list[Any], s: Any) -> tuple[list[Any], Any]:
+    """The eight coefficient vectors, and the place t within each piece."""
+    vectors = [_load(builder, table, offset) for offset in offsets]
     for step in (4, 2, 1):  # a transposition, which is several times faster than gathers
         low = [i - step + LANES if i & step else i for i in range(LANES)]
         high = [i + LANES if i & step else i + step for i in range(LANES)]
@@ -186,7 +219,23 @@ def _pieces(builder: Any, table: Any, rows: Any, s: Any) -> tuple[list[Any], Any
 @_instruction(_VECTOR, _POINTER, _POINTER, _VECTOR)
 def look_up(builder: Any, table: Any, rows: Any, s: Any) -> Any:
     """A profile at s; `rows` points at the stored `table_rows(s)`."""
-    terms, power = _pieces(builder, table, rows, s)
+    return _evaluate(builder, *_pieces(builder, table, _stored_offsets(builder, rows), s))
+
+
+@_instruction(_VECTOR, _POINTER, _POINTER)
+def look_up_at(builder: Any, table: Any, at: Any) -> Any:
+    """A profile at the stored s. The rows are found by the integer units, which are otherwise idle."""
+    offsets = []
+    for bits in _stored_offsets(builder, at):
+        row = builder.sub(builder.lshr(bits, _I64(48)), _I64(_BEFORE_FIRST_ROW))
+        row = _call(
+            builder, "llvm.smin.i64", _I64, _call(builder, "llvm.smax.i64", _I64, row, _I64(0)), _I64(TABLE_ROWS - 1)
+        )
+        offsets.append(builder.shl(row, _I64(3)))
+    return _evaluate(builder, *_pieces(builder, table, offsets, _load(builder, at, _I64(0))))
+
+
+def _evaluate(builder: Any, terms: list[Any], power: Any) -> Any:
     while len(terms) > 1:
         terms = [_fma(builder, terms[i + 1], power, terms[i]) for i in range(0, len(terms), 2)]
         power = builder.fmul(power, power)
@@ -196,7 +245,7 @@ def look_up(builder: Any, table: Any, rows: Any, s: Any) -> Any:
 @_instruction(types.UniTuple(_VECTOR, 2), _POINTER, _POINTER, _VECTOR)
 def look_up_with_slope(builder: Any, table: Any, rows: Any, s: Any) -> Any:
     """A profile at s, and its derivative with respect to s."""
-    terms, t = _pieces(builder, table, rows, s)
+    terms, t = _pieces(builder, table, _stored_offsets(builder, rows), s)
     slope, value = terms[7], _fma(builder, terms[7], t, terms[6])
     for term in terms[5::-1]:
         slope, value = _fma(builder, slope, t, value), _fma(builder, value, t, term)

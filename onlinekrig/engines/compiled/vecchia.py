@@ -5,7 +5,17 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry
 from onlinekrig.engines.compiled.covariance import Program, Slopes, add_slopes, slot_count
-from onlinekrig.engines.compiled.local import NOISE, RESPONSE, Basis, Y, make_bench, solve_group, table_mask, unite
+from onlinekrig.engines.compiled.local import (
+    NOISE,
+    RESPONSE,
+    Basis,
+    Y,
+    make_bench,
+    prefetch_neighbours,
+    solve_group,
+    table_mask,
+    unite,
+)
 from onlinekrig.engines.compiled.simd import (
     LANES,
     aligned,
@@ -47,6 +57,7 @@ def conditional_terms(
     error, dual = start(vectors), shift(start(vectors), stride)
     for t in range(count):
         core, m = unite(bench, neighbours, t, one, k, start(table), mask)
+        prefetch_neighbours(data, neighbours, t + 1)
         rank = solve_group(bench, program, drift, data, core, m, targets, t, one)
         if bench.status[0] & (EMPTY | LOWERED):
             out[t, 0] = out[t, 1] = np.nan
