@@ -75,4 +75,16 @@ def replay(state: State, entry: Entry) -> State:
         return changes.forget(state, arrays["ids"])
     if entry.kind == "correct":
         return changes.correct(state, arrays["ids"], arrays["y"])
-    return refits.adopt(state, fit_from(header), header["arrived"])
+    if entry.kind == "parameters":
+        return adopted(state, fit_from(header), header["arrived"])
+    raise ValueError(f"an entry has the unknown kind {entry.kind[:40]!r}")
+
+
+def adopted(state: State, fit: refits.Fit, arrived: int) -> State:
+    """With the fit in use. If only rows that came meanwhile show a response's variance, another is due."""
+    state, unknown = refits.adopt(state, fit, arrived), ~fit.parameters.variance_known
+    if arrived and unknown.any():
+        y = state.readings.all().y[:, unknown]
+        if (np.fmax.reduce(y, initial=-np.inf) > np.fmin.reduce(y, initial=np.inf)).any():
+            return replace(state, watch=replace(state.watch, needed="the variance was not known yet"))
+    return state

@@ -24,7 +24,8 @@ _SCHEMA = """
 CREATE TABLE streams (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, name TEXT NOT NULL COLLATE NOCASE,
     spec TEXT NOT NULL, snapshot INTEGER NOT NULL DEFAULT 0, UNIQUE (kind, name));
 CREATE TABLE entries (seq INTEGER PRIMARY KEY AUTOINCREMENT,
-    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, at REAL NOT NULL, kind TEXT NOT NULL, body BLOB NOT NULL);
+    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, at REAL NOT NULL, kind TEXT NOT NULL,
+    body BLOB NOT NULL);
 CREATE INDEX entries_by_stream ON entries (stream, seq);
 CREATE TABLE snapshots (stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, seq INTEGER NOT NULL,
     piece INTEGER NOT NULL, body BLOB NOT NULL, PRIMARY KEY (stream, seq, piece));
@@ -178,13 +179,21 @@ class Log:
         found = self._read("SELECT digest, reply FROM receipts WHERE stream = ? AND key = ?", stream, key)
         return Receipt(*found[0]) if found else None
 
-    def entries(self, stream: int, after: int = 0) -> Iterator[tuple[int, Entry]]:
+    def entries(self, stream: int, after: int = 0, last: int = 2**63 - 1) -> Iterator[tuple[int, Entry]]:
         """In order, with their numbers, read a page at a time."""
-        while page := self._read(
-            "SELECT seq, kind, body FROM entries WHERE stream = ? AND seq > ? ORDER BY seq LIMIT 64", stream, after
-        ):
+        query = "SELECT seq, kind, body FROM entries WHERE stream = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT 64"
+        while page := self._read(query, stream, after, last):
             for after, kind, body in page:
                 yield after, Entry(kind, body)
+
+    def tail_age(self, stream: int) -> float | None:
+        """Seconds since the first entry that the snapshot lacks; None if it lacks none."""
+        found = self._read(
+            "SELECT at FROM entries WHERE stream = ?1 AND seq > (SELECT snapshot FROM streams WHERE id = ?1) "
+            "ORDER BY seq LIMIT 1",
+            stream,
+        )
+        return time.time() - found[0][0] if found else None
 
     def notes(self, stream: int | None, kind: str, limit: int, before: int | None = None) -> list[dict[str, Any]]:
         """The newest first, each with its `number`. With no stream, those of all streams."""

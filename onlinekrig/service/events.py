@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import deque
+from itertools import islice
 from typing import Any, NamedTuple
 
 import orjson
@@ -42,7 +43,7 @@ class Events:
 
     def after(self, number: int) -> list[Event]:
         with self._lock:
-            return [event for event in self._kept if event.number > number] if number < self.latest else []
+            return list(islice(reversed(self._kept), max(self.latest - number, 0)))[::-1]
 
     def count(self, rows: int) -> None:
         now = int(time.monotonic())

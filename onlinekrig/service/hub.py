@@ -17,7 +17,7 @@ from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.served import ServedModel, rejection
 from onlinekrig.service.writer import Writer
-from onlinekrig_workers.refit_scheduler import RefitScheduler
+from onlinekrig_workers.refit_scheduler import OUTCOMES, RefitScheduler
 from onlinekrig_workers.service_cluster import ServiceCluster
 
 _TIDY_SECONDS = 30
@@ -75,16 +75,16 @@ class Hub:
         with self._lock:
             model = self.models.get(name)
             if model is not None:
-                if spec.model_part() != model.spec.model_part():
-                    differing = [
-                        key for key, value in spec.model_part().items() if value != model.spec.model_part()[key]
-                    ]
+                given, held = spec.model_part(), model.spec.model_part()
+                # A window of 500 is a count, and one of 500.0 a span.
+                differing = [key for key in given if given[key] != held[key] or type(given[key]) is not type(held[key])]
+                if differing:
                     raise Refusal(
                         409,
                         f"the model {name} exists with another {', '.join(differing)}; delete it first, or use "
                         "another name",
                     )
-                self.amend(model, {key: getattr(spec, key) for key in spec.model_fields_set})
+                self.amend(model, {key: getattr(spec, key) for key in spec.model_fields_set - set(given)})
                 return False
             if name.lower() in map(str.lower, self.models):
                 raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
@@ -98,6 +98,8 @@ class Hub:
 
     def amend(self, model: ServedModel, changes: dict[str, Any]) -> None:
         with self._lock:
+            if self.models.get(model.name) is not model:
+                raise Refusal(404, f"the model {model.name} was deleted")
             spec = model.spec.model_copy(update=changes)
             if spec != model.spec:
                 self._check(spec, model.state)
@@ -118,9 +120,17 @@ class Hub:
     def delete(self, name: str) -> None:
         with self._lock:
             model = self.get(name)
-            self.log.delete(model.writer.stream)
-            del self.models[name]
             model.writer.close(Refusal(404, f"the model {name} was deleted"))
+            try:
+                self.log.delete(model.writer.stream)
+            except StorageError:
+                model.writer.reopen()
+                raise
+            del self.models[name]
+            self.metrics.readings.remove(name)
+            self.metrics.anomalies.remove(name)
+            for outcome in OUTCOMES:
+                self.metrics.refits.remove(name, outcome)
             self.maps.remove(name)
 
     def reject(self, source: str, rejected: Iterable[tuple[str, str]]) -> None:
@@ -152,6 +162,7 @@ class Hub:
         self.maps.wake()
 
     def _keep_tidy(self) -> None:
+        self.tidy()
         while not self.stopping.wait(_TIDY_SECONDS):
             self.tidy()
 
@@ -160,9 +171,13 @@ class Hub:
         try:
             self.log.prune(None)
             for model in self.all_models():
-                self.log.prune(model.writer.stream, model.spec.retention_seconds)
+                stream, retention = model.writer.stream, model.spec.retention_seconds
+                if retention is not None and (self.log.tail_age(stream) or 0) > retention:
+                    model.writer.save_snapshot()  # a quiet model would never come to one
+                self.log.prune(stream, retention)
         except StorageError as error:
-            _logger.warning("the log was not pruned: %s", error)
+            if not self.stopping.is_set():
+                _logger.warning("the log was not pruned: %s", error)
 
 
 def _stored(spec: ServedSpec) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import shutil
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -113,7 +114,8 @@ class MapKeeper:
     def _standing(self, model: ServedModel, name: str, spec: GridSpec) -> Standing:
         own = self._standings.setdefault(model, {})
         if name not in own or own[name].spec is not spec:
-            own[name] = Standing(spec)
+            own = {key: value for key, value in own.items() if key in model.spec.grids} | {name: Standing(spec)}
+            self._standings[model] = own
         return own[name]
 
     def _loop(self) -> None:
@@ -141,6 +143,8 @@ class MapKeeper:
                 raise InterruptedError("the map was not wanted any more")
 
         with self._writing:
+            if model not in self._models() or model.spec.grids.get(name) is not spec:
+                return  # removed since it was chosen; writing would bring its store back
             self._current = path
         try:
             content = Content(parse_layers(spec.layers, state.space, state.setup.responses), spec.include_noise)
@@ -159,13 +163,15 @@ class MapKeeper:
             standing.version, standing.error, standing.failures = state.version, None, 0
         except Exception as error:  # whatever went wrong, it is shown and tried again
             standing.error, standing.failures = f"{type(error).__name__}: {error}"[:500], standing.failures + 1
-            if not self._stopping.is_set():
+            if not self._stopping.is_set() and path not in self._unwanted:
                 _logger.warning("the grid %s of %s failed: %s", name, model.name, standing.error)
         with self._writing:
             self._current = None
             if path in self._unwanted:
                 self._unwanted.clear()
                 shutil.rmtree(path, ignore_errors=True)
+                with suppress(OSError):  # it stays if the model has other maps
+                    path.parent.rmdir()
         standing.seconds = time.monotonic() - began
         standing.not_before = time.monotonic() + max(spec.every, min(2.0 ** min(standing.failures, 9) - 1, 300))
         model.events.publish("grid", to_json(self.describe(model, name, spec)))

@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -61,12 +62,7 @@ class ServedModel:
 
     def forget(self, ids: Any, key: str | None = None, digest: str = "") -> "Future[bytes]":
         listed = intake.ids(ids)
-
-        def change(draft: Draft) -> bytes:
-            draft.record(changes.forget(draft.state, listed), entries.forgotten(listed))
-            return self._announce(draft, "forget", {"ids": listed})
-
-        return self._once(change, key, digest, len(listed))
+        return self._once(lambda draft: self._forget(draft, listed), key, digest, len(listed))
 
     def correct(self, ids: Any, rows: Sequence[Record], key: str | None = None, digest: str = "") -> "Future[bytes]":
         """A response that a row does not name keeps its value."""
@@ -95,22 +91,29 @@ class ServedModel:
 
     def swap(self, fit: refits.Fit, base: State, record: dict[str, Any]) -> dict[str, Any]:
         """The new engine is built, and mostly caught up, beside the writer, which only does the rest."""
-        log, stream, (state, seq) = self.writer.log, self.writer.stream, self.writer.published
-        candidate = refits.adopt(state, fit, state.next_id - base.next_id)
+        state, seq = self.writer.published
+        candidate: State | None = entries.adopted(state, fit, state.next_id - base.next_id)
         for _ in range(3):
-            for seq, entry in log.entries(stream, seq):  # noqa: B020, B007
-                candidate = entries.replay(candidate, entry)
+            latest = self.writer.published
+            candidate, seq = self._caught_up(candidate, seq, *latest), latest[1]
 
         def change(draft: Draft) -> dict[str, Any]:
-            caught_up = candidate
-            for _, entry in log.entries(stream, seq):
-                caught_up = entries.replay(caught_up, entry)
             arrived = draft.state.next_id - base.next_id
-            draft.record(replace(caught_up, version=draft.state.version + 1), entries.refitted(fit, arrived))
+            ready = self._caught_up(candidate, seq, *self.writer.published)
+            draft.record(ready or entries.adopted(draft.state, fit, arrived), entries.refitted(fit, arrived))
             return self._note_refit(draft, record | {"caught_up": arrived})
 
         # It leads a group, so all earlier changes are in the log by then.
         return self.writer.submit(change, leads=True).result()
+
+    def _caught_up(self, candidate: State | None, seq: int, target: State, last: int) -> State | None:
+        """None if the retention has dropped an entry on the way. Each entry adds one to the version."""
+        if candidate is None or seq == last:
+            return candidate
+        missed = [entry for _, entry in self.writer.log.entries(self.writer.stream, seq, last)]
+        if candidate.version + len(missed) != target.version + 1:
+            return None
+        return reduce(entries.replay, missed, candidate)
 
     def note_refit(self, record: dict[str, Any]) -> None:
         self.writer.submit(lambda draft: self._note_refit(draft, record)).result()
@@ -198,6 +201,10 @@ class ServedModel:
             )
         return found
 
+    def _forget(self, draft: Draft, ids: Ints) -> bytes:
+        draft.record(changes.forget(draft.state, ids), entries.forgotten(ids))
+        return self._announce(draft, "forget", {"ids": ids})
+
     def _correct(self, draft: Draft, ids: Ints, rows: Sequence[Record]) -> bytes:
         state = draft.state
         named = (
@@ -232,6 +239,9 @@ class ServedModel:
         ids = np.array(orjson.loads(earlier.reply), np.int64)
         if len(ids) != len(message.records) or (draft.state.readings.locate(ids) < 0).any():
             self._take(draft, [message], source)
+            held = ids[draft.state.readings.locate(ids) >= 0]
+            if len(held) and draft.receipt(message.key or "") != earlier:  # its new rows stand for these
+                self._forget(draft, held)
             return
         try:
             self._correct(draft, ids, message.records)

@@ -10,6 +10,7 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from onlinekrig.errors import InputError
 from onlinekrig.io import entries, model_file
 from onlinekrig.io.log import Commit, Entry, Log, Receipt, StorageError
 from onlinekrig.model.state import State
@@ -61,8 +62,11 @@ class Writer:
         self._saved, content = log.snapshot(stream)
         state = model_file.read(io.BytesIO(content), f"the snapshot in {log.folder}") if content else new
         seq, self._snapshot_bytes = self._saved, len(content)
-        for seq, entry in log.entries(stream, self._saved):  # noqa: B007
-            state = entries.replay(state, entry)
+        for seq, entry in log.entries(stream, self._saved):
+            try:
+                state = entries.replay(state, entry)
+            except (ValueError, LookupError, TypeError) as error:
+                raise InputError(f"entry {seq} of the log in {log.folder} is damaged: {error}") from error
             self._tail_entries, self._tail_bytes = self._tail_entries + 1, self._tail_bytes + len(entry.body)
         self.published = state, seq
 
@@ -72,7 +76,7 @@ class Writer:
         waiting.outcome.set_running_or_notify_cancel()  # a client that hangs up cannot half cancel it
         with self._lock:
             if self._closed:
-                raise self._closed
+                raise Refusal(self._closed.status, str(self._closed), self._closed.retry_after)
             if (
                 rows
                 and self._queue
@@ -98,6 +102,10 @@ class Writer:
         self._idle.wait()
         with self._saving:
             pass
+
+    def reopen(self) -> None:
+        with self._lock:
+            self._closed = None
 
     def save_snapshot(self) -> None:
         with self._saving:
@@ -150,7 +158,10 @@ class Writer:
                 waiting.outcome.set_exception(outcome)
                 continue
             for action in done.afterwards:
-                action()
+                try:
+                    action()
+                except Exception:  # the change is durable, so it and the rest must still be answered
+                    _logger.exception("a change could not be announced")
             waiting.outcome.set_result(outcome)
         self._tail_entries += sum(_TAIL_ENTRIES if entry.kind == "parameters" else 1 for entry in group.entries)
         self._tail_bytes += sum(len(entry.body) for entry in group.entries)

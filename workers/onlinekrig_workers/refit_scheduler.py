@@ -16,6 +16,7 @@ from onlinekrig_workers.cluster import result_of, threads_of
 from onlinekrig_workers.refit_task import fit_candidate
 from onlinekrig_workers.service_cluster import ServiceCluster
 
+OUTCOMES = ("accepted", "rejected", "failed")
 _FIRST_DELAY, _LONGEST_DELAY = 2.0, 3600.0  # seconds before a retry; they double
 _logger = logging.getLogger("onlinekrig.refits")
 
@@ -46,13 +47,8 @@ class Turn:
 class RefitScheduler:
     """One fit a model at a time. Of the models that are due, the one served longest ago goes first."""
 
-    def __init__(
-        self,
-        models: Callable[[], Iterable[Refittable]],
-        cluster: ServiceCluster,
-        task: Callable[..., Any] = fit_candidate,
-    ) -> None:
-        self._models, self._cluster, self._task = models, cluster, task
+    def __init__(self, models: Callable[[], Iterable[Refittable]], cluster: ServiceCluster) -> None:
+        self._models, self._cluster = models, cluster
         self._turns: WeakKeyDictionary[Refittable, Turn] = WeakKeyDictionary()
         self._lock, self._wake, self._stopping = threading.Lock(), threading.Event(), threading.Event()
         self._room, self._running = 1, 0
@@ -108,7 +104,7 @@ class RefitScheduler:
             self._room = max(threads_of(client) - 1, 1)  # one thread stays free for maps
             result = result_of(
                 client,
-                client.submit(self._task, model_file.to_bytes(base), turn.running, pure=False, priority=10),
+                client.submit(fit_candidate, model_file.to_bytes(base), turn.running, pure=False, priority=10),
                 self._stopping,
             )
             fit = entries.fit_from(result["fit"])

@@ -80,7 +80,8 @@ def delete_model(name: Name, hub: TheHub) -> None:
 @router.get("/{name}/report")
 async def report(model: TheModel, hub: TheHub) -> Response:
     """Standard errors, cross-validated skill and warnings."""
-    return answer(await asyncio.to_thread(Report(await fitted_state(hub, model)).to_dict))
+    state = await fitted_state(hub, model)
+    return answer(await asyncio.to_thread(lambda: Report(state).to_dict()))
 
 
 @router.get("/{name}/file", response_class=Response, responses={200: {"content": {"application/zip": {}}}})
@@ -120,7 +121,15 @@ async def force_refit(model: TheModel, hub: TheHub, wait: bool = False) -> Respo
     if len(hub.scheduler.turn(model).asked) >= hub.limits.queued_requests:
         raise Refusal(429, "a refit is already queued", 5)
     outcome = hub.scheduler.force(model)
-    return answer(await asyncio.wrap_future(outcome)) if wait else answer({"queued": True}, 202)
+    if not wait:
+        return answer({"queued": True}, 202)
+    while not outcome.done():
+        if hub.stopping.is_set():
+            raise Refusal(503, "the service is shutting down", 5)
+        if hub.models.get(model.name) is not model:
+            raise Refusal(404, f"the model {model.name} was deleted")
+        await asyncio.sleep(0.02)
+    return answer(outcome.result())
 
 
 def _grid(model: ServedModel, grid: str) -> GridSpec:

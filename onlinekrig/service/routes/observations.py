@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import Annotated, Any, Literal
@@ -63,9 +64,11 @@ async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = Non
 async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Replace responses. Each row has the `id` of an observation and the new values."""
     rows, digest = await _records(request, hub, key)
-    if not all(isinstance(row, dict) and type(row.get("id")) is int for row in rows):
-        raise InputError("each row needs the id of an observation, as a whole number")
-    return answer(await asyncio.wrap_future(model.correct([row["id"] for row in rows], rows, key or None, digest)))
+    ids = [row.get("id") if isinstance(row, dict) else None for row in rows]
+    for row, given in enumerate(ids):
+        if not isinstance(given, int | str) or not re.fullmatch("[0-9]{1,18}", str(given)):  # CSV gives text
+            raise InputError(f"row {row}: it needs the id of an observation, as a whole number")
+    return answer(await asyncio.wrap_future(model.correct([int(str(each)) for each in ids], rows, key or None, digest)))
 
 
 @router.post("/forget", openapi_extra=body_of(Forgetting))
@@ -123,9 +126,7 @@ def _held(state: State) -> Iterator[Batch]:
 
 
 def _logged(hub: Hub, model: ServedModel, last: int) -> Iterator[Batch]:
-    for seq, entry in hub.log.entries(model.writer.stream):
-        if seq > last:
-            return
+    for _, entry in hub.log.entries(model.writer.stream, 0, last):
         if entry.kind == "observe":
             batch = entries.batch_of(entry)
             yield batch[batch.id >= 0]
