@@ -6,6 +6,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from onlinekrig.client import Client as Client
+    from onlinekrig.design.plan import Contour as Contour
+    from onlinekrig.design.space import Range as Range
+    from onlinekrig.design.study import Study as Study
+    from onlinekrig.design.trials import Trial as Trial
     from onlinekrig.engines.neighborhood import Neighborhood as Neighborhood
     from onlinekrig.errors import InputError as InputError, KrigingWarning as KrigingWarning
     from onlinekrig.field.covariances import (
@@ -37,6 +42,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command starts at once and dask loads only for grids.
 _HOMES = {
+    "onlinekrig.client": ["Client"],
     "onlinekrig.errors": ["InputError", "KrigingWarning"],
     "onlinekrig.status": ["Status"],
     "onlinekrig.field.covariances": [
@@ -61,6 +67,10 @@ _HOMES = {
     "onlinekrig.model.snapshot": ["Snapshot"],
     "onlinekrig.model.curves": ["Curve"],
     "onlinekrig.model.reconciliation": ["reconcile"],
+    "onlinekrig.design.space": ["Range"],
+    "onlinekrig.design.plan": ["Contour"],
+    "onlinekrig.design.trials": ["Trial"],
+    "onlinekrig.design.study": ["Study"],
     "onlinekrig.io.spec": ["from_spec"],
     "onlinekrig.io.model_file": ["load"],
     "onlinekrig.io.grid": ["Grid"],

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from onlinekrig import __version__
-from onlinekrig.cli import check, demo, fit, mapping, predict, serve
+from onlinekrig.cli import check, demo, feed, fit, mapping, predict, serve
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 
@@ -25,6 +25,7 @@ app.command()(fit.fit)
 app.command()(check.check)
 app.command()(serve.serve)
 app.command()(serve.backup)
+app.command()(feed.feed)
 
 
 def _show_version(asked: bool) -> None:

@@ -12,13 +12,13 @@ from onlinekrig.io.log import StorageError
 from onlinekrig.service.guards import Guard, refusal_response
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes import common, models, observations, watching
+from onlinekrig.service.routes import common, influx, models, observations, watching
 
 
 def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.hub, app.state.listeners = hub, set()
-    for routes in (observations, models, watching):
+    for routes in (observations, influx, models, watching):
         app.include_router(routes.router, responses=common.PROBLEMS)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):
         app.add_exception_handler(kind, _refuse)

@@ -16,6 +16,7 @@ from onlinekrig.service.app import create_app
 from onlinekrig.service.config import Settings
 from onlinekrig.service.guards import is_loopback
 from onlinekrig.service.hub import Hub
+from onlinekrig.service.mqtt import Subscriber
 from onlinekrig_workers.service_cluster import ServiceCluster
 
 _logger = logging.getLogger("onlinekrig")
@@ -62,6 +63,8 @@ def run(
         server = _Server(config)
         server.stopping = hub.stopping
         hub.start()
+        if settings.mqtt:
+            stack.enter_context(Subscriber(hub, settings.mqtt))
         if cluster.address or any(model.state.estimated or model.spec.grids for model in hub.all_models()):
             threading.Thread(target=_connect, args=(cluster,), name="connect", daemon=True).start()
         gc.freeze()  # full collections over the imported modules would show in the latency

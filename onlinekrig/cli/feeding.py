@@ -1,0 +1,178 @@
+"""Sending a file's rows exactly once.
+
+A batch is saved with its Idempotency-Key before it is sent, so after a kill the very same request is
+repeated, whatever has become of the file.
+"""
+
+import hashlib
+import json
+import os
+import re
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from filelock import FileLock, Timeout
+from platformdirs import user_state_path
+
+from onlinekrig.cli.console import say
+from onlinekrig.client import Client, Refused
+from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.space import Space
+from onlinekrig.io.files import replacing
+from onlinekrig.io.following import Chunk, Position, Row, read_on
+
+Result = TypeVar("Result")
+FORMAT = 1
+_POLL_SECONDS, _RETRY_SECONDS, _PATIENCE_SECONDS = 0.2, 5, 40
+
+
+def send_table(table: Path, url: str, token: str | None, follow: bool, folder: Path | None) -> None:
+    parts = re.fullmatch(r"(.+)/v1/models/([^/?#]+)(?:/observations)?/?", url)
+    if not parts:
+        raise InputError("--to needs a model's URL, as in http://127.0.0.1:8000/v1/models/air")
+    if not table.is_file() and (table.exists() or not follow or not table.absolute().parent.is_dir()):
+        raise InputError(f"{table} is not a file")
+    if follow and table.suffix == ".gz":
+        raise InputError("a compressed file cannot be followed")
+    table = table.absolute().parent.resolve() / table.name  # a link to the current file keeps its own name
+    folder = folder or user_state_path("onlinekrig") / "feed"
+    folder.mkdir(parents=True, exist_ok=True)
+    identity = ascii((str(table), parts[1].replace("//localhost", "//127.0.0.1"), parts[2]))
+    progress = folder / f"{table.name[:40]}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
+    try:
+        with (
+            Client(parts[1], token, patience=_PATIENCE_SECONDS) as client,
+            FileLock(progress.with_suffix(".lock"), timeout=0),
+        ):
+            _Feeder(table, client, parts[2], follow, progress).run()
+    except Timeout:
+        raise InputError(f"another onlinekrig feed is sending {table} to this model") from None
+
+
+class _Feeder:
+    def __init__(self, table: Path, client: Client, name: str, follow: bool, progress: Path) -> None:
+        self._table, self._client, self._name, self._follow = table, client, name, follow
+        self._progress, self._refusals = progress, progress.with_suffix(".refused.jsonl")
+        self._position, self._sent, self._refused, self._first_reason = Position(), 0, 0, ""
+        self._pending: list[tuple[str, list[Row]]] = []
+        if progress.exists():
+            try:
+                saved = json.loads(progress.read_bytes())
+                if saved["format"] > FORMAT:
+                    raise ValueError("a newer version of onlinekrig wrote it")
+                self._position = Position(**saved["position"])
+                self._pending = [(key, [Row(*row) for row in rows]) for key, rows in saved["pending"]]
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(f"cannot resume from {progress}: {error}") from None
+
+    def run(self) -> None:
+        self._patiently(partial(self._client.describe, self._name))
+        self._send_pending()
+        if self._follow:
+            say(f"following {self._table}; the progress is kept in {self._progress}")
+            with suppress(KeyboardInterrupt):
+                while True:
+                    with suppress(FileNotFoundError):  # in the middle of a rotation
+                        self._send_new()
+                    time.sleep(_POLL_SECONDS)
+        else:
+            self._send_new()
+        if self._refused and not self._follow:
+            raise InputError(
+                f"sent {self._sent:,} rows, but {self._refused:,} could not be used and are kept in {self._refusals}; "
+                f"the first is {self._first_reason}"
+            )
+        say(f"sent {self._sent:,} new rows; to send the whole file again, delete {self._progress}")
+
+    def _send_new(self) -> None:
+        for chunk in read_on(self._table, self._position, self._follow, lambda text: say(f"warning: {text}")):
+            rows = self._completed(chunk)
+            self._keep([row for row in rows if isinstance(row.record, str)])
+            usable = [row for row in rows if not isinstance(row.record, str)]
+            self._position, self._pending = chunk.position, [(uuid.uuid4().hex, usable)] if usable else []
+            self._save()
+            self._send_pending()
+
+    def _completed(self, chunk: Chunk) -> list[Row]:
+        """Check the columns, so that a wrong table is not refused row by row, and name TOA5's time and station."""
+        if not chunk.rows or not chunk.columns:
+            return chunk.rows
+        model = self._patiently(partial(self._client.describe, self._name))
+        spec, factors, columns = model["spec"], model["factors"], chunk.columns
+        time_index = Space(tuple(factors), time=spec.get("time")).time_index
+        clock, sensor = None if time_index is None else factors[time_index], spec.get("sensor_column", "sensor")
+        rows, present = chunk.rows, set(columns)
+        if chunk.station is not None:
+            present |= {sensor, clock or sensor}
+            for row in rows:
+                if isinstance(row.record, dict):
+                    row.record.setdefault(sensor, chunk.station)
+                    if clock:
+                        row.record.setdefault(clock, row.record.get("TIMESTAMP"))
+        if sensor in present:
+            present.update(*spec.get("sensors", {}).values())
+        if clock and spec.get("stamp_on_arrival"):
+            present.add(clock)
+        needed = factors if present & set(model["responses"]) else [model["responses"][0]]
+        for name in needed:
+            if name not in present:
+                raise InputError(f"{self._table}: {unknown_name('column', name, columns)}")
+            if columns.count(name) > 1:
+                raise InputError(f"{self._table} has more than one column named {name!r}")
+        return rows
+
+    def _send_pending(self) -> None:
+        """A refused batch is halved until the bad rows stand alone. Each step is saved before the next."""
+        while self._pending:
+            key, rows = self._pending[0]
+            parts = []
+            try:
+                self._patiently(partial(self._client.observe, self._name, [row.record for row in rows], key=key))
+                self._sent += len(rows)
+            except InputError as error:
+                if isinstance(error, Refused) and error.status not in (400, 413, 422):
+                    raise
+                if len(rows) > 1:
+                    parts = [rows[: len(rows) // 2], rows[len(rows) // 2 :]]
+                else:
+                    self._keep([rows[0]._replace(record=str(error).removeprefix("row 0: "))])
+            self._pending[:1] = [(uuid.uuid4().hex, part) for part in parts]
+            self._save()
+
+    def _patiently(self, request: Callable[[], Result]) -> Result:
+        told = False
+        while True:
+            try:
+                return request()
+            except ConnectionError as error:
+                if not self._follow:
+                    raise
+                if not told:
+                    say(f"warning: {error}; trying again until it works")
+                told = True
+                time.sleep(_RETRY_SECONDS)
+
+    def _keep(self, refused: list[Row]) -> None:
+        if not refused:
+            return
+        with self._refusals.open("a", encoding="utf-8") as file:
+            for row in refused:
+                note = {"file": str(self._table), "line": row.line, "reason": row.record, "text": row.text}
+                file.write(json.dumps(note) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        reason = f"line {refused[0].line}: {refused[0].record}"
+        self._refused, self._first_reason = self._refused + len(refused), self._first_reason or reason
+        if self._follow:
+            more = f" with {len(refused) - 1:,} more" if len(refused) > 1 else ""
+            say(f"warning: {reason}; it is kept{more} in {self._refusals}")
+
+    def _save(self) -> None:
+        saved: dict[str, Any] = {"format": FORMAT, "position": self._position._asdict(), "pending": self._pending}
+        with replacing(self._progress) as file:
+            file.write(json.dumps(saved).encode())
