@@ -36,8 +36,12 @@ def arguments(description: str | None, parts: dict[str, Callable[..., None]]) ->
 _data: list[Path] = []
 
 
+def data_folder() -> Path:
+    return _data[0]
+
+
 def table(name: str) -> Any:
-    return pd.read_csv(_data[0] / name)
+    return pd.read_csv(data_folder() / name)
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:

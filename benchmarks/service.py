@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -86,8 +87,8 @@ def ingestion() -> None:
     with _running(_LOCAL) as (ours, _), _running(None) as (bare, _):
         for first in range(0, 220, 20):
             taken += np.array(
-                [seconds(lambda: _send(http, bodies[first : first + 20])) for http in (ours, bare)]
-            ) * bool(first)  # noqa: B023
+                [seconds(partial(_send, http, bodies[first : first + 20])) for http in (ours, bare)]
+            ) * bool(first)
     row("onlinekrig, rows a second", "the bare route", "share")
     row(200_000 / taken[0], 200_000 / taken[1], taken[1] / taken[0])
 

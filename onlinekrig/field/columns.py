@@ -87,3 +87,17 @@ def is_number(value: Any) -> bool:
     except (TypeError, ValueError, OverflowError):
         return False
     return True
+
+
+def as_records(table: Any, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
+    """A frame, a mapping of columns or a list of records, as records of plain values."""
+    if isinstance(table, list | tuple) and all(isinstance(record, Mapping) for record in table):
+        return [dict(record) for record in table]
+    if not is_named(table) or isinstance(table, list | tuple):
+        raise InputError("a table must be a data frame, a mapping of columns or a list of records")
+    names = list(getattr(table, "columns", table)) if names is None else names
+    try:
+        columns = [np.atleast_1d(column).tolist() for column in np.broadcast_arrays(*named_columns(table, names))]
+    except ValueError as error:
+        raise error if isinstance(error, InputError) else InputError("the table's columns differ in length") from None
+    return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]

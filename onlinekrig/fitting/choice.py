@@ -16,7 +16,6 @@ from onlinekrig.fitting.vecchia import Conditionals
 EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
 EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
 _CHOICE_TERMS, _FIT_TERMS = 6000, 24_000
-_PENALTY = 2.0  # log-likelihood that one more unknown must gain: between AIC and BIC
 _ROUGH = 0.02  # the tolerance while shapes are compared
 
 Values = Mapping[Key, float]
@@ -122,7 +121,8 @@ class Chooser:
 
     def _better(self, held: Choice, rival: Choice, terms: Conditionals | None) -> Choice:
         added = len(rival.optimum.theta) - len(held.optimum.theta)
-        needed = _ROUGH + added * max(_PENALTY, math.log(len(self.problem.rows)) / 3)
+        # Twice the BIC, as a lighter penalty predicts worse from small samples.
+        needed = _ROUGH + added * math.log(len(self.problem.rows) + 7)
         if terms is not None and terms.weights.max() > 1:  # the gain must also beat its sampling error
             gains = held.optimum.term_costs - rival.optimum.term_costs
             needed += math.sqrt((terms.weights * (terms.weights - 1)) @ gains**2) * bool(added)

@@ -132,7 +132,9 @@ class State:
         return replace(self, parameters=parameters, engine=engine, calibrator=calibrator)
 
     def wants_exact(self, rows: int) -> bool:
-        return self.setup.neighbors is None or (self.setup.neighbors == "auto" and rows <= AUTO_EXACT_ROWS)
+        # With many factors no neighbourhood is as good, and a large one is not much cheaper.
+        most = AUTO_EXACT_ROWS if len(self.space.axes) <= 3 else AUTO_EXACT_ROWS * 5 // 2
+        return self.setup.neighbors is None or (self.setup.neighbors == "auto" and rows <= most)
 
     def engine_for(self, prior: Prior, rows: Rows, expected: int, coming: Any = None) -> Engine:
         """The kind of engine that suits `expected` rows. `coming` are places about to be added."""
