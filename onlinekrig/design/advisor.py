@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.stats import qmc
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Bools, Floats
 from onlinekrig.design import criteria, search
 from onlinekrig.design.criteria import Term
 from onlinekrig.design.plan import Contour, StudyPlan
@@ -37,8 +37,8 @@ class Advisor:
         if len(taken) < plan.initial or len({trial.value for trial in done}) < 2 or len(done) < 3:
             pool, values = self._filling(trials, taken, pool, random)
         else:
-            pool, values = self._scored(trials, pool, random)
-        order = np.argsort(-values, kind="stable")
+            pool, values = self._scored(trials, pool, random, polish=len(trials) % 4 == 3)
+        order = np.lexsort((-values, self._doomed(trials, pool)))
         # Under noise a finished point may be run again, once nothing else is left.
         for avoided in (taken, self._points([t for t in trials if t.status in ("pending", "failed")]))[
             : 1 + (plan.noise != 0)
@@ -92,7 +92,8 @@ class Advisor:
         elif plan.optimizes:
             finished = [trial for trial in trials if trial.status in ("done", "failed")]
             incumbent = model.moments(self._points(self._feasible(trials))).mean.min()
-            gain = np.exp(self._scored(finished, pool, random)[1].max())
+            points, values = self._scored(finished, pool, random, polish=False)
+            gain = np.exp(values[~self._doomed(trials, points)].max(initial=-np.inf))
             remaining = float(model.warp.inverse(incumbent) - model.warp.inverse(incumbent - gain))
             converged = remaining <= 1e-3 * abs(
                 np.median(y[: max(plan.initial, 3)]) - plan.sign * model.warp.inverse(incumbent)
@@ -137,14 +138,22 @@ class Advisor:
             values = np.full(len(pool), -1.0) - random.random(len(pool))
             few = random.permutation(len(pool))[:16]
             values[few] = np.minimum(self.space.distances(pool[few], taken), 1e9)
-            return pool, values + self._avoidance(trials, pool)
+            return pool, values
         sequence = qmc.Sobol(len(self.space.names), rng=np.random.default_rng(plan.seed))
         points = sequence.random_base2((len(trials) + 8).bit_length())[len(trials) :]
         pool = np.vstack([self.space.from_cube(points[:8]), pool])
-        return pool, self._avoidance(trials, pool) - 1e-3 * np.arange(len(pool))
+        return pool, -np.arange(len(pool), dtype=float)
 
-    def _avoidance(self, trials: Sequence[Trial], pool: Floats) -> Floats:
-        return np.where(criteria.total(self._survival(trials), pool)[0] < -8, -1e10, 0.0)
+    def _doomed(self, trials: Sequence[Trial], pool: Floats) -> Bools:
+        """Points that lie clearly nearer to failures than to any success come last. A criterion alone
+        would go back to them, as what is never measured stays promising.
+        """
+        failed, done = (
+            self._points([trial for trial in trials if trial.status == status]) for status in ("failed", "done")
+        )
+        if not len(failed) or not len(done):
+            return np.zeros(len(pool), bool)
+        return self.space.distances(pool, failed) < 0.7 * self.space.distances(pool, done)
 
     def _survival(self, trials: Sequence[Trial]) -> list[Term]:
         """The chance that a run succeeds, from a model of the outcomes as ±1. No value is made up."""
@@ -156,7 +165,9 @@ class Advisor:
         # Raised to a power, or the wide uncertainty where all runs fail would outweigh it.
         return [(model, partial(criteria.log_beyond, float(model.warp(np.array(0.0))), 1.0, 0.0, 6.0))]
 
-    def _scored(self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
+    def _scored(
+        self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator, polish: bool
+    ) -> tuple[Floats, Floats]:
         plan, done = self.plan, [trial for trial in trials if trial.status == "done"]
         x, pending = self._points(done), self._points([trial for trial in trials if trial.status == "pending"])
         model = self._fitted(trials).believing(
@@ -176,7 +187,18 @@ class Advisor:
         if plan.optimizes and len(allowed):
             means = model.moments(allowed).mean
             centres = allowed[np.argsort(means)[[0, 0, *range(min(len(means), 3))]]]
-            terms.append((model, partial(criteria.log_improvement, float(means.min()), model.noise)))
+            # Expected improvement prefers a faint hope far away to a small sure gain, so now and
+            # then an exact study looks at the model with little of its uncertainty.
+            polish = (
+                plan.noise == 0
+                and not plan.candidates
+                and not len(pending)
+                and len(trials) % 4 == 3
+                and len(done) > 5 * x.shape[1] + 5
+            )
+            terms.append(
+                (model, partial(criteria.log_improvement, float(means.min()), model.noise, 0.1 if polish else 1.0))
+            )
         else:  # until a run keeps the limits, only the chance of that counts
             terms.append((model, criteria.log_variance))
         if plan.candidates:

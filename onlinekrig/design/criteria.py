@@ -15,12 +15,15 @@ Term = tuple[Surrogate, Shape]
 _ROOT_2_PI = np.sqrt(2 * np.pi)
 
 
-def log_improvement(best: float, noise: float, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+def log_improvement(
+    best: float, noise: float, boldness: float, mean: Floats, variance: Floats
+) -> tuple[Floats, Floats, Floats]:
     """log E[(best - the posterior mean after one more reading here)⁺]; without noise, log EI.
 
-    It stays accurate, and keeps a slope, where the improvement itself underflows.
+    It stays accurate, and keeps a slope, where the improvement itself underflows. `boldness`
+    multiplies the standard deviation.
     """
-    spread = variance / np.sqrt(variance + noise)
+    spread = boldness * variance / np.sqrt(variance + noise)
     z = (best - mean) / spread
     low = np.minimum(z, -1.0)
     mills = erfcx(-low / np.sqrt(2)) * (_ROOT_2_PI / 2)

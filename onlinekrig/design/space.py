@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError, unknown_name
@@ -124,9 +125,11 @@ class DesignSpace:
 
     def distances(self, points: Floats, others: Floats) -> Floats:
         """(n,) from each point to the nearest of the others. Two levels of a category are 1 apart."""
-        squared = np.zeros((len(points), len(others)))
-        for at in range(len(self.names)):
-            squared += np.minimum((points[:, at, None] - others[:, at]) ** 2, np.inf if self.numeric[at] else 1.0)
+        if len(points) * len(others) > 1 << 22 and len(points) > 1:
+            return np.concatenate([self.distances(half, others) for half in np.array_split(points, 2)])
+        squared = cdist(points[:, self.numeric], others[:, self.numeric], "sqeuclidean")
+        for at in self.levels:
+            squared += points[:, at, None] != others[:, at]
         return np.asarray(np.sqrt(squared.min(axis=1, initial=np.inf)))
 
 

@@ -200,9 +200,7 @@ class Study:
             else plan.candidates or list(map(plan.space.decode, plan.region.sample(4096, np.random.default_rng(0))))
         )
         predicted = self.predict(points)
-        chance: Floats = ndtr(
-            (predicted.mean - level) / np.maximum(predicted.std, 1e-150)
-        )
+        chance: Floats = ndtr((predicted.mean - level) / np.maximum(predicted.std, 1e-150))
         return float(chance.mean()) if at is None else chance
 
     def to_frame(self) -> Any:
