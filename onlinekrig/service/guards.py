@@ -5,7 +5,7 @@ import ipaddress
 import time
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -49,6 +49,9 @@ class Guard:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message.get("headers", ()), *_HEADERS]
                 route = getattr(scope.get("route"), "path", "other")
+                if message["status"] == 405 and (methods := scope["app"].openapi()["paths"].get(route)):
+                    # Starlette names only the methods of the first route that has this path.
+                    MutableHeaders(scope=message)["allow"] = ", ".join(sorted(methods)).upper()
                 self._metrics.request_seconds.labels(route, message["status"]).observe(time.perf_counter() - began)
             await send(message)
 

@@ -16,6 +16,7 @@ from onlinekrig.service.config import ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.served import ServedModel, rejection
+from onlinekrig.service.studies import Studies
 from onlinekrig.service.writer import Writer
 from onlinekrig_workers.refit_scheduler import OUTCOMES, RefitScheduler
 from onlinekrig_workers.service_cluster import ServiceCluster
@@ -33,6 +34,7 @@ class Hub:
         self.scheduler = RefitScheduler(self.all_models, cluster)
         self.maps = maps.MapKeeper(self.log.folder / "maps", self.all_models, cluster, self.stopping)
         try:
+            self.studies = Studies(self.log, self.limits, settings.studies)
             for stream in self.log.streams("model"):
                 spec = validate(ServedSpec, stream.spec)
                 self._serve(stream, spec, spec.build()._state)
@@ -58,6 +60,7 @@ class Hub:
             model.writer.save_snapshot()
         self.cluster.close()
         self._threads.shutdown()
+        self.studies.close()
         self.log.close()
 
     def all_models(self) -> list[ServedModel]:

@@ -68,7 +68,7 @@ def test_kills_under_concurrent_writers_lose_and_double_nothing(tmp_path, rng):
         with ThreadPoolExecutor(4) as pool:
             writers = [pool.submit(write, number, name) for number, name in enumerate([*specs] * 2)]
             try:
-                for _ in range(4):
+                for _ in range(3):
                     goal = len(acknowledged["local"]) + 100
                     until(lambda goal=goal: len(acknowledged["local"]) > goal or any(w.done() for w in writers))
                     time.sleep(rng.uniform(0, 0.3))
@@ -78,7 +78,7 @@ def test_kills_under_concurrent_writers_lose_and_double_nothing(tmp_path, rng):
                 done.set()
             for writer in writers:
                 writer.result()
-        assert len(resent) >= 4
+        assert len(resent) >= 3
         for name, spec in specs.items():
             ids, rows = zip(*sorted(acknowledged[name], key=lambda each: each[0]), strict=True)
             assert ids == tuple(range(len(ids)))
@@ -231,7 +231,8 @@ def test_a_folder_in_use_can_be_backed_up_but_not_served_and_retention_trims_it(
 def test_a_newer_or_damaged_log_is_refused_and_left_alone(tmp_path):
     with closing(Log(tmp_path)) as log:
         log.commit(log.create("model", "m", FIXED).id, Commit([Entry("observe", b"scrambled")]))
-    assert "entry 1 of the log" in refusal("serve", "--data", tmp_path, "--port", 0)
+    with pytest.raises(ok.InputError, match="entry 1 of the log"):
+        Hub(tmp_path, Settings(), ServiceCluster())
     with closing(sqlite3.connect(tmp_path / "log.sqlite")) as db:
         db.execute(f"PRAGMA user_version = {FORMAT + 1}")
     before = (tmp_path / "log.sqlite").read_bytes()

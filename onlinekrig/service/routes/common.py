@@ -70,14 +70,12 @@ RECORDS_BODY = {
 }
 
 
-def body_of(schema: type[Section]) -> dict[str, Any]:
+def body_of(schema: type[Section], example: dict[str, Any] | None = None) -> dict[str, Any]:
     SCHEMAS.add(schema)
-    return {
-        "requestBody": {
-            "required": True,
-            "content": {"application/json": {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}}},
-        }
-    }
+    content = {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}} | (
+        {"example": example} if example else {}
+    )
+    return {"requestBody": {"required": True, "content": {"application/json": content}}}
 
 
 def answer(body: Any, status: int = 200) -> Response:

@@ -20,6 +20,7 @@ from onlinekrig.service.served import ServedModel
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 Limit = Annotated[int, Query(ge=1, le=1000)]
+_GRID = {"axes": {"x": {"start": 0, "stop": 1, "count": 100}, "y": [0.25, 0.75]}}
 _CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
 
 
@@ -57,7 +58,9 @@ async def list_models(hub: TheHub) -> Response:
     return answer([summary(hub, model) for model in hub.all_models()])
 
 
-@router.put("/{name}", openapi_extra=body_of(ServedSpec), responses=_CREATED)
+@router.put(
+    "/{name}", openapi_extra=body_of(ServedSpec, {"factors": ["x", "y"], "responses": ["z"]}), responses=_CREATED
+)
 async def put_model(name: Name, request: Request, hub: TheHub) -> Response:
     """Create a model from its spec. Repeating it is safe."""
     document = parse_json(await read_body(request, hub.limits))
@@ -144,7 +147,7 @@ async def list_grids(model: TheModel, hub: TheHub) -> Response:
     return answer([hub.maps.describe(model, name, spec) for name, spec in model.spec.grids.items()])
 
 
-@router.put("/{name}/grids/{grid}", openapi_extra=body_of(GridSpec), responses=_CREATED)
+@router.put("/{name}/grids/{grid}", openapi_extra=body_of(GridSpec, _GRID), responses=_CREATED)
 async def put_grid(model: TheModel, grid: Name, request: Request, hub: TheHub) -> Response:
     """Register a grid, which is then kept current in zarr."""
     spec = validate(GridSpec, parse_json(await read_body(request, hub.limits)))
