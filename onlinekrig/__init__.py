@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from onlinekrig.model.results import Innovations as Innovations, Prediction as Prediction
     from onlinekrig.model.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
+    from onlinekrig_workers.evaluations import run_study as run_study
     from onlinekrig_workers.grids import predict_grid as predict_grid
 
 # Names load on first use, so that the command starts at once and dask loads only for grids.
@@ -75,6 +76,7 @@ _HOMES = {
     "onlinekrig.io.model_file": ["load"],
     "onlinekrig.io.grid": ["Grid"],
     "onlinekrig_workers.grids": ["predict_grid"],
+    "onlinekrig_workers.evaluations": ["run_study"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from onlinekrig import __version__
-from onlinekrig.cli import check, demo, feed, fit, mapping, predict, serve
+from onlinekrig.cli import check, demo, feed, fit, mapping, predict, serve, study
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 
@@ -26,6 +26,7 @@ app.command()(check.check)
 app.command()(serve.serve)
 app.command()(serve.backup)
 app.command()(feed.feed)
+app.add_typer(study.app, name="study")
 
 
 def _show_version(asked: bool) -> None:

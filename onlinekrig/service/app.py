@@ -12,18 +12,20 @@ from onlinekrig.io.log import StorageError
 from onlinekrig.service.guards import Guard, refusal_response
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes import common, influx, models, observations, watching
+from onlinekrig.service.routes import common, influx, models, observations, page, studies, watching
 
 
 def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.hub, app.state.listeners = hub, set()
-    for routes in (observations, influx, models, watching):
+    for routes in (observations, influx, models, studies, watching):
         app.include_router(routes.router, responses=common.PROBLEMS)
+    app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):
         app.add_exception_handler(kind, _refuse)
     app.add_middleware(Guard, settings=hub.settings, loopback=loopback, metrics=hub.metrics)
-    app.openapi_schema = _document(app)
+    document = _document(app)
+    app.openapi = lambda: document  # type: ignore[method-assign]  # FastAPI would overwrite `openapi_schema`
     return app
 
 

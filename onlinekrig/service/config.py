@@ -7,6 +7,7 @@ from pydantic import Field
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.io.spec import ModelSpec, Section
+from onlinekrig.io.study_log import StudySpec
 
 Cell = float | str
 
@@ -59,6 +60,7 @@ class Limits(Section):
     grid_nodes: int = Field(default=100_000_000, ge=1)
     grids: int = Field(default=32, ge=0, description="For one model.")
     models: int = Field(default=1000, ge=1)
+    studies: int = Field(default=1000, ge=0)
     event_streams: int = Field(default=200, ge=1)
 
 
@@ -79,5 +81,6 @@ class Settings(Section):
     token: str | None = Field(None, min_length=8)
     read_token: str | None = Field(None, min_length=8)
     models: dict[str, ServedSpec] = Field({})
+    studies: dict[str, StudySpec] = Field({})
     mqtt: MqttSettings | None = None
     limits: Limits = Limits()

@@ -1,0 +1,106 @@
+"""Design loops: creating studies, asking and telling."""
+
+import asyncio
+import io
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+
+from onlinekrig.design.trials import MAX_TRIALS, Trial
+from onlinekrig.errors import InputError
+from onlinekrig.io import study_tables
+from onlinekrig.io.spec import validate
+from onlinekrig.io.study_log import StudySpec
+from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.service.refusals import Refusal
+from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, answer, body_of
+from onlinekrig.service.routes.observations import Key
+from onlinekrig.service.studies import ServedStudy
+
+router = APIRouter(prefix="/v1/studies", tags=["studies"])
+Format = Literal["json", "csv"]
+_MOST_ASKED = 100  # the study answers nothing else meanwhile
+_EXAMPLE = {"space": {"x": {"low": 0, "high": 1}, "kind": ["a", "b"]}, "goal": "maximize"}
+_CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
+_ROWS: dict[int | str, dict[str, Any]] = {200: {"content": {"application/json": {}, "text/csv": {}}}}
+
+
+async def _study(name: Name, hub: TheHub) -> ServedStudy:
+    return hub.studies.get(name)
+
+
+TheStudy = Annotated[ServedStudy, Depends(_study)]
+
+
+def _rows(served: ServedStudy, trials: Sequence[Trial], form: Format = "json") -> Response:
+    if form == "json":
+        return answer(study_tables.rows_of(served.plan, trials))
+    text = io.StringIO()
+    study_tables.write_sheet(served.plan, trials, text)
+    return Response(text.getvalue(), media_type="text/csv")
+
+
+@router.get("")
+async def list_studies(hub: TheHub) -> Response:
+    """Every study, in brief."""
+    return answer([served.brief() for served in hub.studies.all()])
+
+
+@router.put("/{name}", openapi_extra=body_of(StudySpec, _EXAMPLE), responses=_CREATED)
+async def put_study(name: Name, request: Request, hub: TheHub) -> Response:
+    """Create a study from its spec. Repeating it is safe."""
+    body = await read_body(request, hub.limits)
+    new = await asyncio.to_thread(lambda: hub.studies.put(name, validate(StudySpec, parse_json(body))))
+    served = hub.studies.get(name)
+    return answer(await hub.studies.work(served, served.described), 201 if new else 200)
+
+
+@router.get("/{name}")
+async def describe_study(served: TheStudy, hub: TheHub) -> Response:
+    """Its spec, its progress, the best point with its uncertainty, and whether more runs will pay."""
+    return answer(await hub.studies.work(served, served.described))
+
+
+@router.delete("/{name}", status_code=204)
+def delete_study(name: Name, hub: TheHub) -> None:
+    """Remove the study with its trials."""
+    hub.studies.delete(name)
+
+
+@router.post("/{name}/ask", responses=_ROWS)
+async def ask(
+    served: TheStudy,
+    request: Request,
+    hub: TheHub,
+    count: Annotated[int, Query(ge=1, le=_MOST_ASKED)] = 1,
+    format: Format = "json",
+    key: Key = None,
+) -> Response:
+    """New pending trials, once they are durable; fewer only if the space is used up."""
+    if (await read_body(request, hub.limits)).strip() not in (b"", b"{}"):
+        raise InputError("ask takes no body; give the number of trials as ?count=N")
+    return await hub.studies.work(served, lambda: _rows(served, served.study.ask(count, key=key or None), format))
+
+
+@router.post("/{name}/tell", openapi_extra=RECORDS_BODY)
+async def tell(served: TheStudy, request: Request, hub: TheHub, replace: bool = False) -> Response:
+    """Record results, all or none. A row has an `id` or the factors, and the responses or the `status` failed."""
+    body = await read_body(request, hub.limits)
+
+    def record() -> Response:
+        rows = parse_records(body, hub.limits)
+        if len(rows) > MAX_TRIALS:
+            raise Refusal(413, f"a study can hold at most {MAX_TRIALS:,} trials", 1)
+        for at, row in enumerate(rows):
+            if not isinstance(row, dict) or any(isinstance(cell, dict | list) for cell in row.values()):
+                raise InputError(f"row {at}: it must be an object of numbers and texts")
+        return _rows(served, served.study.tell_table(study_tables.results_of(served.plan, rows), replace=replace))
+
+    return await hub.studies.work(served, record)
+
+
+@router.get("/{name}/trials", responses=_ROWS)
+async def list_trials(served: TheStudy, hub: TheHub, format: Format = "json") -> Response:
+    """Every trial, in the form that `tell` reads."""
+    return await hub.studies.work(served, lambda: _rows(served, served.study.trials, format))
