@@ -124,8 +124,7 @@ def show(
 def run(
     folder: Folder,
     command: Annotated[
-        list[str],
-        Argument(metavar="-- COMMAND [ARG]...", help="{name} stands for a factor's value and {id} for the trial's id."),
+        list[str], Argument(help="After --. {name} stands for a factor's value and {id} for the trial's id.")
     ],
     trials: Annotated[int, Option("--trials", "-n", min=0, help="Go on until the study has this many finished.")] = 20,
     workers: Annotated[

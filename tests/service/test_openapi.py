@@ -8,7 +8,7 @@ from serving import FIXED, Service, as_rows
 # Drawing random specs and grids takes most of a minute, so those come from the coverage phase alone.
 CONFIG = """
 [[operations]]
-include-name = ["PUT /v1/models/{name}", "PUT /v1/models/{name}/grids/{grid}"]
+include-name = ["PUT /v1/models/{name}", "PUT /v1/models/{name}/grids/{grid}", "PUT /v1/studies/{name}"]
 phases = { fuzzing.enabled = false, stateful.enabled = false }
 
 [[operations]]
@@ -18,6 +18,14 @@ parameters = { "path.name" = "spare" }
 [[operations]]
 include-path-regex = "^/v1/models/[{]name[}]/"
 parameters = { "path.name" = "m" }
+
+[[operations]]
+include-path-regex = "^/v1/studies/[{]name[}]/"
+parameters = { "path.name" = "s", "query.count" = 2 }
+
+[[operations]]
+include-name = "DELETE /v1/studies/{name}"
+parameters = { "path.name" = "spare" }
 
 [[operations]]
 include-path = "/v1/models/{name}/events"
@@ -30,7 +38,9 @@ def test_schemathesis_finds_nothing(tmp_path, rng):
     whether a spec makes sense on how its keys relate, so no schema can promise acceptance.
     """
     (tmp_path / "schemathesis.toml").write_text(CONFIG)
-    with Service(tmp_path, config={"models": {"m": FIXED, "spare": FIXED}, "limits": {"grid_nodes": 1000}}) as service:
+    studies = {name: {"space": {"x": {"low": 0, "high": 1}}} for name in ("s", "spare")}
+    config = {"models": {"m": FIXED, "spare": FIXED}, "studies": studies, "limits": {"grid_nodes": 1000}}
+    with Service(tmp_path, config=config) as service:
         service.call("POST", "/v1/models/m/observations", as_rows(rng.random((30, 2)), rng.normal(size=30)))
         options = "--checks all --exclude-checks positive_data_acceptance --seed 1 --max-examples 5 --max-redirects 0"
         done = subprocess.run(

@@ -218,3 +218,26 @@ def test_the_live_demo_shows_maps_anomalies_and_refits_and_leaves_nothing(browse
         finally:
             demo.kill()
     assert not list(tmp_path.glob("onlinekrig-demo-*"))
+
+
+def test_a_study_shows_its_progress(browser, service):
+    path, markup = "/v1/studies/baking", "<img src=x>"
+    spec = {"space": {"heat": {"low": 20, "high": 80}, "tin": ["round", markup]}, "goal": "maximize", "noise": 0.1}
+    service.call("PUT", path, spec | {"seed": 0})
+    with visit(browser, service.url, "/#/studies/baking") as page:
+        expect(page.locator("#best")).to_contain_text("No usable result")
+        empty = pixels(page, "Progress")
+        rows = service.call("POST", f"{path}/ask?count=12")
+        results = [row | {"value": 90 - (row["heat"] - 55) ** 2 / 30} for row in rows[:10]]
+        service.call("POST", f"{path}/tell", [*results, {"id": 10, "status": "failed", "reason": markup}])
+        study = service.call("GET", path)
+        expect(page.locator("nav [aria-current]")).to_contain_text("10 of 12 trials done")
+        expect(page.locator("#best dd").first).to_have_text(str(study["best"]["id"]))
+        expect(page.locator("#best")).to_contain_text("±")
+        expect(page.locator("#outlook")).to_contain_text(study["outlook"]["text"])
+        expect(page.locator("#trials tbody tr")).to_have_count(12)
+        expect(page.locator("#trials small")).to_have_text(markup)
+        assert not page.locator("main img").count()
+        coloured = [(np.ptp(picture, axis=2) > 0.25).sum() for picture in (empty, pixels(page, "Progress"))]
+        assert coloured[1] > coloured[0] + 500
+    service.call("DELETE", path)

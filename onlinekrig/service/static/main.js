@@ -7,8 +7,9 @@ import { Refused, hasToken, setToken } from "./api.js";
 import { el, fill, small } from "./dom.js";
 import { models, welcome } from "./models.js";
 import { service } from "./rejected.js";
+import { studies } from "./studies.js";
 
-const SECTIONS = [models, service];
+const SECTIONS = [models, studies, service];
 const PAUSE = 1000;
 
 const [nav, main, connection] = ["nav", "main", "#connection"].map((each) => document.querySelector(each));

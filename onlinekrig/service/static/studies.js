@@ -1,0 +1,99 @@
+// The studies, and the view of one: its progress, best point, outlook and trials.
+
+import { get } from "./api.js";
+import { Chart, extent } from "./chart.js";
+import { badge, card, el, fill, number, small, table } from "./dom.js";
+
+const SHOWN = 200;
+const TONES = { done: "good", pending: "warn", failed: "bad" };
+const cell = (value) => (typeof value === "number" ? number(value, 5) : String(value));
+const goalOf = ({ goal, responses: [response] }) =>
+  typeof goal === "string" ? `${goal} ${response}` : `find where ${response} is ${number(goal.contour)}`;
+const figures = (facts) =>
+  Object.entries(facts).map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value)));
+
+const trialColumns = (study) => [
+  ["Trial", (row) => String(row.id)],
+  ["State", (row) => [badge(row.status, TONES[row.status]), small(row.reason.slice(0, 200))]],
+  ...study.factors.map((name) => [name, (row) => cell(row[name]), true]),
+  ...study.responses.map((name) => [name, (row) => number(row[name], 5), true]),
+];
+
+function bestPoint({ best, goal }) {
+  if (!["minimize", "maximize"].includes(goal)) return el("p.empty", {}, "This goal seeks no best point.");
+  if (!best) return el("p.empty", {}, "No usable result yet.");
+  const facts = { Trial: String(best.id), Measured: number(best.value, 5) };
+  if (best.std) facts["Expected ± 1 std"] = `${number(best.mean, 5)} ± ${number(best.std, 2)}`;
+  const columns = [
+    ["Factor", ([name]) => name],
+    ["Setting", ([, value]) => cell(value), true],
+  ];
+  return [el("dl.figures", {}, figures(facts)), table(Object.entries(best.params), columns)];
+}
+
+function progressPlot(study, trials) {
+  const [response] = study.responses;
+  const done = trials.filter((row) => row.status === "done");
+  const [y, level] = [done.map((row) => row[response]), study.goal.contour];
+  const [low, high] = extent([...y, level]);
+  const last = Math.max(trials.length - 1, 1);
+  const steps = study.progress.flatMap((best, id) => [[id, study.progress[id - 1] ?? null], [id, best]]);
+  const line = level === undefined ? steps : [[0, level], [last, level]];
+  return {
+    height: 260,
+    x: { low: -0.5, high: last + 0.5, label: "trial", format: (at) => (Number.isInteger(at) ? String(at) : "") },
+    y: { low: low - 0.06 * (high - low), high: high + 0.06 * (high - low), label: response },
+    marks: [
+      { kind: "line", x: line.map(([at]) => at), y: line.map(([, value]) => value) },
+      { kind: "points", x: done.map((row) => row.id), y },
+    ],
+    tip(at) {
+      const row = trials[Math.round(at)];
+      return row ? `trial ${row.id}: ${row.status === "done" ? number(row[response], 5) : row.status}` : "no trial";
+    },
+  };
+}
+
+export const studies = {
+  id: "studies",
+  title: "Studies",
+  async list() {
+    return (await get("v1/studies")).map(({ name, done, trials }) => ({
+      name,
+      label: name,
+      detail: `${number(done)} of ${number(trials)} trials done`,
+    }));
+  },
+  open(name) {
+    const path = `v1/studies/${encodeURIComponent(name)}`;
+    const [about, counts, legend, chart] = [el("p.quiet"), el("dl.figures"), el("span"), new Chart("Progress")];
+    const [best, outlook] = ["best", "outlook"].map((id) => el("div.stack", { id }));
+    const rows = el("div.scroll.tall", { id: "trials" });
+    const node = el(
+      "div.stack",
+      {},
+      el("div.title", {}, el("div", {}, el("h1", {}, name), about), counts),
+      card("Progress", legend, chart.node),
+      el("div.pair", {}, card("Best point", null, best), card("Outlook", null, outlook)),
+      card("Trials", `the latest ${SHOWN}, newest first`, rows),
+    );
+
+    async function update() {
+      const [study, trials] = await Promise.all([get(path), get(`${path}/trials`)]);
+      fill(about, `${goalOf(study)} over ${study.factors.join(", ")}`, (text) => text);
+      const facts = { Done: study.done, Pending: study.pending, Failed: study.failed, Expired: study.expired };
+      fill(counts, facts, figures);
+      fill(legend, study.best ? "results, and the best so far" : "results", (text) => text);
+      fill(best, { best: study.best, goal: study.goal }, bestPoint);
+      fill(outlook, study.outlook, ({ converged, remaining, text }) => [
+        el("p", {}, converged ? badge("converged", "good") : badge(remaining === null ? "starting" : "searching")),
+        el("p", {}, text),
+      ]);
+      const latest = trials.slice(-SHOWN).reverse();
+      fill(rows, latest, () => table(latest, trialColumns(study), "No trial has been asked for or told."));
+      chart.draw(progressPlot(study, trials));
+    }
+
+    return { node, update };
+  },
+};

@@ -1,0 +1,178 @@
+import io
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from hypothesis import given, settings, strategies as st
+from matplotlib import image
+
+import onlinekrig as ok
+from commands import COMMAND, run_command
+from onlinekrig.cli import main
+from onlinekrig.field.columns import as_records
+from onlinekrig.io import study_tables, tables
+from serving import until
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch, capsys):
+    """`onlinekrig study ...` in this process, which spares the imports."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, *more, status=0):
+        monkeypatch.setattr(sys, "argv", ["onlinekrig", "study", *shlex.split(line), *more])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed
+
+    return call
+
+
+def test_a_day_at_the_bench(study):
+    factors = "--factor heat=20:80 --factor dose=0.01:10:log --factor stirs=1:5:int --factor solvent=water,None"
+    run_command("study", "new", "lab", *factors.split(), "--goal", "maximize", "--response", "yield", "--seed", 1)
+    study("ask lab -n 14 --out sheet.csv")
+    sheet = pd.read_csv("sheet.csv", keep_default_na=False)
+    assert list(sheet) == ["id", "heat", "dose", "stirs", "solvent", "yield"] and set(sheet["yield"]) == {""}
+    assert sheet.stirs.dtype.kind == "i" and set(sheet.solvent) == {"water", "None"}
+    sheet["heat"] = sheet.heat.round()  # the dial has whole degrees
+    truth = 90 - (sheet.heat - 55) ** 2 / 30
+    sheet["yield"] = [*truth[:12], "failed", ""]
+    sheet.to_csv("sheet.csv", index=False, encoding="utf-8-sig")
+    assert "not told yet" in study("ask lab --out sheet.csv", status=2).err
+    assert study("tell lab sheet.csv").err == "12 recorded, 1 failed, 1 without a result\n"
+    assert study("tell lab sheet.csv").err == "0 recorded, 13 known already, 1 without a result\n"
+    study("tell lab --id 13 --failed --reason =spilt")
+    shown = json.loads(study("show lab --json --plot lab.png").out)
+    assert (shown["done"], shown["failed"], shown["pending"]) == (12, 2, 0)
+    assert shown["best"]["params"]["heat"] == sheet.heat[truth[:12].idxmax()]
+    assert shown["progress"][:12] == pytest.approx(truth[:12].cummax().tolist())
+    assert f"trial {shown['best']['id']}: yield = " in study("show lab").out
+    pixels = image.imread("lab.png")[..., :3]
+    assert (pixels.max(axis=2) - pixels.min(axis=2) > 0.1).mean() > 0.002
+    assert study("show lab --csv").out.endswith(",,failed,'=spilt\n")
+    assert study("ask lab --out sheet.csv").err == ""
+
+
+def test_spec_limits_earlier_results_and_corrections(study):
+    Path("s.toml").write_text("constraints = ['a + b = 1']\n[space]\na = {low = 0, high = 1}\nb = {low = 0, high = 1}")
+    for _ in range(2):
+        study("new mix --spec s.toml --limit cost=:5 --noise 0 --expire-after 2d")
+    assert "another noise" in study("new mix --spec s.toml --limit cost=:5 --expire-after 2d", status=2).err
+    Path("old.csv").write_text("a,b,value,cost,note\n0.2,0.8,1,9,dear\n0.5,0.5,2,4,\n")
+    study("tell mix old.csv")
+    asked = pd.read_csv(io.StringIO(study("ask mix").out))
+    assert list(asked) == ["id", "a", "b", "value", "cost"] and (asked.a + asked.b)[0] == pytest.approx(1)
+    assert "needs value, cost" in study("tell mix --id 2 --value 3", status=2).err
+    study("tell mix --id 2 --value 3 --value cost=1")
+    assert json.loads(study("show mix --json").out)["progress"] == [None, 2, 2]
+    assert "--replace" in study("tell mix --id 2 --value -3 --value cost=1", status=2).err
+    study("tell mix --id 2 --value -3 --value cost=1 --replace")
+    assert ok.Study.open("mix").best.value == -3
+
+
+def test_candidates_keep_their_codes(study):
+    Path("c.csv").write_text("n,t,lot,value\n1,0.5,007,\n2,0.7,010,\n4,1.5,007,\n")
+    study("new c --candidates c.csv --goal contour=2")
+    asked = study("ask c -n 5")
+    assert "only 3 of 5" in asked.err
+    assert sorted(line[2:] for line in asked.out.split()[1:]) == ["1,0.5,007,", "2,0.7,010,", "4,1.5,007,"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("new t", "needs --factor"),
+        ("new t --factor x=0-1", "write low:high"),
+        ("new t --factor x=0:1:log", "x: a log-scaled range must be positive"),
+        ("new t --factor x=0:1 --factor x=1:2", "twice"),
+        ("new t --factor x=0:1 --goal maximise", "did you mean 'maximize'"),
+        ("new t --factor x=0:1 --limit cost=5", "write low:high"),
+        ("ask t", "holds no study"),
+        ("ask s --out no/sheet.csv", "does not exist"),
+        ("tell s --id 0", "give a table"),
+        ("tell s --id 7 --value 1", "no trial with id 7"),
+        ("tell s bad.csv", "bad.csv: row 1"),
+        ("show s --plot p.png", "no result"),
+        ("run s -- no-such-program {x}", "no such program"),
+        (f"run s -- {shlex.quote(sys.executable)} {{X}}", "holds {x}"),
+        (f"run s --timeout 0 -- {shlex.quote(sys.executable)} {{x}}", "timeout must"),
+    ],
+)
+def test_bad_input_changes_nothing(study, line, message):
+    held = ok.Study({"x": (0, 1)}, path="s")
+    Path("bad.csv").write_text("x,value\n0.1,1\n0.2,high\n")
+    assert message in study(line, status=2).err
+    assert not held.trials and not Path("t").exists()
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    st.lists(st.text("=+-@',\" \nab", min_size=1, max_size=4).filter(str.strip), min_size=2, max_size=4, unique=True)
+)
+def test_any_levels_survive_a_sheet(levels):
+    first, second, text = ok.Study({"=k": levels}), ok.Study({"=k": levels}), io.StringIO()
+    study_tables.write_sheet(first._plan, [first.tell({"=k": level}, 1.0) for level in levels], text)
+    table = tables.read_table(io.StringIO(text.getvalue()))
+    assert not any(cell.startswith(("=", "@")) for cell in [*table, *table["'=k"]])
+    rows = [row | {"id": None} for row in study_tables.results_of(first._plan, as_records(table))]
+    assert second.tell_table(rows) == first.trials
+
+
+def test_values_reach_the_program_as_they_are(study):
+    levels = ["two words; echo $HOME > made", "{id}", "quits", "babbles"]
+    held = ok.Study({"word": levels}, noise=0, limits={"id2": (0, None)}, path="s")
+    program = """import json, sys
+word = sys.argv[1].removeprefix("--word=")
+print("starting")
+if word == "quits": sys.exit("no licence")
+print("fine" if word == "babbles" else json.dumps({"value": len(word), "id2": 2 * int(sys.argv[2])}))"""
+    ran = study("run s --workers 2 --", sys.executable, "-c", program, "--word={word}", "{id}")
+    assert "stopped at 4 trials" in ran.err and not Path("made").exists()
+    by_word = {trial.params["word"]: trial for trial in held.trials}
+    for word in levels[:2]:
+        assert by_word[word].values == {"value": len(word), "id2": 2 * by_word[word].id}
+    assert by_word["quits"].reason == "exit status 1: no licence"
+    assert "'fine', not a number" in by_word["babbles"].reason
+
+
+def test_a_run_in_which_all_fails_says_so(study):
+    ok.Study({"x": (0, 1)}, path="s")
+    assert "every run failed" in study("run s -n 1 --", sys.executable, "-c", "1 / 0", "{x}", status=1).err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
+def test_an_ended_run_leaves_no_process_and_resumes(study, ending):
+    held = ok.Study({"x": (0, 1)}, path="s")
+    held.ask()  # a person's trial, which is not the run's to take
+    program = """import os, sys, time
+if int(sys.argv[2]) > 2 and not os.path.exists("go"):
+    open(f"{os.getpid()}.pid", "w").close()
+    time.sleep(100)
+print(sys.argv[1])"""
+    line = ["run", "s", "-n", "5", "--workers", "2", "--", sys.executable, "-c", program, "{x}", "{id}"]
+    with subprocess.Popen([*COMMAND, "study", *line], start_new_session=True, stderr=subprocess.PIPE) as driver:
+        try:
+            until(lambda: len(list(Path().glob("*.pid"))) == 2)
+            runs = [psutil.Process(int(path.stem)) for path in Path().glob("*.pid")]
+            assert "another run" in study("", *line, status=2).err
+        finally:
+            os.killpg(driver.pid, getattr(signal, ending))
+        assert b"Traceback" not in driver.communicate(timeout=30)[1]
+    until(lambda: not any(run.is_running() for run in runs), 20)
+    before = held.trials
+    assert [trial.status for trial in before] == ["pending", "done", "done", "pending", "pending"]
+    Path("go").touch()
+    study("", *line)
+    assert [trial.status for trial in held.trials] == ["pending", *["done"] * 5]
+    assert [trial.value for trial in held.trials[1:5]] == [trial.params["x"] for trial in before[1:]]

@@ -1,0 +1,59 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from serving import Service
+
+SPEC = {"space": {"x": {"low": 0, "high": 1}, "kind": ["a", "b"]}, "goal": "maximize", "noise": 0}
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory):
+    config = {"studies": {"configured": SPEC}, "limits": {"studies": 3}}
+    with Service(tmp_path_factory.mktemp("studies"), config=config) as running:
+        yield running
+    assert "Traceback" not in running.messages.read_text()
+
+
+def test_a_loop_survives_a_kill(service):
+    path, key = "/v1/studies/configured", {"Idempotency-Key": "first"}
+    first = service.call("POST", f"{path}/ask?count=8", headers=key)
+    rows = [row | {"value": (row["kind"] == "b") - (row["x"] - 0.6) ** 2} for row in first[:6]]
+    told = service.call("POST", f"{path}/tell", rows)
+    told += service.call("POST", f"{path}/tell", content="id,value,reason\n6,failed,spilt\n7,,\n")
+    assert [(row["status"], row["reason"]) for row in told] == [("done", "")] * 6 + [("failed", "spilt")]
+    before = service.call("GET", path)
+    service.kill()
+    service.start()
+    assert service.call("GET", f"{path}/trials") == [*told, first[7]]
+    assert service.call("POST", f"{path}/ask?count=8", headers=key) == [*told, first[7]]
+    assert service.call("POST", f"{path}/tell", rows) == told[:6]
+    assert service.call("GET", path) == before
+    assert before["best"]["value"] == max(row["value"] for row in rows) == before["progress"][-1]
+    assert service.call("GET", "/v1/studies")[0].items() >= {"name": "configured", "trials": 8, "done": 6}.items()
+    with ThreadPoolExecutor(6) as threads:
+        asked = list(threads.map(lambda _: service.call("POST", f"{path}/ask")[0], range(6)))
+    assert sorted(row["id"] for row in asked) == list(range(8, 14))
+    assert len({(row["x"], row["kind"]) for row in asked}) == 6
+    sheet = service.http.get(f"{path}/trials?format=csv").text
+    assert sheet.startswith("id,x,kind,value,status,reason\n")
+    assert service.call("POST", f"{path}/tell", content=sheet) == told
+
+
+def test_names_limits_and_refusals(service):
+    def status(method, path, body=None):
+        return service.http.request(method, f"/v1/studies/{path}", json=body).status_code
+
+    assert [status("PUT", "s", SPEC), status("PUT", "s", SPEC), status("PUT", "S", SPEC)] == [201, 200, 409]
+    assert status("PUT", "s", SPEC | {"goal": "explore"}) == 409
+    assert [status("PUT", "a b", SPEC), status("PUT", "t", {}), status("PUT", "t", SPEC | {"gaol": 1})] == [422] * 3
+    assert [status("PUT", "t", SPEC), status("PUT", "u", SPEC), status("GET", "u")] == [201, 429, 404]
+    assert [status("POST", "s/ask?count=101"), status("POST", "s/ask", {"count": 2})] == [422, 422]
+    good = {"x": 0.5, "kind": "a", "value": 1}
+    for bad in (3, {"id": [0, 1], "value": 1}, {"id": 9, "value": 1}, good | {"kind": "c"}, good | {"value": "high"}):
+        assert status("POST", "s/tell", [good, bad]) == 422
+    assert service.call("GET", "/v1/studies/s/trials") == []
+    assert [status("POST", "s/tell", good), status("POST", "s/tell", {"id": 0, "value": 2})] == [200, 422]
+    assert service.call("POST", "/v1/studies/s/tell?replace=true", {"id": 0, "value": 2})[0]["value"] == 2
+    assert [status("DELETE", "s"), status("POST", "s/ask"), status("PUT", "s", SPEC)] == [204, 404, 201]
+    assert service.call("GET", "/v1/studies/s")["trials"] == 0
