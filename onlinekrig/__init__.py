@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from onlinekrig.io.grid import Grid as Grid
     from onlinekrig.io.model_file import load as load
     from onlinekrig.io.spec import from_spec as from_spec
+    from onlinekrig.model.constraints import Bound as Bound, SupportVectors as SupportVectors
     from onlinekrig.model.curves import Curve as Curve
+    from onlinekrig.model.forecasting import Forecaster as Forecaster
     from onlinekrig.model.model import Model as Model
     from onlinekrig.model.reconciliation import reconcile as reconcile
     from onlinekrig.model.report import Report as Report
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     from onlinekrig.model.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
     from onlinekrig_workers.evaluations import run_study as run_study
-    from onlinekrig_workers.grids import predict_grid as predict_grid
+    from onlinekrig_workers.grids import predict_grid as predict_grid, simulate_grid as simulate_grid
 
 # Names load on first use, so that the command starts at once and dask loads only for grids.
 _HOMES = {
@@ -66,6 +68,8 @@ _HOMES = {
     "onlinekrig.model.results": ["Innovations", "Prediction"],
     "onlinekrig.model.report": ["Report"],
     "onlinekrig.model.snapshot": ["Snapshot"],
+    "onlinekrig.model.constraints": ["Bound", "SupportVectors"],
+    "onlinekrig.model.forecasting": ["Forecaster"],
     "onlinekrig.model.curves": ["Curve"],
     "onlinekrig.model.reconciliation": ["reconcile"],
     "onlinekrig.design.space": ["Range"],
@@ -75,7 +79,7 @@ _HOMES = {
     "onlinekrig.io.spec": ["from_spec"],
     "onlinekrig.io.model_file": ["load"],
     "onlinekrig.io.grid": ["Grid"],
-    "onlinekrig_workers.grids": ["predict_grid"],
+    "onlinekrig_workers.grids": ["predict_grid", "simulate_grid"],
     "onlinekrig_workers.evaluations": ["run_study"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

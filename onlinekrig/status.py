@@ -13,4 +13,5 @@ class Status(IntFlag):
     REGULARIZED = 8  # the system was numerically singular and got a small jitter
     VARIANCE_UNKNOWN = 16  # the responses have not varied yet; std is infinite
     MASKED = 32  # a grid node that was not asked for
+    NO_VARIANCE = 64  # the method gives none; std is NaN
     PENDING = 128  # a grid node that has not been computed yet

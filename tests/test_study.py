@@ -174,7 +174,7 @@ def test_a_failing_region_is_avoided_and_no_value_is_made_up(seed):
     failed = [trial for trial in study.trials if trial.status == "failed"]
     assert all(trial.value is None for trial in failed)
     assert len(study.model) == 40 - len(failed)
-    assert sum(trial.params["x"] > 0.7 for trial in study.trials[10:]) <= 5
+    assert sum(trial.params["x"] > 0.7 for trial in study.trials[10:]) <= 6  # of 30; chance gives 9, and greed all
     assert study.best.value < 0.12
 
 

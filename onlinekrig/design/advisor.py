@@ -189,13 +189,7 @@ class Advisor:
             centres = allowed[np.argsort(means)[[0, 0, *range(min(len(means), 3))]]]
             # Expected improvement prefers a faint hope far away to a small sure gain, so now and
             # then an exact study looks at the model with little of its uncertainty.
-            polish = (
-                plan.noise == 0
-                and not plan.candidates
-                and not len(pending)
-                and len(trials) % 4 == 3
-                and len(done) > 5 * x.shape[1] + 5
-            )
+            polish &= plan.noise == 0 and not plan.candidates and not len(pending) and len(done) > 5 * x.shape[1] + 5
             terms.append(
                 (model, partial(criteria.log_improvement, float(means.min()), model.noise, 0.1 if polish else 1.0))
             )

@@ -138,7 +138,10 @@ def _spanning(candidates: list[dict[str, Any]]) -> dict[str, Any]:
     space: dict[str, Any] = {}
     for name in candidates[0]:
         values = [record.get(name) for record in candidates]
-        if all(map(is_number, values)) and (numbers := np.array(values, float)).min() != numbers.max():
+        if (
+            all(is_number(value) and not isinstance(value, str) for value in values)
+            and (numbers := np.array(values, float)).min() != numbers.max()
+        ):
             space[name] = Range(numbers.min(), numbers.max(), integer=all(type(value) is int for value in values))
         else:
             space[name] = list(dict.fromkeys(values))

@@ -95,6 +95,8 @@ def _tell_row(
 ) -> int:
     if _is_empty(row.get("id")):
         return tell(plan, trials, events, row, result, replace, told)
+    if np.ndim(row["id"]):
+        raise InputError("id must be one number")
     given = float(as_numbers(row["id"], "id"))
     number = tell(plan, trials, events, int(given) if given.is_integer() else given, result, replace)
     # What was run may differ from what was asked, as when a dial has coarse steps.

@@ -159,20 +159,22 @@ class ExactEngine:
         chunks = [self._predict(sites[first : first + step], variance) for first in range(0, len(sites), step)]
         return Estimates(*map(np.concatenate, zip(*chunks, strict=True)))
 
-    def means_for(self, responses: Floats, sites: Sites) -> Floats:
-        """(m, targets) the means had the rows held these (m, n) values, about a known mean of zero.
-
-        The factor is reused, so it costs O(n²) for each set of values and O(n) a target.
-        """
-        white, whitened_basis = self.factor.solve(np.array(responses)), self.solved[:, :-1]
-        spanned = whitened_basis @ self.trend.root
+    def duals_for(self, responses: Floats) -> tuple[Floats, Floats]:
+        """The dual form, α and β, had the rows held each of these (m, n) values. O(n²) for each."""
+        white, spanned = self.factor.solve(np.array(responses)), self.solved[:, :-1] @ self.trend.root
         along = white @ spanned
         duals = np.array([self.factor.solve_transposed(rest) for rest in white - along @ spanned.T])
-        means, step = np.empty((len(responses), len(sites))), self._chunk_size
+        return duals, along @ self.trend.root.T
+
+    def means_from(self, duals: tuple[Floats, Floats], sites: Sites) -> tuple[Floats, Array]:
+        """(m, targets) the means of `duals_for`, about a known mean of zero, and the status. O(n) a target."""
+        means, status = np.empty((len(duals[0]), len(sites))), np.empty(len(sites), np.uint8)
+        step = max((1 << 18) // max(len(self), 1), 128)  # so that the covariances stay in the cache
         for first in range(0, len(sites), step):
-            basis, _, cross = self._against(sites[first : first + step])
-            means[:, first : first + step] = duals @ cross.T + along @ (basis @ self.trend.root).T
-        return means
+            chunk = slice(first, first + step)
+            basis, _, cross = self._against(sites[chunk])
+            means[:, chunk], status[chunk] = duals[0] @ cross.T + duals[1] @ basis.T, self.status(basis)
+        return means, status
 
     @property
     def _chunk_size(self) -> int:
@@ -184,7 +186,7 @@ class ExactEngine:
         explained = self._times_solved(white)
         rest = basis - explained[:, :-1]
         mean = explained[:, -1] + rest @ self.trend.coefficients + self.prior.known_part(sites)
-        return Projection(mean, white, rest @ self.trend.root, anchored, self._status(basis))
+        return Projection(mean, white, rest @ self.trend.root, anchored, self.status(basis))
 
     def posterior(self, sites: Sites) -> tuple[Floats, Floats, Array]:
         """The mean (m,), covariance (m, m) and status of some functionals."""
@@ -232,7 +234,7 @@ class ExactEngine:
             blas.subtract_product(cross, anchored, swapped(self.anchored))
         return basis, anchored, cross
 
-    def _status(self, basis: Floats) -> Array:
+    def status(self, basis: Floats) -> Array:
         status = self.trend.status(basis, self.prior.compiled_drift.essential)
         return status | _REGULARIZED if self.jitter else status
 
@@ -240,7 +242,7 @@ class ExactEngine:
         if not with_variance:
             basis, _, cross = self._against(sites)
             mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
-            return Estimates(mean, np.full(len(sites), np.nan), self._status(basis))
+            return Estimates(mean, np.full(len(sites), np.nan), self.status(basis))
         p = self.project(sites)
         variance = self.prior.variance(sites, self.frame.origin) - np.vecdot(p.white, p.white)
         variance += np.vecdot(p.drift, p.drift)

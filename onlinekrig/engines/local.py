@@ -9,7 +9,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines import assembly
 from onlinekrig.engines.compiled import hashing, search
-from onlinekrig.engines.compiled.local import NOISE, predict_points
+from onlinekrig.engines.compiled.local import NOISE, Y, predict_points
 from onlinekrig.engines.compiled.search import Query, Trees
 from onlinekrig.engines.forest import Forest, Tree, compact_order
 from onlinekrig.engines.neighborhood import UNLIMITED, Neighborhood, Plan
@@ -182,6 +182,16 @@ class LocalEngine:
                 out.status[chosen] = status if plan is None else status | _WIDENED
             order = np.flatnonzero(out.status & _EMPTY) if self.plan.near.count < len(self) else order[:0]
         return out
+
+    def with_values(self, values: Floats) -> "LocalEngine":
+        """For reading only: the live rows hold these values, about a known mean of zero. O(n)."""
+        buffers = self.store.buffers | {"y": self.store["y"].copy(), "record": self.store["record"].copy()}
+        buffers["y"][self.store.live_slots()] = buffers["record"][self.store.live_slots(), Y] = values
+        return replace(
+            self,
+            prior=replace(self.prior, mean=np.zeros_like(self.prior.mean)),
+            store=replace(self.store, buffers=buffers),
+        )
 
     def solve(self, targets: Sites, neighbours: Ints, channels: Ints | None = None) -> Estimates:
         prior, count = self.prior, len(targets)

@@ -13,6 +13,7 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
 from onlinekrig.field.covariances import Covariance, is_free
 from onlinekrig.field.metric import Metric
+from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting import policy
 from onlinekrig.fitting.calibration import Calibration, Calibrator
 from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Chooser
@@ -38,6 +39,7 @@ class Parameters:
     converged: bool = True
     level: float = policy.NORMAL_LEVEL
     calibrations: tuple[Calibration, ...] = ()
+    transform: BoxCox | None = None
 
 
 def estimate(given: Covariance | None, problem: Problem, previous: Parameters | None = None) -> Parameters:
@@ -55,7 +57,7 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     best = choice.optimum
     covariance, noise = best.template.build(best.theta)
     prior = problem.prior(covariance, noise)
-    scored, mean, scores = _innovations(prior, problem)
+    scored, mean, scores = innovations(prior, problem.rows, problem)
     calibrations: tuple[Calibration, ...] = ()
     if given is None:  # a covariance that the user named gives textbook variances
         metric, sites = Metric.of(prior.kernel), scored.sites
@@ -81,9 +83,9 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     )
 
 
-def _innovations(prior: Prior, problem: Problem) -> tuple[Rows, Floats, Floats]:
+def innovations(prior: Prior, rows: Rows, problem: Problem) -> tuple[Rows, Floats, Floats]:
     """Some rows, with their forecasts and scores from the rows before them in a shuffled order."""
-    rows = problem.rows[np.random.default_rng(0).permutation(len(problem.rows))]
+    rows = rows[np.random.default_rng(0).permutation(len(rows))]
     if len(rows) <= EXACT_FIT_ROWS:
         mean, variance, status = ExactEngine.build(prior, rows[:0]).append(rows)[1]
     else:

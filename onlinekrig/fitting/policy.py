@@ -95,7 +95,10 @@ class RefitPolicy:
         # Rows of an earlier regime leave a window first, so the present one grows even then.
         grown = min(watch.fitted_rows + watch.arrived, rows) if watch.older_rows else rows
         if self.growth and grown >= self.growth * watch.fitted_rows:
-            return f"the data grew from {watch.fitted_rows} to {grown} rows"
+            return (
+                f"the data {'since the last change ' * bool(watch.older_rows)}grew from {watch.fitted_rows} to "
+                f"{grown} rows"
+            )
         if self.growth and watch.revised > (1 - 1 / self.growth) * watch.fitted_rows:
             return f"{watch.revised} rows were corrected or forgotten"
         # A refit costs O(n), so waiting for a share of new rows keeps the cost of a row flat.

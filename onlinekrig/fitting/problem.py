@@ -26,6 +26,7 @@ class Problem:
     readings: Rows
     criterion: str = "reml"
     threads: int = 1
+    slopes: tuple[str, ...] = ()  # factors along which the field must be differentiable
 
     @cached_property
     def _pooled(self) -> tuple[Rows, Array, Array]:

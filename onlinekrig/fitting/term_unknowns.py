@@ -72,9 +72,10 @@ def term_builder(
 
 
 def _smooth_enough(nu: Any, problem: Problem, axes: tuple[Axis, ...]) -> Any:
-    """An estimate of nu stays above the order of the derivatives that were observed."""
+    """An estimate of nu stays above the order of the derivatives that were observed, or are bounded."""
     factors = [factor for axis in axes for factor in axis.factors]
     order = float(problem.readings.sites.orders[:, :, factors].sum(axis=2).max(initial=0))
+    order = max(order, float(any(problem.space.index(name) in factors for name in problem.slopes)))
     if not order or not is_free(nu):
         return nu
     steer = nu or Estimate()

@@ -218,15 +218,20 @@ class Tiling:
 
     @classmethod
     def choose(
-        cls, shape: tuple[int, ...], chunks: Sequence[int] | None = None, shards: Sequence[int] | None = None
+        cls,
+        shape: tuple[int, ...],
+        chunks: Sequence[int] | None = None,
+        shards: Sequence[int] | None = None,
+        depth: int = 1,
     ) -> "Tiling":
+        """`depth` is how many values a node holds."""
         nodes = math.prod(shape)
         chunk = (
-            _grown((1,) * len(shape), shape, min(max(nodes // 16, 4096), 65536))
+            _grown((1,) * len(shape), shape, min(max(nodes // 16, 4096), 65536, (1 << 21) // depth))
             if chunks is None
             else _sizes(chunks, shape, "chunks")
         )
-        tile = _grown(chunk, shape, 1 << 20) if nodes > 1 << 28 else chunk
+        tile = _grown(chunk, shape, (1 << 20) // depth) if nodes > 1 << 28 else chunk
         if shards is not None:
             tile = _sizes(shards, shape, "shards")
             if any(outer % inner for outer, inner in zip(tile, chunk, strict=True)):

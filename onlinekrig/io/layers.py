@@ -13,24 +13,28 @@ from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, WEIGHT
 from onlinekrig.field.space import Space
 
 MAX_LAYERS = 64
-_KINDS = ("slope", "cell_mean", "combination")
+_KINDS = ("slope", "cell_mean", "combination", "quantile", "exceedance")
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Stored as the arrays `name` and `name_std`."""
+    """Stored as the arrays `name` and, for a functional, `name_std`."""
 
     name: str
     kind: str
-    numbers: tuple[float, ...]  # the order along each factor, or the weight of each response
+    numbers: tuple[float, ...]  # the order along each factor, the weight of each response, or a level
 
     @property
     def by_response(self) -> bool:
         return self.kind != "combination"
 
     @property
+    def is_functional(self) -> bool:
+        return self.kind not in ("quantile", "exceedance")
+
+    @property
     def arrays(self) -> tuple[str, ...]:
-        return self.name, f"{self.name}_std"
+        return (self.name, f"{self.name}_std") if self.is_functional else (self.name,)
 
     def parts(self, x: Floats, cells: Floats | None = None) -> Floats:
         """(n, p, 2 + 3d) as in `Sites`. `cells` (2, n, d) are the corners of the nodes' cells."""
@@ -65,6 +69,7 @@ def parse_layers(
         "std",
         "status",
         "response",
+        "realization",
         "crs",
         *space.names,
         *(name for layer in layers for name in layer.arrays),
@@ -99,6 +104,12 @@ def _parse(name: str, text: str, space: Space, responses: Sequence[str]) -> Laye
         if not any(weights.values()):
             raise InputError(f"the layer {text!r} has no weight other than zero")
         return Layer(name, kind, tuple(weights.values()))
+    if kind in ("quantile", "exceedance"):
+        if len(items) != 1 or (kind == "quantile" and not 0 < _number(items[0], text) < 1):
+            raise InputError(
+                f"the layer {text!r} needs one number, as in 'quantile:0.9' (between 0 and 1) or 'exceedance:50'"
+            )
+        return Layer(name, kind, (_number(items[0], text),))
     if items:
         raise InputError(f"the layer {kind} takes no argument")
     return Layer(name, kind, ())

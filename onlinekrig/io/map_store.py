@@ -116,11 +116,12 @@ class MapStore:
         location: Location,
         nodes: Nodes,
         tiling: Tiling,
-        arrays: dict[str, bool],
+        arrays: dict[str, dict[str, list[Any]]],
         responses: tuple[str, ...],
         layout: str,
     ) -> "MapStore":
-        reserved = {*arrays, "zarr.json", _PRIVATE, *["response"] * (len(responses) > 1)}
+        further = {dim: values for trailing in arrays.values() for dim, values in trailing.items()}
+        reserved = {*arrays, "zarr.json", _PRIVATE, *further}
         for name in (*nodes.axes, *nodes.fixed):  # each becomes a folder of the store
             if name in reserved or set(name) & set("/\\\0") or not name.strip(".") or name.startswith("__"):
                 raise InputError(f"a map cannot have a factor named {name!r}; rename it")
@@ -130,12 +131,13 @@ class MapStore:
         for name, values in nodes.axes.items():
             store._coordinate(nodes, name, values)
         store.write_fixed(nodes)
-        if len(responses) > 1:
-            group.create_array("response", shape=(len(responses),), dtype=str, dimension_names=["response"])[:] = (
-                np.array(responses, object)
+        for dim, labels in further.items():
+            kind: Any = type(labels[0])
+            group.create_array(dim, shape=(len(labels),), dtype=kind, dimension_names=[dim])[:] = np.array(
+                labels, object if kind is str else kind
             )
-        for name, several in arrays.items():
-            last = (len(responses),) * several
+        for name, trailing in arrays.items():
+            last = tuple(map(len, trailing.values()))
             group.create_array(
                 name,
                 shape=tiling.shape + last,
@@ -144,7 +146,7 @@ class MapStore:
                 dtype="uint8" if name == "status" else "float64",
                 fill_value=int(Status.PENDING) if name == "status" else np.nan,
                 compressors=_CODEC,
-                dimension_names=[*nodes.axes, *["response"] * several],
+                dimension_names=[*nodes.axes, *trailing],
                 attributes=_described(name, responses)
                 | ({"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}),
             )

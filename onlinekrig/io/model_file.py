@@ -17,6 +17,7 @@ from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
+from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.forms import Shape
@@ -162,7 +163,7 @@ def _check_batch(batch: Batch, state: State, kinds: int) -> None:
     """The compiled kernels trust shapes and indices, so a file's are checked first."""
     n, d, q = len(batch), len(state.space.names), len(state.setup.responses)
     shapes = (batch.x.shape, batch.parts.shape[::2], batch.y.shape, batch.weight.shape, batch.channel.shape)
-    if shapes != ((n, d), (n, 2 + 3 * d), (n, q), (n, q), (n, q)):
+    if shapes != ((n, d), (n, 2 + 3 * d), (n, q), (n, q), (n, q)) or batch.doubt.shape not in ((n, 0), (n, 2 * q)):
         raise ValueError("its arrays do not fit its spec")
     sound = np.isfinite(batch.x).all() and np.isfinite(batch.parts).all() and (batch.weight > 0).all()
     if (
@@ -195,6 +196,8 @@ def parameters_to(parameters: Parameters) -> dict[str, Any]:
         **{name: getattr(parameters, name).tolist() for name in ("noise", "variance_known", "noise_known")},
         "values": [[*key, value] for key, value in parameters.values.items()],
         "shape": asdict(parameters.shape),
+        "transform": parameters.transform
+        and {name: _packed(value) for name, value in vars(parameters.transform).items()},
         **{name: getattr(parameters, name) for name in ("chosen_on", "converged", "level")},
         "calibrations": [
             {name: _packed(value) if isinstance(value, np.ndarray) else value for name, value in vars(each).items()}
@@ -223,6 +226,7 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
         stored["converged"],
         stored["level"],
         calibrations,
+        stored["transform"] and BoxCox(**{name: _unpacked(value) for name, value in stored["transform"].items()}),
     )
 
 

@@ -14,8 +14,10 @@ from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.covariances import FAMILIES, Coregional, Covariance, Estimate, Product, Sum, Term
+from onlinekrig.field.space import Space
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.io.text import decode
+from onlinekrig.model.constraints import Bound, SupportVectors
 from onlinekrig.model.model import Model
 from onlinekrig.model.state import State
 
@@ -80,6 +82,22 @@ class RefitSpec(Section):
     evidence: float | Literal[False] | None = RefitPolicy.evidence
 
 
+class BoundSpec(Section):
+    lower: float | None = None
+    upper: float | None = None
+    slope: str | None = None
+    response: str | None = None
+    at: dict[str, list[float | str]] | None = None
+
+
+class SupportVectorSpec(Section):
+    C: float | list[float] | None = None
+    epsilon: float | list[float] | None = None
+
+
+Transform = float | Literal["log", "boxcox", "none"] | None
+
+
 class ModelSpec(Section):
     """The arguments of `Model`. Where TOML has no null, "none", "all" and false stand for it."""
 
@@ -97,6 +115,10 @@ class ModelSpec(Section):
     categories: list[str] | dict[str, list[str | int | float]] | None = None
     refit: RefitSpec | bool | None = True
     criterion: Literal["reml", "ml", "loo"] = "reml"
+    transform: Transform | list[Transform] = None
+    robust: bool | Literal["bisquare", "huber"] = False
+    bounds: list[BoundSpec] = Field([])
+    method: Literal["kriging", "nonnegative", "support_vectors"] | SupportVectorSpec = "kriging"
 
     def build(self, **overrides: Any) -> Model:
         arguments: dict[str, Any] = {name: getattr(self, name) for name in ModelSpec.model_fields}
@@ -119,6 +141,11 @@ class ModelSpec(Section):
             refit = RefitSpec() if self.refit is True else self.refit
             rules = {name: None if value is False else value for name, value in refit or ()}
             arguments["refit"] = RefitPolicy(**rules) if refit else None
+        with _under("bounds"):
+            arguments["bounds"] = [Bound(**dict(bound)) for bound in self.bounds]
+        with _under("method"):
+            if self.method not in ("kriging", "nonnegative"):
+                arguments["method"] = SupportVectors(**dict(self.method) if isinstance(self.method, Section) else {})
         return Model(**arguments | overrides)
 
 
@@ -209,6 +236,22 @@ def spec_of(state: State) -> dict[str, Any]:
         or None,
         "refit": None if setup.refit is None else asdict(setup.refit),
         "criterion": setup.criterion,
+        "transform": list(setup.transform) if any(each is not None for each in setup.transform) else None,
+        "robust": setup.robust or False,
+        "bounds": [
+            vars(bound) | {"at": None if bound.at is None else _points(space, bound.at)} for bound in setup.bounds
+        ],
+        "method": setup.method
+        if isinstance(setup.method, str)
+        else {key: _plain(value) for key, value in vars(setup.method).items()},
+    }
+
+
+def _points(space: Space, at: Any) -> dict[str, list[Any]]:
+    space, x = space.encode(at)
+    return {
+        name: (column.astype(str) if column.dtype.kind == "M" else column).tolist()
+        for name, column in space.decode(x).items()
     }
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,23 +12,43 @@ from onlinekrig.engines.local import LocalEngine, Reach
 from onlinekrig.io.grid import Nodes, Region
 from onlinekrig.io.layers import Layer
 from onlinekrig.model.finishing import finish, for_responses, reading_noise
+from onlinekrig.model.predictors import estimates
 from onlinekrig.model.results import Prediction
+from onlinekrig.model.simulation import Simulator
 from onlinekrig.model.state import State
 from onlinekrig.status import Status
+
+Trailing = dict[str, list[Any]]  # the dimensions that follow the grid's, with their coordinates
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    count: int
+    seed: int
+    conditional: bool
+    corners: tuple[tuple[float, ...], ...]  # of the grid
 
 
 @dataclass(frozen=True)
 class Content:
-    """What to compute at each node."""
+    """What to compute at each node: predictions with their layers, or realizations."""
 
     layers: tuple[Layer, ...] = ()
     include_noise: bool = False
+    ensemble: Ensemble | None = None
 
-    def arrays(self, state: State) -> dict[str, bool]:
-        """Each array's name, and whether it has a last dimension for the responses."""
-        several = len(state.setup.responses) > 1
-        base = dict.fromkeys(("mean", "std", "status"), several)
-        return base | {name: several and layer.by_response for layer in self.layers for name in layer.arrays}
+    def arrays(self, state: State) -> dict[str, Trailing]:
+        responses: Trailing = {"response": list(state.setup.responses)} if len(state.setup.responses) > 1 else {}
+        if self.ensemble is not None:
+            return {"simulation": {"realization": list(range(self.ensemble.count))} | responses, "status": responses}
+        layered = {name: responses if layer.by_response else {} for layer in self.layers for name in layer.arrays}
+        return dict.fromkeys(("mean", "std", "status"), responses) | layered
+
+    def simulator(self, state: State) -> Simulator | None:
+        ensemble = self.ensemble
+        if ensemble is None:
+            return None
+        return Simulator(state, ensemble.count, ensemble.seed, ensemble.conditional, np.array(ensemble.corners))
 
 
 @dataclass(frozen=True)
@@ -65,17 +86,18 @@ def ledger_width(state: State) -> int:
 
 
 def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, Array]:
-    q = len(state.setup.responses)
     return {
-        name: np.empty((*shape, q) if several else shape, np.uint8 if name == "status" else float)
-        for name, several in content.arrays(state).items()
+        name: np.empty((*shape, *map(len, trailing.values())), np.uint8 if name == "status" else float)
+        for name, trailing in content.arrays(state).items()
     }
 
 
-def compute(state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int]) -> Floats:
+def compute(
+    state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int], simulator: Simulator | None
+) -> Floats:
     """Fill the patches of `out`, which spans the piece. Returns the record of each patch."""
     engine, nodes, records = state.fitted_engine, piece.nodes, []
-    steps = _steps(state, nodes)
+    steps, waves = _steps(state, nodes), None if simulator is None else _unconditional(simulator, nodes)
     for patch in piece.patches:
         order = _visiting_order(tuple(side.stop - side.start for side in patch), steps)
         index = [along + side.start for along, side in zip(order, patch, strict=True)]
@@ -89,7 +111,11 @@ def compute(state: State, content: Content, piece: Piece, out: dict[str, Array],
             index, x = [along[wanted] for along in index], x[wanted]
         reach = Reach()
         flat = np.ravel_multi_index(index, nodes.shape)
-        for name, values in _predict(state, content, piece, index, x, reach).items():
+        if simulator is None:
+            arrays = _predict(state, content, piece, index, x, reach)
+        else:
+            arrays = _simulate(simulator, x, None if waves is None else waves[:, flat], reach)
+        for name, values in arrays.items():
             out[name].reshape(-1, *out[name].shape[len(index) :])[flat] = values
         records.append(reach.record(strata, len(engine.metric.weights)) if isinstance(engine, LocalEngine) else [])
     return np.array(records, float)
@@ -98,19 +124,12 @@ def compute(state: State, content: Content, piece: Piece, out: dict[str, Array],
 def _predict(
     state: State, content: Content, piece: Piece, index: list[Ints], x: Floats, reach: Reach
 ) -> dict[str, Array]:
-    engine = state.fitted_engine
-
     def predict(parts: Floats, named: int | None = None, include_noise: bool = False) -> Prediction:
         sites, shape = for_responses(state, x, parts, named)
-        estimates = (
-            engine.predict(sites, ordered=True, reach=reach)
-            if isinstance(engine, LocalEngine)
-            else engine.predict(sites)
-        )
         return finish(
             state,
             sites,
-            estimates,
+            estimates(state, sites, reach=reach),
             shape if len(state.setup.responses) > 1 else shape[:1],
             reading_noise(state, sites) if include_noise else None,
         )
@@ -118,6 +137,9 @@ def _predict(
     field = predict(np.empty((len(x), 0, 2 + 3 * x.shape[1])), include_noise=content.include_noise)
     arrays = {"mean": field.mean, "std": field.std, "status": field.status}
     for layer in content.layers:
+        if not layer.is_functional:
+            arrays[layer.name] = (field.quantile if layer.kind == "quantile" else field.exceedance)(layer.numbers[0])
+            continue
         cells = np.array([x, x])
         for name, along in zip(piece.nodes.axes, index, strict=True):
             if name in piece.edges:
@@ -125,6 +147,29 @@ def _predict(
         result = predict(layer.parts(x, cells), None if layer.by_response else 0)
         arrays |= dict(zip(layer.arrays, (result.mean, result.std), strict=True))
     return arrays
+
+
+def _unconditional(simulator: Simulator, nodes: Nodes) -> Floats | None:
+    """(realizations, nodes, responses) over a whole piece, if it is a lattice, where that is far faster."""
+    if set(nodes.fields) - {""}:
+        return None
+    x = nodes.points(np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape))
+    sizes = np.cumprod([1, *nodes.shape])
+    lattice = x.reshape(sizes[np.argmin(sizes + len(x) // sizes)], -1, x.shape[1])
+    if max(lattice.shape[:2]) > 2048:
+        return None
+    responses = range(len(simulator.state.setup.responses))
+    return np.array(
+        [[field.on_lattice(lattice, response).ravel() for response in responses] for field in simulator.fields]
+    ).swapaxes(1, 2)
+
+
+def _simulate(simulator: Simulator, x: Floats, waves: Floats | None, reach: Reach) -> dict[str, Array]:
+    sites, _ = for_responses(simulator.state, x, np.empty((len(x), 0, 2 + 3 * x.shape[1])))
+    values, status = simulator.at(sites, None if waves is None else waves.reshape(len(waves), len(sites)), reach)
+    q = len(simulator.state.setup.responses)
+    shape = (len(x), q) if q > 1 else (len(x),)
+    return {"simulation": values.reshape(len(values), *shape).swapaxes(0, 1), "status": status.reshape(shape)}
 
 
 def _steps(state: State, nodes: Nodes) -> tuple[float, ...]:

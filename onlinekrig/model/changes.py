@@ -10,20 +10,18 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.exact import ExactEngine, check_size
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
-from onlinekrig.engines.prior import Estimates
-from onlinekrig.engines.rows import CORRELATED, EXACT, Noise, Rows
+from onlinekrig.engines.rows import CORRELATED, EXACT, Noise
 from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.columns import is_named
 from onlinekrig.field.sites import Sites
-from onlinekrig.model import intake, pooling
+from onlinekrig.model import intake, pooling, robust
 from onlinekrig.model.conflicts import refuse_conflicts
+from onlinekrig.model.finishing import scored
 from onlinekrig.model.readings import Batch, Readings
 from onlinekrig.model.state import AUTO_EXACT_ROWS, State
-from onlinekrig.status import Status
 
 _SCORED_REPLICATES = 4096  # a larger batch with replicates is scored only if the user asks
-_EMPTY = np.uint8(Status.EMPTY)
 
 Scores: TypeAlias = Floats  # (3, n, responses): forecast, standard deviation and score
 
@@ -46,7 +44,8 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     if np.count_nonzero(missing):
         measured = ~missing.all(axis=1)
         ids = np.where(measured, state.next_id - 1 + np.cumsum(measured), -1)
-    batch = Batch(ids, x, parts, values, weight, channel)
+    batch = Batch(ids, x, parts, values, weight, channel, np.empty((len(x), 0)))
+    intake.check_beyond_gaussian(batch, setup, len(state.readings))
     if space is not state.space or channels is not state.channels:
         state = adapted(replace(state, space=space, channels=channels), state)
     if parts.shape[1]:
@@ -98,8 +97,8 @@ def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
     for first in range(0, len(held), step):
         after, piece = _absorb(after, held[first : first + step] if step < len(held) else held)
         pieces.append(piece)
-    scored = [piece for piece in pieces if piece is not None]
-    scores = _spread_over(batch, scored) if len(scored) == len(pieces) else None
+    found = [piece for piece in pieces if piece is not None]
+    scores = _spread_over(batch, found) if len(found) == len(pieces) else None
     if state.estimated and state.parameters is not None:
         watch = watch.after(np.empty(0) if scores is None else scores[2].ravel(), first_id, len(held))
         watch = replace(watch, needed=watch.needed or _need(state, held, None if scores is None else scores[0][kept]))
@@ -138,19 +137,6 @@ def _step(state: State) -> int | None:
     return min(256, _SCORED_REPLICATES // len(state.setup.responses)) if windowed else None
 
 
-def _scored(state: State, rows: Rows, forecast: Estimates) -> Floats:
-    """(3, readings) forecast, standard deviation and score."""
-    mean, variance, status = forecast
-    variance, known = np.maximum(variance, 0), state.fitted_parameters.variance_known
-    if state.calibrator is not None:
-        variance *= state.calibrator.factors(rows.sites, mean)
-    if np.count_nonzero(status) or not known.all():
-        empty = status & _EMPTY > 0
-        mean, variance[empty | ~known[rows.sites.response]] = np.where(empty, np.nan, mean), np.inf
-    deviation = np.sqrt(variance)
-    return np.array([mean, deviation, (rows.y - mean) / np.where(deviation, deviation, np.inf)])
-
-
 def _spread_over(batch: Batch, pieces: list[Floats]) -> Scores:
     if len(pieces) == 1 and pieces[0].shape[1] == batch.y.size:
         return pieces[0].reshape(3, *batch.y.shape)
@@ -170,7 +156,8 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     if len(np.unique(ids)) < len(ids):
         raise InputError("an id is listed twice, so its correction is ambiguous")
     slots = state.readings.slots_of(ids)
-    batch, changed = replace(state.readings.take(slots), y=values), state
+    batch, changed = replace(state.readings.take(slots), y=values, doubt=np.empty((len(ids), 0))), state
+    intake.check_beyond_gaussian(batch, state.setup, 0)
     if noise is not None:
         channels, weight, channel = state.channels.assign(batch.x, batch.parts, values, noise, state.setup)
         batch, changed = (
@@ -180,7 +167,7 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     changed = _without(changed, slots)
     _refuse_conflicts(changed, batch)
     batch = batch[~np.isnan(values).all(axis=1)]
-    engine = None if changed.engine is None else pooling.add(changed.engine, batch.readings()[0])
+    engine = None if changed.engine is None else pooling.add(changed.engine, changed.engine_rows(batch)[0])
     changed = _settled(replace(changed, readings=changed.readings.append(batch, corrected=True), engine=engine))
     watch = state.watch.after_revising(len(ids))
     if state.estimated and state.parameters is not None:
@@ -192,7 +179,7 @@ def _refuse_conflicts(state: State, batch: Batch) -> None:
     if np.count_nonzero(batch.channel == EXACT):
         form = state.setup.covariance
         nugget = form is not None and any(leaf.family == "nugget" for leaf in form.leaves())
-        refuse_conflicts(batch, state.readings, state.engine, state.space, nugget)
+        refuse_conflicts(state, batch, nugget)
 
 
 def _need(state: State, batch: Batch, forecast: Floats | None) -> str:
@@ -211,20 +198,22 @@ def _need(state: State, batch: Batch, forecast: Floats | None) -> str:
 
 
 def _absorb(state: State, batch: Batch) -> tuple[State, Floats | None]:
-    engine, scores = state.engine, None
+    engine, scores, readings = state.engine, None, None
     if engine is not None:
-        rows = batch.readings()[0]
+        rows = state.engine_rows(batch)[0]
         new = pooling.distinct_and_new(engine, rows)
         # A window may bring the count back under the limit, so it gets some leeway here.
         expected = len(engine) + new - (state.setup.window is not None) * min(new, AUTO_EXACT_ROWS)
         if isinstance(engine, ExactEngine) and not state.wants_exact(expected):
             engine = state.engine_for(engine.prior, engine.live_rows(), expected, rows.sites.x)
-        if new < len(rows) > _SCORED_REPLICATES:
+        if state.setup.robust:
+            readings, engine, scores = robust.absorb(state, engine, batch)
+        elif new < len(rows) > _SCORED_REPLICATES:
             engine = pooling.add(engine, rows)
         else:
             engine, forecast = pooling.add_scored(engine, rows, new)
-            scores = _scored(state, rows, forecast)
-    state = state.holding(state.readings.append(batch), engine)
+            scores = scored(state, rows, forecast)[0]
+    state = state.holding(state.readings.append(batch) if readings is None else readings, engine)
     return _settled(_without(state, state.readings.expired(state.setup.window))), scores
 
 
@@ -233,7 +222,11 @@ def _without(state: State, slots: Ints) -> State:
         return state
     gone, engine = state.readings.take(slots), state.engine
     state = replace(state, readings=state.readings.remove(slots))
-    return state if engine is None else replace(state, engine=pooling.take_back(engine, gone.readings()[0], state.rows))
+    return (
+        state
+        if engine is None
+        else replace(state, engine=pooling.take_back(engine, state.engine_rows(gone)[0], state.rows))
+    )
 
 
 def _settled(state: State) -> State:

@@ -7,22 +7,22 @@ from onlinekrig.arrays import Floats
 from onlinekrig.engines.rows import EXACT, Rows
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
-from onlinekrig.field.space import Space
-from onlinekrig.model.pooling import Engine
-from onlinekrig.model.readings import Batch, Readings
+from onlinekrig.model.readings import Batch
+from onlinekrig.model.state import State
 
 _SAME_PLACE = 1e-8  # of the covariance's scale, or of the data's extent while that is unknown
 _SAME_VALUE = 1e-6  # of the responses' range
 
 
-def refuse_conflicts(batch: Batch, readings: Readings, engine: Engine | None, space: Space, nugget: bool) -> None:
+def refuse_conflicts(state: State, batch: Batch, nugget: bool) -> None:
     """With a nugget, places that differ at all are different places."""
-    new, owner = batch.readings()
+    readings, engine, space = state.readings, state.engine, state.space
+    new, owner = state.engine_rows(batch)
     exact = new.channel == EXACT
     if not exact.any():
         return
     new, owner = new[exact], owner[exact]
-    held = readings.all().readings()[0] if engine is None else engine.around(new.sites)
+    held = state.rows() if engine is None else engine.around(new.sites)
     both = held[held.channel == EXACT] + new
     first_new = len(both) - len(new)
     z = space.coordinates(both.sites.x)

@@ -44,7 +44,7 @@ class Curve:
         model = Model(self._factors, covariance=Power(3, 1, 1), noise=smoothing, neighbors=None)
         model.observe(self._embedded(self.knots[distinct]), places[distinct, 0])
         assert isinstance(model._state.engine, ExactEngine)
-        self._engine, self._points = model._state.engine, places[distinct]
+        self._engine, self._duals = model._state.engine, model._state.engine.duals_for(places[distinct].T)
 
     def __call__(self, t: Any) -> Floats:
         """(..., dimensions) the points at parameters t."""
@@ -63,8 +63,8 @@ class Curve:
 
     def _evaluate(self, at: Any, shape: tuple[int, ...]) -> Floats:
         _, x, parts = functionals.encode(at, self._engine.prior.kernel.space, ["y"])
-        means = self._engine.means_for(self._points.T, Sites(x, np.zeros(len(x), np.int32), parts))
-        return means.T.reshape(*shape, self._points.shape[1])
+        means = self._engine.means_from(self._duals, Sites(x, np.zeros(len(x), np.int32), parts))[0]
+        return means.T.reshape(*shape, len(means))
 
 
 def _parameters(t: Any) -> Floats:

@@ -7,8 +7,10 @@ from scipy.special import ndtr
 
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.leave_out import leave_out
+from onlinekrig.engines.prior import Estimates
 from onlinekrig.field.sites import Sites
-from onlinekrig.model.finishing import finish
+from onlinekrig.model import robust
+from onlinekrig.model.finishing import scored
 from onlinekrig.model.state import State
 
 _MOST_LEFT_OUT = 10_000  # observations; more are sampled
@@ -26,10 +28,7 @@ class LeftOut(NamedTuple):
     observed: Floats
     mean: Floats
     std: Floats
-
-    @property
-    def scores(self) -> Floats:
-        return (self.observed - self.mean) / self.std
+    scores: Floats  # on the transformed scale, if there is one
 
     def summary(self) -> dict[str, float]:
         """`skill` is the share of the variance that the predictions explain."""
@@ -38,7 +37,7 @@ class LeftOut(NamedTuple):
         z, squared = self.scores, np.mean((self.observed - self.mean) ** 2)
         return {
             "rmse": float(np.sqrt(squared)),
-            "crps": float(crps(z, self.std).mean()),
+            "crps": float(crps((self.observed - self.mean) / self.std, self.std).mean()),
             "skill": float(1 - squared / self.observed.var()) if self.observed.var() else np.nan,
             "coverage": float(np.mean(np.abs(z) <= 1.959964)),
         }
@@ -47,13 +46,14 @@ class LeftOut(NamedTuple):
 def left_out(state: State) -> list[LeftOut]:
     batch, engine = state.readings.all(), state.fitted_engine
     batch = batch[np.sort(np.random.default_rng(0).permutation(len(batch))[:_MOST_LEFT_OUT])]
-    readings, owner = batch.readings()
-    estimates = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
-    predicted = finish(state, readings.sites, estimates, (len(owner),), engine.prior.noise.of(readings))
-    usable = np.isfinite(predicted.std) & (predicted.std > 0)
+    (readings, owner), plain = state.engine_rows(batch), state.engine_rows(batch, doubted=False)[0]
+    mean, variance, status = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
+    forecast = Estimates(mean, np.maximum(variance, 0) + engine.prior.noise.of(plain), status)
+    (mean, std, scores), observed = scored(state, plain, forecast)[0], batch.readings()[0].y
+    usable = np.isfinite(std) & (std > 0) & ~robust.outliers(batch)
     usable &= readings.sites.plain if readings.sites.plain.any() else True
     chosen = [usable & (readings.sites.response == response) for response in range(len(state.setup.responses))]
-    return [LeftOut(readings.y[own], predicted.mean[own], predicted.std[own]) for own in chosen]
+    return [LeftOut(observed[own], mean[own], std[own], scores[own]) for own in chosen]
 
 
 def practical_ranges(state: State) -> dict[str, float]:

@@ -12,19 +12,34 @@ from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.trend import Trend
+from onlinekrig.field.sites import Sites
 from onlinekrig.model.results import DriftEstimate
 from onlinekrig.model.state import AUTO_EXACT_ROWS, State
 from onlinekrig.status import Status
 
 
+def drift_at(state: State, sites: Sites) -> Floats:
+    """The known mean, or the estimated drift, at some functionals. Undetermined terms count as zero."""
+    prior, (trend, centre) = state.fitted_engine.prior, _trend(state)
+    return np.asarray(prior.basis(sites, centre) @ trend.coefficients + prior.known_part(sites))
+
+
+def _trend(state: State) -> tuple[Trend, Floats]:
+    if "trend" not in state.derived:
+        engine = state.fitted_engine
+        if isinstance(engine, LocalEngine) and len(engine) <= AUTO_EXACT_ROWS:
+            engine = ExactEngine.build(engine.prior, engine.live_rows())
+        state.derived["trend"] = (
+            engine.trend if isinstance(engine, ExactEngine) else _approximate_trend(engine),
+            engine.frame.centre,
+        )
+    found: tuple[Trend, Floats] = state.derived["trend"]
+    return found
+
+
 def drift_estimate(state: State) -> DriftEstimate:
-    engine = state.engine
-    assert engine is not None
-    drift = engine.prior.drift
-    if isinstance(engine, LocalEngine) and len(engine) <= AUTO_EXACT_ROWS:
-        engine = ExactEngine.build(engine.prior, engine.live_rows())
-    trend = engine.trend if isinstance(engine, ExactEngine) else _approximate_trend(engine)
-    change = drift.uncentre(engine.frame.centre)
+    drift, (trend, centre) = state.fitted_engine.prior.drift, _trend(state)
+    change = drift.uncentre(centre)
     coefficients, root = change @ trend.coefficients, change @ trend.root
     covariance = root @ root.T
     unknown = (trend.status(change, np.ones(len(drift), bool)) > 0) | np.tile(drift.intrinsic, drift.responses)

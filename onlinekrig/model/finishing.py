@@ -7,10 +7,13 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.exact import MAX_ROWS
 from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.rows import Rows
+from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
-from onlinekrig.model.results import Prediction
+from onlinekrig.model.intake import NO_FUNCTIONALS
+from onlinekrig.model.results import Latent, Prediction
 from onlinekrig.model.state import State
 from onlinekrig.status import Status
 
@@ -26,6 +29,8 @@ def targets(state: State, at: Any) -> tuple[Sites, tuple[int, ...]]:
 
 def for_responses(state: State, x: Floats, parts: Floats, named: int | None = None) -> tuple[Sites, tuple[int, ...]]:
     q, engine = len(state.setup.responses), state.fitted_engine
+    if parts.size and state.fitted_parameters.transform is not None and parts.any():
+        raise InputError(NO_FUNCTIONALS)
     if parts.size and parts[:, :, 2 + 2 * x.shape[1] :].any() and len(engine) <= MAX_ROWS:
         data = engine.live_rows().sites
         parts = subdivided(x, parts, np.unique(data.x[data.plain], axis=0), engine.prior.kernel)
@@ -55,11 +60,35 @@ def finish(
     if state.calibrator is not None:
         variance *= state.calibrator.factors(sites, mean)
     if not known.all():
-        unknown = ~known[sites.response]
+        unknown = ~known[sites.response] & (status & Status.NO_VARIANCE.value == 0)
         variance[unknown], status = np.inf, status | unknown * _UNKNOWN
     if np.count_nonzero(status):
         empty = status & _EMPTY > 0
         mean, variance[empty], status = np.where(empty, np.nan, mean), np.nan, np.where(empty, _EMPTY, status)
-    return Prediction(
-        mean.reshape(shape), variance.reshape(shape), status.reshape(shape), state.version, state.setup.responses
+    mean, variance, transform, latent = (
+        mean.reshape(shape),
+        variance.reshape(shape),
+        state.fitted_parameters.transform,
+        None,
     )
+    if transform is not None:
+        latent = Latent(mean, variance, transform[sites.response.reshape(shape)])
+        mean, variance = latent.transform.moments(mean, variance)
+    return Prediction(mean, variance, status.reshape(shape), state.version, state.setup.responses, latent)
+
+
+def scored(state: State, rows: Rows, forecast: Estimates) -> tuple[Floats, Floats, Floats]:
+    """(3, readings) forecast, standard deviation and score as users get them; then the score again,
+    and the forecast's variance on the engine's scale, zero where there is none.
+    """
+    mean, spread, status = forecast
+    spread, parameters = np.maximum(spread, 0), state.fitted_parameters
+    variance = spread * (1.0 if state.calibrator is None else state.calibrator.factors(rows.sites, mean))
+    if np.count_nonzero(status) or not parameters.variance_known.all():
+        empty = status & _EMPTY > 0
+        mean, variance[empty | ~parameters.variance_known[rows.sites.response]] = np.where(empty, np.nan, mean), np.inf
+        spread[np.isinf(variance)] = 0
+    score = (rows.y - mean) / np.sqrt(np.where(variance, variance, np.inf))
+    if parameters.transform is not None:
+        mean, variance = parameters.transform[rows.sites.response].moments(mean, variance)
+    return np.array([mean, np.sqrt(variance), score]), score, spread

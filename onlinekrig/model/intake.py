@@ -12,9 +12,13 @@ from onlinekrig.field.columns import as_array, as_numbers, is_named, named_colum
 from onlinekrig.field.covariances import Parameter, check_covariance_matrix, is_free
 from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, WEIGHT, Sites
 from onlinekrig.field.space import LARGEST_NUMBER
+from onlinekrig.model.constraints import SupportVectors
+from onlinekrig.model.readings import Batch
 from onlinekrig.model.setup import Setup
 
 MAX_CHANNELS = 256
+MAX_SUPPORT_READINGS = 3000
+NO_FUNCTIONALS = "slopes, blocks and sums of a transformed response are not linear in its field; simulate them instead"
 Kind = tuple[int, tuple[int, ...]]  # a response, and the highest order along each factor
 
 
@@ -144,3 +148,20 @@ def _given_noise(noise: Any, y: Floats, named: bool) -> Floats | tuple[Floats]:
         row, column = np.argwhere(bad)[0]
         raise InputError(f"row {row}: noise is {given[row, column]}; a variance is finite and not negative")
     return given
+
+
+def check_beyond_gaussian(batch: Batch, setup: Setup, held: int) -> None:
+    for column, exponent in enumerate(setup.transform):
+        if exponent is None:
+            continue
+        y, name = batch.y[:, column], setup.responses[column]
+        bad = y < 0 if isinstance(exponent, float) and exponent > 0 else y <= 0
+        if bad.any():
+            raise InputError(
+                f"row {np.argmax(bad)}: {name} is {y[np.argmax(bad)]:g}, but its transform needs positive values"
+            )
+        if batch.parts.any():
+            raise InputError(NO_FUNCTIONALS)
+    most = min(held + len(batch), setup.window) if isinstance(setup.window, int) else held + len(batch)
+    if isinstance(setup.method, SupportVectors) and most * len(setup.responses) > MAX_SUPPORT_READINGS:
+        raise InputError(f"support-vector regression takes at most {MAX_SUPPORT_READINGS:,} readings; use a window")

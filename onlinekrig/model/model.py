@@ -12,6 +12,7 @@ from onlinekrig.field.covariances import Covariance
 from onlinekrig.field.space import Space
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.model import changes, intake, refits
+from onlinekrig.model.constraints import Bound, SupportVectors
 from onlinekrig.model.report import Report
 from onlinekrig.model.results import Innovations
 from onlinekrig.model.setup import Setup
@@ -45,8 +46,13 @@ class Model(Reader):
         categories: Mapping[str, Sequence[Any] | None] | Sequence[str] | None = None,
         refit: RefitPolicy | None = _DEFAULT_POLICY,
         criterion: str = "reml",
+        transform: Any = None,
+        robust: bool | str = False,
+        bounds: Bound | Sequence[Bound] | None = None,
+        method: str | SupportVectors = "kriging",
     ) -> None:
         setup = Setup.check(responses, covariance, drift, mean, noise, neighbors, window, refit, criterion)
+        setup = setup.beyond_gaussian(transform, robust, bounds, method)
         self._state = State.new(setup, Space.declare(factors, lonlat, time, timezone, categories))
         self._lock = threading.RLock()
 

@@ -25,18 +25,33 @@ class Batch:
     y: Floats
     weight: Floats
     channel: Ints
+    doubt: Floats  # (n, 0), or for a robust model (n, 2 · responses): extra variances, then scores
 
     @classmethod
     def empty(cls, factors: int, responses: int) -> "Batch":
         wide = np.empty((0, responses))
-        return cls(_NONE, np.empty((0, factors)), np.empty((0, 0, 2 + 3 * factors)), wide, wide, wide.astype(np.int64))
+        return cls(
+            _NONE,
+            np.empty((0, factors)),
+            np.empty((0, 0, 2 + 3 * factors)),
+            wide,
+            wide,
+            wide.astype(np.int64),
+            np.empty((0, 0)),
+        )
 
     def __len__(self) -> int:
         return len(self.id)
 
     def __getitem__(self, which: Any) -> "Batch":
         return Batch(
-            self.id[which], self.x[which], self.parts[which], self.y[which], self.weight[which], self.channel[which]
+            self.id[which],
+            self.x[which],
+            self.parts[which],
+            self.y[which],
+            self.weight[which],
+            self.channel[which],
+            self.doubt[which],
         )
 
     def columns(self) -> dict[str, Array]:

@@ -4,8 +4,11 @@ import time
 from dataclasses import replace
 from typing import NamedTuple
 
-from onlinekrig.fitting.estimate import Parameters, estimate
+from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.fitting.exponent import estimate_with_transform
 from onlinekrig.fitting.policy import STALE, Watch
+from onlinekrig.model import robust
+from onlinekrig.model.readings import Batch, Readings
 from onlinekrig.model.state import State
 
 ASKED = "it was asked for"
@@ -36,13 +39,30 @@ def fit(state: State, reason: str, threads: int | None = None) -> Fit:
     if reason == STALE and state.space.time_index is not None:
         since = state.watch.changed_at
     first = max(min(int(batch.id.searchsorted(since)), len(batch) - max(_LEAST_RECENT, len(batch) // 8)), 0)
-    problem = state.problem(batch[first:].readings()[0])
-    if first and not (problem.varies.all() and problem.channels_used.sum() == state.problem().channels_used.sum()):
-        first, since, problem = 0, 0, state.problem()
-    problem = problem if threads is None else replace(problem, threads=threads)
+    if first and not _represents(state, batch[first:]):
+        first, since = 0, 0
     # Asking starts afresh, so that the result depends on the rows alone.
-    parameters = estimate(state.setup.covariance, problem, None if reason == ASKED else state.parameters)
-    return Fit(parameters, len(batch) - first, since)
+    setup, batch, previous = state.setup, batch[first:], None if reason == ASKED else state.parameters
+
+    def estimate(batch: Batch, previous: Parameters | None) -> Parameters:
+        problem = state.problem((robust.without_outliers(batch) if setup.robust else batch).readings()[0])
+        return estimate_with_transform(
+            setup.covariance, replace(problem, threads=threads or problem.threads), setup.transform, previous
+        )
+
+    parameters = estimate(batch, previous)
+    if setup.robust and parameters.variance_known.all():
+        judged = replace(state, readings=Readings.of(batch, None, False))
+        for first_round in (True, False) if previous is None else (False,):
+            # Outliers that the first screen missed have inflated the parameters, and perhaps bent their shape.
+            judged = robust.reweighted(judged.with_engine(parameters), rescale=first_round)
+            parameters = estimate(judged.readings.all(), None if first_round else parameters)
+    return Fit(parameters, len(batch), since)
+
+
+def _represents(state: State, recent: Batch) -> bool:
+    part, whole = state.problem(recent.readings()[0]), state.problem()
+    return bool(part.varies.all() and part.channels_used.sum() == whole.channels_used.sum())
 
 
 def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
@@ -57,11 +77,13 @@ def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
         arrived,
         rising_from=(state.next_id,) * 2,
     )
-    return replace(state.with_engine(fitted.parameters), watch=watch, version=state.version + 1)
+    state = state.with_engine(fitted.parameters)
+    return replace(robust.reweighted(state) if state.setup.robust else state, watch=watch, version=state.version + 1)
 
 
 def refit(state: State, reason: str) -> State:
     if not state.estimated:
         assert state.parameters is not None
-        return state if state.engine is not None else state.with_engine(state.parameters)
+        state = state if state.engine is not None else state.with_engine(state.parameters)
+        return replace(robust.reweighted(state), version=state.version + 1) if state.setup.robust else state
     return adopt(state, fit(state, reason))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.engines.exact import ExactEngine
+from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
-from onlinekrig.model import diagnostics
+from onlinekrig.model import diagnostics, robust
 from onlinekrig.model.state import State
 
 
@@ -22,12 +23,12 @@ class Report:
     def parameters(self) -> list[Estimated]:
         """Those that were estimated, in the user's units: name, value, std_error, bound."""
         state = self._state
-        return standard_errors(state.setup.covariance, state.problem(), state.fitted_parameters)
+        return standard_errors(state.setup.covariance, self._problem, state.fitted_parameters)
 
     @cached_property
     def log_likelihood(self) -> float:
         """The value of the model's criterion on the observations held."""
-        return log_criterion(self._state.problem(), self._state.fitted_parameters) if len(self._state.readings) else 0.0
+        return log_criterion(self._problem, self._state.fitted_parameters) if len(self._state.readings) else 0.0
 
     @cached_property
     def practical_range(self) -> dict[str, float]:
@@ -50,12 +51,19 @@ class Report:
     def warnings(self) -> list[str]:
         state, found = self._state, []
         parameters = state.fitted_parameters
-        for name, known, errors in zip(state.setup.responses, parameters.variance_known, self._left_out, strict=True):
+        for name, known, errors, transform in zip(
+            state.setup.responses, parameters.variance_known, self._left_out, state.setup.transform, strict=True
+        ):
             if known:
-                found += _about_errors(name, errors)
+                found += _about_errors(name, errors, transform is not None)
             else:
                 found.append(f"{name} has not varied beyond its drift, so its variance is not yet known.")
         found += [message for estimated in self.parameters if (message := _about_bound(estimated))]
+        if not state.setup.is_kriging:
+            found.append(
+                "These figures are those of plain kriging with this covariance, before bounds, non-negative weights "
+                "or support vectors."
+            )
         if not parameters.converged:
             found.append(
                 "The search for the parameters did not converge; they may not be the best. Give starts or fix some."
@@ -68,6 +76,13 @@ class Report:
                 f"{state.fitted_engine.jitter:.0e} of itself."
             )
         return found
+
+    @cached_property
+    def _problem(self) -> Problem:
+        state, batch = self._state, self._state.readings.all()
+        return state.problem(
+            state.engine_rows(robust.without_outliers(batch) if state.setup.robust else batch, doubted=False)[0]
+        )
 
     @cached_property
     def _left_out(self) -> list[diagnostics.LeftOut]:
@@ -106,6 +121,11 @@ class Report:
         lines = [f"{len(state.readings):,} observations, {engine} engine", f"Covariance: {parameters.covariance!r}"]
         if any(len(each.levels) or len(each.x) for each in parameters.calibrations):
             lines.append("The variance adapts to the predicted level or to the errors nearby.")
+        if parameters.transform is not None:
+            lines.append(
+                f"Box-Cox exponent: {', '.join(f'{e:.3g}' for e in parameters.transform.exponent)}; parameters are on "
+                "that scale."
+            )
         width = max((len(estimated.name) for estimated in self.parameters), default=0)
         lines += ["", "Estimated parameters, with standard errors"] * bool(width)
         lines += [f"  {e.name:<{width}}  {e.value:>11.5g} ± {e.std_error:.2g}" for e in self.parameters]
@@ -137,7 +157,7 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _about_errors(name: str, errors: diagnostics.LeftOut) -> list[str]:
+def _about_errors(name: str, errors: diagnostics.LeftOut, transformed: bool) -> list[str]:
     n, found = len(errors.observed), []
     if n < 10 or not errors.observed.var():
         return []
@@ -149,7 +169,7 @@ def _about_errors(name: str, errors: diagnostics.LeftOut) -> list[str]:
             "is close to flat. The readings are too far apart or too noisy, or a factor that matters is missing."
         )
     skewness = float(np.mean((errors.observed - errors.observed.mean()) ** 3) / errors.observed.std() ** 3)
-    if abs(skewness) > 1 + np.sqrt(6 / n):
+    if not transformed and abs(skewness) > 1 + np.sqrt(6 / n):
         advice = " Consider transform='log' or 'boxcox'." if skewness > 0 and errors.observed.min() > 0 else ""
         found.append(f"{name} is skewed (skewness {skewness:.1f}), so symmetric intervals fit it poorly.{advice}")
     if summary["coverage"] < 0.92 - 2 * np.sqrt(0.0475 / n):

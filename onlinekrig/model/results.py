@@ -3,11 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
+from onlinekrig.errors import InputError
+from onlinekrig.field.columns import as_numbers
+from onlinekrig.field.transform import BoxCox
+
+WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
+
+
+class Latent(NamedTuple):
+    """The Gaussian on the transformed scale."""
+
+    mean: Floats
+    variance: Floats
+    transform: BoxCox
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,10 +33,40 @@ class Prediction:
     status: Array
     version: int
     responses: tuple[str, ...]
+    _latent: Latent | None = None
 
     @cached_property
     def std(self) -> Floats:
         return np.sqrt(self.variance)
+
+    @property
+    def median(self) -> Floats:
+        return self.mean if self._latent is None else self._latent.transform.inverse(self._latent.mean)
+
+    def quantile(self, probability: Any) -> Floats:
+        """The value that the response stays below with this probability, which may be an array."""
+        levels, latent = as_numbers(probability, "the probability"), self._latent
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"a probability must be between 0 and 1, not {probability!r}")
+        mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
+        values = mean + np.where(levels == 0.5, 0.0, np.sqrt(variance)) * ndtri(levels)
+        return np.asarray(values) if latent is None else latent.transform.inverse(values)
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """The central interval with this probability."""
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def exceedance(self, threshold: Any) -> Floats:
+        """The probability that the response is above a threshold, which may be an array."""
+        given, latent = as_numbers(threshold, "the threshold"), self._latent
+        mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
+        level = (
+            given
+            if latent is None
+            else np.where((given < 0) & ~np.isnan(latent.transform.exponent), -np.inf, latent.transform(given))
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(variance == 0, mean > level, ndtr((mean - level) / np.sqrt(variance)))
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -67,6 +111,11 @@ class Innovations:
     @property
     def score(self) -> Floats:
         return self._part(2)
+
+    @property
+    def outlier(self) -> Bools:
+        """Which readings lie more than four standard deviations from their forecast."""
+        return np.asarray(np.abs(self.score) > WILD)
 
     @property
     def skipped(self) -> int:

@@ -1,6 +1,5 @@
 """Reading a model: an immutable view of one version."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,19 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.leave_out import leave_out
+from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
 from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.fitting.variogram import Variogram, variogram
+from onlinekrig.model import robust
 from onlinekrig.model.drift_estimate import drift_estimate
 from onlinekrig.model.finishing import finish, reading_noise, targets
+from onlinekrig.model.predictors import estimates, refuse_unless_kriging
 from onlinekrig.model.report import Report
 from onlinekrig.model.results import DriftEstimate, Prediction
+from onlinekrig.model.simulation import simulate
 from onlinekrig.model.state import State
 from onlinekrig.status import Status
 
@@ -85,33 +89,60 @@ class Reader:
         state = self._fitted()
         sites, shape = targets(state, at)
         return finish(
-            state,
-            sites,
-            state.fitted_engine.predict(sites),
-            shape,
-            reading_noise(state, sites) if include_noise else None,
+            state, sites, estimates(state, sites), shape, reading_noise(state, sites) if include_noise else None
         )
 
     def predict_mean(self, at: Any) -> Floats:
         """The mean alone. The exact engine then uses the dual form, O(n) a target."""
         state = self._fitted()
         sites, shape = targets(state, at)
-        mean, _, status = state.fitted_engine.predict(sites, False)
+        if state.fitted_parameters.transform is not None:  # the mean then depends on the variance
+            return self.predict(at).mean
+        mean, _, status = estimates(state, sites, False)
         return np.where(status & Status.EMPTY.value, np.nan, mean).reshape(shape)
 
     def cross_validate(self, *, include_noise: bool = False) -> Prediction:
         """Each held observation, in the order of `ids`, predicted from all the others."""
         state = self._fitted()
-        engine, batch = state.fitted_engine, state.readings.all()
-        readings, owner = batch.readings()
-        estimates = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
-        noise = engine.prior.noise.of(readings) if include_noise else None
-        flat = finish(state, readings.sites, estimates, (len(owner),), noise)
-        mean, variance = np.full((2, *batch.y.shape), np.nan)
-        status, measured = np.full(batch.y.shape, Status.EMPTY, np.uint8), ~np.isnan(batch.y)
-        mean[measured], variance[measured], status[measured] = flat.mean, flat.variance, flat.status
-        shape = batch.y.shape[: 1 if state.setup.single else 2]
-        return replace(flat, mean=mean.reshape(shape), variance=variance.reshape(shape), status=status.reshape(shape))
+        refuse_unless_kriging(state, "closed-form cross-validation")
+        engine, batch, q = state.fitted_engine, state.readings.all(), len(state.setup.responses)
+        (readings, owner), measured = state.engine_rows(batch), ~np.isnan(batch.y).ravel()
+        whole = Estimates(
+            np.zeros(len(measured)), np.zeros(len(measured)), np.full(len(measured), Status.EMPTY, np.uint8)
+        )
+        noise = np.zeros(len(measured))
+        if len(owner):
+            whole.mean[measured], whole.variance[measured], whole.status[measured] = leave_out(engine, readings, owner)
+            noise[measured] = include_noise * engine.prior.noise.of(state.engine_rows(batch, doubted=False)[0])
+        sites = Sites(
+            np.repeat(batch.x, q, axis=0), np.tile(np.arange(q), len(batch)), np.repeat(batch.parts, q, axis=0)
+        )
+        return finish(state, sites, whole, batch.y.shape[: 1 if state.setup.single else 2], noise)
+
+    def simulate(
+        self, at: Any, n: int = 1, *, seed: int | None = None, conditional: bool = True, method: str = "auto"
+    ) -> Floats:
+        """(n, len(at)) realizations of the field, with a last axis for a list of responses.
+
+        `method` is "cholesky", which is exact, "sequential" or "spectral"; "auto" is exact where it can be.
+        """
+        state = self._fitted()
+        sites, shape = targets(state, at)
+        return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
+
+    @property
+    def outliers(self) -> Ints:
+        """The ids of the observations that a robust model holds as wild, and all but ignores."""
+        batch = self._fitted().readings.all()
+        return np.unique(batch.id[batch.readings()[1][robust.outliers(batch)]])
+
+    @property
+    def exponent(self) -> Any:
+        """The Box-Cox exponent in use, as `noise` is shaped; NaN without a transform."""
+        state = self._fitted()
+        transform = state.fitted_parameters.transform
+        exponents = np.full(len(state.setup.responses), np.nan) if transform is None else transform.exponent.copy()
+        return float(exponents[0]) if state.setup.single else exponents
 
     def drift_estimate(self) -> DriftEstimate:
         """The drift's coefficients over all the data, with their standard errors."""

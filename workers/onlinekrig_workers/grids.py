@@ -25,6 +25,7 @@ from onlinekrig.io.grid import Grid, Nodes, Tiling
 from onlinekrig.io.layers import parse_layers
 from onlinekrig.io.map_store import Ledger, Location, MapStore
 from onlinekrig.io.spec import spec_of
+from onlinekrig.model import simulation
 from onlinekrig.model.finishing import for_responses
 from onlinekrig.model.snapshot import Reader
 from onlinekrig.model.state import State
@@ -32,6 +33,7 @@ from onlinekrig_workers import tile_task
 from onlinekrig_workers.cluster import check_client, embedded_client, run_bounded
 
 Progress = Callable[[int, int], None]
+MAX_REALIZATIONS = 1000
 _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
 
 
@@ -74,6 +76,54 @@ def predict_grid(
     return location.dataset()
 
 
+def simulate_grid(
+    model: Reader,
+    grid: Grid,
+    store: str | Path,
+    n: int = 1,
+    client: Any = None,
+    *,
+    seed: int | None = None,
+    conditional: bool = True,
+    overwrite: bool = False,
+    update: bool = False,
+    chunks: Sequence[int] | None = None,
+    shards: Sequence[int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Write n realizations to zarr, as `simulation` with a last dimension `realization`.
+
+    One seed gives the same fields whatever the tiles and the workers. The rest is as in `predict_grid`.
+    """
+    state, location = model._fitted(), Location.of(store, storage_options)
+    seed, nodes = simulation.check(state, n, seed), Nodes.of(grid, state.space)
+    if n > MAX_REALIZATIONS:
+        raise InputError(f"a store can hold at most {MAX_REALIZATIONS} realizations; use further seeds and stores")
+    ends = [
+        nodes.cut(tuple(slice(at % size, at % size + 1) for size in nodes.shape)).points(
+            [np.zeros(1, int)] * len(nodes.shape)
+        )
+        for at in (0, -1)
+    ]
+    content = tiles.Content(
+        ensemble=tiles.Ensemble(int(n), seed, conditional, tuple(tuple(np.nan_to_num(end[0]).tolist()) for end in ends))
+    )
+    write_map(
+        state,
+        nodes,
+        content,
+        location,
+        client,
+        overwrite=overwrite,
+        update=update,
+        chunks=chunks,
+        shards=shards,
+        progress=progress,
+    )
+    return location.dataset()
+
+
 def write_map(
     state: State,
     nodes: Nodes,
@@ -92,8 +142,11 @@ def write_map(
         check_client(client)
     corner = np.nan_to_num(nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape)))
     for layer in content.layers:  # an impossible one is refused before anything is written
-        for_responses(state, corner, layer.parts(corner))
-    tiling, arrays = Tiling.choose(nodes.shape, chunks, shards), content.arrays(state)
+        for_responses(state, corner, layer.parts(corner)[:, : None if layer.is_functional else 0])
+    tiling, arrays = (
+        Tiling.choose(nodes.shape, chunks, shards, content.ensemble.count if content.ensemble else 1),
+        content.arrays(state),
+    )
     layout = _digest(
         [list(nodes.axes), [values.tobytes().hex() for values in nodes.axes.values()], list(nodes.fixed), arrays]
     )
@@ -125,6 +178,7 @@ def write_map(
         observations=len(state.readings),
         covariance=repr(state.fitted_parameters.covariance),
         source=f"onlinekrig {__version__}",
+        **({"seed": content.ensemble.seed} if content.ensemble else {}),
     )
     store.consolidate()
     return len(stale)
@@ -203,7 +257,7 @@ def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Float
     local = [asdict(engine.plan), sorted(engine.forests)] if isinstance(engine, LocalEngine) else engine.jitter
     described = [
         __version__,
-        [spec[key] for key in ("factors", "drift", "mean", "lonlat")],
+        [spec[key] for key in ("factors", "drift", "mean", "lonlat", "bounds", "method")],
         model_file.parameters_to(state.fitted_parameters),
         local,
         engine.prior.drift.values(corner).tolist(),

@@ -10,6 +10,7 @@ from typing import Any
 from onlinekrig.arrays import Floats
 from onlinekrig.io import map_store, model_file, tiles
 from onlinekrig.io.map_store import Location
+from onlinekrig.model.simulation import Simulator
 from onlinekrig.model.state import State
 
 _KEPT = 4  # jobs whose model a worker keeps
@@ -30,6 +31,7 @@ class Job:
 class _Opened:
     state: State
     arrays: dict[str, Any]
+    simulator: Simulator | None
 
 
 in_process: dict[str, State] = {}  # the models of jobs whose client is this process
@@ -44,7 +46,11 @@ def _open(job: Job) -> _Opened:
             if state is None:
                 stored = io.BytesIO(map_store.get_bytes(job.location, "model"))
                 state = model_file.read(stored, job.location.url, job.functions)
-            _opened[job.name] = _Opened(state, {name: job.location.array(name) for name in job.content.arrays(state)})
+            _opened[job.name] = _Opened(
+                state,
+                {name: job.location.array(name) for name in job.content.arrays(state)},
+                job.content.simulator(state),
+            )
             while len(_opened) > _KEPT:
                 _opened.popitem(last=False)
         return _opened[job.name]
@@ -63,7 +69,7 @@ def write_tile(job: Job, piece: tiles.Piece) -> Floats:
         values = tiles.blank(opened.state, job.content, piece.nodes.shape)
     else:
         values = map_store.read_region(opened.arrays, piece.region)
-    records = tiles.compute(opened.state, job.content, piece, values, job.strata)
+    records = tiles.compute(opened.state, job.content, piece, values, job.strata, opened.simulator)
     for name in sorted(values, key="status".__eq__):  # last, as it tells readers that the rest is there
         opened.arrays[name][piece.region] = values[name]
     return records

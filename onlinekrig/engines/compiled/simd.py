@@ -32,7 +32,7 @@ _BEFORE_FIRST_ROW = (1023 + LOWEST_OCTAVE) * PIECES - 1  # in the leading 16 bit
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first multiplies exactly
 # exp(-t) on ±0.35, as its Taylor series economized to degree 11.
 _TAYLOR = np.polynomial.Polynomial([(-1) ** n / math.factorial(n) for n in range(18)])
-_DECAY_TERMS = (
+_DECAY_TERMS: Any = (
     _TAYLOR.convert([-0.35, 0.35], np.polynomial.Chebyshev).truncate(12).convert(kind=np.polynomial.Polynomial).coef
 )
 
