@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from onlinekrig.cli import console
-from onlinekrig.cli.options import IncludeNoise, ModelOptions, Scheduler, Source, listed, with_option_groups
+from onlinekrig.cli.options import IncludeNoise, ModelOptions, Scheduler, Seed, Source, listed, with_option_groups
 from onlinekrig.errors import InputError
 
 
@@ -25,6 +25,10 @@ def map_grid(
     layer: Annotated[
         list[str] | None, Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable.")
     ] = None,
+    realizations: Annotated[
+        int | None, Option(min=1, help="Write this many conditional realizations, not mean and std.")
+    ] = None,
+    seed: Seed = None,
     scheduler: Scheduler = None,
     plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
     include_noise: IncludeNoise = False,
@@ -33,12 +37,14 @@ def map_grid(
 ) -> None:
     """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
     axes = _axes(grid or [])
+    if (realizations and (layer or include_noise or plot)) or (seed is not None and not realizations):
+        raise InputError("--realizations goes with --seed, and not with --layer, --include-noise or --plot")
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.io.default_grid import default_grid
     from onlinekrig.io.grid import Nodes
     from onlinekrig.io.map_store import Location, MapStore
     from onlinekrig_workers.cluster import connect
-    from onlinekrig_workers.grids import predict_grid
+    from onlinekrig_workers.grids import predict_grid, simulate_grid
 
     MapStore.existing(Location.of(out), overwrite, update)  # a refusal should not wait for the fit
     if plot:
@@ -51,17 +57,11 @@ def map_grid(
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)
         with console.progress("Mapping") as advance:
-            dataset = predict_grid(
-                model,
-                nodes,
-                out,
-                client,
-                overwrite=overwrite,
-                update=update,
-                layers=layer,
-                include_noise=include_noise,
-                progress=advance,
-            )
+            how: dict[str, Any] = {"overwrite": overwrite, "update": update, "progress": advance}
+            if realizations:
+                dataset = simulate_grid(model, nodes, out, realizations, client, seed=seed, **how)
+            else:
+                dataset = predict_grid(model, nodes, out, client, layers=layer, include_noise=include_noise, **how)
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
         plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), plot)

@@ -14,6 +14,9 @@ IncludeNoise = Annotated[
     bool, Option("--include-noise", help="Give the uncertainty of a new reading, not of the field.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this dask scheduler, not embedded workers.")]
+At = Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")]
+Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")]
+Seed = Annotated[int | None, Option(min=0, help="Makes the realizations repeatable.")]
 AsJson = Annotated[bool, Option("--json", help="Report as JSON.")]
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from onlinekrig.cli import console
-from onlinekrig.cli.options import IncludeNoise, ModelOptions, Source, with_option_groups
+from onlinekrig.cli.options import At, IncludeNoise, ModelOptions, Out, Source, with_option_groups
 
 _STEP = 50_000  # points between updates of the progress bar
 
@@ -14,10 +14,14 @@ _STEP = 50_000  # points between updates of the progress bar
 @with_option_groups
 def predict(
     source: Source,
-    at: Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")],
+    at: At,
     options: ModelOptions,
-    out: Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")] = None,
+    out: Out = None,
     include_noise: IncludeNoise = False,
+    quantile: Annotated[list[float] | None, Option(metavar="P", help="Add this quantile. Repeatable.")] = None,
+    exceedance: Annotated[
+        list[float] | None, Option(metavar="T", help="Add the probability of passing T. Repeatable.")
+    ] = None,
     plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
 ) -> None:
     """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
@@ -26,6 +30,7 @@ def predict(
 
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.io import tables
+    from onlinekrig.model.results import named_arrays
     from onlinekrig.status import Status
 
     if plot:
@@ -45,8 +50,17 @@ def predict(
     for flag in Status:
         if flagged := np.count_nonzero(status & flag):
             console.say(f"warning: {flagged:,} predictions have the status {flag.name}")
-    names = [name for name in pieces[0].columns() if not name.startswith("status")]
-    results = {name: np.concatenate([piece.columns()[name] for piece in pieces]) for name in names}
+    parts = [
+        named_arrays(
+            piece.responses,
+            mean=piece.mean,
+            std=piece.std,
+            **{f"quantile_{p:g}": piece.quantile(p) for p in quantile or ()},
+            **{f"exceedance_{t:g}": piece.exceedance(t) for t in exceedance or ()},
+        )
+        for piece in pieces
+    ]
+    results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if plot:  # first, as a reader such as `head` can end the command at the table
         model.plot(plot)
     with console.output(out) as file:

@@ -82,7 +82,16 @@ async def forget(model: TheModel, request: Request, hub: TheHub, key: Key = None
 
 
 @router.post("/predict", openapi_extra=RECORDS_BODY)
-async def predict(model: TheModel, request: Request, hub: TheHub, include_noise: bool = False) -> Response:
+async def predict(
+    model: TheModel,
+    request: Request,
+    hub: TheHub,
+    include_noise: bool = False,
+    quantile: Annotated[float | None, Query(gt=0, lt=1, description="Also give this quantile.")] = None,
+    exceedance: Annotated[
+        float | None, Query(allow_inf_nan=False, description="Also give the probability of passing this.")
+    ] = None,
+) -> Response:
     """`mean`, `std` and `status` at each point, and the `version` that gave them."""
     rows, _ = await _records(request, hub)
     state = await fitted_state(hub, model)
@@ -90,9 +99,37 @@ async def predict(model: TheModel, request: Request, hub: TheHub, include_noise:
     def compute() -> bytes:
         predicted = Snapshot(state).predict(records.point_columns(rows, state, model.spec), include_noise=include_noise)
         arrays = {"mean": predicted.mean, "std": predicted.std, "status": predicted.status}
+        arrays |= {} if quantile is None else {"quantile": predicted.quantile(quantile)}
+        arrays |= {} if exceedance is None else {"exceedance": predicted.exceedance(exceedance)}
         flat = len(state.setup.responses) == 1
         return to_json(
             {name: array.ravel() if flat else array for name, array in arrays.items()} | {"version": state.version}
+        )
+
+    return answer(await asyncio.to_thread(compute))
+
+
+@router.post("/simulate", openapi_extra=RECORDS_BODY)
+async def simulate(
+    model: TheModel,
+    request: Request,
+    hub: TheHub,
+    n: Annotated[int, Query(ge=1, le=1000)] = 1,
+    seed: Annotated[int | None, Query(ge=0, le=2**53)] = None,
+) -> Response:
+    """`realizations`: n conditional draws of the field, each with a value for each point."""
+    rows, _ = await _records(request, hub)
+    if n * len(rows) > hub.limits.rows:
+        raise Refusal(413, f"{n * len(rows):,} values are more than the limit of {hub.limits.rows:,}", 1)
+    state = await fitted_state(hub, model)
+
+    def compute() -> bytes:
+        values = Snapshot(state).simulate(records.point_columns(rows, state, model.spec), n, seed=seed)
+        return to_json(
+            {
+                "realizations": values.reshape(n, len(rows)) if len(state.setup.responses) == 1 else values,
+                "version": state.version,
+            }
         )
 
     return answer(await asyncio.to_thread(compute))

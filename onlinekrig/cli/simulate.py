@@ -1,0 +1,35 @@
+"""`onlinekrig simulate`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from onlinekrig.cli import console
+from onlinekrig.cli.options import At, ModelOptions, Out, Seed, Source, with_option_groups
+
+
+@with_option_groups
+def simulate(
+    source: Source,
+    at: At,
+    options: ModelOptions,
+    count: Annotated[int, Option("--realizations", "-n", min=1, max=10_000, help="How many.")] = 1,
+    seed: Seed = None,
+    out: Out = None,
+) -> None:
+    """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
+    console.check_output(out, source, at)
+    from onlinekrig.cli.sources import fitted, open_source
+    from onlinekrig.io import tables
+
+    model = open_source(source, options)
+    points = tables.read_columns(at, model.factors)
+    values = fitted(model).simulate(points, count, seed=seed)
+    values = values.reshape(*values.shape[:2], len(model.responses))
+    drawn = {
+        f"{name}_{number}": values[number, :, at] for at, name in enumerate(model.responses) for number in range(count)
+    }
+    with console.output(out) as file:
+        tables.write_csv(
+            points | {f"simulated_{name}" if name in points else name: column for name, column in drawn.items()}, file
+        )
