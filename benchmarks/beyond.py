@@ -40,7 +40,8 @@ def simulation() -> None:
         rate = 4e6 / seconds(lambda: ok.simulate_grid(model, square(2000), store, seed=0, overwrite=True))
         field = ok.simulate_grid(model, square(2000), store, seed=0, update=True)["simulation"].values[:, :, 0]
     peer = gstools.CondSRF(gstools.krige.Ordinary(gstools.Exponential(dim=2, var=1, len_scale=0.05), x.T, y))
-    theirs = 5 * 2000 / seconds(lambda: peer.structured([axis[:5], axis], seed=0))
+    peer.structured([axis[:2], axis[:2]], seed=0)  # its set-up is not timed
+    theirs = 10 * 2000 / seconds(lambda: peer.structured([axis[:10], axis]))
     row("onlinekrig, nodes a second", "GSTools CondSRF", "faster by")
     row(rate, theirs, rate / theirs)
     row("lag, nodes", "the realization's semivariance", "the model's")

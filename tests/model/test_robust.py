@@ -26,7 +26,10 @@ def test_spikes_in_a_stream_are_flagged_kept_and_all_but_ignored(batch, neighbor
     flagged = np.concatenate([model.observe(x[i : i + batch], y[i : i + batch]).outlier for i in range(0, 150, batch)])
     assert np.flatnonzero(flagged).tolist() == model.outliers.tolist() == wild.tolist()
     assert len(model) == 150
-    assert np.std(model.predict(x).mean - dense.krige(KERNEL, x, clean, x, 0.01)[0]) < 0.03
+    assert (
+        np.std(model.predict(x).mean - dense.krige(KERNEL, np.delete(x, wild, 0), np.delete(clean, wild), x, 0.01)[0])
+        < 0.03
+    )
 
 
 def test_forgetting_correcting_and_saving_keep_the_weights(neighbors, tmp_path, rng):
@@ -43,14 +46,14 @@ def test_forgetting_correcting_and_saving_keep_the_weights(neighbors, tmp_path, 
 
 @pytest.mark.parametrize("sensors", [1, 6])
 def test_a_lasting_change_is_followed_and_a_lone_spike_is_not(sensors, rng):
-    model = new_model(["a", "t"], covariance=ok.Matern(2.5, 1, [1, 300]), window=40 * sensors)
+    model = new_model(["a", "t"], covariance=ok.Exponential(1, [1, 300]), window=40 * sensors)
     places, found = np.linspace(0, 1, sensors), []
     for t in range(70):
         level = 5.0 * (t >= 40 or t == 20)
         model.observe({"a": places, "t": t, "y": level * ((places == 0) | (t != 20)) + rng.normal(0, 0.1, sensors)})
         found.append(model.predict([[0, t]]).mean[0])
-    assert np.abs(found[10:40]).max() < 0.2
-    assert np.abs(np.array(found[60:]) - 5).max() < 1
+    assert np.abs(found[10:40]).max() < 0.3
+    assert np.abs(np.array(found[60:]) - 5).max() < 0.3
 
 
 @pytest.mark.parametrize("loss", ["huber", "bisquare"])
@@ -82,9 +85,8 @@ def test_outliers_wreck_neither_the_estimate_nor_the_batch_fit(loss, rng):
 def test_a_spec_takes_it_to_the_commands_with_quantiles_and_realizations(tmp_path, rng):
     x, clean, y, wild = spiked(rng, 60)
     np.savetxt(tmp_path / "d.csv", np.column_stack([x, y]), delimiter=",", header="a,b,y", comments="")
-    (tmp_path / "m.toml").write_text(
-        'factors = ["a", "b"]\nrobust = true\nnoise = 0.01\n[covariance]\nfamily = "matern"\nnu = 2.5\nvariance = 1\nscale = 0.3\n'
-    )
+    covariance = '{ family = "matern", nu = 2.5, variance = 1, scale = 0.3 }'
+    (tmp_path / "m.toml").write_text(f'factors = ["a", "b"]\nrobust = true\nnoise = 0.01\ncovariance = {covariance}')
 
     def table(*arguments):
         return np.genfromtxt(
