@@ -1,6 +1,6 @@
 """Down-weighting wild readings by raising their noise. No reading is dropped.
 
-A reading with score z and forecast variance v gets the extra variance v (1 / w(z) - 1), its *doubt*.
+A reading with score z has its noise divided by the weight w(z). What that adds is its *doubt*.
 """
 
 from dataclasses import replace
@@ -20,6 +20,7 @@ from onlinekrig.model.results import WILD
 from onlinekrig.model.state import State
 
 HUBER, BISQUARE = 1.345, 4.685  # each is 95% efficient on Gaussian errors
+_ORDINARY = 2.5
 _LEAST_WEIGHT = 1e-10
 _RUN, _RECENT = 3, 4096  # so many wild readings in a row, among the latest, make the next one a change
 _PASSES = 5
@@ -30,6 +31,19 @@ def weights(scores: Floats, loss: str) -> Floats:
     if loss == "huber":
         return np.asarray(HUBER / np.clip(size, HUBER, HUBER / _LEAST_WEIGHT))
     return np.asarray(np.maximum((1 - np.minimum(size / BISQUARE, 1) ** 2) ** 2, _LEAST_WEIGHT))
+
+
+def doubts(scores: Floats, variance: Floats, noise: Floats, loss: str) -> Floats:
+    """The part of the variance that is the field's is raised only for scores that are truly unusual:
+    an ordinary surprise there is what the reading was taken to find out.
+    """
+    size, noise = np.nan_to_num(np.abs(scores)), np.minimum(noise, variance)
+    beyond = (
+        size * (HUBER / _ORDINARY)
+        if loss == "huber"
+        else np.maximum(size - _ORDINARY, 0) * (BISQUARE / (BISQUARE - _ORDINARY))
+    )
+    return noise * (1 / weights(size, loss) - 1) + (variance - noise) * (1 / weights(beyond, loss) - 1)
 
 
 def with_doubts(batch: Batch, extra: Floats, scores: Floats) -> Batch:
@@ -61,7 +75,7 @@ def absorb(state: State, engine: Engine, batch: Batch) -> tuple[Readings, Engine
     for attempt in range(_PASSES if len(plain) > 1 else 1):
         table, score, spread = scored(state, plain, forecast)
         confirmed, restored = _lasting(state, batch, plain, score)
-        wanted = np.where(confirmed, 0.0, spread * (1 / weights(score, loss) - 1))
+        wanted = np.where(confirmed, 0.0, doubts(score, spread, noise, loss))
         if attempt and np.abs(np.log((wanted + spread + 1e-300) / (extra + spread + 1e-300))).max() < 0.2:
             break
         if attempt:
@@ -127,15 +141,13 @@ def reweighted(state: State, rescale: bool = False) -> State:
     for attempt in range(_PASSES * (len(batch) > 4)):
         engine, (rows, owner) = state.fitted_engine, state.engine_rows(batch)
         plain = state.engine_rows(batch, doubted=False)[0]
-        mean, variance, status = leave_out(engine, rows, owner)
-        _, found, spread = scored(
-            state, plain, Estimates(mean, np.maximum(variance, 0) + engine.prior.noise.of(plain), status)
-        )
+        (mean, variance, status), noise = leave_out(engine, rows, owner), engine.prior.noise.of(plain)
+        _, found, spread = scored(state, plain, Estimates(mean, np.maximum(variance, 0) + noise, status))
         if rescale and (typical := np.median(np.abs(found[np.isfinite(found)])) / 0.6745) > 0:
             found = found / typical
         # Huber's loss has one optimum, so it leads: a spike must not take its neighbours down with it.
         wanted = np.where(
-            lasting, 0.0, spread * (1 / weights(found, "huber" if not attempt and not extra.any() else loss) - 1)
+            lasting, 0.0, doubts(found, spread, noise, "huber" if not attempt and not extra.any() else loss)
         )
         settled = np.mean(np.abs(np.log((wanted + spread + 1e-300) / (extra + spread + 1e-300))) > 0.2) < 0.002
         extra, batch = wanted, with_doubts(batch, wanted, np.where(lasting, scores, found))
