@@ -12,11 +12,23 @@ from scipy.special import cosdg, sindg
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
-from onlinekrig.field.columns import as_array, as_numbers, distinct_names, is_named, is_number, label, named_columns
+from onlinekrig.field.columns import (
+    as_array,
+    as_numbers,
+    categorical_columns,
+    distinct_names,
+    is_missing,
+    is_named,
+    is_number,
+    label,
+    named_columns,
+)
+from onlinekrig.field.labelled import is_labelled
 
 EARTH_RADIUS_KM = 6371.0088
 MAX_FACTORS = 200
 LARGEST_NUMBER = 1e100  # so that squares and their sums stay finite
+_YEAR_10000 = 253_402_300_800.0  # in seconds since 1970
 _TIME_NAMES = ("time", "t", "timestamp", "datetime", "date")
 
 
@@ -122,12 +134,16 @@ class Space:
             space, x = self, np.array(points, dtype=float, order="C")
         else:
             columns = self._columns(points)
-            space = self
+            space = self if self.settled else self._with_categories(categorical_columns(points, self.names))
             x = np.empty((len(columns[0]), len(columns)))
             for at, (name, column) in enumerate(zip(self.names, columns, strict=True)):
                 space, x[:, at] = space.encode_column(name, column)
         self._check(x)
         return (space if space.settled or not len(x) else replace(space, settled=True)), x
+
+    def _with_categories(self, names: Sequence[str]) -> "Space":
+        new = {name: () for name in names if name not in (*self.levels, self.time, *(self.lonlat or ()))}
+        return replace(self, levels={**self.levels, **new}) if new else self
 
     def encode_column(self, name: str, values: Array) -> tuple["Space", Floats]:
         if name in self.levels:
@@ -142,7 +158,7 @@ class Space:
             learnt = self if self.settled else replace(self, datetimes=self.datetimes | {name})
             return learnt, times.to_seconds(values, self.timezone, name)
         may_be_category = not self.settled and name != self.time and name not in (self.lonlat or ())
-        if may_be_category and all(isinstance(v, str) and not is_number(v) for v in values):
+        if may_be_category and all(is_missing(v) or (isinstance(v, str) and not is_number(v)) for v in values):
             return replace(self, levels={**self.levels, name: ()})._encode_levels(name, values)
         return self, as_numbers(values, name)
 
@@ -170,7 +186,7 @@ class Space:
         return replace(self, levels={**self.levels, name: tuple(codes)}), encoded
 
     def _columns(self, points: Any) -> list[Array]:
-        if is_named(points):
+        if is_named(points) or is_labelled(points):
             columns = named_columns(points, self.names)
             try:
                 return [np.atleast_1d(column) for column in np.broadcast_arrays(*columns)]
@@ -195,6 +211,9 @@ class Space:
                 f"row {row}: {self.names[column]} is {x[row, column]}; "
                 f"a factor must be a finite number within ±{LARGEST_NUMBER:g}"
             )
+        for name in self.datetimes:  # a time in milliseconds would empty a window for good
+            if (beyond := np.abs(x[:, self.index(name)]) > _YEAR_10000).any():
+                raise InputError(f"row {beyond.argmax()}: {name} is no time; give ISO 8601, or seconds since 1970")
         if self.lonlat is not None:
             latitude = x[:, self.index(self.lonlat[1])]
             if (np.abs(latitude) > 90).any():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.exact import MAX_ROWS
+from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import Rows
 from onlinekrig.errors import InputError
@@ -31,7 +31,11 @@ def for_responses(state: State, x: Floats, parts: Floats, named: int | None = No
     q, engine = len(state.setup.responses), state.fitted_engine
     if parts.size and state.fitted_parameters.transform is not None and parts.any():
         raise InputError(NO_FUNCTIONALS)
-    if parts.size and parts[:, :, 2 + 2 * x.shape[1] :].any() and len(engine) <= MAX_ROWS:
+    if (
+        parts.size
+        and parts[:, :, 2 + 2 * x.shape[1] :].any()
+        and (isinstance(engine, ExactEngine) or len(engine) <= engine.plan.near.count)
+    ):
         data = engine.live_rows().sites
         parts = subdivided(x, parts, np.unique(data.x[data.plain], axis=0), engine.prior.kernel)
     if named is not None or q == 1:

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.special import erf
 
 import dense
@@ -126,3 +127,18 @@ def test_parameters_are_estimated_from_blocks(rng):
 def test_impossible_blocks_are_refused_by_name(options, block, cause):
     with pytest.raises(ok.InputError, match=cause):
         plane(ok.Gaussian(1, 1), None, **options).observe(block, [1.0])
+
+
+def test_a_block_among_many_readings_is_resolved_as_finely_as_they_are(rng):
+    knots, y = np.linspace(0, 1, 100), rng.normal(size=100)
+    spline = ok.Model(["t"], covariance=ok.Power(3, 1, 1), noise=0)
+    spline.observe(knots, y)
+    expected = CubicSpline(knots, y, bc_type="natural").integrate(0, 1)
+    assert spline.predict(ok.Block([0.0], [1.0], integral=True)).mean[0] == pytest.approx(expected, abs=2e-3)
+    rough = ok.Model(["u", "v"], covariance=ok.Exponential(1, 1), noise=0)
+    rough.observe(rng.random((100, 2)), y)
+    corners = np.indices((10, 10)).reshape(2, -1).T / 10
+    pieces = [ok.Block([corner], [corner + 0.1]) * 0.01 for corner in corners]
+    assert rough.predict(ok.Block([[0, 0]], [[1, 1]])).std[0] == pytest.approx(
+        rough.predict(sum(pieces[1:], pieces[0])).std[0], rel=0.03
+    )
