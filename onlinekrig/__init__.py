@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
     from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
+    from onlinekrig.io.export import export_map as export_map
     from onlinekrig.io.grid import Grid as Grid
     from onlinekrig.io.model_file import load as load
     from onlinekrig.io.spec import from_spec as from_spec
@@ -79,6 +80,7 @@ _HOMES = {
     "onlinekrig.io.spec": ["from_spec"],
     "onlinekrig.io.model_file": ["load"],
     "onlinekrig.io.grid": ["Grid"],
+    "onlinekrig.io.export": ["export_map"],
     "onlinekrig_workers.grids": ["predict_grid", "simulate_grid"],
     "onlinekrig_workers.evaluations": ["run_study"],
 }

@@ -28,6 +28,9 @@ def map_grid(
     realizations: Annotated[
         int | None, Option(min=1, help="Write this many conditional realizations, not mean and std.")
     ] = None,
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992.")
+    ] = None,
     seed: Seed = None,
     scheduler: Scheduler = None,
     plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
@@ -52,7 +55,7 @@ def map_grid(
 
         plots.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(model._state, axes)
+    nodes = default_grid(model._state, axes, crs=crs)
     Nodes.of(nodes, model._state.space)
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)

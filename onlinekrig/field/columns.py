@@ -7,6 +7,7 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.labelled import flat_columns, is_labelled
 
 
 def distinct_names(given: Any, what: str, most: int) -> tuple[str, ...]:
@@ -26,27 +27,52 @@ def label(value: Any) -> str:
     return str(int(value) if whole else value)
 
 
+def is_missing(value: Any) -> bool:
+    return value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT"))
+
+
+def library_of(table: Any) -> str:
+    """The package behind an object or its base class, found without importing any."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(table).__mro__)
+    return next((package for package in packages if package in ("pandas", "polars")), "")
+
+
 def is_named(table: Any) -> bool:
     """Whether this is a data frame, a dataset, a mapping or a list of records."""
+    if type(table).__name__ == "LazyFrame":
+        raise InputError("a lazy frame has no rows yet; pass the result of its collect()")
     records = isinstance(table, list | tuple) and len(table) > 0 and isinstance(table[0], Mapping)
     return records or isinstance(table, Mapping) or hasattr(table, "columns")
 
 
+def categorical_columns(table: Any, names: Sequence[str]) -> list[str]:
+    """Those of a frame's columns whose type says that they are categories, even if of numbers."""
+    if not library_of(table) or not hasattr(table, "columns"):
+        return []
+    types = dict(zip(table.columns, table.dtypes, strict=True))
+    return [name for name in names if type(types.get(name)).__name__ in ("CategoricalDtype", "Categorical", "Enum")]
+
+
 def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
+    """A pandas index counts as columns, and the cells of an xarray object as rows."""
+    if is_labelled(table):
+        return flat_columns(table, names)
     if isinstance(table, list | tuple):
         for row, record in enumerate(table):
             for name in names:
                 if not isinstance(record, Mapping) or name not in record:
                     raise InputError(f"row {row}: {name} is missing")
         table = {name: [record[name] for record in table] for name in names}
-    present = list(getattr(table, "variables", getattr(table, "columns", table)))
+    present = list(getattr(table, "columns", table))
+    indexed = [name for name in getattr(getattr(table, "index", None), "names", ()) if name is not None]
     columns = []
     for name in names:
-        if name not in present:
-            raise unknown_name("column", name, present)
-        column = table[name]
+        if name not in present and name not in indexed:
+            raise unknown_name("column", name, present + indexed)
+        column = table[name] if name in present else table.index.get_level_values(name)
         if getattr(getattr(column, "dtype", None), "time_zone", None):
-            column = column.to_list()  # polars would drop the zone on the way to NumPy
+            # polars would drop the zone on the way to NumPy
+            column = [np.datetime64("NaT", "us") if value is None else value for value in column.to_list()]
         columns.append(as_array(column, name))
         if columns[-1].ndim > 1:
             raise InputError(f"{name} has shape {columns[-1].shape}; it must be one column")

@@ -10,7 +10,7 @@ from onlinekrig.io.grid import Grid
 from onlinekrig.model.state import State
 
 
-def default_grid(state: State, given: Mapping[str, Any] | None = None, nodes: int = 250_000) -> Grid:
+def default_grid(state: State, given: Mapping[str, Any] | None = None, nodes: int = 250_000, crs: Any = None) -> Grid:
     """Span the data along two factors, with square cells if their spans are alike.
 
     The other factors are held: time at its latest, a category at its commonest, others at the
@@ -47,7 +47,7 @@ def default_grid(state: State, given: Mapping[str, Any] | None = None, nodes: in
             axes[name] = space.decode_column(name, np.array([held], float))[0]
     if not any(map(_is_axis, axes.values())):
         axes[space.names[0]] = [axes[space.names[0]]]
-    return Grid(axes)
+    return Grid(axes, crs=crs)
 
 
 def _is_axis(given: Any) -> bool:

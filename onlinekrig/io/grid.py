@@ -12,6 +12,7 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_array
 from onlinekrig.field.space import LARGEST_NUMBER, Space
+from onlinekrig.io.crs import Georeference, georeference, parse_crs
 
 MAX_NODES = 10**11
 MAX_AXIS = 10**8
@@ -22,17 +23,19 @@ Region = tuple[slice, ...]
 class Grid:
     """For each factor `(start, stop, count)` with both ends included, a list of values, or one
     fixed value. A factor given as a DataArray, an array over the grid, or in `covariates` varies
-    from node to node. Nodes where `mask` is true are not computed.
+    from node to node. Nodes where `mask` is true are not computed. `crs`, such as "EPSG:28992", says
+    what the horizontal factors are in; it labels the map and changes no value.
     """
 
     def __init__(
-        self, axes: Mapping[str, Any], *, covariates: Mapping[str, Any] | None = None, mask: Any = None
+        self, axes: Mapping[str, Any], *, covariates: Mapping[str, Any] | None = None, mask: Any = None, crs: Any = None
     ) -> None:
         if not isinstance(axes, Mapping):
             raise InputError("a grid is a mapping such as {'x': (0, 1, 100), 'y': 0.5}")
         self._axes: dict[str, Any] = {}
         self._fixed: dict[str, Any] = {}
-        self._covariates, self._mask = dict(covariates or {}), mask
+        self._covariates, self._mask = dict(covariates or {}), _checked_mask(mask)
+        self._crs = None if crs is None else parse_crs(crs)
         for name, given in axes.items():
             if getattr(given, "dims", (name,)) not in ((name,), ()) or (
                 not isinstance(given, tuple) and _rank(name, given) > 1
@@ -63,7 +66,17 @@ class Grid:
             f"{name} = {value:.8g}" if isinstance(value, float) else f"{name} = {value}"
             for name, value in self._fixed.items()
         ]
-        return f"<Grid {', '.join([*described, *self._covariates])}>"
+        placed = [] if self._crs is None else [self._crs.name]
+        return f"<Grid {', '.join([*described, *self._covariates, *placed])}>"
+
+
+def _checked_mask(mask: Any) -> Any:
+    if mask is None:
+        return None
+    mask = mask if hasattr(mask, "dtype") else as_array(mask, "the mask")
+    if mask.dtype.kind not in "biuf":
+        raise InputError("the mask must be an array of true and false, with true where a node is not computed")
+    return mask
 
 
 def _rank(name: str, given: Any) -> int:
@@ -91,6 +104,7 @@ class Nodes:
     axes: dict[str, Floats]
     fixed: dict[str, float]
     fields: dict[str, Any]  # arrays over the grid, possibly lazy: covariates, and the mask as ""
+    crs: Georeference | None = None
 
     @classmethod
     def of(cls, grid: Grid, space: Space) -> "Nodes":
@@ -123,6 +137,7 @@ class Nodes:
             axes,
             fixed,
             {name: _over(coordinates, name, field, name in space.levels) for name, field in fields.items()},
+            georeference(grid._crs, space, grid.dims),
         )
 
     @property
@@ -196,6 +211,8 @@ def _over(coordinates: dict[str, Array], name: str, field: Any, categorical: boo
 
 def _matched(field: Any, dim: str, wanted: Array, what: str, discrete: bool) -> Any:
     if wanted.dtype.kind == "O":
+        if absent := set(wanted) - set(field[dim].values):
+            raise InputError(f"{what} lacks the level {min(absent)!r} of {dim}")
         return field.sel({dim: wanted})
     field = field.sortby(dim)
     own, asked = (v if v.dtype.kind != "M" else times.to_seconds(v, None, dim) for v in (field[dim].values, wanted))

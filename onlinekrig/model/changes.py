@@ -14,6 +14,7 @@ from onlinekrig.engines.rows import CORRELATED, EXACT, Noise
 from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.columns import is_named
+from onlinekrig.field.labelled import flat_readings, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.model import intake, pooling, robust
 from onlinekrig.model.conflicts import refuse_conflicts
@@ -35,6 +36,8 @@ class Checked(NamedTuple):
 
 def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     setup = state.setup
+    if is_labelled(at):
+        at, y, noise = flat_readings(at, y, noise, state.space.names, setup.responses)
     space, x, parts = functionals.encode(at, state.space, setup.responses)
     if y is None and (not is_named(at) or set(setup.responses) & set(space.names)):
         raise InputError("y is missing; it can be left out only if X has the responses as named columns")

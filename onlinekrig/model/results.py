@@ -11,7 +11,9 @@ from scipy.special import ndtr, ndtri
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_numbers
+from onlinekrig.field.labelled import Cells
 from onlinekrig.field.transform import BoxCox
+from onlinekrig.model.exchange import as_dataset, as_frame
 
 WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 
@@ -34,6 +36,7 @@ class Prediction:
     version: int
     responses: tuple[str, ...]
     _latent: Latent | None = None
+    _cells: Cells | None = None
 
     @cached_property
     def std(self) -> Floats:
@@ -44,8 +47,8 @@ class Prediction:
         return self.mean if self._latent is None else self._latent.transform.inverse(self._latent.mean)
 
     def quantile(self, probability: Any) -> Floats:
-        """The value that the response stays below with this probability, which may be an array."""
-        levels, latent = as_numbers(probability, "the probability"), self._latent
+        """The value that the response stays below with this probability, which broadcasts against `mean`."""
+        levels, latent = self._against(probability, "the probability"), self._latent
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"a probability must be between 0 and 1, not {probability!r}")
         mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
@@ -54,11 +57,14 @@ class Prediction:
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The central interval with this probability."""
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        levels = self._against(level, "the level")
+        if not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"an interval's level must be between 0 and 1, not {level!r}")
+        return self.quantile((1 - levels) / 2), self.quantile((1 + levels) / 2)
 
     def exceedance(self, threshold: Any) -> Floats:
-        """The probability that the response is above a threshold, which may be an array."""
-        given, latent = as_numbers(threshold, "the threshold"), self._latent
+        """The probability that the response is above a threshold, which broadcasts against `mean`."""
+        given, latent = self._against(threshold, "the threshold"), self._latent
         mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
         level = (
             given
@@ -66,7 +72,22 @@ class Prediction:
             else np.where((given < 0) & ~np.isnan(latent.transform.exponent), -np.inf, latent.transform(given))
         )
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(variance == 0, mean > level, ndtr((mean - level) / np.sqrt(variance)))
+            certain = (variance == 0) | (np.isinf(level) & ~np.isnan(mean))
+            return np.where(certain, mean > level, ndtr((mean - level) / np.sqrt(variance)))
+
+    def _against(self, given: Any, name: str) -> Floats:
+        numbers = as_numbers(given, name)
+        if np.isnan(numbers).any():
+            raise InputError(f"{name} must be a number, not {given!r}")
+        try:
+            np.broadcast_shapes(numbers.shape, self.mean.shape)
+        except ValueError:
+            raise InputError(
+                f"{name} has shape {numbers.shape}, which does not broadcast against the predictions' "
+                f"{self.mean.shape}; for several at each target, use the shape "
+                f"{(numbers.size,) + (1,) * self.mean.ndim}"
+            ) from None
+        return numbers
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -74,11 +95,17 @@ class Prediction:
     def columns(self) -> dict[str, Array]:
         return named_arrays(self.responses, mean=self.mean, std=self.std, status=self.status)
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame; with several responses its columns are like `mean_zinc`."""
-        import pandas as pd
+    def to_frame(self, like: Any = None) -> Any:
+        """A pandas DataFrame; with several responses its columns are like `mean_zinc`.
 
-        return pd.DataFrame(self.columns())
+        Given the frame of targets as `like`, it has that frame's index, or is a polars frame too.
+        """
+        return as_frame(self.columns(), like)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with the dimensions and coordinates of xarray targets, or else along `point`."""
+        arrays = {"mean": self.mean, "std": self.std, "status": self.status}
+        return as_dataset(arrays, self.responses, self._cells, self.version)
 
     def __repr__(self) -> str:
         return _summary(self, mean=self.mean, std=self.std)
@@ -125,13 +152,10 @@ class Innovations:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame."""
-        import pandas as pd
-
-        return pd.DataFrame(
-            {"id": self.ids, **named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)}
-        )
+    def to_frame(self, like: Any = None) -> Any:
+        """A pandas DataFrame. `like` is as in `Prediction.to_frame`."""
+        scores = named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)
+        return as_frame({"id": self.ids, **scores}, like)
 
     def __repr__(self) -> str:
         return _summary(self, ids=self.ids, skipped=np.array(self.skipped))

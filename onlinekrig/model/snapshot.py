@@ -1,5 +1,6 @@
 """Reading a model: an immutable view of one version."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from onlinekrig.engines.leave_out import leave_out
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
 from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.labelled import cells_of, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.fitting.variogram import Variogram, variogram
@@ -88,9 +90,10 @@ class Reader:
         """
         state = self._fitted()
         sites, shape = targets(state, at)
-        return finish(
+        result = finish(
             state, sites, estimates(state, sites), shape, reading_noise(state, sites) if include_noise else None
         )
+        return replace(result, _cells=cells_of(at, state.space.names)) if is_labelled(at) else result
 
     def predict_mean(self, at: Any) -> Floats:
         """The mean alone. The exact engine then uses the dual form, O(n) a target."""
