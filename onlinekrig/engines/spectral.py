@@ -26,6 +26,32 @@ def hashed_normals(keys: Ints, seed: int) -> Floats:
     return np.asarray(ndtri((bits + 0.5) / 2**52))
 
 
+def matrix_root(matrix: Floats) -> Floats:
+    """R with R Rᵀ = matrix, which may be singular, and whose rows may be in very different units."""
+    deviation = np.sqrt(matrix.diagonal())
+    unit = np.where(deviation > 0, deviation, 1.0)
+    strengths, directions = np.linalg.eigh(matrix / np.outer(unit, unit))
+    return np.asarray(deviation[:, None] * (directions * np.sqrt(np.maximum(strengths, 0))) @ directions.T)
+
+
+@dataclass(frozen=True)
+class _White:
+    """A product of nuggets alone: an independent normal at each place."""
+
+    elements: list[Element]
+    root: Floats  # (responses, responses)
+    salts: Ints  # (responses,)
+
+    @classmethod
+    def draw(cls, elements: list[Element], matrix: Floats, _: Floats, random: np.random.Generator) -> "_White":
+        return cls(elements, matrix_root(matrix), random.integers(0, 2**63, len(matrix)))
+
+    def at(self, z: Floats, response: int) -> Floats:
+        embedded = np.hstack([element.embed(z, np.full(len(z), response)) for element in self.elements])
+        places = digest(np.zeros(len(z), np.int64), np.ascontiguousarray(embedded))
+        return np.asarray(self.root[response] @ [hashed_normals(places, salt) for salt in self.salts.tolist()])
+
+
 @dataclass(frozen=True)
 class _Waves:
     """The waves of one product of elements."""
@@ -38,20 +64,19 @@ class _Waves:
 
     @classmethod
     def draw(cls, elements: list[Element], matrix: Floats, extents: Floats, random: np.random.Generator) -> "_Waves":
-        modes = 64 if all(element.profile.family == "nugget" for element in elements) else MODES
-        omegas, magnitudes, weights = [], [], np.full(modes, 1 / modes)
+        omegas, magnitudes, weights = [], [], np.full(MODES, 1 / MODES)
         for element in elements:
             columns = len(element.axis_of_column)
             extent = float(np.linalg.norm(extents[element.coordinates] / element.scales[element.axis_of_column])) or 1.0
             profile = Profile("gaussian") if element.profile.family == "nugget" else element.profile
-            omega, magnitude, weight = frequencies(profile, modes, columns, extent, random)
+            omega, magnitude, weight = frequencies(profile, MODES, columns, extent, random)
             omegas.append(omega)
             magnitudes.append(magnitude)
             weights *= weight
-        strengths, directions = np.linalg.eigh(matrix)
-        normals = random.normal(size=(len(matrix), modes)) + 1j * random.normal(size=(len(matrix), modes))
-        amplitudes = directions * np.sqrt(np.maximum(strengths, 0)) @ normals * np.sqrt(weights)
-        return cls(elements, omegas, magnitudes, amplitudes, random.integers(0, 2**63, modes))
+        # Only the phases are random: random heights too would make each realization's variogram noisier.
+        turns = np.exp(2j * np.pi * random.random((len(matrix), MODES)))
+        amplitudes = matrix_root(matrix) @ turns * np.sqrt(2 * weights)
+        return cls(elements, omegas, magnitudes, amplitudes, random.integers(0, 2**63, MODES))
 
     @property
     def separable(self) -> bool:
@@ -60,7 +85,7 @@ class _Waves:
         )
 
     def phases(self, z: Floats, response: int) -> Floats:
-        """(n, modes) at coordinates measured from the origin."""
+        """(n, modes) at coordinates (n, d)."""
         total = np.zeros((len(z), len(self.salts)))
         for element, omega, magnitude in zip(self.elements, self.omegas, self.magnitudes, strict=True):
             embedded = element.embed(z, np.full(len(z), response))
@@ -98,24 +123,23 @@ class Realization:
     """Of the zero-mean field. For an intrinsic covariance, it is right up to the drift."""
 
     prior: Prior
-    origin: Floats
-    waves: list[_Waves]
+    waves: list[_Waves | _White]
     steps: Floats  # over which derivatives are differenced
 
     @classmethod
-    def draw(cls, prior: Prior, origin: Floats, extents: Floats, random: np.random.Generator) -> "Realization":
+    def draw(cls, prior: Prior, extents: Floats, random: np.random.Generator) -> "Realization":
         """`extents` (coordinates,) is the size of the region of interest."""
-        kernel = prior.kernel
-        waves = [
-            _Waves.draw([kernel.elements[at] for at in summand.elements], matrix, extents, random)
-            for summand, matrix in zip(kernel.summands, kernel.coefficients, strict=True)
-        ]
+        kernel, waves = prior.kernel, list[_Waves | _White]()
+        for summand, matrix in zip(kernel.summands, kernel.coefficients, strict=True):
+            elements = [kernel.elements[at] for at in summand.elements]
+            white = all(element.profile.family == "nugget" for element in elements)
+            waves.append((_White.draw if white else _Waves.draw)(elements, matrix, extents, random))
         lengths = np.where(
             np.isfinite(prior.resolution),
             prior.resolution,
             np.where(extents > 0, extents, 1.0)[: len(prior.resolution)],
         )
-        return cls(prior, origin, waves, 1e-3 * lengths)
+        return cls(prior, waves, 1e-3 * lengths)
 
     def at(self, sites: Sites) -> Floats:
         """O(modes) for each point, and for each node of a block."""
@@ -138,16 +162,14 @@ class Realization:
         total, (rows, columns, d) = np.zeros(x.shape[:2]), x.shape
         space = self.prior.kernel.space
         for waves in self.waves:
-            if waves.separable:
-                total += waves.across(
-                    space.coordinates(x[:, 0]) - self.origin, space.coordinates(x[0]) - self.origin, response
-                )
+            if isinstance(waves, _Waves) and waves.separable:
+                total += waves.across(space.coordinates(x[:, 0]), space.coordinates(x[0]), response)
             else:
-                total += waves.at(space.coordinates(x.reshape(-1, d)) - self.origin, response).reshape(rows, columns)
+                total += waves.at(space.coordinates(x.reshape(-1, d)), response).reshape(rows, columns)
         return total
 
     def _at_points(self, x: Floats, response: Ints, spread: Array) -> Floats:
-        z, values = self.prior.kernel.space.coordinates(x) - self.origin, np.zeros(len(x))
+        z, values = self.prior.kernel.space.coordinates(x), np.zeros(len(x))
         for waves in self.waves:
             nuggets = [
                 factor for element in waves.elements if element.profile.family == "nugget" for factor in element.factors

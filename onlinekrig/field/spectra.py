@@ -9,7 +9,10 @@ from scipy.special import gammaln
 from onlinekrig.arrays import Floats
 from onlinekrig.field.profiles import Profile
 
+_COMPACT = ("spherical", "cubic", "wendland")
 _STEP = 0.02  # in the logarithm of the frequency
+_EVEN = 0.35  # the share of the modes that is spread evenly over that logarithm
+_WIDE, _WIDENING = 0.3, 2.5  # for a nearly Gaussian profile, the share that is drawn this much wider
 
 
 def frequencies(
@@ -18,29 +21,40 @@ def frequencies(
     """(count, columns) frequencies, their magnitudes and their weights. `extent` is in scales.
 
     Magnitudes are stratified, and the rare high ones drawn more often with less weight, so that a
-    single realization has the right variogram at short lags too.
+    single realization has the right variogram at short lags too, and the right error between
+    close readings, which is made of frequencies that carry almost none of the variance.
     """
-    compact = profile.family in ("spherical", "cubic", "wendland")
+    compact = profile.family in _COMPACT
     dimension = max(columns, 3) if compact else columns
+    magnitudes, masses, chance = _chances(profile, dimension, extent)
+    drawn = np.minimum(
+        np.searchsorted(np.cumsum(chance), (random.permutation(count) + random.random(count)) / count), len(chance) - 1
+    )
+    directions, weights = random.normal(size=(count, dimension)), masses[drawn] / chance[drawn]
+    if compact:
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    elif profile.family != "power" and profile.smoothness >= 4:  # its high frequencies are the normal's tail
+        directions[random.random(count) < _WIDE] *= _WIDENING
+        ratio = np.vecdot(directions, directions) * (1 - _WIDENING**-2) / 2 - dimension * math.log(_WIDENING)
+        weights = weights / (1 - _WIDE + _WIDE * np.exp(np.minimum(ratio, 100)))
+    return directions[:, :columns] * magnitudes[drawn, None], magnitudes[drawn], weights
+
+
+@lru_cache(maxsize=64)
+def _chances(profile: Profile, dimension: int, extent: float) -> tuple[Floats, Floats, Floats]:
+    """Magnitudes, their masses, and the chance of drawing each."""
     if profile.family == "gaussian":
         magnitudes, masses = np.ones(1), np.ones(1)
-    elif compact:
+    elif profile.family in _COMPACT:
         magnitudes, masses = _compact(profile, dimension)
     else:
         magnitudes, masses = _power(profile, extent) if profile.family == "power" else _matern(profile.shape)
     # What a mode does at the longest lags of interest, tempered.
-    chance = (masses * np.minimum(magnitudes * extent, 1) ** (2 * profile.drift_degree + 2)) ** 0.6
-    chance /= chance.sum()
-    drawn = np.minimum(
-        np.searchsorted(np.cumsum(chance), (random.permutation(count) + random.random(count)) / count), len(chance) - 1
-    )
-    directions = random.normal(size=(count, dimension))
-    if compact:
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return directions[:, :columns] * magnitudes[drawn, None], magnitudes[drawn], masses[drawn] / chance[drawn]
+    effect = masses * np.minimum(magnitudes * extent, 1) ** (2 * profile.drift_degree + 2)
+    tempered, felt = effect**0.6, effect > 1e-24 * effect.max()
+    return magnitudes, masses, (1 - _EVEN) * tempered / tempered.sum() + _EVEN * felt / felt.sum()
 
 
-@lru_cache(maxsize=32)
 def _matern(nu: float) -> tuple[Floats, Floats]:
     """A mixture of Gaussians, with ω = N(0, I) · √(ν / T) for T ~ Gamma(ν)."""
     logs = np.arange(-4, 16, _STEP / max(1, math.sqrt(nu) / 8))
@@ -52,7 +66,8 @@ def _matern(nu: float) -> tuple[Floats, Floats]:
 def _power(profile: Profile, extent: float) -> tuple[Floats, Floats]:
     """±s^(θ/2) is ∫ exp(-a s) a^(-θ/2 - 1) da times a constant, less a polynomial that the drift takes."""
     half, order = profile.shape / 2, profile.drift_degree + 1
-    rates = np.exp(2 * np.arange(-3, 16, _STEP)) / extent**2
+    longest = min(max(18 / profile.shape, 3), 8)  # waves longer still would be so high as to cost digits
+    rates = np.exp(2 * np.arange(-longest, 16, _STEP)) / extent**2
     constant = math.factorial(int(half)) / 2 if half.is_integer() else 1 / abs(math.gamma(-half))
     masses = constant * rates**-half * 2 * _STEP
     # Each tail goes to the last mode on its side, with the effect that it has in the region.

@@ -48,7 +48,7 @@ class Content:
         ensemble = self.ensemble
         if ensemble is None:
             return None
-        return Simulator(state, ensemble.count, ensemble.seed, ensemble.conditional, np.array(ensemble.corners))
+        return Simulator(state, range(ensemble.count), ensemble.seed, ensemble.conditional, np.array(ensemble.corners))
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,8 @@ def compute(
             arrays = _predict(state, content, piece, index, x, reach)
         else:
             arrays = _simulate(simulator, x, None if waves is None else waves[:, flat], reach)
+            if simulator.rests_on_all_rows and isinstance(engine, LocalEngine):
+                reach.boxes, reach.distances = [np.zeros((1, len(engine.metric.weights)))], {}  # without limit
         for name, values in arrays.items():
             out[name].reshape(-1, *out[name].shape[len(index) :])[flat] = values
         records.append(reach.record(strata, len(engine.metric.weights)) if isinstance(engine, LocalEngine) else [])

@@ -15,7 +15,7 @@ from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.local import LocalEngine, Reach
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.rows import CORRELATED, EXACT, Rows
-from onlinekrig.engines.spectral import Realization, hashed_normals
+from onlinekrig.engines.spectral import Realization, hashed_normals, matrix_root
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.sites import Sites
 from onlinekrig.model.drift_estimate import drift_at
@@ -26,33 +26,46 @@ from onlinekrig.status import Status
 METHODS = ("auto", "cholesky", "sequential", "spectral")
 MAX_VALUES = 1 << 28  # in memory at once
 _AUTO_CHOLESKY, _MAX_CHOLESKY = 2500, 10_000
+_MAX_SPECTRAL_EXPONENT = 7.0  # beyond it, the longest waves' round-off drowns the shortest
+_BATCH = 64  # spectral realizations held at once
+_ROUND_OFF = 1e-14  # of a variance, relative to the terms that it is the difference of
 
 
-def check(state: State, count: Any, seed: Any) -> int:
+def check(state: State, count: Any, seed: Any, method: str = "spectral") -> int:
     """The seed to use."""
     refuse_unless_kriging(state, "simulation")
-    if not isinstance(count, int | np.integer) or count < 1:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"the number of realizations must be a whole number from 1 up, not {count!r}")
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"seed must be a whole number from zero up, not {seed!r}")
     if not state.fitted_parameters.variance_known.all():
         raise InputError("the variance is not known yet, so there is nothing to simulate from")
+    if method not in METHODS:
+        raise unknown_name("method of simulation", method, METHODS)
+    if method == "spectral" and not _has_waves(state):
+        raise InputError(f"spectral simulation takes Power up to the exponent {_MAX_SPECTRAL_EXPONENT:g}")
     return int(np.random.default_rng().integers(2**62) if seed is None else seed)
+
+
+def _has_waves(state: State) -> bool:
+    profiles = (element.profile for element in state.fitted_engine.prior.kernel.elements)
+    return all(profile.family != "power" or profile.shape <= _MAX_SPECTRAL_EXPONENT for profile in profiles)
 
 
 def simulate(state: State, sites: Sites, count: int, seed: int | None, conditional: bool, method: str) -> Floats:
     """(count, len(sites))."""
-    seed = check(state, count, seed)
-    if method not in METHODS:
-        raise unknown_name("method of simulation", method, METHODS)
-    if count * len(sites) > MAX_VALUES:
+    seed = check(state, count, seed, method)
+    if int(count) * len(sites) > MAX_VALUES:
         raise InputError(
-            f"{count * len(sites):,} values are more than the limit of {MAX_VALUES:,}; use ok.simulate_grid"
+            f"{int(count) * len(sites):,} values are more than the limit of {MAX_VALUES:,}; use ok.simulate_grid"
         )
     if not len(sites):
         return np.empty((count, 0))
-    if method == "spectral" or (method == "auto" and len(sites) > _AUTO_CHOLESKY):
-        return Simulator(state, count, seed, conditional, sites.x).at(sites)[0]
+    if method == "auto" and len(sites) > _AUTO_CHOLESKY:
+        method = "spectral" if _has_waves(state) else "sequential"
+    if method == "spectral":
+        batches = (range(count)[first : first + _BATCH] for first in range(0, count, _BATCH))
+        return np.concatenate([Simulator(state, each, seed, conditional, sites.x).at(sites)[0] for each in batches])
     engine, random = state.fitted_engine, np.random.default_rng(seed)
     mean, variance, status = (
         engine.predict(sites) if conditional else (drift_at(state, sites), None, np.zeros(len(sites), np.uint8))
@@ -86,32 +99,28 @@ def _cholesky(
     if variance is None:
         frame = engine.prior.frame(sites.x)
         covariance = engine.prior.cross(sites, sites, frame.origin)
+        size = np.abs(covariance.diagonal())
         if engine.prior.kernel.intrinsic:  # pinned to zero at the anchors
             anchors = Anchors.among(sites.x, engine.prior, frame)
             p, h = np.hsplit(anchors.features(sites, engine.prior.basis(sites, frame.centre), engine.prior, frame), 2)
             lift = anchors.gram - engine.prior.cross(anchors.sites, anchors.sites, frame.origin)
-            covariance = covariance - p @ h.T - h @ p.T - p @ lift @ p.T
+            covariance, size = covariance - p @ h.T - h @ p.T - p @ lift @ p.T, size + np.abs(p * h).sum(axis=1)
+        variance = covariance.diagonal()
     else:
-        covariance = (engine if isinstance(engine, ExactEngine) else ExactEngine.build(engine.prior, rows)).posterior(
-            sites
-        )[1]
-    deviation = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    # Where the variance is round-off, as at an exact reading, there is no error.
-    scale = np.where(
-        deviation**2 > 1e-13 * np.abs(engine.prior.variance(sites, engine.frame.origin)) + 1e-13 * deviation.max() ** 2,
-        deviation,
-        np.inf,
-    )
-    lower, order, rank, _ = lapack.dpstrf(covariance / np.outer(scale, scale), tol=1e-9, lower=True)
+        exact = engine if isinstance(engine, ExactEngine) else ExactEngine.build(engine.prior, rows)
+        covariance, size = exact.posterior(sites)[1], (exact.project(sites).white ** 2).sum(axis=1)
+    # Each target on the scale of its own round-off, so that a remote one does not drown the rest.
+    scale = np.sqrt(size + np.abs(covariance.diagonal()) + 1e-300)
+    covariance = covariance / np.outer(scale, scale)
+    lower, order, rank, _ = lapack.dpstrf(covariance, tol=_ROUND_OFF, lower=True)
     root = np.tril(lower)[np.argsort(order), :rank]
-    if np.abs(np.vecdot(root, root) - np.isfinite(scale)).max() > 1e-3:  # round-off has made it indefinite
+    if np.abs(np.vecdot(root, root) - covariance.diagonal()).max() > 1e-9:  # round-off has made it indefinite
         strengths, directions = np.linalg.eigh(covariance)
-        root = directions * np.sqrt(np.maximum(strengths, 0)) / scale[:, None]
-    return np.asarray(
-        random.normal(size=(count, root.shape[1]))
-        @ root.T
-        * (deviation if variance is None else np.sqrt(np.maximum(variance, 0)))
-    )
+        root = directions * np.sqrt(np.maximum(strengths, 0))
+    spread = np.vecdot(root, root)
+    # Where the variance is round-off, as at an exact reading, there is no error.
+    root *= np.sqrt(np.maximum(variance, 0) / np.where(spread > _ROUND_OFF, spread, np.inf))[:, None]
+    return np.asarray(random.normal(size=(count, root.shape[1])) @ root.T)
 
 
 def _sequential(state: State, rows: Rows, sites: Sites, normals: Floats, random: np.random.Generator) -> Floats:
@@ -148,32 +157,26 @@ class Simulator:
     whose box gives an intrinsic covariance its longest waves, if there are no data to do so.
     """
 
-    def __init__(self, state: State, count: int, seed: int, conditional: bool, region: Floats) -> None:
+    def __init__(self, state: State, numbers: range, seed: int, conditional: bool, region: Floats) -> None:
         self.state, self.conditional, engine = state, conditional, state.fitted_engine
         prior, rows = engine.prior, engine.live_rows()
         x = rows.sites.x if len(rows) > 1 else region
-        extents, origin = np.ptp(state.space.coordinates(x), axis=0), np.zeros(x.shape[1] + bool(state.space.lonlat))
-        if prior.kernel.intrinsic:  # in powers of 16, so that a few more readings do not redraw the field
-            extents = 16.0 ** np.ceil(np.log2(np.maximum(extents, 1e-300)) / 4) * (extents > 0)
+        extents = np.ptp(state.space.coordinates(x), axis=0)
+        if prior.kernel.intrinsic:  # in powers of 4, so that a few more readings seldom redraw the field
+            extents = 4.0 ** np.ceil(np.log2(np.maximum(extents, 1e-300)) / 2) * (extents > 0)
         else:
             extents = np.full(len(extents), 1e30)
-        # Waves from a far origin would lose digits; a coarse rounding keeps it the same as data come.
-        lengths = np.where(
-            np.isfinite(prior.resolution),
-            prior.resolution,
-            np.where(extents > 0, extents, 1.0)[: len(prior.resolution)],
-        )
-        if state.space.lonlat is None:
-            origin = np.round(x.min(axis=0) / (1e4 * lengths)) * (1e4 * lengths)
-            origin[[state.space.index(name) for name in state.space.levels]] = 0
-        randoms = [np.random.default_rng([seed, number]) for number in range(count)]
-        self.fields = [Realization.draw(prior, origin, extents, random) for random in randoms]
+        # Whether a reading, however remote, can change a value: through the drift, or the longest waves.
+        self.rests_on_all_rows = prior.kernel.intrinsic or not conditional
+        randoms = [np.random.default_rng([seed, number]) for number in numbers]
+        self.fields = [Realization.draw(prior, extents, random) for random in randoms]
         self._anchors = Anchors.among(x, prior, engine.frame) if prior.kernel.intrinsic and not conditional else None
         if self._anchors is not None:
             self._at_anchors = np.array([field.at(self._anchors.sites) for field in self.fields])
         if conditional:
+            roots = [(first, matrix_root(matrix)) for first, matrix in prior.noise.batches]
             readings = [
-                field.at(rows.sites) + self._noise(rows, random)
+                field.at(rows.sites) + self._noise(rows, roots, random)
                 for field, random in zip(self.fields, randoms, strict=True)
             ]
             values = np.array([rows.y - prior.known_part(rows.sites), *readings])
@@ -200,13 +203,11 @@ class Simulator:
             state, sites, means[0] + engine.prior.known_part(sites), errors - means[1:], status, True
         ), status
 
-    def _noise(self, rows: Rows, random: np.random.Generator) -> Floats:
-        noise, normals = self.state.fitted_engine.prior.noise, hashed_normals(rows.digest, int(random.integers(2**62)))
-        errors = np.sqrt(noise.of(rows)) * normals
-        for first, matrix in noise.batches:
-            own = np.flatnonzero(
-                (CORRELATED - rows.channel >= first) & (CORRELATED - rows.channel < first + len(matrix))
-            )
-            strengths, directions = np.linalg.eigh(noise.shared(rows.channel[own, None], rows.channel[own]))
-            errors[own] = (directions * np.sqrt(np.maximum(strengths, 0))) @ (directions.T @ normals[own])
+    def _noise(self, rows: Rows, roots: list[tuple[int, Floats]], random: np.random.Generator) -> Floats:
+        """Each row's error is the same whatever other rows are held."""
+        salt, number = int(random.integers(2**62)), CORRELATED - rows.channel
+        errors = np.sqrt(self.state.fitted_engine.prior.noise.of(rows)) * hashed_normals(rows.digest, salt)
+        for first, root in roots:
+            own = (number >= first) & (number < first + len(root))
+            errors[own] = (root @ hashed_normals(first + np.arange(len(root)), salt))[number[own] - first]
         return errors
