@@ -1,6 +1,7 @@
 """The declarative spec: one description of a model for TOML, JSON and saved files."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from onlinekrig.field import times
 from onlinekrig.field.covariances import FAMILIES, Coregional, Covariance, Estimate, Product, Sum, Term
 from onlinekrig.field.space import Space
 from onlinekrig.fitting.policy import RefitPolicy
-from onlinekrig.io.text import decode
+from onlinekrig.io.text import decode, decode_loosely
 from onlinekrig.model.constraints import Bound, SupportVectors
 from onlinekrig.model.model import Model
 from onlinekrig.model.state import State
@@ -121,6 +122,9 @@ class ModelSpec(Section):
     method: Literal["kriging", "nonnegative", "support_vectors"] | SupportVectorSpec = "kriging"
 
     def build(self, **overrides: Any) -> Model:
+        return Model(**self.arguments() | overrides)
+
+    def arguments(self) -> dict[str, Any]:
         arguments: dict[str, Any] = {name: getattr(self, name) for name in ModelSpec.model_fields}
         if self.covariance is not None:
             arguments["covariance"] = covariance_from(self.covariance)
@@ -146,7 +150,7 @@ class ModelSpec(Section):
         with _under("method"):
             if self.method not in ("kriging", "nonnegative"):
                 arguments["method"] = SupportVectors(**dict(self.method) if isinstance(self.method, Section) else {})
-        return Model(**arguments | overrides)
+        return arguments
 
 
 @contextmanager
@@ -264,18 +268,31 @@ def read_document(path: str | Path) -> Any:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MAX_SPEC_BYTES:
         raise InputError(f"{path} is larger than {MAX_SPEC_BYTES >> 20} MB, which no spec is")
-    text = decode(raw, str(path))
-    is_json = text.lstrip().startswith("{")
+    text = re.sub(r"\r\n?", "\n", decode_loosely(raw))
+    is_json = bool(re.match(r"\s*(\{|\[\s*\{)", text))
     try:
-        return (
-            json.loads(text, object_pairs_hook=_without_repeats)
-            if is_json
-            else tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        )
+        document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        damaged = "\ufffd" in text and "\ufffd" in repr(document)  # in a comment it does no harm
     except RecursionError:
         raise InputError(f"{path} nests more than {MAX_NESTING} levels deep") from None
     except ValueError as error:
-        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+        raise InputError(
+            f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}{_quoted(text, error)}"
+        ) from None
+    if damaged:
+        decode(raw, str(path))
+    if not isinstance(document, dict):
+        raise InputError(f"{path} must hold an object of keys, not a list")
+    return document
+
+
+def _quoted(text: str, error: ValueError) -> str:
+    """The key on the line that a parser stopped at. Its value may be a secret."""
+    found = re.search(r"line (\d+)", str(error))
+    line = "".join(text.split("\n")[int(found[1]) - 1 :][:1]).strip(" \t") if found else ""
+    hint = "; use straight quotes and plain spaces" * bool(re.search("[“”‘’\u00a0]", line))
+    key = re.match(r"""[{\s"'“]*([\w.-]{1,80})["'”]?\s*[=:]""", line)
+    return (f", at the key {key[1]!r}" if key else "") + hint
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

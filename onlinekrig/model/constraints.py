@@ -1,5 +1,6 @@
 """What users can ask of a predictor beyond kriging: bounds, and support-vector regression."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from onlinekrig.errors import InputError
 class Bound:
     """The predicted mean, or with `slope` its derivative along that factor, stays within limits.
 
-    It is enforced at the points `at`, or by default at 4,096 points over the box of the data.
+    It is enforced at the points `at`, or by default at the data and at points that fill their box.
     """
 
     lower: float | None = None
@@ -23,15 +24,16 @@ class Bound:
 
     def __post_init__(self) -> None:
         ends = [end for end in (self.lower, self.upper) if end is not None]
-        if (
-            not ends
-            or not all(isinstance(end, int | float | np.number) and np.isfinite(end) for end in ends)
-            or ends != sorted(set(ends))
-        ):
+        if not ends or not all(_is_finite(end) for end in ends) or ends != sorted(set(ends)):
             raise InputError(
                 f"a bound needs a finite lower or upper limit, with lower < upper, not {self.lower!r} and "
                 f"{self.upper!r}"
             )
+        if not all(isinstance(name, str | None) for name in (self.slope, self.response)):
+            raise InputError("a bound's slope is the name of one factor, and its response that of one response")
+        for name in ("lower", "upper"):
+            object.__setattr__(self, name, None if getattr(self, name) is None else float(getattr(self, name)))
+        object.__setattr__(self, "at", deepcopy(self.at))  # the caller may go on to change it
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,14 @@ class SupportVectors:
     def __post_init__(self) -> None:
         for name in ("C", "epsilon"):
             given = getattr(self, name)
-            listed = [] if given is None else np.atleast_1d(given).tolist()
-            if not all(
-                isinstance(value, int | float) and 0 <= value < np.inf and (value or name == "epsilon")
-                for value in listed
-            ):
-                raise InputError(f"{name} must be positive and finite, not {given!r}")
-            object.__setattr__(self, name, None if given is None else tuple(map(float, listed)))
+            if given is None:
+                continue
+            listed = np.atleast_1d(np.array(given, dtype=object)).tolist()
+            if not listed or not all(_is_finite(v) and (v > 0 if name == "C" else v >= 0) for v in listed):
+                raise InputError(f"{name} must be finite and {'above' if name == 'C' else 'at least'} 0, not {given!r}")
+            object.__setattr__(self, name, tuple(map(float, listed)))
+
+
+def _is_finite(value: Any) -> bool:
+    is_number = isinstance(value, int | float | np.integer | np.floating) and type(value) is not bool
+    return is_number and bool(abs(value) < 1e300)

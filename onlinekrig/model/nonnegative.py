@@ -24,6 +24,10 @@ _WORKING = 24  # rows that join the least-squares problem at a time
 class NonnegativePredictor:
     engine: Engine
 
+    def __post_init__(self) -> None:
+        if not np.allclose(self.engine.live_rows().sites.of_constants(np.ones(1)), 1):
+            raise InputError("non-negative weights average values and block means; forget the slopes and other sums")
+
     def predict(self, sites: Sites, variance: bool = True, reach: Reach | None = None) -> Estimates:
         prior = self.engine.prior
         if not np.allclose(sites.of_constants(np.ones(1)), 1):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,11 @@ def _check_combination(setup: Setup) -> None:
     for bound in setup.bounds:
         if bound.response is not None and bound.response not in setup.responses:
             raise unknown_name("response", bound.response, setup.responses)
+    for first, second in permutations(setup.bounds, 2):
+        same = first.slope == second.slope and len({first.response, second.response} - {None}) < 2
+        overlap = same and first.at is None and (second.at is None or first.slope is None)
+        if overlap and _above(first.lower, second.upper) | _above(second.lower, first.upper):
+            raise InputError("the bounds contradict each other: a lower limit is above an upper one")
     refusals = {
         "bounds combine with kriging alone, and not with a transform": setup.bounds
         and (transformed or method != "kriging"),
@@ -134,6 +140,10 @@ def _check_combination(setup: Setup) -> None:
     for message, applies in refusals.items():
         if applies:
             raise InputError(message)
+
+
+def _above(lower: float | None, upper: float | None) -> bool:
+    return lower is not None and upper is not None and lower > upper
 
 
 def _is_zero(value: Any) -> bool:

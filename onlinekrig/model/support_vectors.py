@@ -15,6 +15,8 @@ from onlinekrig.model import programs
 from onlinekrig.model.constraints import SupportVectors
 from onlinekrig.status import Status
 
+MAX_READINGS = 3000
+
 
 @dataclass(frozen=True)
 class SupportVectorPredictor:
@@ -27,6 +29,8 @@ class SupportVectorPredictor:
     def solve(cls, engine: ExactEngine, readings: Rows, loss: SupportVectors) -> "SupportVectorPredictor":
         """Minimize ½ αᵀKα - yᵀα + εᵀ|α| with |α| ≤ C and Fᵀα = 0. O(n³)."""
         prior, n, sites = engine.prior, len(readings), readings.sites
+        if n > MAX_READINGS:
+            raise InputError(f"support vectors take at most {MAX_READINGS:,} readings, not {n:,}; set a `window`")
         if not n:
             return cls(engine, sites, np.empty(0), np.zeros(len(prior.drift)))
         gram, known = prior.cross(sites, sites, engine.frame.origin), engine.trend.known
@@ -37,12 +41,14 @@ class SupportVectorPredictor:
             raise InputError("support vectors take C from the noise, which is zero here; give C")
         cost = 1.5 / sigma if loss.C is None else np.resize(loss.C, prior.kernel.responses)[sites.response]
         free = 0.61 * sigma if loss.epsilon is None else np.resize(loss.epsilon, prior.kernel.responses)[sites.response]
+        if (np.abs(y) <= free + 1e-13 * np.abs(readings.y)).all():  # the drift alone is within the tube
+            return cls(engine, sites[:0], np.empty(0), engine.trend.coefficients)
         if engine.anchors is not None:  # the same on Fᵀα = 0, and positive definite
             anchored = engine.anchors.features(sites, basis, prior, engine.frame)
             gram = gram - anchored @ np.roll(anchored, anchored.shape[1] // 2, axis=1).T
         # In these units all numbers are about one, whatever the responses' are.
         deviation = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        unit = (np.abs(y / deviation).max() or 1.0) / deviation
+        unit = np.abs(y / deviation).max() / deviation
         size = unit[0] * deviation[0]
         constraints = (basis[:, known] / deviation[:, None]).T
         lengths, one = np.linalg.norm(constraints, axis=1), sparse.eye(n)
