@@ -1,9 +1,10 @@
 """A map in zarr, and its ledger: which patches are current, and from which observations."""
 
 import json
+import shutil
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from zarr.codecs import BloscCodec
 from onlinekrig import __version__
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.errors import InputError
+from onlinekrig.io.extras import require
 from onlinekrig.io.grid import Nodes, Region, Tiling
 from onlinekrig.status import Status
 
 FORMAT = 1
 _PRIVATE = "_onlinekrig"  # a subgroup, which xarray passes over
+RUNS = f"{_PRIVATE}/runs"  # says which run may write, so it outlives an overwrite
 _CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 _LEDGER_CHUNK = 1 << 14
 
@@ -42,7 +45,15 @@ class Location:
                 f"the store must be a path or a URL such as s3://bucket/map.zarr, not {type(store).__name__}"
             )
         text = str(store).removeprefix("file://")
-        return cls(text if "://" in text else str(Path(text).expanduser().absolute()), dict(options or {}))
+        if "://" not in text:
+            return cls(str(Path(text).expanduser().absolute()), dict(options or {}))
+        if text.startswith("s3://"):
+            require("s3fs", "s3", "a store on S3")
+        return cls(text.rstrip("/"), {"use_listings_cache": False, **(options or {})})  # others write there too
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -53,20 +64,53 @@ class Location:
         # Checking a chunk for being all fill would cost as much as writing it.
         return array.with_config({"write_empty_chunks": True}) if hasattr(array, "with_config") else array
 
-    def entries(self) -> list[str]:
-        if "://" not in self.url:
-            path = Path(self.url)
+    def entries(self, folder: str = "") -> list[str]:
+        if self.is_local:
+            path = Path(self.url, folder)
             return [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
+        with self._remote(folder) as (system, key), suppress(FileNotFoundError):
+            listed = (entry.rstrip("/") for entry in system.ls(key, detail=False))
+            return [entry.rpartition("/")[2] for entry in listed]
+        return []
+
+    def read(self, name: str) -> bytes | None:
+        if self.is_local:
+            with suppress(FileNotFoundError):
+                return Path(self.url, name).read_bytes()
+            return None
+        with self._remote(name) as (system, key), suppress(FileNotFoundError):
+            return bytes(system.cat_file(key))
+        return None
+
+    def write(self, name: str, data: bytes) -> None:
+        """Atomically."""
+        if self.is_local:
+            partial = Path(self.url, RUNS, "partial")
+            partial.write_bytes(data)
+            partial.replace(Path(self.url, name))
+        else:
+            with self._remote(name) as (system, key):
+                system.pipe_file(key, data)
+
+    def clear(self, folder: str, but: set[str]) -> None:
+        for name in set(self.entries(folder)) - but:
+            if not self.is_local:
+                with self._remote(f"{folder}/{name}".lstrip("/")) as (system, key):
+                    system.rm(key, recursive=True)
+            elif (path := Path(self.url, folder, name)).is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+    @contextmanager
+    def _remote(self, name: str) -> Iterator[tuple[Any, str]]:
         import fsspec
 
         try:
             system, root = fsspec.core.url_to_fs(self.url, **self.options)
-            system.invalidate_cache()
-            return [entry.rstrip("/").rpartition("/")[2] for entry in system.ls(root, detail=False)]
-        except FileNotFoundError:
-            return []
-        except (ImportError, ValueError) as error:
-            raise InputError(f"cannot open {self.url}: {error}") from None
+            yield system, f"{root}/{name}".rstrip("/")
+        except Exception as error:  # each kind of store has errors of its own, for keys, buckets and hosts
+            raise InputError(f"cannot use {self.url}: {error}") from None
 
     def dataset(self) -> Any:
         import xarray
@@ -81,12 +125,14 @@ class MapStore:
         self.location, self.group = location, group
 
     @classmethod
-    def existing(cls, location: Location, overwrite: bool, update: bool) -> "MapStore | None":
+    def existing(
+        cls, location: Location, overwrite: bool, update: bool, layout: str | None = None
+    ) -> "MapStore | None":
         """The map to update, or None if a new one may be written."""
         if overwrite and update:
             raise InputError("ask to overwrite or to update, not both")
         entries = location.entries()
-        if not entries:
+        if entries in ([], [_PRIVATE]):
             return None
         if not {"zarr.json", ".zgroup", ".zarray"} & set(entries):
             raise StoreExistsError(f"{location.url} exists and is not a zarr store, so it is left alone")
@@ -104,11 +150,17 @@ class MapStore:
                 f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be overwritten"
             ) from None
         if stored > FORMAT:
-            raise InputError(
+            raise StoreExistsError(
                 f"{location.url} has format {stored}; this version ({__version__}) reads up to "
                 f"{FORMAT}. Upgrade onlinekrig"
             )
-        return cls(location, group) if "layout" in group.attrs else None  # else its creation was cut short
+        if "layout" not in group.attrs:  # its creation was cut short
+            return None
+        if layout not in (None, group.attrs["layout"]):
+            raise StoreExistsError(
+                f"{location.url} holds another grid, another CRS or other layers, so it cannot be updated; overwrite it"
+            )
+        return cls(location, group)
 
     @classmethod
     def create(
@@ -121,16 +173,22 @@ class MapStore:
         layout: str,
     ) -> "MapStore":
         further = {dim: values for trailing in arrays.values() for dim, values in trailing.items()}
-        reserved = {*arrays, "zarr.json", _PRIVATE, *further}
-        for name in (*nodes.axes, *nodes.fixed):  # each becomes a folder of the store
-            if name in reserved or set(name) & set("/\\\0") or not name.strip(".") or name.startswith("__"):
-                raise InputError(f"a map cannot have a factor named {name!r}; rename it")
         attributes: dict[str, Any] = {"onlinekrig_format": FORMAT, "complete": False, "Conventions": "CF-1.11"}
-        group = zarr.open_group(location.url, mode="w", zarr_format=3, attributes=attributes, **location.arguments)
+        # First, so that a crash leaves an unfinished map and not a finished one with holes.
+        location.write(
+            "zarr.json", json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+        )
+        location.clear("", but={"zarr.json", _PRIVATE})
+        location.clear(_PRIVATE, but={RUNS.rpartition("/")[2]})
+        group = zarr.open_group(location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments)
         store = cls(location, group)
         for name, values in nodes.axes.items():
             store._coordinate(nodes, name, values)
         store.write_fixed(nodes)
+        links = {"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}
+        if nodes.crs:
+            group.create_array("crs", shape=(), dtype="int32", dimension_names=[], attributes=nodes.crs.mapping)
+            links = {"coordinates": " ".join([*nodes.fixed, "crs"]), "grid_mapping": "crs"}
         for dim, labels in further.items():
             kind: Any = type(labels[0])
             group.create_array(dim, shape=(len(labels),), dtype=kind, dimension_names=[dim])[:] = np.array(
@@ -147,8 +205,7 @@ class MapStore:
                 fill_value=int(Status.PENDING) if name == "status" else np.nan,
                 compressors=_CODEC,
                 dimension_names=[*nodes.axes, *trailing],
-                attributes=_described(name, responses)
-                | ({"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}),
+                attributes=_described(name, responses) | links,
             )
         group.create_group(_PRIVATE)
         store.describe(layout=layout, tiling=[tiling.patch, tiling.chunk, tiling.tile])
@@ -169,19 +226,15 @@ class MapStore:
                 "units": "microseconds since 1970-01-01",
                 "calendar": "proleptic_gregorian",
             }
-        elif space.lonlat and name in space.lonlat:
-            east = name == space.lonlat[0]
-            attributes = {
-                "standard_name": "longitude" if east else "latitude",
-                "units": "degrees_east" if east else "degrees_north",
-            }
+        elif nodes.crs and name in nodes.crs.axes:
+            attributes = nodes.crs.axes[name]
         self.group.create_array(
             name,
             shape=stored.shape,
             chunks=tuple(min(size, 1 << 20) for size in stored.shape),
             dtype=str if stored.dtype == object else stored.dtype,
             dimension_names=[name] * stored.ndim,
-            attributes=attributes,
+            attributes={"long_name": name} | attributes,
             overwrite=True,
         )[...] = stored
 
@@ -207,6 +260,15 @@ class MapStore:
     def drop(self, name: str) -> None:
         with suppress(KeyError):
             del self.group[f"{_PRIVATE}/{name}"]
+
+
+def check_names(nodes: Nodes, arrays: dict[str, dict[str, list[Any]]]) -> None:
+    """Each factor becomes a folder of the store."""
+    further = [dim for trailing in arrays.values() for dim in trailing]
+    reserved = {*arrays, "zarr.json", _PRIVATE, *further, *(["crs"] if nodes.crs else [])}
+    for name in (*nodes.axes, *nodes.fixed):
+        if name in reserved or set(name) & set("/\\\0") or not name.strip(".") or name.startswith("__"):
+            raise InputError(f"a map cannot have a factor named {name!r}; rename it")
 
 
 def get_bytes(location: Location, name: str) -> bytes:

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 from onlinekrig.errors import InputError
 from onlinekrig.io.grid import Grid, Nodes
 from onlinekrig.io.layers import parse_layers
-from onlinekrig.io.map_store import Location
+from onlinekrig.io.map_store import Location, StoreExistsError
 from onlinekrig.io.tiles import Content
 from onlinekrig.model.state import State
 from onlinekrig.service.config import GridSpec, Range
@@ -23,8 +23,9 @@ from onlinekrig.service.events import to_json
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
 from onlinekrig_workers.grids import write_map
-from onlinekrig_workers.service_cluster import ServiceCluster
+from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster
 
+_LONGEST_DELAY = 300.0  # seconds before a failed map is tried again
 _logger = logging.getLogger("onlinekrig.maps")
 
 
@@ -146,6 +147,7 @@ class MapKeeper:
             if model not in self._models() or model.spec.grids.get(name) is not spec:
                 return  # removed since it was chosen; writing would bring its store back
             self._current = path
+        longest = _LONGEST_DELAY
         try:
             content = Content(parse_layers(spec.layers, state.space, state.setup.responses), spec.include_noise)
             arguments = (
@@ -157,11 +159,12 @@ class MapKeeper:
             )
             try:
                 standing.patches = write_map(*arguments, update=True, progress=go_on)
-            except InputError:  # the grid has changed, or its store is damaged; it is ours to replace
+            except StoreExistsError:  # the grid has changed, or its store is damaged; it is ours to replace
                 shutil.rmtree(path, ignore_errors=True)
                 standing.patches = write_map(*arguments, progress=go_on)
             standing.version, standing.error, standing.failures = state.version, None, 0
         except Exception as error:  # whatever went wrong, it is shown and tried again
+            longest = OUTAGE_DELAY if isinstance(error, ConnectionError) else longest
             standing.error, standing.failures = f"{type(error).__name__}: {error}"[:500], standing.failures + 1
             if not self._stopping.is_set() and path not in self._unwanted:
                 _logger.warning("the grid %s of %s failed: %s", name, model.name, standing.error)
@@ -173,5 +176,5 @@ class MapKeeper:
                 with suppress(OSError):  # it stays if the model has other maps
                     path.parent.rmdir()
         standing.seconds = time.monotonic() - began
-        standing.not_before = time.monotonic() + max(spec.every, min(2.0 ** min(standing.failures, 9) - 1, 300))
+        standing.not_before = time.monotonic() + max(spec.every, min(2.0 ** min(standing.failures, 9) - 1, longest))
         model.events.publish("grid", to_json(self.describe(model, name, spec)))

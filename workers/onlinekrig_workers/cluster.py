@@ -1,20 +1,21 @@
-"""The embedded cluster, and running many tasks on any cluster without swelling it."""
+"""The embedded cluster, and reaching the user's."""
 
 import atexit
 import logging
 import os
 import threading
-from collections.abc import Callable, Generator, Iterable
-from itertools import islice
+from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, SpecCluster, Worker, as_completed
+from dask.utils import parse_timedelta
+from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.comm import inproc
 
 from onlinekrig.errors import InputError
 from onlinekrig.model.state import cores
 
+LOST = "the connection to the dask scheduler was lost"
 _lock = threading.Lock()
 _embedded: dict[int, Any] = {}  # by process, as a forked child has none of its parent's threads
 
@@ -46,7 +47,7 @@ def _close(client: Any, cluster: Any, owner: int) -> None:
 
 
 def connect(address: str) -> Any:
-    """A client of the user's scheduler."""
+    """A client of the user's scheduler. Keys for a tls:// address come from dask's configuration."""
     try:
         return Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
@@ -60,43 +61,16 @@ def check_client(client: Any) -> None:
         raise InputError(f"the dask client is {client.status}")
 
 
-def threads_of(client: Any) -> int:
-    return max(int(sum(client.nthreads().values())), 1)
+def shares_memory(client: Any) -> bool:
+    """Whether the workers are threads of this process."""
+    if (scheduler := client.scheduler) is None:
+        raise ConnectionError(LOST)
+    return bool(scheduler.address.startswith("inproc://"))
 
 
-def result_of(client: Any, future: Any, stopping: threading.Event) -> Any:
-    """Wait for a task, but not for a scheduler that has gone or a service that is stopping."""
-    while not stopping.is_set() and client.status == "running":
-        try:
-            return future.result(timeout=0.5)
-        except TimeoutError:
-            if future.done():
-                return future.result()
-    raise ConnectionError("the connection to the dask scheduler was lost")
-
-
-def run_bounded(
-    client: Any, jobs: Iterable[tuple[Any, tuple[Any, ...]]], task: Callable[..., Any]
-) -> Generator[tuple[Any, Any]]:
-    """Run `task(*arguments)` for each (label, arguments), and yield (label, result) as they end.
-
-    Only a few tasks for each thread exist at a time, so the size of a job does not matter.
-    """
-    waiting, running, done, room = iter(jobs), as_completed(loop=client.loop), 0, 0
-    labels: dict[Any, Any] = {}
+def threads_of(client: Any, least: int = 1) -> int:
+    patience = None if shares_memory(client) else parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
     try:
-        while True:
-            if done % 64 == 0:  # workers come and go
-                room = 3 * threads_of(client) + 2
-            for label, arguments in islice(waiting, max(room - len(labels), 0)):
-                future = client.submit(task, *arguments, pure=False)
-                labels[future] = label
-                running.add(future)
-            if not labels:
-                return
-            future = next(running)
-            result, done = future.result(), done + 1
-            yield labels.pop(future), result
-    finally:
-        if labels and client.status == "running":
-            client.cancel(list(labels))
+        return max(int(sum(client.nthreads(callback_timeout=patience).values())), least)
+    except (OSError, RuntimeError, CancelledError):
+        raise ConnectionError(LOST) from None

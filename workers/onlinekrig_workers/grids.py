@@ -4,8 +4,7 @@ import hashlib
 import json
 import math
 import time
-import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -23,14 +22,17 @@ from onlinekrig.errors import InputError
 from onlinekrig.io import model_file, tiles
 from onlinekrig.io.grid import Grid, Nodes, Tiling
 from onlinekrig.io.layers import parse_layers
-from onlinekrig.io.map_store import Ledger, Location, MapStore
+from onlinekrig.io.map_claim import Claim, claimed
+from onlinekrig.io.map_store import Ledger, Location, MapStore, check_names
 from onlinekrig.io.spec import spec_of
 from onlinekrig.model import simulation
 from onlinekrig.model.finishing import for_responses
 from onlinekrig.model.snapshot import Reader
 from onlinekrig.model.state import State
 from onlinekrig_workers import tile_task
-from onlinekrig_workers.cluster import check_client, embedded_client, run_bounded
+from onlinekrig_workers.cluster import check_client, embedded_client, shares_memory
+from onlinekrig_workers.excerpts import Excerpt, Excerpter
+from onlinekrig_workers.submission import check_workers, on_workers, run_bounded
 
 Progress = Callable[[int, int], None]
 MAX_REALIZATIONS = 1000
@@ -140,6 +142,7 @@ def write_map(
     """Returns how many patches were computed."""
     if client is not None:
         check_client(client)
+        check_workers(client)
     corner = np.nan_to_num(nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape)))
     for layer in content.layers:  # an impossible one is refused before anything is written
         for_responses(state, corner, layer.parts(corner)[:, : None if layer.is_functional else 0])
@@ -148,46 +151,57 @@ def write_map(
         content.arrays(state),
     )
     layout = _digest(
-        [list(nodes.axes), [values.tobytes().hex() for values in nodes.axes.values()], list(nodes.fixed), arrays]
+        [list(nodes.axes), list(map(_hashed, nodes.axes.values())), list(nodes.fixed), arrays]
+        + ([nodes.crs.name] if nodes.crs else [])
     )
-    store = MapStore.existing(location, overwrite, update)
-    if store is None:
-        store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
-    elif store.group.attrs["layout"] != layout:
-        raise InputError(f"{location.url} holds another grid or other layers, so it cannot be updated; overwrite it")
-    else:
-        tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
-    signature = _signature(state, nodes, content, corner)
-    if store.group.attrs.get("signature") != signature and store.group.attrs["complete"]:
-        store.describe(complete=False)
-    ledger = Ledger(store, signature, math.prod(tiling.patches), tiles.ledger_width(state))
-    entered = np.flatnonzero(ledger.rows[:, 0])
-    changed = entered[ledger.rows[entered, 0] != _fingerprints(state, ledger.records[entered])]
-    if len(changed):
-        store.describe(complete=False)
-        ledger.enter(changed, 0)
-    stale = np.flatnonzero(ledger.rows[:, 0] == 0)
-    if store.group.attrs.get("signature", signature) != signature:
-        store.write_fixed(nodes)
-    if len(stale):
-        _compute(state, nodes, content, store, ledger, tiling, stale, client or embedded_client(), progress)
-    store.describe(
-        complete=True,
-        signature=signature,
-        model_version=state.version,
-        observations=len(state.readings),
-        covariance=repr(state.fitted_parameters.covariance),
-        source=f"onlinekrig {__version__}",
-        **({"seed": content.ensemble.seed} if content.ensemble else {}),
-    )
-    store.consolidate()
-    return len(stale)
+    check_names(nodes, arrays)
+    MapStore.existing(location, overwrite, update, layout)  # a store that is refused is not touched
+    with claimed(location) as claim:
+        _settle(client, location)
+        store = MapStore.existing(location, overwrite, update, layout)
+        if store is None:
+            store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
+        else:
+            tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
+        signature = _signature(state, nodes, content, corner)
+        if store.group.attrs.get("signature") != signature and store.group.attrs["complete"]:
+            store.describe(complete=False)
+        ledger = Ledger(store, signature, math.prod(tiling.patches), tiles.ledger_width(state))
+        entered = np.flatnonzero(ledger.rows[:, 0])
+        changed = entered[ledger.rows[entered, 0] != _fingerprints(state, ledger.records[entered])]
+        if len(changed):
+            store.describe(complete=False)
+            ledger.enter(changed, 0)
+        stale = np.flatnonzero(ledger.rows[:, 0] == 0)
+        if store.group.attrs.get("signature", signature) != signature:
+            store.write_fixed(nodes)
+        if len(stale):
+            _compute(state, nodes, content, claim, store, ledger, tiling, stale, client or embedded_client(), progress)
+        claim.check()
+        store.describe(
+            complete=True,
+            signature=signature,
+            model_version=state.version,
+            observations=len(state.readings),
+            covariance=repr(state.fitted_parameters.covariance),
+            source=f"onlinekrig {__version__}",
+            **({"seed": content.ensemble.seed} if content.ensemble else {}),
+        )
+        store.consolidate()
+        return len(stale)
+
+
+def _settle(client: Any, location: Location) -> None:
+    """An object store has no lock to hold a new run back while an old task ends its write."""
+    if not location.is_local:
+        on_workers(client or embedded_client(), tile_task.settle, location.url)
 
 
 def _compute(
     state: State,
     nodes: Nodes,
     content: tiles.Content,
+    claim: Claim,
     store: MapStore,
     ledger: Ledger,
     tiling: Tiling,
@@ -197,17 +211,26 @@ def _compute(
 ) -> None:
     engine = state.fitted_engine
     strata = sorted(engine.forests) if isinstance(engine, LocalEngine) else []
-    job = tile_task.Job(uuid.uuid4().hex, store.location, content, strata, model_file.drift_functions(state))
+    job = tile_task.Job(claim, content, strata, model_file.drift_functions(state))
     edges = {
         name: nodes.cell_edges(name)
         for name in nodes.axes
         if any(layer.kind == "cell_mean" for layer in content.layers)
     }
-    shares_memory = client.scheduler.address.startswith("inproc://")
+    local = shares_memory(client)
+    excerpter, stored = None if local else Excerpter.of(state, content), set()
 
-    def tasks() -> Iterator[tuple[Ints, tuple[Any, ...]]]:
-        for patches in tiling.by_tile(stale):
-            yield (patches, (job, tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])))
+    def tasks(wanted: Iterable[tuple[Ints, Floats | None]], whole: bool) -> Iterator[tuple[Ints, tuple[Any, ...]]]:
+        for patches, records in wanted:
+            piece = tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])
+            excerpt: Excerpt | None = None
+            if excerpter and not whole:
+                excerpt = excerpter.around(piece.nodes) if records is None else excerpter.reaching(records)
+            file = "model" if excerpt is None else "outline"
+            if not local and file not in stored:
+                store.put_bytes(file, excerpter.outline() if excerpter and excerpt else model_file.to_bytes(state))
+                stored.add(file)
+            yield patches, (piece, excerpt)
 
     finished: list[tuple[Ints, Floats]] = []
     done, entered_at = 0, time.monotonic()
@@ -218,25 +241,36 @@ def _compute(
             ledger.enter(patches, _fingerprints(state, records), records)
             finished.clear()
 
-    tile_task.in_process[job.name] = state
+    tile_task.in_process[claim.name] = state
     try:
-        if not shares_memory:
-            store.put_bytes("model", model_file.to_bytes(state))
-        # Each thread has a tile to itself, so threads within BLAS would only get in the way.
-        with single_thread(shares_memory), closing(run_bounded(client, tasks(), tile_task.write_tile)) as results:
-            for patches, records in results:
-                finished.append((patches, records))
-                done += len(patches)
-                if time.monotonic() - entered_at > _LEDGER_SECONDS:
-                    enter()
-                    entered_at = time.monotonic()
-                if progress:
-                    progress(done, len(stale))
+        wanted: Iterable[tuple[Ints, Floats | None]] = ((patches, None) for patches in tiling.by_tile(stale))
+        for whole in (False, False, True):  # an excerpt that falls short is widened once
+            short = []
+            # Each thread has a tile to itself, so threads within BLAS would only get in the way.
+            with (
+                single_thread(local),
+                closing(run_bounded(client, tasks(wanted, whole), tile_task.write_tile, job)) as results,
+            ):
+                for patches, (records, written) in results:
+                    if not written:
+                        short.append((patches, records))
+                        continue
+                    finished.append((patches, records))
+                    done += len(patches)
+                    if time.monotonic() - entered_at > _LEDGER_SECONDS:
+                        claim.check()
+                        enter()
+                        entered_at = time.monotonic()
+                    if progress:
+                        progress(done, len(stale))
+            if not (wanted := short):
+                break
     finally:
-        tile_task.release(job.name)
-        enter()
-        if not shares_memory:
-            store.drop("model")
+        tile_task.release(claim.name)
+        if claim.holds:
+            enter()
+            for file in stored:
+                store.drop(file)
 
 
 def _fingerprints(state: State, records: Floats) -> Ints:
@@ -261,12 +295,16 @@ def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Float
         model_file.parameters_to(state.fitted_parameters),
         local,
         engine.prior.drift.values(corner).tolist(),
-        [(first, matrix.tobytes().hex()) for first, matrix in state.channels.batches],
+        [(first, _hashed(matrix)) for first, matrix in state.channels.batches],
         nodes.fixed,
         {name: tokenize(field) for name, field in nodes.fields.items()},
         asdict(content),
     ]
     return _digest(described)
+
+
+def _hashed(values: Floats) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
 
 
 def _digest(described: Any) -> str:

@@ -12,9 +12,10 @@ from weakref import WeakKeyDictionary
 from onlinekrig.io import entries, model_file
 from onlinekrig.model import refits
 from onlinekrig.model.state import State
-from onlinekrig_workers.cluster import result_of, threads_of
+from onlinekrig_workers.cluster import threads_of
 from onlinekrig_workers.refit_task import fit_candidate
-from onlinekrig_workers.service_cluster import ServiceCluster
+from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster
+from onlinekrig_workers.submission import run_one
 
 OUTCOMES = ("accepted", "rejected", "failed")
 _FIRST_DELAY, _LONGEST_DELAY = 2.0, 3600.0  # seconds before a retry; they double
@@ -97,16 +98,12 @@ class RefitScheduler:
             self._wake.wait(0.2)
 
     def _refit(self, model: Refittable, turn: Turn, base: State, asked: list["Future[dict[str, Any]]"]) -> None:
-        began = time.monotonic()
+        began, longest = time.monotonic(), _LONGEST_DELAY
         record: dict[str, Any] = {"reason": turn.running, "observations": len(base.readings)}
         try:
             client = self._cluster.client()
             self._room = max(threads_of(client) - 1, 1)  # one thread stays free for maps
-            result = result_of(
-                client,
-                client.submit(fit_candidate, model_file.to_bytes(base), turn.running, pure=False, priority=10),
-                self._stopping,
-            )
+            result = run_one(client, fit_candidate, (model_file.to_bytes(base), turn.running), self._stopping)
             fit = entries.fit_from(result["fit"])
             record |= {
                 "covariance": repr(fit.parameters.covariance),
@@ -120,6 +117,7 @@ class RefitScheduler:
                 else model.swap(fit, base, record | {"outcome": "accepted"})
             )
         except Exception as error:  # whatever went wrong, the model in use stays
+            longest = OUTAGE_DELAY if isinstance(error, ConnectionError) else longest
             record |= {
                 "outcome": "failed",
                 "detail": f"{type(error).__name__}: {error}"[:500],
@@ -128,7 +126,7 @@ class RefitScheduler:
         if record["outcome"] == "accepted":
             turn.failures, turn.not_before = 0, 0.0
         elif not self._stopping.is_set():
-            record["retry_in"] = min(_FIRST_DELAY * 2 ** min(turn.failures, 20), _LONGEST_DELAY)
+            record["retry_in"] = min(_FIRST_DELAY * 2 ** min(turn.failures, 20), longest)
             turn.failures, turn.not_before = turn.failures + 1, time.monotonic() + record["retry_in"]
             _logger.warning("refit of %s %s: %s", model.name, record["outcome"], record["detail"])
             try:

@@ -9,8 +9,11 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster, Security, WorkerPlugin
 
+from onlinekrig.errors import InputError
 from onlinekrig.model.state import cores
 from onlinekrig_workers.cluster import connect
+
+OUTAGE_DELAY = 15.0  # the most seconds between tries while the cluster is away
 
 
 class _Yielding(WorkerPlugin):  # type: ignore[misc]
@@ -40,7 +43,10 @@ class ServiceCluster:
                 raise ConnectionError("the service is shutting down")
             if not self.connected:
                 self._release()
-                self._client = connect(self.address) if self.address else self._start()
+                try:
+                    self._client = connect(self.address) if self.address else self._start()
+                except InputError as error:  # here it is an outage, and no fault of a request
+                    raise ConnectionError(str(error)) from None
             return self._client
 
     def _start(self) -> Any:
