@@ -184,14 +184,14 @@ def _geotiff(dataset: Any, path: str) -> None:
     layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band", "bigtiff": "if_safer"}
     with rasterio.Env(GDAL_CACHEMAX=1 << 26, GDAL_PAM_ENABLED="NO"):
         with rasterio.open(path, "w", **profile, **layout, compress="deflate", zlevel=1) as file:
-            held = {name: c.values for name, c in dataset.coords.items() if not c.dims and name != mapping}
+            held = {name: c.values[()] for name, c in dataset.coords.items() if not c.dims and name != mapping}
             for key, value in (_attributes(dataset.attrs) | held).items():
                 if key not in ("Conventions", "bidx", "ns"):  # the last two are arguments of `update_tags`
-                    file.update_tags(**{key: str(value)})
+                    file.update_tags(**{key: _text(value)})
             first = 1
             for name, dims in further.items():
                 bands = first + np.arange(math.prod(shapes[name])).reshape(shapes[name])
-                labels = [[f"{dim}={value}" for value in dataset[dim].values] for dim in dims]
+                labels = [[f"{dim}={_text(value)}" for value in dataset[dim].values] for dim in dims]
                 for band, label in enumerate(itertools.product(*labels), first):
                     file.set_band_description(band, " ".join([name, *label]))
                 for (*depth, rows, columns), values in _blocks(dataset[name].variable, [*dims, north, east]):
@@ -202,6 +202,13 @@ def _geotiff(dataset: Any, path: str) -> None:
         with rasterio.open(path) as file:
             if mapping and not file.crs:
                 raise InputError("a GeoTIFF cannot hold this map's CRS; export to NetCDF")
+
+
+def _text(value: Any) -> str:
+    """A time loses the zeros that end its fraction of a second."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "us")).rstrip("0").rstrip(".")
+    return str(value)
 
 
 def _raster_dims(dataset: Any) -> tuple[str, str]:

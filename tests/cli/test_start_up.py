@@ -64,9 +64,9 @@ def predict(tmp_path):
 
 
 def test_a_second_predict_compiles_nothing(tmp_path, predict):
-    first = run_command(*predict, cwd=tmp_path).stdout.splitlines()
-    second, report = watched(COMPILING, *predict, cwd=tmp_path)
-    assert second == first and report["compiled"] == 0
+    # The first was in conftest.py, which warms the cache.
+    output, report = watched(COMPILING, *predict, cwd=tmp_path)
+    assert float(output[1].split(",")[1]) == pytest.approx(2) and report["compiled"] == 0
 
 
 def test_a_read_only_install_works_without_any_cache(tmp_path, predict):

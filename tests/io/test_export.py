@@ -11,9 +11,10 @@ import rasterio
 import tifffile
 import xarray as xr
 import zarr
+from typer.testing import CliRunner
 
 import onlinekrig as ok
-from commands import run_command
+from onlinekrig.cli import app
 from onlinekrig.io import export
 
 AXES = {"x": (1000, 1600, 7), "y": (5000, 5200, 5)}
@@ -184,11 +185,14 @@ def test_a_refused_export_names_its_cause_and_keeps_the_old_file(tmp_path, monke
     assert old.read_text() == "kept" and len(list(tmp_path.iterdir())) == 2
 
 
-def test_the_commands_map_with_a_crs_and_export(tmp_path):
-    fitted().save(tmp_path / "z.krig")
-    grid = "x=1000:1600:7 y=5000:5200:5"
-    run_command("map", "z.krig", "--out", "z.zarr", "--grid", grid, "--crs", "EPSG:28992", cwd=tmp_path)
-    run_command("export", "z.zarr", "z.tif", "--variable", "std", cwd=tmp_path)
+def test_the_commands_map_with_a_crs_and_export(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fitted().save("z.krig")
+    for command in (
+        "map z.krig --out z.zarr --grid x=1000:1600:7 --grid y=5000:5200:5 --crs EPSG:28992",
+        "export z.zarr z.tif --variable std",
+    ):
+        assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
     band, *_, keys = read_geotiff(tmp_path / "z.tif")
     assert keys["ProjectedCSTypeGeoKey"] == 28992
     assert band[0, 0] == pytest.approx(fitted().predict([[1000, 5200]]).std[0])
