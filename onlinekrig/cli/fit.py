@@ -1,19 +1,34 @@
 """`onlinekrig fit`."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from onlinekrig.cli.console import check_output, say
-from onlinekrig.cli.options import ModelOptions, Source, with_option_groups
+from onlinekrig.cli.options import AsJson, ModelOptions, Source, with_option_groups
 
 
 @with_option_groups
-def fit(source: Source, out: Annotated[Path, Option(help="The model file to write.")], options: ModelOptions) -> None:
+def fit(
+    source: Source,
+    out: Annotated[Path, Option(help="The model file to write.")],
+    options: ModelOptions,
+    as_json: AsJson = False,
+) -> None:
     """Estimate a model from a table, and save it."""
-    check_output(out, source)
+    check_output(out, source, options.positions or "")
     from onlinekrig.cli.sources import fitted, open_source
 
-    fitted(open_source(source, options)).save(out)
+    model = fitted(open_source(source, options))
+    model.save(out)
     say(f"saved {out}")
+    if as_json:
+        import numpy as np
+
+        from onlinekrig.io.spec import covariance_to
+
+        about = {"file": str(out), "factors": model.factors, "responses": model.responses, "observations": len(model)}
+        estimates = {"covariance": covariance_to(model.covariance), "noise": np.asarray(model.noise).tolist()}
+        print(json.dumps(about | estimates, indent=2))

@@ -5,11 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-Source = Annotated[str, Argument(help="A table of observations, or a saved model.", show_default=False)]
+if TYPE_CHECKING:
+    from onlinekrig.io.tables.style import Style
+
+Source = Annotated[
+    str, Argument(help="A table of observations, - for standard input, or a saved model.", show_default=False)
+]
 IncludeNoise = Annotated[
     bool, Option("--include-noise", help="Give the uncertainty of a new reading, not of the field.")
 ]
@@ -20,8 +25,29 @@ Seed = Annotated[int | None, Option(min=0, help="Makes the realizations repeatab
 AsJson = Annotated[bool, Option("--json", help="Report as JSON.")]
 
 
+@dataclass(kw_only=True)
+class TableOptions:
+    """For what a table itself leaves open."""
+
+    missing: Annotated[
+        list[str] | None, Option(metavar="VALUE", help="What marks a gap in the table, such as -9999. Repeatable.")
+    ] = None
+    decimal: Annotated[str | None, Option(metavar="point|comma", help="Settles numbers like 1,234.")] = None
+    dates: Annotated[str | None, Option(metavar="dmy|mdy|ymd|excel", help="Settles dates like 03/04/2025.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The table's code page, such as cp1252.")] = None
+    separator: Annotated[
+        str | None, Option(metavar="NAME", help="comma, semicolon, tab, bar or space. The default is to detect it.")
+    ] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
+
+    def style(self) -> "Style":
+        from onlinekrig.io.tables.style import Style
+
+        return Style(self.encoding, self.separator, self.decimal, self.dates, self.missing or (), self.sheet)
+
+
 @dataclass
-class ModelOptions:
+class ModelOptions(TableOptions):
     factors: Annotated[str | None, Option(metavar="A,B", help="The columns that are factors.")] = None
     response: Annotated[
         str | None, Option(metavar="C", help="The column to predict; several, with commas, are cokriged.")
@@ -35,6 +61,9 @@ class ModelOptions:
     ] = None
     timezone: Annotated[
         str | None, Option(metavar="ZONE", help="The zone of times that name none. The default is UTC.")
+    ] = None
+    positions: Annotated[
+        str | None, Option(metavar="TABLE", help="Each sensor's name and factors, if SOURCE has a column for each.")
     ] = None
 
 

@@ -25,10 +25,10 @@ def predict(
     plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
 ) -> None:
     """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
-    console.check_output(out, source, at)
+    console.check_output(out, source, at, options.positions or "")
     import numpy as np
 
-    from onlinekrig.cli.sources import fitted, open_source
+    from onlinekrig.cli.sources import fitted, open_source, read_points
     from onlinekrig.io import tables
     from onlinekrig.model.results import named_arrays
     from onlinekrig.status import Status
@@ -38,8 +38,8 @@ def predict(
 
         plots.check_picture_path(plot)
     model = open_source(source, options)
-    points = tables.read_columns(at, model.factors)
-    count, pieces = len(model._state.space.encode(points)[1]), []
+    points = read_points(at, model, options)
+    count, pieces = len(points[model.factors[0]]), []
     fitted(model)
     with console.progress("Predicting") as advance:
         for first in range(0, max(count, 1), _STEP):

@@ -18,12 +18,12 @@ def simulate(
     out: Out = None,
 ) -> None:
     """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
-    console.check_output(out, source, at)
-    from onlinekrig.cli.sources import fitted, open_source
+    console.check_output(out, source, at, options.positions or "")
+    from onlinekrig.cli.sources import fitted, open_source, read_points
     from onlinekrig.io import tables
 
     model = open_source(source, options)
-    points = tables.read_columns(at, model.factors)
+    points = read_points(at, model, options)
     values = fitted(model).simulate(points, count, seed=seed)
     values = values.reshape(*values.shape[:2], len(model.responses))
     drawn = {

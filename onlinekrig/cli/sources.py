@@ -1,12 +1,14 @@
 """From a command's SOURCE to a model."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
+from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
-from onlinekrig.cli.options import ModelOptions, listed
+from onlinekrig.cli.options import ModelOptions, TableOptions, listed
 from onlinekrig.errors import InputError
-from onlinekrig.io import model_file, spec, tables
+from onlinekrig.io import model_file, spec
+from onlinekrig.io.tables import reading, wanted
 from onlinekrig.model.model import Model
 
 
@@ -37,17 +39,27 @@ def new_model(options: ModelOptions) -> Model:
 def open_source(source: str, options: ModelOptions) -> Model:
     """A saved model, or a new one that has observed the table."""
     if model_file.is_model_file(source):
-        if any(value is not None for value in asdict(options).values()):
+        if any(value is not None for name, value in asdict(options).items() if name not in asdict(TableOptions())):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return model_file.load(source)
     model = new_model(options)
-    columns = tables.read_columns(source, [*model.factors, *model.responses])
-    model.observe(columns)
-    if model.skipped:
-        say(f"{source}: {model.skipped} rows have no response and were skipped")
-    if not len(model):
-        raise InputError(f"{source} has no row with a measured response")
+    columns, origin = reading.read_observations(
+        source, model._state.space, model.responses, options.style(), options.positions
+    )
+    if not len(origin.lines):
+        raise InputError(f"{origin.source} has no row with every factor and a measured response")
+    with origin.located():
+        model.observe(columns)
     return model
+
+
+def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array]:
+    """The factors at each row of a table, checked against the model."""
+    space = model._state.space
+    points, origin = reading.read_points(at, wanted.of_model(space), replace(options.style(), sheet=None))
+    with origin.located():
+        space.encode(points)
+    return points
 
 
 def fitted(model: Model) -> Model:

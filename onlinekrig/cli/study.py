@@ -2,19 +2,20 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
 from onlinekrig.cli import console
-from onlinekrig.cli.options import AsJson, Scheduler, with_option_groups
+from onlinekrig.cli.options import AsJson, Scheduler, TableOptions, with_option_groups
 from onlinekrig.cli.study_flags import StudyOptions, spec_of, values_of
 from onlinekrig.errors import InputError
 
 if TYPE_CHECKING:
     from onlinekrig.design.study import Study
+    from onlinekrig.io.tables.table import Origin
 
 app = Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Design experiments: ask what to run, tell what came of it."
@@ -53,8 +54,10 @@ def ask(
 
 
 @app.command()
+@with_option_groups
 def tell(
     folder: Folder,
+    options: TableOptions,
     table: Annotated[str | None, Argument(help="A filled-in sheet, or earlier results.", show_default=False)] = None,
     trial: Annotated[int | None, Option("--id", help="The one trial to tell, in place of a table.")] = None,
     value: Annotated[
@@ -69,18 +72,22 @@ def tell(
     if not by_id and (table is None or trial is not None or value or failed or reason):
         raise InputError("give a table, or --id with --value, or --id with --failed and perhaps --reason")
     study = _open(folder)
-    before = study.trials
+    before, origin = study.trials, None
     if table is not None:
-        rows = _read_sheet(study, table)
+        from onlinekrig.io.tables.reading import warn_of
+
+        rows, origin = _read_sheet(study, table, options)
+        warn_of(origin)
     elif failed:
         rows = [{"id": trial, "status": "failed", "reason": reason}]
     else:
         rows = [{"id": trial, **values_of(value or (), study._plan.responses)}]
     try:
-        told = study.tell_table(rows, replace=replace)
+        with origin.located() if origin else nullcontext():
+            told = study.tell_table(rows, replace=replace)
     except InputError as error:
         message = str(error).replace("ask to replace it", "give --replace")
-        raise InputError(f"{table}: {message}" if table else message.removeprefix("row 0: ")) from None
+        raise InputError(message.removeprefix("row 0: ")) from None
     fresh = [each for each in told if each.id >= len(before) or each != before[each.id]]
     counts = {
         "failed": sum(each.status == "failed" for each in fresh),
@@ -166,11 +173,15 @@ def _open(folder: Path) -> "Study":
     return Study.open(folder)
 
 
-def _read_sheet(study: "Study", source: str) -> list[dict[str, Any]]:
-    from onlinekrig.field.columns import as_records
-    from onlinekrig.io import study_tables, tables
+def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
+    from onlinekrig.io import study_tables
+    from onlinekrig.io.tables import reading, values, wanted
 
-    return study_tables.results_of(study._plan, as_records(tables.read_table(source)))
+    columns, style = wanted.of_study(study._plan), options.style()
+    table = reading.open_table(source, columns, style)
+    if not {study._plan.response, "status"} & set(table.select(columns)):
+        raise table.lacks(study._plan.response)
+    return study_tables.results_of(study._plan, reading.as_records(table, values.Values(columns, style))), table.origin
 
 
 def _check_sheet_output(study: "Study", out: Path | None) -> None:
@@ -178,13 +189,17 @@ def _check_sheet_output(study: "Study", out: Path | None) -> None:
     console.check_output(out)
     if out is None or not out.is_file():
         return
-    try:
-        rows = _read_sheet(study, str(out))
+    from onlinekrig.field.columns import label
+    from onlinekrig.io.tables import reading, wanted
+
+    columns = wanted.of_study(study._plan)
+    try:  # as cells, since a result that `tell` would refuse must not be lost either
+        cells = reading.open_table(str(out), columns, TableOptions().style()).select(columns)
     except InputError:
         return
     waiting = {str(trial.id) for trial in study.trials if trial.status in ("pending", "expired")}
-    for row in rows:
-        if str(row.get("id")) in waiting and str(row.get(study._plan.response, "")).strip() not in ("", "nan"):
+    for trial, result in zip(cells.get("id", ()), cells.get(study._plan.response, ()), strict=False):
+        if label(trial).strip() in waiting and str(result).strip() not in ("", "nan", "None"):
             raise InputError(f"{out} has results that were not told yet; tell them, or give --out another name")
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from onlinekrig.cli.options import listed
+from onlinekrig.cli.options import TableOptions, listed
 from onlinekrig.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE
 
 
 @dataclass
-class StudyOptions:
+class StudyOptions(TableOptions):
     factor: Annotated[
         list[str] | None, Option(metavar="NAME=...", help="Repeat it: name=low:high[:log][:int], or name=a,b,c.")
     ] = None
@@ -67,7 +67,7 @@ def spec_of(options: StudyOptions) -> "StudySpec":
     except InputError as error:
         raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
     if options.candidates is not None:
-        spec = _with_candidates(options.candidates, spec)
+        spec = _with_candidates(options.candidates, spec, options)
     if spec.space is None and spec.candidates is None:
         raise InputError("a study needs --factor, --candidates, or a --spec file that has a space")
     return spec
@@ -141,19 +141,32 @@ def _goal(text: str) -> Any:
     return text
 
 
-def _with_candidates(source: str, spec: "StudySpec") -> "StudySpec":
+def _with_candidates(source: str, spec: "StudySpec", options: TableOptions) -> "StudySpec":
     """Without a space, every column is a factor, but for the responses and a sheet's own columns."""
-    from onlinekrig.io import tables
     from onlinekrig.io.spec import validate
+    from onlinekrig.io.tables import numbers, reading
+    from onlinekrig.io.tables.style import NUMBER, TEXT, Column, folded
+    from onlinekrig.io.tables.values import Values
 
-    table, others = tables.read_table(source), ("id", "status", "reason", spec.response, *spec.limits)
-    columns = {}
-    for name in spec.space or [name for name in table if name not in others]:
-        if name not in table:
-            raise InputError(f"{source}: {unknown_name('column', name, table)}")
-        columns[name] = _typed(table[name].tolist())
-        if "" in columns[name]:
-            raise InputError(f"{source}: row {columns[name].index('')}: {name} is empty")
+    others = set(map(folded, ("", "id", "status", "reason", spec.response, *spec.limits)))
+    table = reading.open_table(source, dict.fromkeys(spec.space or (), Column()), options.style())
+    wanted = dict.fromkeys(spec.space or [name for name in table.names if folded(name) not in others], TEXT)
+    for name, cells in table.select(wanted).items():
+        texts = [text for cell in cells if (text := str(cell).strip()).lower() not in numbers.MISSING]
+        if all(numbers.readings(text) and not re.match(r"0\d|\d{16}", text) for text in texts):
+            wanted[name] = NUMBER
+    found, columns = Values(wanted, options.style()).read(table), {}
+    reading.warn_of(table.origin)
+    for name in wanted:
+        if name not in found:
+            raise table.lacks(name)
+        columns[name] = found[name].tolist()
+        for row, cell in enumerate(columns[name]):
+            if cell is None or cell != cell:
+                raise InputError(f"{table.origin.at(row)}: {name} is empty")
+        written = table.select(wanted)[name]
+        if wanted[name] == NUMBER and not any(re.search(r"[.,]\d{1,2}$|[eE]", str(cell)) for cell in written):
+            columns[name] = [int(cell) if cell.is_integer() else cell for cell in columns[name]]
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     if not rows:
         raise InputError(f"{source} lists no candidate")

@@ -1,7 +1,6 @@
 """A study as rows and as a summary, the same for the command line and the service."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import IO, Any
@@ -11,11 +10,9 @@ import numpy as np
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.study import Study
 from onlinekrig.design.trials import Trial
-from onlinekrig.field.columns import is_number
 from onlinekrig.io import tables
 
 Row = dict[str, Any]
-_FORMULA = re.compile(r"'*(?:[=@\t\r]|[-+].)", re.DOTALL)
 
 
 def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:
@@ -28,26 +25,18 @@ def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:
 
 def write_sheet(plan: StudyPlan, trials: Sequence[Trial], file: IO[str], with_status: bool = True) -> None:
     rows, names = rows_of(plan, trials), ["id", *plan.space.names, *plan.responses, *["status", "reason"] * with_status]
-    tables.write_csv({_guarded(name): np.array([_guarded(row[name]) for row in rows], object) for name in names}, file)
+    tables.write_csv({name: np.array([row[name] for row in rows], object) for name in names}, file)
 
 
 def results_of(plan: StudyPlan, rows: Sequence[Mapping[str, Any]]) -> list[Row]:
     """Rows of a filled-in sheet, for `Study.tell_table`. The word "failed" may stand for a response."""
-    known = {"id", "status", "reason", *plan.space.names, *plan.responses}
-    known |= {level for levels in plan.space.levels.values() for level in levels if isinstance(level, str)}
-    plain = {_guarded(text): text for text in known if _guarded(text) not in known}
     results = []
     for row in rows:
-        result = {plain.get(name, name): plain.get(cell, cell) for name, cell in row.items()}
+        result = dict(row)
         if any(str(result.get(name)).strip().lower() == "failed" for name in plan.responses):
             result["status"] = "failed"
         results.append(result)
     return results
-
-
-def _guarded(cell: Any) -> Any:
-    """A spreadsheet must not take a level, or a failed program's last words, for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell) else cell
 
 
 def is_allowed(plan: StudyPlan, trial: Trial) -> bool:

@@ -1,25 +1,56 @@
 """Request bodies: read within the limits, and parsed into records."""
 
 import asyncio
-import csv
 import io
 import zlib
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 from starlette.requests import ClientDisconnect, Request
 
 from onlinekrig.errors import InputError
-from onlinekrig.io.text import decode
+from onlinekrig.io.tables import formats, objects, sensors
+from onlinekrig.io.tables.reading import as_records
+from onlinekrig.io.tables.style import CHOICES, NUMBER, Bounds, Column, Style, TooLarge, Wanted, matched
+from onlinekrig.io.tables.table import Origin, Table
+from onlinekrig.io.tables.values import HUGE, SENTINELS, Values, records_of
+from onlinekrig.io.text import decode, encoding_of
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
 
 _GZIP, _GZIP_MEMBERS = b"\x1f\x8b", 1000
 _MARK = b"\xef\xbb\xbf"
 _CONTAINERS = 2_000_000  # parsed, each takes twenty times its text
+_SOURCE = "the body"
+_OPTIONS = {
+    "missing": "What marks a gap, such as -9999; several with commas.",
+    "decimal": "Settles numbers like 1,234.",
+    "dates": "Settles dates like 03/04/2025.",
+    "encoding": "The body's code page, such as cp1252.",
+    "separator": "The default is to detect it.",
+    "sheet": "The workbook's sheet.",
+}
+STYLE_PARAMETERS = [
+    {"name": name, "in": "query", "description": text}
+    | {"schema": {"type": "string"} | ({"enum": list(CHOICES[name])} if name in CHOICES else {})}
+    for name, text in _OPTIONS.items()
+]
+
+
+class Wide(NamedTuple):
+    """What lets a table have a column for each sensor."""
+
+    sensors: Collection[str]
+    sensor: str
+    responses: Sequence[str]
+
+
+def style_of(request: Request) -> Style:
+    query = request.query_params
+    given: dict[str, Any] = {name: query[name] for name in _OPTIONS if name in query and name != "missing"}
+    return Style(**given, missing=query.getlist("missing"), in_query=True)
 
 
 async def read_body(request: Request, limits: Limits) -> bytes:
@@ -78,16 +109,71 @@ def parse_json(body: bytes, name: str = "the body") -> Any:
         raise Refusal(400, f"{name} is not valid JSON: {error}") from None
 
 
-def parse_records(body: bytes, limits: Limits) -> list[Any]:
-    """A JSON list or object, JSON Lines or CSV, told apart by their content."""
-    opening = body.removeprefix(_MARK).lstrip()[:1]
-    if not opening:
+def parse_records(
+    body: bytes, limits: Limits, wanted: Wanted, style: Style | None = None, wide: Wide | None = None
+) -> tuple[list[Any], Origin]:
+    """Any table, told by its content. Only one that is not JSON has lines in its origin."""
+    style, bounds = style or Style(in_query=True), Bounds(limits.body_bytes, limits.rows, limits.body_bytes // 2)
+    opening = body[:4096].decode(encoding_of(body, style.encoding), "replace").lstrip("\ufeff \t\r\n")
+    if not opening and not body.removeprefix(_MARK).strip():
         raise Refusal(400, "the body is empty")
-    found = parse_json(body) if opening == b"[" else _objects(body) if opening == b"{" else _csv_rows(body)
-    records = list(islice(found, limits.rows + 1))
-    if len(records) > limits.rows:
-        raise Refusal(413, f"the body has more rows than the limit of {limits.rows:,}; send them in parts", 1)
-    return records
+    try:
+        if objects.is_json(opening):
+            if style.encoding or not body.isascii() or b"\0" in body[:4]:
+                body = (formats.text_of(body, {}, style) if style.encoding else decode(body, _SOURCE)).encode()
+            if b"\n" not in body:
+                body = body.replace(b"\r", b"\n")
+            records = list(islice(parse_json(body) if opening[0] == "[" else _objects(body), limits.rows + 1))
+            bounds.check(_SOURCE, rows=len(records))
+            return _tidied(records, wanted, style)
+        named = dict.fromkeys(wide.sensors if wide else (), NUMBER) | dict(wanted)
+        table = formats.parse(body, _SOURCE, named, style, bounds)
+        if not len(table.origin.lines):
+            raise InputError("the body is not JSON, nor a table with a header and rows")
+        if wide and wide.responses[0] not in table.select(wanted):
+            bounds.check(_SOURCE, rows=len(table.origin.lines) * len(matched(table.names, wide.sensors, _SOURCE)))
+            table = sensors.lengthened(table, *wide, wanted)
+        return as_records(table, Values(wanted, style)), table.origin
+    except TooLarge as error:
+        raise Refusal(413, str(error), 1) from None
+
+
+def _tidied(records: list[Any], wanted: Wanted, style: Style) -> tuple[list[Any], Origin]:
+    """Plain numbers, which programs send, are left as they are. The first record decides the spelling of keys."""
+    origin = Origin(_SOURCE, range(len(records)), "row")
+    if not records or set(map(type, records)) != {dict}:
+        return records, Origin(_SOURCE, [])
+    if (
+        not records[0].keys() <= wanted.keys()
+        and not matched(list(records[0]), wanted, _SOURCE).keys() <= records[0].keys()
+    ):
+        records = objects.respelt(records, wanted, _SOURCE)
+    written: dict[str, Sequence[Any]] = {}
+    for name, column in wanted.items():
+        cells = [record.get(name) for record in records]
+        kinds = set(map(type, cells)) - {type(None)}
+        if not kinds or kinds & {list, dict}:
+            continue
+        if str in kinds or style.missing or _has_sentinel(cells) or _counts_days(cells, column, style):
+            written[name] = cells
+    if written:
+        read = Values({name: wanted[name] for name in written}, style).read(
+            Table(origin, [*written], [*written.values()])
+        )
+        for record, values in zip(records, records_of(read, len(records)), strict=True):
+            record.update({name: value for name, value in values.items() if name in record})
+    return records, Origin(_SOURCE, [], notes=origin.notes)
+
+
+def _counts_days(cells: list[Any], column: Column, style: Style) -> bool:
+    """Whether these numbers may be dates of a spreadsheet, being far too few seconds since 1970."""
+    if column.is_clock and style.dates == "excel":
+        return True
+    return column.kind == "time" and min(filter(None, cells), default=0) < 1e8
+
+
+def _has_sentinel(cells: list[Any]) -> bool:
+    return not SENTINELS.isdisjoint(cells) or max(map(abs, filter(None, cells)), default=0) >= HUGE
 
 
 def _objects(body: bytes) -> Iterator[Any]:
@@ -100,22 +186,3 @@ def _objects(body: bytes) -> Iterator[Any]:
         return
     for number, line in lines:
         yield parse_json(line, f"line {number}")
-
-
-def _csv_rows(body: bytes) -> Iterator[dict[str, str | None]]:
-    reader = csv.reader(io.StringIO(decode(body, "the body"), newline=""), skipinitialspace=True, strict=True)
-    try:
-        rows, found = filter(None, reader), False
-        names = [name.strip() for name in next(rows, [])]
-        for name, count in Counter(filter(None, names)).most_common(1):
-            if count > 1:
-                raise InputError(f"the CSV header names {name[:80]!r} more than once")
-        for row in rows:
-            if len(row) != len(names):  # a line that was cut short must not pass as a missing reading
-                raise InputError(f"line {reader.line_num} has {len(row)} fields, but the CSV header has {len(names)}")
-            found = True
-            yield {name: None if value in ("", "NA") else value for name, value in zip(names, row, strict=True)}
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not valid CSV: {error}") from None
-    if not found:
-        raise InputError("the body is not JSON, nor CSV with a header and rows")

@@ -20,11 +20,13 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from onlinekrig.errors import InputError
 from onlinekrig.io.log import StorageError
+from onlinekrig.io.tables.style import TEXT
 from onlinekrig.service.bodies import parse_records
 from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
 from onlinekrig.service.mqtt_topics import Topics
+from onlinekrig.service.records import wanted_columns
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import MAX_KEPT_PAYLOAD, Message, ServedModel
 
@@ -152,7 +154,8 @@ class Subscriber:
             with suppress(orjson.JSONDecodeError):
                 if type(number := orjson.loads(payload)) in (int, float):
                     return [{responses[0]: number}]
-        records = parse_records(payload, limits)
+        marks = dict.fromkeys(_IDENTIFYING, TEXT)
+        records, _ = parse_records(payload, limits, marks | wanted_columns(model.state, model.spec))
         if not records or not all(isinstance(record, dict) for record in records):
             raise InputError("a list must hold one or more objects")
         return records

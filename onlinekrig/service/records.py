@@ -10,7 +10,10 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.engines.rows import EXACT, GIVEN
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.columns import label
+from onlinekrig.field.columns import is_number, label
+from onlinekrig.field.times import ISO_DATE
+from onlinekrig.io.tables import wanted
+from onlinekrig.io.tables.style import Column
 from onlinekrig.model.readings import Batch
 from onlinekrig.model.state import State
 from onlinekrig.service.config import ServedSpec
@@ -18,6 +21,10 @@ from onlinekrig.service.config import ServedSpec
 Record = Mapping[str, Any]
 _YEAR_10000 = 253_402_300_800
 NOISE = "noise"  # an optional column: the variance of that reading's error
+
+
+def wanted_columns(state: State, spec: ServedSpec) -> dict[str, Column]:
+    return wanted.of_service(state.space, state.setup.responses, spec.sensor_column, spec.sensors)
 
 
 def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, stamp: bool = False) -> dict[str, Array]:
@@ -34,6 +41,8 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
                 _from_sensor(records[row], row, name, spec, default) if value is None else value
                 for row, value in enumerate(values)
             ]
+        if not space.settled and name not in space.levels:
+            _refuse_undeclared_levels(values, name, spec)
         columns[name] = _column(values, name, as_text=name in space.levels)
     return columns
 
@@ -92,6 +101,17 @@ def rows_of(table: dict[str, Array]) -> list[dict[str, Any]]:
         dict(zip(table, values, strict=True))
         for values in zip(*(column.tolist() for column in table.values()), strict=True)
     ]
+
+
+def _refuse_undeclared_levels(values: list[Any], name: str, spec: ServedSpec) -> None:
+    """The first rows fix each factor's kind for good, so one slip must not make a category of it."""
+    declared = {sensor.get(name) for sensor in spec.sensors.values()}
+    for row, value in enumerate(values):
+        if isinstance(value, str) and not (is_number(value) or ISO_DATE.match(value) or value in declared):
+            raise InputError(
+                f"row {row}: {name} = {value[:80]!r} is not a number or a time; "
+                f"if it is a level, list {name} under categories in the model's spec"
+            )
 
 
 def _from_sensor(record: Record, row: int, name: str, spec: ServedSpec, default: Any) -> Any:

@@ -107,7 +107,7 @@ def test_demo_reports_its_true_error(tmp_path):
     ("command", "cause"),
     [
         ("predict absent.csv --spec spec.toml --at at.csv", "absent.csv"),
-        ("predict data.csv --factors X,y --response z --at at.csv", "did you mean 'x'"),
+        ("predict data.csv --factors xx,y --response z --at at.csv", "did you mean 'x'"),
         ("fit data.csv --factors x,y --response note --out m.krig", "dry"),
         ("predict data.csv --spec spec.toml --at at.csv --out at.csv", "is an input"),
         ("fit data.csv --spec spec.toml --out data.csv", "is an input"),

@@ -1,3 +1,4 @@
+import csv
 import io
 import json
 import os
@@ -101,7 +102,7 @@ def test_candidates_keep_their_codes(study):
         ("ask s --out no/sheet.csv", "does not exist"),
         ("tell s --id 0", "give a table"),
         ("tell s --id 7 --value 1", "no trial with id 7"),
-        ("tell s bad.csv", "bad.csv: row 1"),
+        ("tell s bad.csv", "bad.csv, line 3, column value"),
         ("show s --plot p.png", "no result"),
         ("run s -- no-such-program {x}", "no such program"),
         (f"run s -- {shlex.quote(sys.executable)} {{X}}", "holds {x}"),
@@ -119,11 +120,12 @@ def test_bad_input_changes_nothing(study, line, message):
 @given(
     st.lists(st.text("=+-@',\" \nab", min_size=1, max_size=4).filter(str.strip), min_size=2, max_size=4, unique=True)
 )
-def test_any_levels_survive_a_sheet(levels):
+def test_any_levels_survive_a_sheet(tmp_path_factory, levels):
     first, second, text = ok.Study({"=k": levels}), ok.Study({"=k": levels}), io.StringIO()
     study_tables.write_sheet(first._plan, [first.tell({"=k": level}, 1.0) for level in levels], text)
-    table = tables.read_table(io.StringIO(text.getvalue()))
-    assert not any(cell.startswith(("=", "@")) for cell in [*table, *table["'=k"]])
+    assert not any(cell.startswith(("=", "@")) for row in csv.reader(io.StringIO(text.getvalue())) for cell in row)
+    (path := tmp_path_factory.getbasetemp() / "levels.csv").write_text(text.getvalue())
+    table = tables.read_table(str(path))
     rows = [row | {"id": None} for row in study_tables.results_of(first._plan, as_records(table))]
     assert second.tell_table(rows) == first.trials
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from onlinekrig.io.spec import Section
 from onlinekrig.model import refits
 from onlinekrig.model.state import State
+from onlinekrig.service.bodies import STYLE_PARAMETERS
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
@@ -56,6 +57,7 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
     }.items()
 }
 RECORDS_BODY = {
+    "parameters": STYLE_PARAMETERS,
     "requestBody": {
         "required": True,
         "content": {
@@ -66,7 +68,7 @@ RECORDS_BODY = {
             "application/x-ndjson": {"schema": {"type": "string"}},
             "text/csv": {"schema": {"type": "string"}},
         },
-    }
+    },
 }
 
 
@@ -80,6 +82,11 @@ def body_of(schema: type[Section], example: dict[str, Any] | None = None) -> dic
 
 def answer(body: Any, status: int = 200) -> Response:
     return Response(body if isinstance(body, bytes) else to_json(body), status, media_type="application/json")
+
+
+def noted(body: bytes, notes: list[str]) -> Response:
+    """An answer that is a JSON object, with `warnings` about the table if there are any."""
+    return answer(body[:-1] + b',"warnings":' + to_json(notes) + b"}" if notes else body)
 
 
 async def fitted_state(hub: Hub, model: ServedModel) -> State:

@@ -11,7 +11,8 @@ from onlinekrig.field.columns import label
 from onlinekrig.io import model_file
 from onlinekrig.io.spec import covariance_to, validate
 from onlinekrig.model.report import Report
-from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.service import records
+from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import GridSpec, ServedSpec
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
@@ -101,13 +102,16 @@ def model_as_file(model: TheModel) -> Response:
 async def put_sensors(model: TheModel, request: Request, hub: TheHub) -> Response:
     """Replace the table of sensors: a row for each, with its id and the factors that it stands at."""
     column, factors, sensors = model.spec.sensor_column, model.state.space.names, {}
-    for row, record in enumerate(parse_records(await read_body(request, hub.limits), hub.limits)):
+    body, wanted = await read_body(request, hub.limits), records.wanted_columns(model.state, model.spec)
+    wanted = {name: wanted[name] for name in (column, *factors)}
+    rows, origin = await asyncio.to_thread(parse_records, body, hub.limits, wanted, style_of(request))
+    for row, record in enumerate(rows):
         if not isinstance(record, dict) or record.get(column) is None or label(record[column]) in sensors:
             raise InputError(f"row {row}: each sensor needs an id of its own under {column!r}")
         sensors[label(record[column])] = {name: record[name] for name in factors if record.get(name) is not None}
     checked = validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
     await asyncio.to_thread(hub.amend, model, {"sensors": checked})
-    return answer({"sensors": len(checked)})
+    return answer({"sensors": len(checked)} | ({"warnings": origin.notes} if origin.notes else {}))
 
 
 @router.get("/{name}/refits")

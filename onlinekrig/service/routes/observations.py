@@ -5,6 +5,7 @@ import hashlib
 import io
 import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import Annotated, Any, Literal
 
@@ -16,15 +17,17 @@ from pydantic import Field
 from onlinekrig.errors import InputError
 from onlinekrig.io import entries, tables
 from onlinekrig.io.spec import Section, validate
+from onlinekrig.io.tables.style import TEXT, Column
+from onlinekrig.io.tables.table import Origin
 from onlinekrig.model.readings import Batch
 from onlinekrig.model.snapshot import Snapshot
 from onlinekrig.model.state import State
 from onlinekrig.service import records
-from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import RECORDS_BODY, TheHub, TheModel, answer, body_of, fitted_state
+from onlinekrig.service.routes.common import RECORDS_BODY, TheHub, TheModel, answer, body_of, fitted_state, noted
 from onlinekrig.service.served import ServedModel
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
@@ -39,36 +42,49 @@ class Forgetting(Section):
     ids: list[Annotated[int, Field(ge=-1, lt=2**63)]]
 
 
-async def _records(request: Request, hub: Hub, key: str | None = None) -> tuple[list[Any], str]:
+async def _records(
+    request: Request, hub: Hub, wanted: dict[str, Column], key: str | None = None, wide: Wide | None = None
+) -> tuple[list[Any], Origin, str]:
     body = await read_body(request, hub.limits)
-    rows = (
-        parse_records(body, hub.limits)
-        if len(body) < _INLINE_BYTES
-        else await asyncio.to_thread(parse_records, body, hub.limits)
-    )
-    return rows, _digest(request, body) if key else ""
+    parse = partial(parse_records, body, hub.limits, wanted, style_of(request), wide)
+    inline = len(body) < _INLINE_BYTES and body[:1] in (b"[", b"{")
+    rows, origin = parse() if inline else await asyncio.to_thread(parse)
+    return rows, origin, _digest(request, body) if key else ""
+
+
+async def _points(request: Request, hub: Hub, model: ServedModel) -> tuple[list[Any], Origin]:
+    wanted = records.wanted_columns(model.state, model.spec)
+    used = {*model.state.space.names, model.spec.sensor_column}
+    return (await _records(request, hub, {name: wanted[name] for name in wanted if name in used}))[:2]
 
 
 def _digest(request: Request, body: bytes) -> str:
-    return hashlib.sha256(request.url.path.encode() + b"\n" + body).hexdigest()
+    query = request.scope["query_string"]  # it says how the body is read
+    return hashlib.sha256(request.url.path.encode() + (query and b"?" + query) + b"\n" + body).hexdigest()
 
 
 @router.post("/observations", openapi_extra=RECORDS_BODY)
 async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score."""
-    rows, digest = await _records(request, hub, key)
-    return answer(await asyncio.wrap_future(model.observe(rows, key or None, digest)))
+    state, spec = model.state, model.spec
+    wide = Wide(spec.sensors, spec.sensor_column, state.setup.responses)
+    rows, origin, digest = await _records(request, hub, records.wanted_columns(state, spec), key, wide)
+    with origin.located():
+        return noted(await asyncio.wrap_future(model.observe(rows, key or None, digest)), origin.notes)
 
 
 @router.post("/correct", openapi_extra=RECORDS_BODY)
 async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Replace responses. Each row has the `id` of an observation and the new values."""
-    rows, digest = await _records(request, hub, key)
+    wanted = {"id": TEXT} | dict.fromkeys(model.state.setup.responses, Column("number"))
+    rows, origin, digest = await _records(request, hub, wanted, key)
     ids = [row.get("id") if isinstance(row, dict) else None for row in rows]
     for row, given in enumerate(ids):
         if not isinstance(given, int | str) or not re.fullmatch("[0-9]{1,18}", str(given)):  # CSV gives text
             raise InputError(f"row {row}: it needs the id of an observation, as a whole number")
-    return answer(await asyncio.wrap_future(model.correct([int(str(each)) for each in ids], rows, key or None, digest)))
+    with origin.located():
+        done = model.correct([int(str(each)) for each in ids], rows, key or None, digest)
+        return noted(await asyncio.wrap_future(done), origin.notes)
 
 
 @router.post("/forget", openapi_extra=body_of(Forgetting))
@@ -93,7 +109,7 @@ async def predict(
     ] = None,
 ) -> Response:
     """`mean`, `std` and `status` at each point, and the `version` that gave them."""
-    rows, _ = await _records(request, hub)
+    rows, origin = await _points(request, hub, model)
     state = await fitted_state(hub, model)
 
     def compute() -> bytes:
@@ -106,7 +122,8 @@ async def predict(
             {name: array.ravel() if flat else array for name, array in arrays.items()} | {"version": state.version}
         )
 
-    return answer(await asyncio.to_thread(compute))
+    with origin.located():
+        return noted(await asyncio.to_thread(compute), origin.notes)
 
 
 @router.post("/simulate", openapi_extra=RECORDS_BODY)
@@ -118,7 +135,7 @@ async def simulate(
     seed: Annotated[int | None, Query(ge=0, le=2**53)] = None,
 ) -> Response:
     """`realizations`: n conditional draws of the field, each with a value for each point."""
-    rows, _ = await _records(request, hub)
+    rows, origin = await _points(request, hub, model)
     if n * len(rows) > hub.limits.rows:
         raise Refusal(413, f"{n * len(rows):,} values are more than the limit of {hub.limits.rows:,}", 1)
     state = await fitted_state(hub, model)
@@ -132,7 +149,8 @@ async def simulate(
             }
         )
 
-    return answer(await asyncio.to_thread(compute))
+    with origin.located():
+        return noted(await asyncio.to_thread(compute), origin.notes)
 
 
 @router.get(

@@ -12,7 +12,8 @@ from onlinekrig.errors import InputError
 from onlinekrig.io import study_tables
 from onlinekrig.io.spec import validate
 from onlinekrig.io.study_log import StudySpec
-from onlinekrig.service.bodies import parse_json, parse_records, read_body
+from onlinekrig.io.tables import wanted
+from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, answer, body_of
 from onlinekrig.service.routes.observations import Key
@@ -89,13 +90,17 @@ async def tell(served: TheStudy, request: Request, hub: TheHub, replace: bool = 
     body = await read_body(request, hub.limits)
 
     def record() -> Response:
-        rows = parse_records(body, hub.limits)
+        rows, origin = parse_records(body, hub.limits, wanted.of_study(served.plan), style_of(request))
         if len(rows) > MAX_TRIALS:
             raise Refusal(413, f"a study can hold at most {MAX_TRIALS:,} trials", 1)
         for at, row in enumerate(rows):
             if not isinstance(row, dict) or any(isinstance(cell, dict | list) for cell in row.values()):
                 raise InputError(f"row {at}: it must be an object of numbers and texts")
-        return _rows(served, served.study.tell_table(study_tables.results_of(served.plan, rows), replace=replace))
+        with origin.located():
+            told = _rows(served, served.study.tell_table(study_tables.results_of(served.plan, rows), replace=replace))
+        if origin.notes:  # the answer is a list, with no place for them
+            told.headers["Table-Warnings"] = ascii("; ".join(origin.notes))[1:-1][:2000]
+        return told
 
     return await hub.studies.work(served, record)
 
