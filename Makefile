@@ -7,7 +7,8 @@ demo: .venv/.product
 	$(BIN)/onlinekrig demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m compileall -q onlinekrig workers
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import arguments, grid_model, row, scattered, seconds, square
 from scipy.linalg import blas
 
 import onlinekrig as ok
+from common import arguments, grid_model, row, scattered, seconds, square
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.engines.forest import lattice_order
 from onlinekrig.engines.local import LocalEngine
@@ -49,10 +49,14 @@ def stages() -> None:
     model = grid_model(*scattered(100_000))
     engine, order = model._state.engine, lattice_order((64, 64), (1.0, 1.0))
     assert isinstance(engine, LocalEngine)
-    patches = [(np.indices((64, 64)).reshape(2, -1).T[order] + 64 * np.array(divmod(at, 15))) / 999 for at in range(225)]
+    patches = [
+        (np.indices((64, 64)).reshape(2, -1).T[order] + 64 * np.array(divmod(at, 15))) / 999 for at in range(225)
+    ]
     found = [engine.search(patch) for patch in patches]
     search = seconds(lambda: [engine.search(patch) for patch in patches], 3) / (225 * 4096)
-    solve = seconds(lambda: [engine.solve(Sites.points(p), n) for p, n in zip(patches, found, strict=True)], 3) / (225 * 4096)
+    solve = seconds(lambda: [engine.solve(Sites.points(p), n) for p, n in zip(patches, found, strict=True)], 3) / (
+        225 * 4096
+    )
     _mapping(model, square(100))
     began = time.process_time()
     wall = _mapping(model, square(1000), repeats=5)
@@ -71,7 +75,9 @@ def cliffs() -> None:
     """Always 100,000 rows, the 32 nearest and 1,000,000 targets."""
     x, y = scattered(100_000)
     random = np.random.default_rng(1)
-    clustered = np.clip(random.random((200, 2))[random.integers(0, 200, 100_000)] + random.normal(0, 0.01, (100_000, 2)), 0, 1)
+    clustered = np.clip(
+        random.random((200, 2))[random.integers(0, 200, 100_000)] + random.normal(0, 0.01, (100_000, 2)), 0, 1
+    )
     nested = ok.Exponential(0.7, [0.2, 0.05], 30) + ok.Spherical(0.3, [0.03, 0.06])
 
     def full(d: int) -> ok.Grid:
@@ -86,7 +92,9 @@ def cliffs() -> None:
         "two nested anisotropic terms": lambda: _mapping(grid_model(x, y, covariance=nested), square(1000)),
         "linear drift": lambda: _mapping(grid_model(x, y, drift=1), square(1000)),
         "clustered data": lambda: _mapping(grid_model(clustered, y), square(1000)),
-        "scattered targets, `predict` on one core": lambda: seconds(partial(grid_model(x, y).predict, random.random((10**6, 2)))),
+        "scattered targets, by `predict`": lambda: seconds(
+            partial(grid_model(x, y).predict, random.random((10**6, 2)))
+        ),
     }
     for d in (3, 6):
         model = grid_model(*scattered(100_000, d))
@@ -104,7 +112,10 @@ def exact() -> None:
     row("n", "nodes a second", "dtrsm's columns a second", "share")
     for n, side in ((500, 1000), (2000, 400)):
         x, y = scattered(n)
-        lower, columns = np.asfortranarray(np.linalg.cholesky(np.eye(n) + x @ x.T)), np.asfortranarray(np.ones((n, 8192)))
+        lower, columns = (
+            np.asfortranarray(np.linalg.cholesky(np.eye(n) + x @ x.T)),
+            np.asfortranarray(np.ones((n, 8192))),
+        )
         peer = 8192 / seconds(partial(blas.dtrsm, 1.0, lower, columns, lower=True, overwrite_b=True), 5)
         rate = side**2 / _mapping(grid_model(x, y, neighbors=None), square(side), repeats=2)
         row(n, rate, peer, rate / peer)
@@ -124,14 +135,25 @@ def workers() -> None:
             with get_task_stream(client) as stream:
                 taken.append(_mapping(model, square(4000), client, 1))
             spans = [span["stop"] - span["start"] for task in stream.data for span in task["startstops"]]
-            row(count, taken[-1], taken[0] / taken[-1], (time.process_time() - began) / len(spans) * 1e3, float(np.mean(spans)) * 1e3)
+            row(
+                count,
+                taken[-1],
+                taken[0] / taken[-1],
+                (time.process_time() - began) / len(spans) * 1e3,
+                float(np.mean(spans)) * 1e3,
+            )
 
 
 def sizes() -> None:
     """Each in a process of its own, for its peak memory."""
     row("rows", "nodes", "seconds", "peak memory, MB")
     for rows, side in ((10**5, 3162), (10**5, 10_000), (10**6, 3162), (10**7, 3162)):
-        done = subprocess.run([sys.executable, "-c", _MEMORY_PROBE, str(rows), str(side)], cwd=Path(__file__).parent, capture_output=True, check=True)
+        done = subprocess.run(
+            [sys.executable, "-c", _MEMORY_PROBE, str(rows), str(side)],
+            cwd=Path(__file__).parent,
+            capture_output=True,
+            check=True,
+        )
         row(f"{rows:.0e}", f"{side**2:.0e}", *map(float, done.stdout.split()))
 
 

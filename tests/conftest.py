@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Tests run in several processes, which threads within BLAS would only slow down.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from onlinekrig import __version__
-from onlinekrig.cli import check, demo, feed, fit, mapping, predict, serve, simulate, study
+from onlinekrig.cli import check, demo, export, feed, fit, forecast, mapping, predict, serve, simulate, study
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 
@@ -21,7 +21,9 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(predict.predict)
 app.command("map")(mapping.map_grid)
+app.command()(export.export)
 app.command()(simulate.simulate)
+app.command()(forecast.forecast)
 app.command()(fit.fit)
 app.command()(check.check)
 app.command()(serve.serve)

@@ -28,9 +28,7 @@ def map_grid(
     realizations: Annotated[
         int | None, Option(min=1, help="Write this many conditional realizations, not mean and std.")
     ] = None,
-    crs: Annotated[
-        str | None, Option("--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992.")
-    ] = None,
+    crs: Annotated[str | None, Option("--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992.")] = None,
     seed: Seed = None,
     scheduler: Scheduler = None,
     plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,

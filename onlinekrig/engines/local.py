@@ -1,7 +1,9 @@
 """The local engine: each target is conditioned on its neighbours alone."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import ClassVar
 
 import numpy as np
@@ -160,6 +162,7 @@ class LocalEngine:
         before: Ints | None = None,
         channels: Ints | None = None,
         reach: Reach | None = None,
+        threads: int = 1,
     ) -> Estimates:
         """`ordered` says that sites near each other already follow each other."""
         out = Estimates(np.empty(len(sites)), np.empty(len(sites)), np.empty(len(sites), np.uint8))
@@ -169,17 +172,28 @@ class LocalEngine:
             if ordered
             else compact_order(metric.place(sites.x, sites.response), metric.weights, metric.caps)
         )
+
+        def fill(chosen: Ints | slice, plan: Plan | None) -> None:
+            targets = sites[chosen]
+            neighbours = self.search(
+                metric.place(targets.x, targets.response), None if before is None else before[chosen], None, plan, reach
+            )
+            out.mean[chosen], out.variance[chosen], status = self.solve(
+                targets, neighbours, None if channels is None else channels[chosen]
+            )
+            out.status[chosen] = status if plan is None else status | _WIDENED
+
         # An intrinsic covariance has no prediction without its drift, so it looks farther.
         for widening in (1, 4, 16) if self.prior.drift.intrinsic.sum() > 1 and before is None else (1,):
             plan = None if widening == 1 else self.plan.widened(widening)
-            for first in range(0, len(order), _CHUNK):
-                chosen = slice(first, first + _CHUNK) if ordered and plan is None else order[first : first + _CHUNK]
-                targets = sites[chosen]
-                places = self.metric.place(targets.x, targets.response)
-                neighbours = self.search(places, None if before is None else before[chosen], None, plan, reach)
-                mean, spread, status = self.solve(targets, neighbours, None if channels is None else channels[chosen])
-                out.mean[chosen], out.variance[chosen] = mean, spread
-                out.status[chosen] = status if plan is None else status | _WIDENED
+            spans = [slice(first, first + _CHUNK) for first in range(0, len(order), _CHUNK)]
+            chunks: list[Ints | slice] = [span if ordered and plan is None else order[span] for span in spans]
+            if threads > 1 and len(chunks) > 2:
+                with ThreadPoolExecutor(threads) as pool:
+                    list(pool.map(fill, chunks, repeat(plan)))
+            else:
+                for chunk in chunks:
+                    fill(chunk, plan)
             order = np.flatnonzero(out.status & _EMPTY) if self.plan.near.count < len(self) else order[:0]
         return out
 

@@ -244,7 +244,7 @@ class Tiling:
         """`depth` is how many values a node holds."""
         nodes = math.prod(shape)
         chunk = (
-            _grown((1,) * len(shape), shape, min(max(nodes // 16, 4096), 65536, (1 << 21) // depth))
+            _grown((1,) * len(shape), shape, min(max(nodes // 12, 4096), 65536, (1 << 21) // depth))
             if chunks is None
             else _sizes(chunks, shape, "chunks")
         )

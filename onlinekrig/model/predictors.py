@@ -8,7 +8,7 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
 from onlinekrig.model.constraints import SupportVectors
-from onlinekrig.model.state import State
+from onlinekrig.model.state import State, cores
 
 
 def estimates(state: State, sites: Sites, variance: bool = True, reach: Reach | None = None) -> Estimates:
@@ -16,7 +16,7 @@ def estimates(state: State, sites: Sites, variance: bool = True, reach: Reach | 
     engine, setup = state.fitted_engine, state.setup
     if setup.is_kriging:
         return (
-            engine.predict(sites, ordered=reach is not None, reach=reach)
+            engine.predict(sites, ordered=reach is not None, reach=reach, threads=cores() if reach is None else 1)
             if isinstance(engine, LocalEngine)
             else engine.predict(sites, variance)
         )

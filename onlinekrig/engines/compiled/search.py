@@ -305,16 +305,17 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
         shift(tail, 2 * LEAF),
         shift(tail, 2 * LEAF + 2 * MAX_DEPTH),
     )
-    first, radius, most, no_limit = 0, 0.0, _RUN, variable(NO_LIMIT)
+    first, radius, no_limit = 0, 0.0, variable(NO_LIMIT)
+    widest = np.inf  # the spread, in radii, that has proved too wide to share: clusters and many factors lower it
     while first < total:
         points, written = (shift(start(targets), first * dims), shift(start(out), first * out.shape[1] + column))
-        size, spread = 1 if alone else min(most, (first & -first) or _RUN, _RUN), 0.0
+        size, spread = 1 if alone else min((first & -first) or _RUN, _RUN), 0.0
         while size > 1:
             spread = _enclose(index, points, min(size, total - first), start(centre))
-            if radius > 0 and (1 + 2 * spread / radius) ** min(dims, 3) <= min(20, 1.5 * size):
+            if spread < widest * radius and (1 + 2 * spread / radius) ** min(dims, 3) <= min(20, 1.5 * size):
                 break
             size //= 2
-        count, most = min(size, total - first), _RUN
+        count = min(size, total - first)
         if count == 1:
             before, skip = (limits[first, 0], limits[first, 1]) if len(limits) else (no_limit, no_limit)
             found, bound = _collect(index, query, room, points, 0.0, before, skip)
@@ -323,8 +324,9 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
             reach[first] = bound
         else:
             found, bound = _collect(index, query, room, start(centre), 2 * spread + 1e-300, no_limit, no_limit)
+            if found < 0 or found > k * min(40, 3 * size):
+                widest = 0.8 * spread / radius
             if found < 0:
-                most = size // 2
                 continue
             wide, narrow = shift(f, 2 * capacity), shift(f, (2 + dims) * capacity)
             _share_out(
@@ -342,7 +344,7 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
                 out.shape[1],
                 shift(start(reach), first),
             )
-        first += count
+        first, widest = first + count, widest * (1 + 0.001 * count)
         radius = math.sqrt(reach[first - 1])
     keep((floats, ints, centre))
 
