@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# uv resolves the test tools in seconds, where pip takes minutes; pip knows a site's own mirrors.
+install = $(BIN)/uv pip install --quiet --native-tls --compile-bytecode --python $(BIN)/python --editable "$(1)" \
+	|| $(BIN)/python -m pip install --quiet --editable "$(1)"
 
 .PHONY: demo test lint bench-tools
 
@@ -20,11 +23,12 @@ bench-tools: .venv/.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
 
 .venv/.product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call install,.)
 	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(call install,.[$*])
 	touch $@
