@@ -19,7 +19,6 @@ from onlinekrig.model.state import State
 from onlinekrig.service.config import ServedSpec
 
 Record = Mapping[str, Any]
-_YEAR_10000 = 253_402_300_800
 NOISE = "noise"  # an optional column: the variance of that reading's error
 
 
@@ -70,14 +69,6 @@ def response_columns(records: Sequence[Record], state: State) -> dict[str, Array
             if not any(name in record for name in names):
                 raise InputError(f"row {row}: {unknown_name('key', names[0], record)}")
     return {name: _column(values, name) for name, values in columns.items()}
-
-
-def check_times(state: State, batch: Batch) -> None:
-    """A time sent in milliseconds by mistake would empty a window for good."""
-    for name in state.space.datetimes:
-        beyond = np.abs(batch.x[:, state.space.index(name)]) > _YEAR_10000
-        if beyond.any():
-            raise InputError(f"row {beyond.argmax()}: {name} is no time; give ISO 8601, or seconds since 1970")
 
 
 def point_table(state: State, x: Floats) -> dict[str, Array]:

@@ -150,7 +150,6 @@ class ServedModel:
     def _observe(self, draft: Draft, rows: Sequence[Record]) -> tuple[bytes, Ints]:
         before = draft.state
         checked = changes.check(before, *records.observation_columns(rows, before, self.spec))
-        records.check_times(*checked)
         after, scores = changes.observe(*checked)
         batch = checked.batch
         if scores is None and checked.state.engine is not None:
