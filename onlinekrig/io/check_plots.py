@@ -54,7 +54,7 @@ def _variograms(panel: Any, model: Snapshot, response: str, directions: list[Any
             found.distance,
             found.semivariance,
             sizes,
-            line.get_color(),
+            color=line.get_color(),
             alpha=0.7,
             label="data" if direction is None else None,
         )

@@ -94,6 +94,7 @@ def test_a_restart_needs_only_the_snapshot_and_the_tail_and_leaves_no_worker(tmp
     spec = {
         "factors": ["x", "soil", "time"],
         "responses": ["a", "b"],
+        "categories": ["soil"],
         "covariance": {
             "family": "coregional",
             "terms": [{"family": "exponential", "variance": 1, "scale": [0.5, 2, "1d"]}],

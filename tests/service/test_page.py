@@ -102,7 +102,8 @@ def test_a_slice_is_chosen_and_time_follows_now(browser, service, rng):
 
     covariance = {"family": "gaussian", "variance": 1e4, "scale": [9, 9, 9, 1]}
     rows = [row for t in range(4) for row in readings(t)]
-    create(service, "soil", rows, factors=["x", "y", "t", "soil"], responses=["z", "w"], covariance=covariance)
+    factors = ["x", "y", "t", "soil"]
+    create(service, "soil", rows, factors=factors, categories=["soil"], responses=["z", "w"], covariance=covariance)
     with visit(browser, service.url, "/#/models/soil") as page:
 
         def shows(value, name="Mean"):

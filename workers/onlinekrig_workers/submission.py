@@ -109,7 +109,12 @@ def run_bounded(
         common = _submit(client, bytes, common, priority=priority)
 
     async def fetch(future: Any) -> Any:
-        return await client.gather(future, asynchronous=True)
+        try:
+            return await client.gather(future, asynchronous=True)
+        except OSError:
+            if future.status == "error":  # the task's own, such as a full disk
+                raise
+            raise ConnectionError(LOST) from None
 
     def start(label: Any, own: bytes, deaths: int) -> None:
         future = _submit(client, gatekeeper, common, own, priority=priority)
