@@ -38,36 +38,31 @@ def _libkriging(x: Floats, y: Floats, n: int) -> float:
     return seconds(_stepping(step, n), 3)
 
 
-def _update_times(n: int) -> tuple[float, float, float, float]:
+def _update_times(n: int) -> tuple[float, ...]:
     x, y = scattered(n + 200, 4)
-    model = ok.Model(list("abcd"), covariance=ok.Matern(2.5, 1, 0.5), noise=0.0025, neighbors=None)
-    model.observe(x[:n], y[:n])
-    ours = seconds(_stepping(lambda new: (model.observe(x[new], y[new]).score, model.predict(x[-1:]).std), n), 61)
+
+    def ours(target: Callable[[slice], Floats]) -> float:
+        model = ok.Model(list("abcd"), covariance=ok.Matern(2.5, 1, 0.5), noise=0.0025, neighbors=None)
+        model.observe(x[:n], y[:n])
+        step = _stepping(lambda new: (model.observe(x[new], y[new]).score, model.predict(target(new)).std), n)
+        return seconds(step, 61)
+
+    same, other = ours(lambda _: x[-1:]), ours(lambda new: x[100:][new])
     kernel = kernels.Matern(0.5, nu=2.5)
     packed = np.linalg.cholesky(kernel(x[:n]) + 0.0025 * np.eye(n))[np.tril_indices(n)]
     floor = seconds(lambda: [blas.dtpsv(n, packed, y[:n], trans=1) for _ in range(2)], 61)
     peer = GaussianProcessRegressor(kernel, alpha=0.0025, optimizer=None)
     refactoring = seconds(lambda: peer.fit(x[: n + 1], y[: n + 1]).predict(x[-1:], return_std=True), 3)
-    return ours, floor, refactoring, _libkriging(x, y, n)
+    return same, other, floor, refactoring, _libkriging(x, y, n)
 
 
 def update() -> None:
     """Four factors, Matérn 5/2: observe one row, then predict mean and variance at one point."""
-    row(
-        "n",
-        "onlinekrig, ms",
-        "two dtpsv, ms",
-        "times that floor",
-        "scikit-learn, ms",
-        "faster by",
-        "libKriging, ms",
-        "faster by",
-    )
+    row("n", "the point", "ms", "times two dtpsv", "faster than scikit-learn by", "than libKriging by")
     for n in (500, 2000, 5000):
-        ours, floor, sklearn, libkriging = _update_times(n)
-        row(
-            n, ours * 1e3, floor * 1e3, ours / floor, sklearn * 1e3, sklearn / ours, libkriging * 1e3, libkriging / ours
-        )
+        same, other, floor, sklearn, libkriging = _update_times(n)
+        for point, ours in (("the same", same), ("a new one", other)):
+            row(n, point, ours * 1e3, ours / floor, sklearn / ours, libkriging / ours)
 
 
 def _local_costs(n: int) -> tuple[float, ...]:

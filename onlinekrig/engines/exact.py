@@ -182,7 +182,7 @@ class ExactEngine:
 
     def project(self, sites: Sites) -> Projection:
         basis, anchored, cross = self._against(sites)
-        white = self.factor.solve(cross)
+        white = self.factor.solve(cross, remember=True)
         explained = self._times_solved(white)
         rest = basis - explained[:, :-1]
         mean = explained[:, -1] + rest @ self.trend.coefficients + self.prior.known_part(sites)
@@ -280,10 +280,8 @@ class ExactEngine:
         diagonal = (own.diagonal() + prior.noise.of(rows)) * (1 + self.jitter)
         design = np.concatenate([basis, (rows.y - prior.known_part(sites))[:, None]], axis=1)
         if count == 1:
-            left, solved = np.ascontiguousarray(cross), design.copy()
-            own[0, 0] = triangle.innovation_step(
-                self.factor.packed, left, np.ascontiguousarray(self.solved), diagonal[0], solved
-            )
+            left, solved = self.factor.solve(cross), design.copy()
+            own[0, 0] = triangle.innovation_step(left, np.ascontiguousarray(self.solved), diagonal[0], solved)
             corner = own
         else:
             np.fill_diagonal(own, diagonal)

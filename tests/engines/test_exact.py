@@ -96,3 +96,20 @@ def test_noise_is_filtered_and_a_nugget_is_not(neighbors, rng):
     dense.assert_matches(rough.predict(x), (y, np.zeros(20)))
     dense.assert_matches(noisy.predict(x), dense.krige(KERNEL, x, y, x, 0.3))
     dense.assert_matches(rough.predict(x + 0.01), noisy.predict(x + 0.01, include_noise=True))
+
+
+def test_watching_the_same_points_changes_no_bit_in_any_version(rng):
+    x, y, watched = rng.random((440, 2)), rng.normal(size=440), rng.random((3, 2))
+    model, unwatched = new_model(), new_model()
+    for each in (model, unwatched):
+        each.observe(x[:410], y[:410])
+    early = model.snapshot()
+    for i in range(410, 440):
+        model.predict(x[i : i + 1] if i % 7 == 0 else watched)
+        assert model.observe(x[i : i + 1], y[i : i + 1]).score == unwatched.observe(x[i : i + 1], y[i : i + 1]).score
+    np.testing.assert_array_equal(model.predict(watched).variance, unwatched.predict(watched).variance)
+    dense.assert_matches(model.predict(watched), dense.krige(KERNEL, x, y, watched, 0.01))
+    dense.assert_matches(early.predict(watched), dense.krige(KERNEL, x[:410], y[:410], watched, 0.01))
+    model.forget([5])
+    kept = np.arange(440) != 5
+    dense.assert_matches(model.predict(watched), dense.krige(KERNEL, x[kept], y[kept], watched, 0.01))

@@ -12,30 +12,30 @@ RANK_TOLERANCE = 1e-7  # a drift term that varies less than this, relatively, is
 
 
 @entry
-def solve_lower(packed: Floats, vectors: Floats) -> None:
-    """Replace each row v of `vectors` by L⁻¹v, reading L once, four rows at a time."""
+def solve_lower(packed: Floats, vectors: Floats, first: int) -> None:
+    """Replace each row v of `vectors` by L⁻¹v, of which the `first` entries, whole vectors, are there already.
+
+    It reads L once, eight rows at a time, as memory is the limit and serves many streams best.
+    """
     n = vectors.shape[1]
-    for top in range(0, n, 4):
+    for top in range(first, n, LANES):
         a = shift(start(packed), top * (top + 1) // 2)
         b, c, d = shift(a, top + 1), shift(a, 2 * top + 3), shift(a, 3 * top + 6)
-        whole = top & -LANES if top + 4 <= n else 0
+        e, f, g, h = shift(a, 4 * top + 10), shift(a, 5 * top + 15), shift(a, 6 * top + 21), shift(a, 7 * top + 28)
+        whole = top if top + LANES <= n else 0
         for which in range(len(vectors)):
             x = shift(start(vectors), which * n)
-            if whole:
-                sa = sb = sc = sd = splat(0.0)
-                for j in range(0, whole, LANES):
-                    known = load(x, j)
-                    sa += load(a, j) * known
-                    sb += load(b, j) * known
-                    sc += load(c, j) * known
-                    sd += load(d, j) * known
-                x[top] -= total(sa)
-                x[top + 1] -= total(sb)
-                x[top + 2] -= total(sc)
-                x[top + 3] -= total(sd)
-            for i in range(top, min(top + 4, n)):
+            sa = sb = sc = sd = se = sf = sg = sh = splat(0.0)
+            for j in range(0, whole, LANES):
+                known = load(x, j)
+                sa, sb = sa + load(a, j) * known, sb + load(b, j) * known
+                sc, sd = sc + load(c, j) * known, sd + load(d, j) * known
+                se, sf = se + load(e, j) * known, sf + load(f, j) * known
+                sg, sh = sg + load(g, j) * known, sh + load(h, j) * known
+            sums = (total(sa), total(sb), total(sc), total(sd), total(se), total(sf), total(sg), total(sh))
+            for i in range(top, min(top + LANES, n)):
                 row = shift(start(packed), i * (i + 1) // 2)
-                x[i] = (x[i] - dot(shift(row, whole), shift(x, whole), i - whole)) / row[i]
+                x[i] = (x[i] - sums[i - top] - dot(shift(row, whole), shift(x, whole), i - whole)) / row[i]
 
 
 @entry
@@ -149,13 +149,12 @@ def absorb_drift_rows(
 
 
 @entry
-def innovation_step(packed: Floats, links: Floats, solved: Floats, variance: float, design: Floats) -> float:
-    """One step of the innovations algorithm. `links` (1, n) comes in as a new row's covariances with
-    the others and leaves as its row of L; `design` (1, columns) leaves as its row of L⁻¹[F, y].
+def innovation_step(links: Floats, solved: Floats, variance: float, design: Floats) -> float:
+    """One step of the innovations algorithm. `links` (1, n) is a new row of L, but for its diagonal;
+    `design` (1, columns) comes in as its row of [F, y] and leaves as that of L⁻¹[F, y].
 
     Returns the new diagonal entry of L, the innovation's standard deviation; zero if there is none.
     """
-    solve_lower(packed, links)
     left = variance - dot(start(links), start(links), links.shape[1])
     if not left > 0:
         return 0.0
