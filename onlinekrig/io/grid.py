@@ -226,7 +226,7 @@ def _matched(field: Any, dim: str, wanted: Array, what: str, discrete: bool) -> 
 
 @dataclass(frozen=True)
 class Tiling:
-    """A tile is one stored object, which one task writes. Its patches are recomputed separately."""
+    """A tile is one stored object, which only one task writes. Its patches are recomputed separately."""
 
     shape: tuple[int, ...]
     patch: tuple[int, ...]

@@ -13,6 +13,7 @@ from hypothesis import given, strategies as st
 import dense
 import onlinekrig as ok
 from onlinekrig.io.grid import Tiling
+from onlinekrig_workers import grids
 
 SQUARE = {"x": (0, 1, 9), "y": (0, 1, 7)}
 
@@ -123,6 +124,22 @@ def test_each_task_writes_one_whole_chunk(tmp_path, rng, monkeypatch):
     ok.predict_grid(observed(rng)[0], ok.Grid(SQUARE), tmp_path / "map", chunks=(4, 5))
     assert zarr.open_array(tmp_path / "map" / "mean").chunks == (4, 5)
     assert sorted(written) == [(x, y) for x in [(0, 4), (4, 8), (8, 9)] for y in [(0, 5), (5, 7)]]
+
+
+def test_many_quick_tiles_share_tasks(tmp_path, rng, monkeypatch):
+    sizes, run_bounded = [], grids.run_bounded
+
+    def watched(client, jobs, *rest):
+        jobs = list(jobs)
+        sizes.extend(len(label) for label, _ in jobs)
+        return run_bounded(client, jobs, *rest)
+
+    monkeypatch.setattr(grids, "run_bounded", watched)
+    monkeypatch.setattr(grids, "_TASKS_A_THREAD", 2)
+    monkeypatch.setattr(grids, "threads_of", lambda client: 2)
+    model = observed(rng, neighbors=8)[0]
+    assert_predicts(ok.predict_grid(model, ok.Grid(SQUARE), tmp_path / "map", chunks=(3, 1)), model)
+    assert sizes == [4, 4, 4, 4, 4, 1]
 
 
 @given(st.lists(st.integers(1, 3000), min_size=1, max_size=4).filter(lambda s: np.prod(s) < 1e8))

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict
+from itertools import chain, islice, starmap
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +31,13 @@ from onlinekrig.model.finishing import for_responses
 from onlinekrig.model.snapshot import Reader
 from onlinekrig.model.state import State
 from onlinekrig_workers import tile_task
-from onlinekrig_workers.cluster import check_client, embedded_client, shares_memory
+from onlinekrig_workers.cluster import check_client, embedded_client, shares_memory, threads_of
 from onlinekrig_workers.excerpts import Excerpt, Excerpter
 from onlinekrig_workers.submission import check_workers, on_workers, run_bounded
 
 Progress = Callable[[int, int], None]
 MAX_REALIZATIONS = 1000
+_TASK_NODES, _TASKS_A_THREAD = 1 << 18, 24
 _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
 
 
@@ -220,17 +222,24 @@ def _compute(
     local = shares_memory(client)
     excerpter, stored = None if local else Excerpter.of(state, content), set()
 
-    def tasks(wanted: Iterable[tuple[Ints, Floats | None]], whole: bool) -> Iterator[tuple[Ints, tuple[Any, ...]]]:
-        for patches, records in wanted:
-            piece = tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])
-            excerpt: Excerpt | None = None
-            if excerpter and not whole:
-                excerpt = excerpter.around(piece.nodes) if records is None else excerpter.reaching(records)
-            file = "model" if excerpt is None else "outline"
-            if not local and file not in stored:
-                store.put_bytes(file, excerpter.outline() if excerpter and excerpt else model_file.to_bytes(state))
-                stored.add(file)
-            yield patches, (piece, excerpt)
+    quick = isinstance(engine, LocalEngine) and content.ensemble is None and excerpter is None
+    together = _tiles_in_a_task(tiling, len(stale), client) if quick else 1
+
+    def tile(patches: Ints, records: Floats | None, whole: bool) -> tile_task.Tile:
+        piece = tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])
+        excerpt: Excerpt | None = None
+        if excerpter and not whole:
+            excerpt = excerpter.around(piece.nodes) if records is None else excerpter.reaching(records)
+        file = "model" if excerpt is None else "outline"
+        if not local and file not in stored:
+            store.put_bytes(file, excerpter.outline() if excerpter and excerpt else model_file.to_bytes(state))
+            stored.add(file)
+        return piece, excerpt
+
+    def tasks(wanted: Iterable[tuple[Ints, Floats | None]], whole: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+        waiting = iter(wanted)
+        while some := list(islice(waiting, together)):
+            yield [patches for patches, _ in some], ([tile(*each, whole) for each in some],)
 
     finished: list[tuple[Ints, Floats]] = []
     done, entered_at = 0, time.monotonic()
@@ -249,9 +258,9 @@ def _compute(
             # Each thread has a tile to itself, so threads within BLAS would only get in the way.
             with (
                 single_thread(local),
-                closing(run_bounded(client, tasks(wanted, whole), tile_task.write_tile, job)) as results,
+                closing(run_bounded(client, tasks(wanted, whole), tile_task.write_tiles, job)) as results,
             ):
-                for patches, (records, written) in results:
+                for patches, (records, written) in chain.from_iterable(starmap(zip, results)):
                     if not written:
                         short.append((patches, records))
                         continue
@@ -271,6 +280,13 @@ def _compute(
             enter()
             for file in stored:
                 store.drop(file)
+
+
+def _tiles_in_a_task(tiling: Tiling, patches_due: int, client: Any) -> int:
+    """A task costs dask a tenth of what a quick tile does, so a few go together if every thread has many."""
+    nodes = math.prod(tiling.tile)
+    rounds = patches_due * math.prod(tiling.patch) // nodes // _TASKS_A_THREAD
+    return max(min(rounds // threads_of(client), _TASK_NODES // nodes, 4), 1) if rounds > 1 else 1
 
 
 def _fingerprints(state: State, records: Floats) -> Ints:

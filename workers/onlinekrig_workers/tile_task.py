@@ -15,6 +15,7 @@ from onlinekrig.model.simulation import Simulator
 from onlinekrig.model.state import State
 from onlinekrig_workers.excerpts import Excerpt
 
+Tile = tuple[tiles.Piece, Excerpt | None]
 _KEPT = 4  # models that a worker keeps
 
 
@@ -71,7 +72,11 @@ async def settle(url: str) -> None:
         await asyncio.sleep(0.01)
 
 
-def write_tile(job: Job, piece: tiles.Piece, excerpt: Excerpt | None) -> tuple[Floats, bool]:
+def write_tiles(job: Job, some: list[Tile]) -> list[tuple[Floats, bool]]:
+    return [_write_tile(job, *tile) for tile in some]
+
+
+def _write_tile(job: Job, piece: tiles.Piece, excerpt: Excerpt | None) -> tuple[Floats, bool]:
     """Safe to run twice. Returns the record of each patch, and whether the tile was written, which
     it is not if the excerpt proves too small.
     """
