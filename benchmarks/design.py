@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
 
 import onlinekrig as ok
 from common import arguments, data_folder, row, table
@@ -133,6 +134,7 @@ def learning() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ok.KrigingWarning)
+    threadpool_limits(1)
     arguments(
         __doc__,
         {

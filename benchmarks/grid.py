@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
 
 import onlinekrig as ok
 from common import arguments, grid_model, row, scattered, seconds, square
+from onlinekrig.arrays import Floats
 
 _GSTAT = """
 suppressMessages({library(gstat); library(sp)})
@@ -21,6 +23,17 @@ taken <- system.time(result <- krige(z ~ 1, data, at, model, nmax = 32, debug.le
 write.csv(as.data.frame(result)[, 3:4], "result.csv", row.names = FALSE)
 cat(taken[["elapsed"]])
 """
+
+
+def _dense(x: Floats, y: Floats, node: Floats) -> tuple[float, float, float]:
+    """Mean and variance by the textbook system, and how much farther the 33rd neighbour is than the 32nd."""
+    distances = np.linalg.norm(x - node, axis=1)
+    order = np.argsort(distances)
+    near, system = order[:32], np.ones((33, 33))
+    system[:32, :32], system[32, 32] = np.exp(-cdist(x[near], x[near]) / 0.1) + 0.0025 * np.eye(32), 0
+    target = np.append(np.exp(-distances[near] / 0.1), 1)
+    weights = np.linalg.solve(system, target)
+    return weights[:32] @ y[near], 1 - weights @ target, distances[order[32]] / distances[order[31]] - 1
 
 
 def peers() -> None:
@@ -50,10 +63,13 @@ def peers() -> None:
         )
         row("R gstat: mean and variance", theirs, rate / theirs)
         mean, variance = np.loadtxt(Path(folder, "result.csv"), delimiter=",", skiprows=1).T
-        gaps = np.maximum(
-            np.abs(ours["mean"].values.ravel() - mean), np.abs(ours["std"].values.ravel() ** 2 - variance)
-        )
-        row("largest difference from gstat", float(gaps.max()), f"{np.count_nonzero(gaps > 1e-9)} nodes above 1e-9")
+        own = np.column_stack([ours["mean"].values.ravel(), ours["std"].values.ravel() ** 2])
+        gaps = np.abs(own - np.column_stack([mean, variance])).max(axis=1)
+        row("nodes that differ from gstat by more than 1e-9", np.count_nonzero(gaps > 1e-9), f"of {len(strip):,}")
+        *dense, tie = _dense(x, y, strip[gaps.argmax()])
+        row("at the worst one: difference from gstat", float(gaps.max()), "")
+        row("from a dense solve", float(np.abs(own[gaps.argmax()] - dense).max()), "")
+        row("relative gap between its 32nd and 33rd neighbour", float(tie), "")
 
 
 if __name__ == "__main__":

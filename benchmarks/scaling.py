@@ -126,12 +126,14 @@ def workers() -> None:
     from distributed import Client, LocalCluster, get_task_stream
 
     model, taken = grid_model(*scattered(100_000)), []
-    row("workers", "seconds", "speed-up", "client and scheduler, ms a task", "worker, ms a task")
+    row("workers", "seconds", "speed-up", "client and scheduler beyond idling, ms a task", "worker, ms a task")
     for count in (1, 2):
         local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
         with LocalCluster(n_workers=count, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
             _mapping(model, square(1000), client, 1)
             began = time.process_time()
+            time.sleep(10)
+            idling, began = (time.process_time() - began) / 10, time.process_time()
             with get_task_stream(client) as stream:
                 taken.append(_mapping(model, square(4000), client, 1))
             spans = [span["stop"] - span["start"] for task in stream.data for span in task["startstops"]]
@@ -139,7 +141,7 @@ def workers() -> None:
                 count,
                 taken[-1],
                 taken[0] / taken[-1],
-                (time.process_time() - began) / len(spans) * 1e3,
+                (time.process_time() - began - idling * taken[-1]) / len(spans) * 1e3,
                 float(np.mean(spans)) * 1e3,
             )
 

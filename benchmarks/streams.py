@@ -67,6 +67,7 @@ def update() -> None:
 
 def _local_costs(n: int) -> tuple[float, ...]:
     x, y = scattered(n + 52_000)
+    grid_model(x[:100], y[:100]).observe(x[100:200], y[100:200])  # imports and kernels are not the rows' memory
     tracemalloc.start()
     model = grid_model(x[: n // 2], y[: n // 2])
     for rows in np.array_split(np.arange(n // 2, n), 50):

@@ -265,12 +265,10 @@ class Tiling:
     def patches(self) -> tuple[int, ...]:
         return tuple(-(-size // side) for size, side in zip(self.shape, self.patch, strict=True))
 
-    def region(self, patch: int) -> Region:
-        index = np.unravel_index(patch, self.patches)
-        return tuple(
-            slice(int(i) * side, min((int(i) + 1) * side, size))
-            for i, side, size in zip(index, self.patch, self.shape, strict=True)
-        )
+    def regions(self, patches: Array) -> list[Region]:
+        starts = np.column_stack(np.unravel_index(patches, self.patches)) * self.patch
+        stops = np.minimum(starts + self.patch, self.shape)
+        return [tuple(map(slice, *ends)) for ends in zip(starts.tolist(), stops.tolist(), strict=True)]
 
     def by_tile(self, patches: Array) -> Iterator[Array]:
         """Some patches' numbers, tile by tile."""

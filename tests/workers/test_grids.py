@@ -148,7 +148,7 @@ def test_default_tiles_are_bounded_cover_the_grid_and_share_no_chunk(shape):
     assert np.prod(tiling.tile) <= 65536
     chunks, nodes = [], 0
     for patches in tiling.by_tile(np.arange(np.prod(tiling.patches))):
-        bounds = np.array([[(s.start, s.stop - 1) for s in tiling.region(p)] for p in patches])
+        bounds = np.array([[(s.start, s.stop - 1) for s in region] for region in tiling.regions(patches)])
         nodes += (np.diff(bounds)[..., 0] + 1).prod(axis=1).sum()
         chunks += {tuple(corner // tiling.chunk) for corner in np.vstack(bounds.swapaxes(1, 2))}
     assert nodes == np.prod(shape)

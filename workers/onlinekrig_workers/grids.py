@@ -226,7 +226,7 @@ def _compute(
     together = _tiles_in_a_task(tiling, len(stale), client) if quick else 1
 
     def tile(patches: Ints, records: Floats | None, whole: bool) -> tile_task.Tile:
-        piece = tiles.Piece.cut(nodes, edges, [tiling.region(patch) for patch in patches])
+        piece = tiles.Piece.cut(nodes, edges, tiling.regions(patches))
         excerpt: Excerpt | None = None
         if excerpter and not whole:
             excerpt = excerpter.around(piece.nodes) if records is None else excerpter.reaching(records)
