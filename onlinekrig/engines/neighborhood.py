@@ -67,7 +67,7 @@ class Plan:
         along, dimensions = _network_factor(space, x), len(space.axes)
         if along is not None:
             return cls(Neighborhood(24), spanning=Neighborhood(48, per_site=2), along=along)
-        return cls(Neighborhood(min(24 * max(dimensions - 1, 1), 160)), (16, 24, 32))
+        return cls(Neighborhood(min(24 * max(dimensions - 1, 1), 160)), (8, 16, 32))
 
     @classmethod
     def for_fitting(cls, space: Space, x: Floats, count: int) -> "Plan":

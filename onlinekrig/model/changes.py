@@ -22,7 +22,7 @@ from onlinekrig.model.finishing import scored
 from onlinekrig.model.readings import Batch, Readings
 from onlinekrig.model.state import AUTO_EXACT_ROWS, State
 
-_SCORED_REPLICATES = 4096  # a larger batch with replicates is scored only if the user asks
+_SCORED_ROWS = 4096  # the scores of a larger batch may be put off until the user asks
 
 Scores: TypeAlias = Floats  # (3, n, responses): forecast, standard deviation and score
 
@@ -126,7 +126,7 @@ def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scor
     if state.engine is None:
         state = state.with_engine(fitted().fitted_parameters)
     held, pieces, after = batch[batch.id >= 0], [], state
-    step = _step(state) or _SCORED_REPLICATES // len(state.setup.responses)
+    step = _step(state) or _SCORED_ROWS // len(state.setup.responses)
     for first in range(0, len(held), step):
         after, piece = _absorb(after, held[first : first + step])
         assert piece is not None
@@ -137,7 +137,7 @@ def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scor
 def _step(state: State) -> int | None:
     """A long batch must not swell the exact engine beyond its window, so it goes in steps."""
     windowed = state.setup.window is not None and state.engine is not None and state.wants_exact(len(state.engine))
-    return min(256, _SCORED_REPLICATES // len(state.setup.responses)) if windowed else None
+    return min(256, _SCORED_ROWS // len(state.setup.responses)) if windowed else None
 
 
 def _spread_over(batch: Batch, pieces: list[Floats]) -> Scores:
@@ -209,9 +209,11 @@ def _absorb(state: State, batch: Batch) -> tuple[State, Floats | None]:
         expected = len(engine) + new - (state.setup.window is not None) * min(new, AUTO_EXACT_ROWS)
         if isinstance(engine, ExactEngine) and not state.wants_exact(expected):
             engine = state.engine_for(engine.prior, engine.live_rows(), expected, rows.sites.x)
+        # With every parameter given there is no refit policy to feed, and the local engine needs no forecast.
+        bulk = not state.estimated and state.setup.window is None and not isinstance(engine, ExactEngine)
         if state.setup.robust:
             readings, engine, scores = robust.absorb(state, engine, batch)
-        elif new < len(rows) > _SCORED_REPLICATES:
+        elif len(rows) > _SCORED_ROWS and (bulk or new < len(rows)):
             engine = pooling.add(engine, rows)
         else:
             engine, forecast = pooling.add_scored(engine, rows, new)

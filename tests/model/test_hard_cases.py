@@ -197,6 +197,16 @@ def test_600_000_points_are_local_and_the_exact_engine_refuses_early(rng):
     assert model.predict([[0.25, 0.5]]).mean[0] == pytest.approx(0.25, abs=0.01)
 
 
+def test_the_late_scores_of_a_bulk_load_are_those_of_a_stream(rng):
+    x = rng.random((5000, 2))
+    bulk, stream = (ok.Model(["a", "b"], covariance=FIXED, noise=0.1, neighbors=8) for _ in range(2))
+    seen = bulk.observe(x, x[:, 0])
+    bulk.observe(x[:50] + 0.01, x[:50, 1])
+    streamed = [stream.observe(part, part[:, 0]).score for part in np.split(x, 5)]
+    np.testing.assert_allclose(seen.score, np.concatenate(streamed), atol=1e-9)
+    assert len(bulk) == 5050
+
+
 def test_survey_lines_lower_the_drift_or_widen_the_search_and_say_so():
     x = np.array([(a, b) for b in (0.0, 10.0) for a in np.arange(0, 1, 0.1)])
     at, y = np.array([[0.45, 0], [0.45, 2]]), x[:, 0] + x[:, 1]
