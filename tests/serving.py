@@ -61,6 +61,8 @@ class Service:
 
         self.port = int(until(announced)[1])
         self.url = f"http://127.0.0.1:{self.port}"
+        if hasattr(self, "http"):
+            self.http.close()
         self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         return self
 
@@ -86,3 +88,4 @@ class Service:
 
     def __exit__(self, *_):
         self.stop()
+        self.http.close()

@@ -51,7 +51,9 @@ def demo(
         dataset = ok.predict_grid(model, grid, out / "map.zarr", update=True, progress=advance)
     error = dataset["mean"].values - terrain.height
     rmse = np.sqrt(np.mean(error**2))
-    coverage = np.mean(np.abs(error) <= 1.96 * dataset["std"].values)
+    covered, between = np.abs(error) <= 1.96 * dataset["std"].values, np.ones(error.shape, bool)
+    between[np.searchsorted(terrain.east, places[:, 0]), np.searchsorted(terrain.north, places[:, 1])] = False
+    coverage = covered.mean()
     figure = plots.map_figure(dataset, *plots.data_of(model._state))
     figure.suptitle(
         f"{readings:,} readings of {terrain.description}: RMSE {rmse:.1f} m, "
@@ -60,4 +62,4 @@ def demo(
     plots.save_figure(figure, out / "map.png")
     print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
     print(f"RMSE against the true terrain: {rmse:.1f} m (its own spread is {terrain.height.std():.0f} m)")
-    print(f"Coverage of the 95% intervals: {coverage:.1%}")
+    print(f"Coverage of the 95% intervals: {coverage:.1%} ({covered[between].mean():.1%} away from the surveyed nodes)")

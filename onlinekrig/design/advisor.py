@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.stats import qmc
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.design import criteria, search
@@ -139,6 +138,8 @@ class Advisor:
             few = random.permutation(len(pool))[:16]
             values[few] = np.minimum(self.space.distances(pool[few], taken), 1e9)
             return pool, values
+        from scipy.stats import qmc  # slow to import
+
         sequence = qmc.Sobol(len(self.space.names), rng=np.random.default_rng(plan.seed))
         points = sequence.random_base2((len(trials) + 8).bit_length())[len(trials) :]
         pool = np.vstack([self.space.from_cube(points[:8]), pool])

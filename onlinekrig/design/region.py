@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
-from scipy.stats import qmc
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.design.space import DesignSpace
@@ -119,6 +118,8 @@ class Region:
 
     def sample(self, count: int, random: np.random.Generator) -> Floats:
         """Up to `count` allowed points, evenly spread. `count` is a power of two."""
+        from scipy.stats import qmc  # slow to import
+
         points = self.space.from_cube(qmc.Sobol(len(self.space.names), rng=random).random(count))
         if not len(self.rows):
             return points

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.stats import qmc
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.anchors import swapped
@@ -137,6 +136,8 @@ def _checks(state: State, bound: Bound, clips: Floats) -> tuple[Sites, Floats]:
         x = space.encode(bound.at)[1]
     elif len(data):
         count = _CHECKS if data.shape[1] > 1 else _CHECKS_ON_A_LINE
+        from scipy.stats import qmc  # slow to import
+
         cube = np.clip(qmc.Sobol(data.shape[1], rng=0).random(count) * 1.02 - 0.01, 0, 1)  # some on the faces
         x = data.min(axis=0) + cube * np.ptp(data, axis=0)
         for name in space.levels:
