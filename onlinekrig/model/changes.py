@@ -92,13 +92,16 @@ def adapted(state: State, before: State) -> State:
     return replace(state, engine=replace(engine, prior=prior))
 
 
-def observe(state: State, batch: Batch) -> tuple[State, Scores | None]:
-    """Scores are None where they would need a fit, or cost far more than absorbing the batch."""
+def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scores | None]:
+    """Scores are None where they would need a fit, or cost far more than absorbing the batch.
+
+    `eager` is for a caller that will read them anyway, so that a bulk load is not absorbed twice.
+    """
     kept = batch.id >= 0
     held = batch if np.count_nonzero(kept) == len(kept) else batch[kept]
     after, first_id, watch, step, pieces = state, state.next_id, state.watch, _step(state) or len(held) or 1, []
     for first in range(0, len(held), step):
-        after, piece = _absorb(after, held[first : first + step] if step < len(held) else held)
+        after, piece = _absorb(after, held[first : first + step] if step < len(held) else held, eager)
         pieces.append(piece)
     found = [piece for piece in pieces if piece is not None]
     scores = _spread_over(batch, found) if len(found) == len(pieces) else None
@@ -200,7 +203,7 @@ def _need(state: State, batch: Batch, forecast: Floats | None) -> str:
     return ""
 
 
-def _absorb(state: State, batch: Batch) -> tuple[State, Floats | None]:
+def _absorb(state: State, batch: Batch, eager: bool = False) -> tuple[State, Floats | None]:
     engine, scores, readings = state.engine, None, None
     if engine is not None:
         rows = state.engine_rows(batch)[0]
@@ -213,7 +216,7 @@ def _absorb(state: State, batch: Batch) -> tuple[State, Floats | None]:
         bulk = not state.estimated and state.setup.window is None and not isinstance(engine, ExactEngine)
         if state.setup.robust:
             readings, engine, scores = robust.absorb(state, engine, batch)
-        elif len(rows) > _SCORED_ROWS and (bulk or new < len(rows)):
+        elif len(rows) > _SCORED_ROWS and ((bulk and not eager) or new < len(rows)):
             engine = pooling.add(engine, rows)
         else:
             engine, forecast = pooling.add_scored(engine, rows, new)

@@ -150,7 +150,7 @@ class ServedModel:
     def _observe(self, draft: Draft, rows: Sequence[Record]) -> tuple[bytes, Ints]:
         before = draft.state
         checked = changes.check(before, *records.observation_columns(rows, before, self.spec))
-        after, scores = changes.observe(*checked)
+        after, scores = changes.observe(*checked, eager=True)
         batch = checked.batch
         if scores is None and checked.state.engine is not None:
             scores = changes.score_later(checked.state, batch, lambda: checked.state)

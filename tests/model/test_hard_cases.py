@@ -6,6 +6,7 @@ import pytest
 import dense
 import onlinekrig as ok
 from onlinekrig import Status
+from onlinekrig.model import changes
 
 FIXED = ok.Matern(2.5, 1, 0.3)
 
@@ -200,10 +201,12 @@ def test_600_000_points_are_local_and_the_exact_engine_refuses_early(rng):
 def test_the_late_scores_of_a_bulk_load_are_those_of_a_stream(rng):
     x = rng.random((5000, 2))
     bulk, stream = (ok.Model(["a", "b"], covariance=FIXED, noise=0.1, neighbors=8) for _ in range(2))
+    eager = changes.observe(*changes.check(bulk._state, x, x[:, 0]), eager=True)[1]
     seen = bulk.observe(x, x[:, 0])
     bulk.observe(x[:50] + 0.01, x[:50, 1])
     streamed = [stream.observe(part, part[:, 0]).score for part in np.split(x, 5)]
     np.testing.assert_allclose(seen.score, np.concatenate(streamed), atol=1e-9)
+    np.testing.assert_allclose(eager[2].ravel(), seen.score, atol=1e-9)
     assert len(bulk) == 5050
 
 
