@@ -18,6 +18,7 @@ from onlinekrig.engines.blas import single_thread
 from onlinekrig.engines.forest import lattice_order
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.field.sites import Sites
+from onlinekrig.model import state_of
 
 _MEMORY_PROBE = """
 import resource, sys, tempfile, time
@@ -47,7 +48,7 @@ def _gemm_rate() -> float:
 def stages() -> None:
     """Processor time for one node of the grid workload."""
     model = grid_model(*scattered(100_000))
-    engine, order = model._state.engine, lattice_order((64, 64), (1.0, 1.0))
+    engine, order = state_of(model).engine, lattice_order((64, 64), (1.0, 1.0))
     assert isinstance(engine, LocalEngine)
     patches = [
         (np.indices((64, 64)).reshape(2, -1).T[order] + 64 * np.array(divmod(at, 15))) / 999 for at in range(225)

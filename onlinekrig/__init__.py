@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from onlinekrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
@@ -28,19 +28,17 @@ if TYPE_CHECKING:
     )
     from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
-    from onlinekrig.io.export import export_map as export_map
-    from onlinekrig.io.grid import Grid as Grid
-    from onlinekrig.io.model_file import load as load
-    from onlinekrig.io.spec import from_spec as from_spec
-    from onlinekrig.model.constraints import Bound as Bound, SupportVectors as SupportVectors
-    from onlinekrig.model.curves import Curve as Curve
-    from onlinekrig.model.forecasting import Forecaster as Forecaster
-    from onlinekrig.model.model import Model as Model
-    from onlinekrig.model.reconciliation import reconcile as reconcile
-    from onlinekrig.model.report import Report as Report
-    from onlinekrig.model.results import Innovations as Innovations, Prediction as Prediction
-    from onlinekrig.model.snapshot import Snapshot as Snapshot
+    from onlinekrig.inference.report import Report as Report
+    from onlinekrig.inference.results import Innovations as Innovations, Prediction as Prediction
+    from onlinekrig.maps.export import export_map as export_map
+    from onlinekrig.maps.grid import Grid as Grid
+    from onlinekrig.model import Model as Model, from_spec as from_spec, load as load
+    from onlinekrig.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
+    from onlinekrig.stream.constraints import Bound as Bound, SupportVectors as SupportVectors
+    from onlinekrig.tools.curves import Curve as Curve
+    from onlinekrig.tools.forecasting import Forecaster as Forecaster
+    from onlinekrig.tools.reconciliation import reconcile as reconcile
     from onlinekrig_workers.evaluations import run_study as run_study
     from onlinekrig_workers.grids import predict_grid as predict_grid, simulate_grid as simulate_grid
 
@@ -65,22 +63,20 @@ _HOMES = {
     "onlinekrig.field.functionals": ["Block", "Derivative", "Value"],
     "onlinekrig.engines.neighborhood": ["Neighborhood"],
     "onlinekrig.fitting.policy": ["RefitPolicy"],
-    "onlinekrig.model.model": ["Model"],
-    "onlinekrig.model.results": ["Innovations", "Prediction"],
-    "onlinekrig.model.report": ["Report"],
-    "onlinekrig.model.snapshot": ["Snapshot"],
-    "onlinekrig.model.constraints": ["Bound", "SupportVectors"],
-    "onlinekrig.model.forecasting": ["Forecaster"],
-    "onlinekrig.model.curves": ["Curve"],
-    "onlinekrig.model.reconciliation": ["reconcile"],
+    "onlinekrig.model": ["Model", "from_spec", "load"],
+    "onlinekrig.inference.results": ["Innovations", "Prediction"],
+    "onlinekrig.inference.report": ["Report"],
+    "onlinekrig.snapshot": ["Snapshot"],
+    "onlinekrig.stream.constraints": ["Bound", "SupportVectors"],
+    "onlinekrig.tools.forecasting": ["Forecaster"],
+    "onlinekrig.tools.curves": ["Curve"],
+    "onlinekrig.tools.reconciliation": ["reconcile"],
     "onlinekrig.design.space": ["Range"],
     "onlinekrig.design.plan": ["Contour"],
     "onlinekrig.design.trials": ["Trial"],
     "onlinekrig.design.study": ["Study"],
-    "onlinekrig.io.spec": ["from_spec"],
-    "onlinekrig.io.model_file": ["load"],
-    "onlinekrig.io.grid": ["Grid"],
-    "onlinekrig.io.export": ["export_map"],
+    "onlinekrig.maps.grid": ["Grid"],
+    "onlinekrig.maps.export": ["export_map"],
     "onlinekrig_workers.grids": ["predict_grid", "simulate_grid"],
     "onlinekrig_workers.evaluations": ["run_study"],
 }

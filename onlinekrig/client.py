@@ -16,7 +16,7 @@ import orjson
 import tenacity
 
 from onlinekrig.errors import InputError
-from onlinekrig.model.results import Innovations, Prediction
+from onlinekrig.inference.results import Innovations, Prediction
 
 _PASSING = (429, 502, 503, 504, 507)
 _BACK_OFF = tenacity.wait_random_exponential(0.1, 5)

@@ -7,8 +7,8 @@ import numpy as np
 
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.field.covariances import Covariance
-from onlinekrig.io import model_file
-from onlinekrig.model.model import Model
+from onlinekrig.model import Model, model_holding, state_of
+from onlinekrig.storage import model_file
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -73,12 +73,12 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if "model_" in state:  # it holds a lock, so it travels in the form of a model file
-            held = self.model_._state
+            held = state_of(self.model_)
             state["model_"] = model_file.to_bytes(held), model_file.drift_functions(held)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "model_" in state:
             data, functions = state["model_"]
-            state = state | {"model_": Model._holding(model_file.read(io.BytesIO(data), "the regressor", functions))}
+            state = state | {"model_": model_holding(model_file.read(io.BytesIO(data), "the regressor", functions))}
         super().__setstate__(state)

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from onlinekrig import __version__
 from onlinekrig.cli import check, demo, export, feed, fit, forecast, mapping, predict, serve, simulate, study
 from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
+from onlinekrig.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -21,7 +21,7 @@ def check(
     from onlinekrig.cli.sources import open_source
 
     if plot:
-        from onlinekrig.io import plots
+        from onlinekrig.plots import map_plots as plots
 
         plots.check_picture_path(plot)
     model = open_source(source, options)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO
 
 from onlinekrig.errors import InputError
-from onlinekrig.io.files import replacing
+from onlinekrig.files import replacing
 
 
 def printable(message: str) -> str:

@@ -28,8 +28,9 @@ def demo(
 
     import onlinekrig as ok
     from onlinekrig.cli.terrain import Terrain
-    from onlinekrig.io import plots
-    from onlinekrig.io.map_store import Location, MapStore
+    from onlinekrig.maps.map_store import Location, MapStore
+    from onlinekrig.model import state_of
+    from onlinekrig.plots import map_plots as plots
 
     MapStore.existing(Location.of(out / "map.zarr"), overwrite=False, update=True)
     terrain = Terrain.load()
@@ -54,7 +55,7 @@ def demo(
     covered, between = np.abs(error) <= 1.96 * dataset["std"].values, np.ones(error.shape, bool)
     between[np.searchsorted(terrain.east, places[:, 0]), np.searchsorted(terrain.north, places[:, 1])] = False
     coverage = covered.mean()
-    figure = plots.map_figure(dataset, *plots.data_of(model._state))
+    figure = plots.map_figure(dataset, *plots.data_of(state_of(model)))
     figure.suptitle(
         f"{readings:,} readings of {terrain.description}: RMSE {rmse:.1f} m, "
         f"{coverage:.1%} of the terrain within the 95% intervals"

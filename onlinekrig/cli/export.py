@@ -16,7 +16,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a map as NetCDF or GeoTIFF."""
-    from onlinekrig.io.export import export_map
+    from onlinekrig.maps.export import export_map
 
     with console.progress("Exporting"):
         export_map(store, file, variables=variable or None)

@@ -24,12 +24,12 @@ from onlinekrig.cli.console import say
 from onlinekrig.client import Client, Refused
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
-from onlinekrig.io.files import replacing
-from onlinekrig.io.following import Chunk, Position, Row, read_on
-from onlinekrig.io.tables import formats, objects, sensors, wanted
-from onlinekrig.io.tables.style import NUMBER, Ambiguous, Bounds, Style
-from onlinekrig.io.tables.table import Origin, Table
-from onlinekrig.io.tables.values import Values, records_of
+from onlinekrig.files import replacing
+from onlinekrig.tables import formats, objects, sensors, wanted
+from onlinekrig.tables.following import Chunk, Position, Row, read_on
+from onlinekrig.tables.style import NUMBER, Ambiguous, Bounds, Style
+from onlinekrig.tables.table import Origin, Table
+from onlinekrig.tables.values import Values, records_of
 
 Result = TypeVar("Result")
 FORMAT = 1

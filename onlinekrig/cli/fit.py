@@ -27,7 +27,7 @@ def fit(
     if as_json:
         import numpy as np
 
-        from onlinekrig.io.spec import covariance_to
+        from onlinekrig.storage.spec import covariance_to
 
         about = {"file": str(out), "factors": model.factors, "responses": model.responses, "observations": len(model)}
         estimates = {"covariance": covariance_to(model.covariance), "noise": np.asarray(model.noise).tolist()}

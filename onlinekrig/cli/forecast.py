@@ -31,11 +31,11 @@ def forecast(
     console.check_output(out, table, future or "", str(spec or ""))
     import numpy as np
 
+    from onlinekrig import tables
     from onlinekrig.cli.sources import fitted
-    from onlinekrig.io import tables
-    from onlinekrig.io.forecast_spec import forecaster_from
-    from onlinekrig.io.spec import read_document
     from onlinekrig.status import Status
+    from onlinekrig.storage.spec import read_document
+    from onlinekrig.tools.forecast_spec import forecaster_from
 
     if spec is None and response is None:
         raise InputError("a forecast needs --response, or a --spec file")

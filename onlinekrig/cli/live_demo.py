@@ -13,12 +13,12 @@ import numpy as np
 from scipy.stats import qmc
 
 from onlinekrig.cli.console import say
-from onlinekrig.io.spec import validate
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import Message
 from onlinekrig.service.server import run
+from onlinekrig.storage.spec import validate
 from onlinekrig_workers.service_cluster import ServiceCluster
 
 _SENSORS, _EXTENT_KM, _WAVES = 70, (30.0, 20.0), 40

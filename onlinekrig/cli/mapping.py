@@ -41,20 +41,21 @@ def map_grid(
     if (realizations and (layer or include_noise or plot)) or (seed is not None and not realizations):
         raise InputError("--realizations goes with --seed, and not with --layer, --include-noise or --plot")
     from onlinekrig.cli.sources import fitted, open_source
-    from onlinekrig.io.default_grid import default_grid
-    from onlinekrig.io.grid import Nodes
-    from onlinekrig.io.map_store import Location, MapStore
+    from onlinekrig.maps.default_grid import default_grid
+    from onlinekrig.maps.grid import Nodes
+    from onlinekrig.maps.map_store import Location, MapStore
+    from onlinekrig.model import state_of
     from onlinekrig_workers.cluster import connect
     from onlinekrig_workers.grids import predict_grid, simulate_grid
 
     MapStore.existing(Location.of(out), overwrite, update)  # a refusal should not wait for the fit
     if plot:
-        from onlinekrig.io import plots
+        from onlinekrig.plots import map_plots as plots
 
         plots.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(model._state, axes, crs=crs)
-    Nodes.of(nodes, model._state.space)
+    nodes = default_grid(state_of(model), axes, crs=crs)
+    Nodes.of(nodes, state_of(model).space)
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)
         with console.progress("Mapping") as advance:
@@ -65,7 +66,7 @@ def map_grid(
                 dataset = predict_grid(model, nodes, out, client, layers=layer, include_noise=include_noise, **how)
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
-        plots.save_figure(plots.map_figure(dataset, *plots.data_of(model._state)), plot)
+        plots.save_figure(plots.map_figure(dataset, *plots.data_of(state_of(model))), plot)
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:

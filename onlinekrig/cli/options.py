@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from onlinekrig.io.tables.style import Style
+    from onlinekrig.tables.style import Style
 
 Source = Annotated[
     str, Argument(help="A table of observations, - for standard input, or a saved model.", show_default=False)
@@ -41,7 +41,7 @@ class TableOptions:
     sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
 
     def style(self) -> "Style":
-        from onlinekrig.io.tables.style import Style
+        from onlinekrig.tables.style import Style
 
         return Style(self.encoding, self.separator, self.decimal, self.dates, self.missing or (), self.sheet)
 

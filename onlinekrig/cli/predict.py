@@ -28,13 +28,13 @@ def predict(
     console.check_output(out, source, at, options.positions or "")
     import numpy as np
 
+    from onlinekrig import tables
     from onlinekrig.cli.sources import fitted, open_source, read_points
-    from onlinekrig.io import tables
-    from onlinekrig.model.results import named_arrays
+    from onlinekrig.inference.results import named_arrays
     from onlinekrig.status import Status
 
     if plot:
-        from onlinekrig.io import plots
+        from onlinekrig.plots import map_plots as plots
 
         plots.check_picture_path(plot)
     model = open_source(source, options)

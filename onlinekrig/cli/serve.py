@@ -25,9 +25,9 @@ def serve(
     scheduler: Scheduler = None,
 ) -> None:
     """Run the service: durable ingestion, refits in the background, live maps and a page."""
-    from onlinekrig.io.spec import read_document, validate
     from onlinekrig.service.config import Settings
     from onlinekrig.service.server import run
+    from onlinekrig.storage.spec import read_document, validate
     from onlinekrig_workers.service_cluster import ServiceCluster
 
     logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", level=logging.WARNING)
@@ -49,7 +49,7 @@ def backup(
     to: Annotated[Path, Argument(help="A new folder, which can then be served as it is.")], data: Data = _DATA
 ) -> None:
     """Copy the service's log, even while it runs."""
-    from onlinekrig.io.log import back_up
+    from onlinekrig.storage.log import back_up
 
     back_up(data, to)
     say(f"copied the log of {data} to {to}")

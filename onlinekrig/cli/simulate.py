@@ -19,8 +19,8 @@ def simulate(
 ) -> None:
     """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
     console.check_output(out, source, at, options.positions or "")
+    from onlinekrig import tables
     from onlinekrig.cli.sources import fitted, open_source, read_points
-    from onlinekrig.io import tables
 
     model = open_source(source, options)
     points = read_points(at, model, options)

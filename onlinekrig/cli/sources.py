@@ -7,9 +7,9 @@ from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
 from onlinekrig.errors import InputError
-from onlinekrig.io import model_file, spec
-from onlinekrig.io.tables import reading, wanted
-from onlinekrig.model.model import Model
+from onlinekrig.model import Model, from_spec, load, state_of
+from onlinekrig.storage import model_file, spec
+from onlinekrig.tables import reading, wanted
 
 
 def new_model(options: ModelOptions) -> Model:
@@ -31,7 +31,7 @@ def new_model(options: ModelOptions) -> Model:
         if key in document:
             raise InputError(f"{key} is given both in {options.spec} and as an option; keep one")
     try:
-        return spec.from_spec(document | given)
+        return from_spec(document | given)
     except InputError as error:
         raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
 
@@ -41,10 +41,10 @@ def open_source(source: str, options: ModelOptions) -> Model:
     if model_file.is_model_file(source):
         if any(value is not None for name, value in asdict(options).items() if name not in asdict(TableOptions())):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
-        return model_file.load(source)
+        return load(source)
     model = new_model(options)
     columns, origin = reading.read_observations(
-        source, model._state.space, model.responses, options.style(), options.positions
+        source, state_of(model).space, model.responses, options.style(), options.positions
     )
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")
@@ -55,7 +55,7 @@ def open_source(source: str, options: ModelOptions) -> Model:
 
 def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array]:
     """The factors at each row of a table, checked against the model."""
-    space = model._state.space
+    space = state_of(model).space
     points, origin = reading.read_points(at, wanted.of_model(space), replace(options.style(), sheet=None))
     with origin.located():
         space.encode(points)

@@ -15,7 +15,7 @@ from onlinekrig.errors import InputError
 
 if TYPE_CHECKING:
     from onlinekrig.design.study import Study
-    from onlinekrig.io.tables.table import Origin
+    from onlinekrig.tables.table import Origin
 
 app = Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Design experiments: ask what to run, tell what came of it."
@@ -29,7 +29,7 @@ Out = Annotated[Path | None, Option(help="Write to this file, not to standard ou
 def new(folder: Folder, options: StudyOptions) -> None:
     """Start a study in a folder. Repeating it is safe."""
     from onlinekrig.design.study import Study
-    from onlinekrig.io.study_log import open_study
+    from onlinekrig.design.study_log import open_study
 
     spec = spec_of(options)
     study = Study._on(*open_study(folder, spec.plan(), any_seed=spec.seed is None))
@@ -41,7 +41,7 @@ def ask(
     folder: Folder, count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1, out: Out = None
 ) -> None:
     """Write the next trials as CSV, with empty columns for their results."""
-    from onlinekrig.io.study_tables import write_sheet
+    from onlinekrig.design.study_tables import write_sheet
 
     study = _open(folder)
     _check_sheet_output(study, out)
@@ -74,7 +74,7 @@ def tell(
     study = _open(folder)
     before, origin = study.trials, None
     if table is not None:
-        from onlinekrig.io.tables.reading import warn_of
+        from onlinekrig.tables.reading import warn_of
 
         rows, origin = _read_sheet(study, table, options)
         warn_of(origin)
@@ -109,12 +109,12 @@ def show(
     """Report the best point, its uncertainty, and whether more runs will pay."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
-    from onlinekrig.io.study_tables import summary_of, write_sheet
+    from onlinekrig.design.study_tables import summary_of, write_sheet
 
     study = _open(folder)
     _check_sheet_output(study, out)
     if plot:
-        from onlinekrig.io import plots, study_plots
+        from onlinekrig.plots import map_plots as plots, study_plots
 
         plots.check_picture_path(plot)
         with console.progress("Drawing"):
@@ -142,8 +142,8 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Run a program for each trial. Its last line of output is the result: a number or a JSON object."""
+    from onlinekrig.design.study_tables import summary_of
     from onlinekrig.field.columns import is_number
-    from onlinekrig.io.study_tables import summary_of
     from onlinekrig_workers import cluster, evaluations
 
     study, ran = _open(folder), []
@@ -174,8 +174,8 @@ def _open(folder: Path) -> "Study":
 
 
 def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
-    from onlinekrig.io import study_tables
-    from onlinekrig.io.tables import reading, values, wanted
+    from onlinekrig.design import study_tables
+    from onlinekrig.tables import reading, values, wanted
 
     columns, style = wanted.of_study(study._plan), options.style()
     table = reading.open_table(source, columns, style)
@@ -190,7 +190,7 @@ def _check_sheet_output(study: "Study", out: Path | None) -> None:
     if out is None or not out.is_file():
         return
     from onlinekrig.field.columns import label
-    from onlinekrig.io.tables import reading, wanted
+    from onlinekrig.tables import reading, wanted
 
     columns = wanted.of_study(study._plan)
     try:  # as cells, since a result that `tell` would refuse must not be lost either

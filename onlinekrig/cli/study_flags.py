@@ -12,7 +12,7 @@ from onlinekrig.cli.options import TableOptions, listed
 from onlinekrig.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from onlinekrig.io.study_log import StudySpec
+    from onlinekrig.design.study_log import StudySpec
 
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 
@@ -46,8 +46,8 @@ class StudyOptions(TableOptions):
 
 
 def spec_of(options: StudyOptions) -> "StudySpec":
-    from onlinekrig.io.spec import read_document, validate
-    from onlinekrig.io.study_log import StudySpec
+    from onlinekrig.design.study_log import StudySpec
+    from onlinekrig.storage.spec import read_document, validate
 
     document: Any = {} if options.spec is None else read_document(options.spec)
     flags: dict[str, Any] = {
@@ -143,10 +143,10 @@ def _goal(text: str) -> Any:
 
 def _with_candidates(source: str, spec: "StudySpec", options: TableOptions) -> "StudySpec":
     """Without a space, every column is a factor, but for the responses and a sheet's own columns."""
-    from onlinekrig.io.spec import validate
-    from onlinekrig.io.tables import numbers, reading
-    from onlinekrig.io.tables.style import NUMBER, TEXT, Column, folded
-    from onlinekrig.io.tables.values import Values
+    from onlinekrig.storage.spec import validate
+    from onlinekrig.tables import numbers, reading
+    from onlinekrig.tables.style import NUMBER, TEXT, Column, folded
+    from onlinekrig.tables.values import Values
 
     others = set(map(folded, ("", "id", "status", "reason", spec.response, *spec.limits)))
     table = reading.open_table(source, dict.fromkeys(spec.space or (), Column()), options.style())

@@ -20,8 +20,8 @@ from onlinekrig.design.trials import MAX_TRIALS, Best, Event, Journal, NoJournal
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_array, as_records, is_named, label
-from onlinekrig.model.model import Model
-from onlinekrig.model.results import Prediction
+from onlinekrig.inference.results import Prediction
+from onlinekrig.model import Model
 
 MAX_ASKED = 1000
 
@@ -51,14 +51,14 @@ class Study:
         if path is None:
             self._begin(plan, NoJournal())
         else:
-            from onlinekrig.io.study_log import open_study
+            from onlinekrig.design.study_log import open_study
 
             self._begin(*open_study(path, plan, any_seed=seed is None))
 
     @classmethod
     def open(cls, path: str | Path) -> "Study":
         """The study that is stored in a folder."""
-        from onlinekrig.io.study_log import open_study
+        from onlinekrig.design.study_log import open_study
 
         return cls._on(*open_study(path))
 

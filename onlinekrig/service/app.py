@@ -6,13 +6,13 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.utils import get_openapi
 
-from onlinekrig import __version__
 from onlinekrig.errors import InputError
-from onlinekrig.io.log import StorageError
 from onlinekrig.service.guards import Guard, refusal_response
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes import common, influx, models, observations, page, studies, watching
+from onlinekrig.storage.log import StorageError
+from onlinekrig.version import __version__
 
 
 def create_app(hub: Hub, loopback: bool) -> FastAPI:

@@ -11,14 +11,14 @@ import orjson
 from starlette.requests import ClientDisconnect, Request
 
 from onlinekrig.errors import InputError
-from onlinekrig.io.tables import formats, objects, sensors
-from onlinekrig.io.tables.reading import as_records
-from onlinekrig.io.tables.style import CHOICES, NUMBER, Bounds, Column, Style, TooLarge, Wanted, matched
-from onlinekrig.io.tables.table import Origin, Table
-from onlinekrig.io.tables.values import HUGE, SENTINELS, Values, records_of
-from onlinekrig.io.text import decode, encoding_of
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
+from onlinekrig.tables import formats, objects, sensors
+from onlinekrig.tables.reading import as_records
+from onlinekrig.tables.style import CHOICES, NUMBER, Bounds, Column, Style, TooLarge, Wanted, matched
+from onlinekrig.tables.table import Origin, Table
+from onlinekrig.tables.text import decode, encoding_of
+from onlinekrig.tables.values import HUGE, SENTINELS, Values, records_of
 
 _GZIP, _GZIP_MEMBERS = b"\x1f\x8b", 1000
 _MARK = b"\xef\xbb\xbf"

@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic import Field
 
+from onlinekrig.design.study_log import StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
-from onlinekrig.io.spec import ModelSpec, Section
-from onlinekrig.io.study_log import StudySpec
+from onlinekrig.storage.spec import ModelSpec, Section
 
 Cell = float | str
 

@@ -8,9 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.io.log import Commit, Log, StorageError, Stream
-from onlinekrig.io.spec import validate
-from onlinekrig.model.state import State
 from onlinekrig.service import maps
 from onlinekrig.service.config import ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
@@ -18,6 +15,9 @@ from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.served import ServedModel, rejection
 from onlinekrig.service.studies import Studies
 from onlinekrig.service.writer import Writer
+from onlinekrig.storage.log import Commit, Log, StorageError, Stream
+from onlinekrig.storage.spec import validate
+from onlinekrig.stream.state import State
 from onlinekrig_workers.refit_scheduler import OUTCOMES, RefitScheduler
 from onlinekrig_workers.service_cluster import ServiceCluster
 
@@ -37,7 +37,7 @@ class Hub:
             self.studies = Studies(self.log, self.limits, settings.studies)
             for stream in self.log.streams("model"):
                 spec = validate(ServedSpec, stream.spec)
-                self._serve(stream, spec, spec.build()._state)
+                self._serve(stream, spec, spec.new_state())
             for name, spec in settings.models.items():
                 try:
                     self.put(name, spec)
@@ -93,7 +93,7 @@ class Hub:
                 raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
             if len(self.models) >= self.limits.models:
                 raise Refusal(429, f"the service holds its limit of {self.limits.models} models", 60)
-            state = spec.build()._state
+            state = spec.new_state()
             self._check(spec, state)
             self.maps.remove(name)  # what a crash may have left of an earlier model of this name
             self._serve(self.log.create("model", name, _stored(spec)), spec, state)

@@ -13,15 +13,15 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from onlinekrig.errors import InputError
-from onlinekrig.io.grid import Grid, Nodes
-from onlinekrig.io.layers import parse_layers
-from onlinekrig.io.map_store import Location, StoreExistsError
-from onlinekrig.io.tiles import Content
-from onlinekrig.model.state import State
+from onlinekrig.maps.grid import Grid, Nodes
+from onlinekrig.maps.layers import parse_layers
+from onlinekrig.maps.map_store import Location, StoreExistsError
+from onlinekrig.maps.tiles import Content
 from onlinekrig.service.config import GridSpec, Range
 from onlinekrig.service.events import to_json
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
+from onlinekrig.stream.state import State
 from onlinekrig_workers.grids import write_map
 from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster
 

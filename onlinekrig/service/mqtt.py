@@ -19,8 +19,6 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from onlinekrig.errors import InputError
-from onlinekrig.io.log import StorageError
-from onlinekrig.io.tables.style import TEXT
 from onlinekrig.service.bodies import parse_records
 from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
@@ -29,6 +27,8 @@ from onlinekrig.service.mqtt_topics import Topics
 from onlinekrig.service.records import wanted_columns
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import MAX_KEPT_PAYLOAD, Message, ServedModel
+from onlinekrig.storage.log import StorageError
+from onlinekrig.tables.style import TEXT
 
 Result = TypeVar("Result")
 _SOURCE = "mqtt"

@@ -10,7 +10,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from onlinekrig.io.log import Commit, Log, Receipt
+from onlinekrig.storage.log import Commit, Log, Receipt
 
 _RECENT = 30_000  # deliveries: more than are ever in flight, fewer than it takes packet ids to come round
 

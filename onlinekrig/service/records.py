@@ -12,11 +12,11 @@ from onlinekrig.engines.rows import EXACT, GIVEN
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import is_number, label
 from onlinekrig.field.times import ISO_DATE
-from onlinekrig.io.tables import wanted
-from onlinekrig.io.tables.style import Column
-from onlinekrig.model.readings import Batch
-from onlinekrig.model.state import State
 from onlinekrig.service.config import ServedSpec
+from onlinekrig.stream.readings import Batch
+from onlinekrig.stream.state import State
+from onlinekrig.tables import wanted
+from onlinekrig.tables.style import Column
 
 Record = Mapping[str, Any]
 NOISE = "noise"  # an optional column: the variance of that reading's error

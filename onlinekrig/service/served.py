@@ -12,10 +12,6 @@ import orjson
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
-from onlinekrig.io import entries
-from onlinekrig.io.log import Receipt
-from onlinekrig.model import changes, intake, refits
-from onlinekrig.model.state import State
 from onlinekrig.service import records
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import Events, to_json
@@ -23,6 +19,10 @@ from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.records import Record
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.writer import Draft, Writer
+from onlinekrig.storage import entries
+from onlinekrig.storage.log import Receipt
+from onlinekrig.stream import changes, intake, refits
+from onlinekrig.stream.state import State
 
 _KEPT_ANOMALIES = 200
 MAX_KEPT_PAYLOAD = 1 << 16

@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.study import Study
+from onlinekrig.design.study_log import LogJournal, StudySpec, differences
+from onlinekrig.design.study_tables import summary_of
 from onlinekrig.design.trials import Trial
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.io.log import Log, StorageError, Stream
-from onlinekrig.io.study_log import LogJournal, StudySpec, differences
-from onlinekrig.io.study_tables import summary_of
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal, check_name
+from onlinekrig.storage.log import Log, StorageError, Stream
 
 Result = TypeVar("Result")
 

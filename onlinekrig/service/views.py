@@ -9,11 +9,11 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError
-from onlinekrig.io.default_grid import default_grid
-from onlinekrig.io.grid import Nodes
-from onlinekrig.model.finishing import finish, for_responses
-from onlinekrig.model.readings import Batch, Readings
-from onlinekrig.model.state import State
+from onlinekrig.inference.finishing import finish, for_responses
+from onlinekrig.maps.default_grid import default_grid
+from onlinekrig.maps.grid import Nodes
+from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.state import State
 
 _MAP_NODES, _FEWEST_NODES, _CURVE_NODES = 4900, 256, 500
 _EXACT_WORK = 4e9  # nodes times rows², which keeps a slice of a large exact model quick

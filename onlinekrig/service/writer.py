@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from onlinekrig.errors import InputError
-from onlinekrig.io import entries, model_file
-from onlinekrig.io.log import Commit, Entry, Log, Receipt, StorageError
-from onlinekrig.model.state import State
 from onlinekrig.service.config import Limits
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal
+from onlinekrig.storage import entries, model_file
+from onlinekrig.storage.log import Commit, Entry, Log, Receipt, StorageError
+from onlinekrig.stream.state import State
 
 Result = TypeVar("Result")
 _GROUP_SECONDS = 0.05  # a group takes no further change after this long, which bounds the wait

@@ -11,8 +11,8 @@ from matplotlib import cbook, image
 import dense
 import onlinekrig as ok
 from commands import refusal, run_command, run_on_terminal
-from onlinekrig.io import plots
-from onlinekrig.io.default_grid import default_grid
+from onlinekrig.maps.default_grid import default_grid
+from onlinekrig.plots import map_plots as plots
 
 SPEC = """
 factors = ["x", "y"]

@@ -16,9 +16,10 @@ from matplotlib import image
 
 import onlinekrig as ok
 from commands import COMMAND, run_command
+from onlinekrig import tables
 from onlinekrig.cli import main
+from onlinekrig.design import study_tables
 from onlinekrig.field.columns import as_records
-from onlinekrig.io import study_tables, tables
 from serving import until
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from distributed import Scheduler, Worker
 
-from onlinekrig.model import refits
+from onlinekrig.stream import refits
 
 folder, honest_fit = Path(sys.argv[1]), refits.fit
 

@@ -13,10 +13,10 @@ import pytest
 
 import onlinekrig as ok
 from commands import refusal, run_command
-from onlinekrig.io.log import FORMAT, Commit, Entry, Log
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.served import Message
+from onlinekrig.storage.log import FORMAT, Commit, Entry, Log
 from onlinekrig_workers.service_cluster import ServiceCluster
 from serving import FIXED, Service, as_rows, until
 

@@ -18,9 +18,9 @@ import pytest
 from paho.mqtt import publish
 
 import onlinekrig as ok
-from onlinekrig.io.log import Log
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
 from onlinekrig.service.mqtt_topics import Topics
+from onlinekrig.storage.log import Log
 from serving import FIXED, Service, until
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")

@@ -10,10 +10,10 @@ import pytest
 
 import onlinekrig as ok
 from onlinekrig.fitting.policy import STALE
-from onlinekrig.io import entries
-from onlinekrig.model import refits
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
+from onlinekrig.storage import entries
+from onlinekrig.stream import refits
 from onlinekrig_workers.service_cluster import ServiceCluster
 from serving import FIXED, Service, as_rows, until
 

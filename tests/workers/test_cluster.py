@@ -22,7 +22,7 @@ import zarr
 import onlinekrig as ok
 from clusters import Cluster
 from commands import run_command
-from onlinekrig.io.map_store import MapStore
+from onlinekrig.maps.map_store import MapStore
 from onlinekrig_workers import excerpts, submission
 from onlinekrig_workers.cluster import connect
 from serving import Service, as_rows, until

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import onlinekrig as ok
-from onlinekrig.io import model_file, tiles
-from onlinekrig.io.grid import Nodes
-from onlinekrig.io.layers import parse_layers
+from onlinekrig.maps import tiles
+from onlinekrig.maps.grid import Nodes
+from onlinekrig.maps.layers import parse_layers
+from onlinekrig.storage import model_file
 from onlinekrig_workers.excerpts import Excerpter
 
 MATERN = ok.Matern(nu=1.5, variance=1.0, scale=0.05)

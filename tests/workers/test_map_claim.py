@@ -8,10 +8,10 @@ import pytest
 import zarr
 
 import onlinekrig as ok
-from onlinekrig.io import tiles
-from onlinekrig.io.map_claim import Claim
-from onlinekrig.io.map_store import Location
-from onlinekrig.model.state import cores
+from onlinekrig.maps import tiles
+from onlinekrig.maps.map_claim import Claim
+from onlinekrig.maps.map_store import Location
+from onlinekrig.stream.state import cores
 from onlinekrig_workers import tile_task
 from serving import until
 

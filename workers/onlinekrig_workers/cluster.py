@@ -13,7 +13,7 @@ from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.comm import inproc
 
 from onlinekrig.errors import InputError
-from onlinekrig.model.state import cores
+from onlinekrig.stream.state import cores
 
 LOST = "the connection to the dask scheduler was lost"
 _lock = threading.Lock()

@@ -18,10 +18,10 @@ from distributed import KilledWorker
 from filelock import FileLock, Timeout
 
 from onlinekrig.design.study import Study
+from onlinekrig.design.study_log import LogJournal
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
-from onlinekrig.io.study_log import LogJournal
 from onlinekrig_workers.cluster import check_client, embedded_client, threads_of
 from onlinekrig_workers.run_task import Job, Outcome, run_job
 

@@ -10,11 +10,11 @@ from onlinekrig.engines.local import LocalEngine, Reach
 from onlinekrig.engines.neighborhood import UNLIMITED
 from onlinekrig.engines.prior import Frame
 from onlinekrig.engines.rows import Rows
-from onlinekrig.io import model_file
-from onlinekrig.io.grid import Nodes
-from onlinekrig.io.tiles import Content
-from onlinekrig.model.readings import Readings
-from onlinekrig.model.state import State
+from onlinekrig.maps.grid import Nodes
+from onlinekrig.maps.tiles import Content
+from onlinekrig.storage import model_file
+from onlinekrig.stream.readings import Readings
+from onlinekrig.stream.state import State
 
 WHOLE_MODEL_ROWS = 300_000  # up to this many, every worker loads them all
 _MOST_ROWS = 1 << 20  # in one task

@@ -14,22 +14,24 @@ from typing import Any
 import numpy as np
 from dask.base import tokenize
 
-from onlinekrig import __version__
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.errors import InputError
-from onlinekrig.io import model_file, tiles
-from onlinekrig.io.grid import Grid, Nodes, Tiling
-from onlinekrig.io.layers import parse_layers
-from onlinekrig.io.map_claim import Claim, claimed
-from onlinekrig.io.map_store import Ledger, Location, MapStore, check_names
-from onlinekrig.io.spec import spec_of
-from onlinekrig.model import simulation
-from onlinekrig.model.finishing import for_responses
-from onlinekrig.model.snapshot import Reader
-from onlinekrig.model.state import State
+from onlinekrig.inference import simulation
+from onlinekrig.inference.finishing import for_responses
+from onlinekrig.maps import tiles
+from onlinekrig.maps.grid import Grid, Nodes, Tiling
+from onlinekrig.maps.layers import parse_layers
+from onlinekrig.maps.map_claim import Claim, claimed
+from onlinekrig.maps.map_store import Ledger, Location, MapStore, check_names
+from onlinekrig.model import fitted_state_of
+from onlinekrig.snapshot import Reader
+from onlinekrig.storage import model_file
+from onlinekrig.storage.spec import spec_of
+from onlinekrig.stream.state import State
+from onlinekrig.version import __version__
 from onlinekrig_workers import tile_task
 from onlinekrig_workers.cluster import check_client, embedded_client, shares_memory, threads_of
 from onlinekrig_workers.excerpts import Excerpt, Excerpter
@@ -62,7 +64,7 @@ def predict_grid(
     which resumes an interrupted run and recomputes only what can have changed. `progress` is
     called with the patches done and due. Memory follows the tile, not the grid.
     """
-    state, location = model._fitted(), Location.of(store, storage_options)
+    state, location = fitted_state_of(model), Location.of(store, storage_options)
     content = tiles.Content(parse_layers(layers, state.space, state.setup.responses), include_noise)
     nodes = Nodes.of(grid, state.space)
     write_map(
@@ -100,7 +102,7 @@ def simulate_grid(
 
     One seed gives the same fields whatever the tiles and the workers. The rest is as in `predict_grid`.
     """
-    state, location = model._fitted(), Location.of(store, storage_options)
+    state, location = fitted_state_of(model), Location.of(store, storage_options)
     seed, nodes = simulation.check(state, n, seed), Nodes.of(grid, state.space)
     if n > MAX_REALIZATIONS:
         raise InputError(f"a store can hold at most {MAX_REALIZATIONS} realizations; use further seeds and stores")

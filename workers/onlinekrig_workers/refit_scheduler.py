@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
-from onlinekrig.io import entries, model_file
-from onlinekrig.model import refits
-from onlinekrig.model.state import State
+from onlinekrig.storage import entries, model_file
+from onlinekrig.stream import refits
+from onlinekrig.stream.state import State
 from onlinekrig_workers.cluster import threads_of
 from onlinekrig_workers.refit_task import fit_candidate
 from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster

@@ -8,11 +8,11 @@ import numpy as np
 
 from onlinekrig.arrays import Floats
 from onlinekrig.fitting.estimate import Parameters
-from onlinekrig.io import entries, model_file
-from onlinekrig.model import changes, refits
-from onlinekrig.model.diagnostics import crps
-from onlinekrig.model.readings import Readings
-from onlinekrig.model.state import State
+from onlinekrig.inference.diagnostics import crps
+from onlinekrig.storage import entries, model_file
+from onlinekrig.stream import changes, refits
+from onlinekrig.stream.readings import Readings
+from onlinekrig.stream.state import State
 
 _JUDGED, _CONTEXT = 1000, 20_000  # the latest observations, and how many before them they may rest on
 

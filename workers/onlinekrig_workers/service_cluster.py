@@ -10,7 +10,7 @@ import dask
 from distributed import Client, LocalCluster, Security, WorkerPlugin
 
 from onlinekrig.errors import InputError
-from onlinekrig.model.state import cores
+from onlinekrig.stream.state import cores
 from onlinekrig_workers.cluster import connect
 
 OUTAGE_DELAY = 15.0  # the most seconds between tries while the cluster is away

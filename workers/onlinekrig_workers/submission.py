@@ -17,8 +17,8 @@ from typing import Any
 import cloudpickle
 from distributed import KilledWorker
 
-from onlinekrig import __version__
 from onlinekrig.errors import InputError
+from onlinekrig.version import __version__
 from onlinekrig_workers.cluster import LOST, shares_memory, threads_of
 
 _LARGE = 1 << 15  # bytes from which what tasks share is sent once

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from onlinekrig.arrays import Floats
-from onlinekrig.io import map_store, model_file, tiles
-from onlinekrig.io.map_claim import Claim
-from onlinekrig.model.simulation import Simulator
-from onlinekrig.model.state import State
+from onlinekrig.inference.simulation import Simulator
+from onlinekrig.maps import map_store, tiles
+from onlinekrig.maps.map_claim import Claim
+from onlinekrig.storage import model_file
+from onlinekrig.stream.state import State
 from onlinekrig_workers.excerpts import Excerpt
 
 Tile = tuple[tiles.Piece, Excerpt | None]

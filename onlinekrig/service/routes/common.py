@@ -7,14 +7,14 @@ from typing import Annotated, Any
 from fastapi import Depends, Path, Request, Response
 from pydantic import BaseModel
 
-from onlinekrig.io.spec import Section
-from onlinekrig.model import refits
-from onlinekrig.model.state import State
 from onlinekrig.service.bodies import STYLE_PARAMETERS
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
+from onlinekrig.storage.spec import Section
+from onlinekrig.stream import refits
+from onlinekrig.stream.state import State
 
 _FIT_WAIT_SECONDS = 60
 SCHEMAS: set[type[Section]] = set()  # of bodies that routes parse themselves, for the OpenAPI document

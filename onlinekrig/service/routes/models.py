@@ -8,9 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import label
-from onlinekrig.io import model_file
-from onlinekrig.io.spec import covariance_to, validate
-from onlinekrig.model.report import Report
+from onlinekrig.inference.report import Report
 from onlinekrig.service import records
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import GridSpec, ServedSpec
@@ -18,6 +16,8 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, TheModel, answer, body_of, fitted_state
 from onlinekrig.service.served import ServedModel
+from onlinekrig.storage import model_file
+from onlinekrig.storage.spec import covariance_to, validate
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 Limit = Annotated[int, Query(ge=1, le=1000)]

@@ -14,14 +14,8 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
+from onlinekrig import tables
 from onlinekrig.errors import InputError
-from onlinekrig.io import entries, tables
-from onlinekrig.io.spec import Section, validate
-from onlinekrig.io.tables.style import TEXT, Column
-from onlinekrig.io.tables.table import Origin
-from onlinekrig.model.readings import Batch
-from onlinekrig.model.snapshot import Snapshot
-from onlinekrig.model.state import State
 from onlinekrig.service import records
 from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
 from onlinekrig.service.events import to_json
@@ -29,6 +23,13 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import RECORDS_BODY, TheHub, TheModel, answer, body_of, fitted_state, noted
 from onlinekrig.service.served import ServedModel
+from onlinekrig.snapshot import Snapshot
+from onlinekrig.storage import entries
+from onlinekrig.storage.spec import Section, validate
+from onlinekrig.stream.readings import Batch
+from onlinekrig.stream.state import State
+from onlinekrig.tables.style import TEXT, Column
+from onlinekrig.tables.table import Origin
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
 Key = Annotated[

@@ -7,17 +7,17 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 
+from onlinekrig.design import study_tables
+from onlinekrig.design.study_log import StudySpec
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
-from onlinekrig.io import study_tables
-from onlinekrig.io.spec import validate
-from onlinekrig.io.study_log import StudySpec
-from onlinekrig.io.tables import wanted
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, answer, body_of
 from onlinekrig.service.routes.observations import Key
 from onlinekrig.service.studies import ServedStudy
+from onlinekrig.storage.spec import validate
+from onlinekrig.tables import wanted
 
 router = APIRouter(prefix="/v1/studies", tags=["studies"])
 Format = Literal["json", "csv"]

@@ -9,9 +9,9 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from onlinekrig import __version__
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import TheHub, TheModel, answer
+from onlinekrig.version import __version__
 
 router = APIRouter(tags=["watching"])
 _KEEP_ALIVE_SECONDS = 15

@@ -1,0 +1,1 @@
+"""What is read from a state: predictions, bounds, simulation and the report."""

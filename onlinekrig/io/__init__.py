@@ -1,1 +1,0 @@
-"""Tables, specs, model files, zarr grids and plots."""

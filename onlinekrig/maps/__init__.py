@@ -1,0 +1,1 @@
+"""Grids, their layers and tiles, the zarr store, and export to GIS formats."""

@@ -1,0 +1,1 @@
+"""What is stored: specs, model files and the log."""

@@ -1,0 +1,1 @@
+"""`State`, and the changes to it: intake, pooling, windows and refits."""

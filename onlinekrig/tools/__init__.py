@@ -1,0 +1,1 @@
+"""Small tools on top of a model: curves, reconciliation and forecasting."""
