@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -48,6 +48,9 @@ def check_size(rows: int) -> None:
 @dataclass(frozen=True)
 class ExactEngine:
     """Conditions on all n rows. Adding or removing one costs O(n²); it holds 4 n² bytes."""
+
+    name: ClassVar[str] = "exact"
+    uses_all_rows: ClassVar[bool] = True
 
     prior: Prior
     frame: Frame
@@ -96,6 +99,9 @@ class ExactEngine:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def stored_plan(self) -> dict[str, Any] | None:
+        return None
 
     def live_rows(self) -> Rows:
         return self.rows

@@ -1,10 +1,10 @@
 """The local engine: each target is conditioned on its neighbours alone."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import repeat
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Reach:
 class LocalEngine:
     """A target costs O(k³ + log² n); adding or removing a row O(log² n), amortized."""
 
+    name: ClassVar[str] = "local"
+    uses_all_rows: ClassVar[bool] = False
     jitter: ClassVar[float] = 0.0  # chosen for each target, and flagged in its status
 
     prior: Prior
@@ -79,6 +81,9 @@ class LocalEngine:
         return Rows(
             sites, b["y"][slots], b["weight"][slots], b["count"][slots], b["channel"][slots], b["digest"][slots]
         )
+
+    def stored_plan(self) -> dict[str, Any] | None:
+        return asdict(self.plan)
 
     def live_rows(self) -> Rows:
         return self.take(self.store.live_slots())

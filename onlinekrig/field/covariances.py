@@ -134,6 +134,8 @@ class Term(Covariance):
     """One elementary term. `on` limits it to some factors."""
 
     family: ClassVar[str]
+    is_intrinsic: ClassVar[bool] = False
+    is_white: ClassVar[bool] = False
     _: KW_ONLY
     on: Sequence[str] | None = None
 
@@ -211,6 +213,7 @@ class Power(Term):
     """The intrinsic ±r^θ (±r^θ log r for even θ). It needs a drift of degree ⌊θ/2⌋."""
 
     family = "power"
+    is_intrinsic = True
     exponent: Parameter = None
     variance: Parameter = None
     scale: Any = None
@@ -232,6 +235,7 @@ class Nugget(Term):
     """Variation of the field at zero distance. Unlike noise, it is not filtered out."""
 
     family = "nugget"
+    is_white = True
     variance: Parameter = None
 
 
