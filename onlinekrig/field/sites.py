@@ -1,4 +1,4 @@
-"""Linear functionals of the field, as arrays."""
+"""Linear functionals of the field (values, derivatives, block averages), packed into arrays."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,17 +7,29 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 
-# A part of a functional is a row: weight, response, then d offsets, d orders and d half-widths.
-WEIGHT, RESPONSE = 0, 1
+# One part of a functional is a row of numbers: its weight, its response, then for d factors d
+# offsets, d orders and d half-widths. Model files store this layout.
+WEIGHT = 0
+RESPONSE = 1
+_FIRST_OFFSET = 2
+
+# The response of a part that names none, and so reads the response of its own row.
 OWN_RESPONSE = -1
+
+
+def part_width(factors: int) -> int:
+    """How many numbers describe one part of a functional of `factors` factors."""
+    return _FIRST_OFFSET + 3 * factors
 
 
 @dataclass(frozen=True, slots=True)
 class Sites:
-    """n functionals, each the weighted sum of its parts.
+    """n functionals of d factors, each the weighted sum of up to p parts.
 
-    `x` (n, d) is where each lies and `response` (n,) what it reads. `parts` is (n, p, 2 + 3d),
-    padded with zeros. A functional without parts is the plain value at `x`.
+    `x` (n, d) is where each lies and `response` (n,) is what it reads. `parts` is
+    (n, p, part_width(d)), padded with zeros. A functional without parts is the plain value at `x`.
+
+    `weights`, `offsets`, `orders` and `half_widths` are views: writing to them writes to `parts`.
     """
 
     x: Floats
@@ -26,9 +38,10 @@ class Sites:
 
     @classmethod
     def points(cls, x: Floats, response: Any = 0) -> "Sites":
+        """Plain values at `x` (n, d), of one response or of one response for each point."""
         responses = np.empty(len(x), np.int32)
         responses[:] = response
-        return cls(x, responses, np.empty((len(x), 0, 2 + 3 * x.shape[1])))
+        return cls(x, responses, np.empty((len(x), 0, part_width(x.shape[1]))))
 
     def __len__(self) -> int:
         return len(self.x)
@@ -45,27 +58,54 @@ class Sites:
 
     @property
     def plain(self) -> Bools:
-        """(n,) which are point values."""
-        return np.asarray(~self.parts[:, :, WEIGHT].any(axis=1))
+        """(n,) which functionals are point values."""
+        return np.asarray(~self.weights.any(axis=1))
 
     @property
     def all_plain(self) -> bool:
-        return self.parts.shape[1] == 0 or not self.parts[:, :, WEIGHT].any()
+        """Whether every functional is a point value."""
+        return self.parts.shape[1] == 0 or not self.weights.any()
+
+    @property
+    def weights(self) -> Floats:
+        """(n, p) the weight of each part; zero for padding."""
+        return self.parts[:, :, WEIGHT]
+
+    @property
+    def named_responses(self) -> Ints:
+        """(n, p) the response that each part names, or OWN_RESPONSE. A copy, as integers."""
+        return self.parts[:, :, RESPONSE].astype(int)
+
+    @property
+    def offsets(self) -> Floats:
+        """(n, p, d) how far each part lies from `x`."""
+        return self._per_factor(0)
 
     @property
     def orders(self) -> Floats:
         """(n, p, d) how often each part is differentiated along each factor."""
-        d = self.x.shape[1]
-        return self.parts[:, :, 2 + d : 2 + 2 * d]
+        return self._per_factor(1)
+
+    @property
+    def half_widths(self) -> Floats:
+        """(n, p, d) half the size of the box that each part averages over; zero for a point."""
+        return self._per_factor(2)
+
+    def _per_factor(self, group: int) -> Floats:
+        """The columns of `parts` that hold the `group`-th run of one number for each factor."""
+        factors = self.x.shape[1]
+        start = _FIRST_OFFSET + group * factors
+        return self.parts[:, :, start : start + factors]
 
     def of_constants(self, constants: Floats) -> Floats:
-        """(n,) what each functional makes of a field that is `constants[r]` in response r."""
+        """(n,) the value of each functional on a field that is `constants[r]` in response r."""
         own = constants[self.response]
         if self.all_plain:
             return own
-        named = self.parts[:, :, RESPONSE].astype(int)
-        read = np.where(named == OWN_RESPONSE, own[:, None], constants[named])
-        total = (self.parts[:, :, WEIGHT] * read * ~self.orders.any(axis=2)).sum(axis=1)
+        named = self.named_responses
+        levels = np.where(named == OWN_RESPONSE, own[:, None], constants[named])
+        is_derivative = self.orders.any(axis=2)
+        total = np.where(is_derivative, 0.0, self.weights * levels).sum(axis=1)
         return np.where(self.plain, own, total)
 
 
