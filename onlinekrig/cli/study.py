@@ -175,9 +175,9 @@ def _open(folder: Path) -> "Study":
 
 def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
     from onlinekrig.design import study_tables
-    from onlinekrig.tables import reading, values, wanted
+    from onlinekrig.tables import reading, values
 
-    columns, style = wanted.of_study(study._plan), options.style()
+    columns, style = study_tables.of_study(study._plan), options.style()
     table = reading.open_table(source, columns, style)
     if not {study._plan.response, "status"} & set(table.select(columns)):
         raise table.lacks(study._plan.response)
@@ -189,10 +189,11 @@ def _check_sheet_output(study: "Study", out: Path | None) -> None:
     console.check_output(out)
     if out is None or not out.is_file():
         return
+    from onlinekrig.design import study_tables
     from onlinekrig.field.columns import label
-    from onlinekrig.tables import reading, wanted
+    from onlinekrig.tables import reading
 
-    columns = wanted.of_study(study._plan)
+    columns = study_tables.of_study(study._plan)
     try:  # as cells, since a result that `tell` would refuse must not be lost either
         cells = reading.open_table(str(out), columns, TableOptions().style()).select(columns)
     except InputError:

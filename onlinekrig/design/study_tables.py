@@ -11,8 +11,18 @@ from onlinekrig import tables
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.study import Study
 from onlinekrig.design.trials import Trial
+from onlinekrig.field.columns import label
+from onlinekrig.tables.style import NUMBER, TEXT, Column
 
 Row = dict[str, Any]
+
+
+def of_study(plan: StudyPlan) -> dict[str, Column]:
+    wanted = {"id": NUMBER, "status": TEXT, "reason": TEXT} | dict.fromkeys(plan.space.names, NUMBER)
+    for name, levels in plan.space.factors.items():
+        if isinstance(levels, list) and not all(type(level) in (int, float) for level in levels):
+            wanted[name] = Column("text", frozenset(map(label, levels)))
+    return wanted | dict.fromkeys(plan.responses, Column("number", ("failed",)))
 
 
 def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:

@@ -17,7 +17,6 @@ from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, answer,
 from onlinekrig.service.routes.observations import Key
 from onlinekrig.service.studies import ServedStudy
 from onlinekrig.storage.spec import validate
-from onlinekrig.tables import wanted
 
 router = APIRouter(prefix="/v1/studies", tags=["studies"])
 Format = Literal["json", "csv"]
@@ -90,7 +89,7 @@ async def tell(served: TheStudy, request: Request, hub: TheHub, replace: bool = 
     body = await read_body(request, hub.limits)
 
     def record() -> Response:
-        rows, origin = parse_records(body, hub.limits, wanted.of_study(served.plan), style_of(request))
+        rows, origin = parse_records(body, hub.limits, study_tables.of_study(served.plan), style_of(request))
         if len(rows) > MAX_TRIALS:
             raise Refusal(413, f"a study can hold at most {MAX_TRIALS:,} trials", 1)
         for at, row in enumerate(rows):
