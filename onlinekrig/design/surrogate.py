@@ -73,7 +73,7 @@ class Surrogate:
         """The warped response's. O(n²) a point, and O(n d) more for the slopes."""
         engine, (element,) = self.engine, self.engine.prior.kernel.elements
         sill, ones, x = engine.prior.kernel.sills[0], engine.solved[:, 0], engine.rows.sites.x
-        cross = engine.prior.cross(Sites.points(points), engine.rows.sites, engine.frame.origin, engine._columns)
+        cross = engine.prior_covariance(Sites.points(points))
         white = cross @ self._whitener.T
         rest = (1 - white @ ones) / (ones @ ones)
         mean = cross @ engine.dual + engine.trend.coefficients[0]

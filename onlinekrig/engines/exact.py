@@ -200,6 +200,10 @@ class ExactEngine:
         covariance = self.prior.cross(sites, sites, self.frame.origin) - p.anchored @ swapped(p.anchored).T
         return p.mean, covariance - p.white @ p.white.T + p.drift @ p.drift.T, p.status
 
+    def prior_covariance(self, sites: Sites) -> Floats:
+        """(m, n) the covariance of some functionals with the rows, before conditioning."""
+        return self.prior.cross(sites, self.rows.sites, self.frame.origin, self._columns)
+
     @cached_property
     def dual(self) -> Floats:
         """α, with the mean Σ αᵢ k(xᵢ, x) + βᵀ f(x) and Fᵀα = 0."""
