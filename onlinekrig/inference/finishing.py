@@ -54,6 +54,11 @@ def reading_noise(state: State, sites: Sites) -> Floats:
     return np.append(noise, [0.0, 0.0])[np.where(channel < len(noise), channel, sites.response)]
 
 
+def mean_needs_variance(state: State) -> bool:
+    """Whether the finished mean depends on the engine's variance, as it does under a transform."""
+    return state.fitted_parameters.transform is not None
+
+
 def finish(
     state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], noise: Floats | None = None
 ) -> Prediction:

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from onlinekrig.version import __version__
 FORMAT = 1
 _HEADER = "model.json"
 _MAX_HEADER_BYTES = 1 << 28
+
+Pickled: TypeAlias = tuple[bytes, list[Callable[..., Any]]]
+"""The bytes of a model file, and beside them the drift's functions, which a file cannot hold."""
 
 
 def drift_functions(state: State) -> list[Callable[..., Any]]:
@@ -71,6 +74,17 @@ def to_bytes(state: State) -> bytes:
     buffer = io.BytesIO()
     write(state, buffer)
     return buffer.getvalue()
+
+
+def to_pickled(state: State) -> Pickled:
+    """The state as values that pickle can carry. `from_pickled` is the way back."""
+    return to_bytes(state), drift_functions(state)
+
+
+def from_pickled(pickled: Pickled, name: str = "the pickled model") -> State:
+    """The state that `to_pickled` was given. `name` is what an error message calls it."""
+    data, functions = pickled
+    return read(io.BytesIO(data), name, functions)
 
 
 def write(state: State, file: IO[bytes]) -> None:

@@ -168,6 +168,20 @@ class State:
             )
         return rows, owner
 
+    def outlier_ids(self) -> Ints:
+        """The ids of the held observations with a reading that is set aside as wild, rising. O(n)."""
+        from onlinekrig.stream.observations import robust
+
+        batch = self.readings.all()
+        return np.unique(batch.id[batch.readings()[1][robust.outliers(batch)]])
+
+    def rows_for_fitting(self) -> Rows:
+        """The held readings that parameters are estimated from, on the engine's scale. O(n)."""
+        from onlinekrig.stream.observations import robust
+
+        batch = self.readings.all()
+        return self.engine_rows(robust.without_outliers(batch) if self.setup.robust else batch, doubted=False)[0]
+
     def _noise(self, parameters: Parameters) -> Noise:
         # A channel newer than the fit has no variance yet; the refit that it calls for will come.
         return Noise(np.resize(parameters.noise, len(self.channels.noise(self.setup))), self.channels.batches)

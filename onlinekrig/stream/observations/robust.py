@@ -13,10 +13,10 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import Rows
 from onlinekrig.field.metric import Metric
 from onlinekrig.inference.finishing import scored
-from onlinekrig.inference.results import WILD
 from onlinekrig.stream import pooling
 from onlinekrig.stream.pooling import Engine
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.scoring import WILD
 from onlinekrig.stream.state import State
 
 HUBER, BISQUARE = 1.345, 4.685  # each is 95% efficient on Gaussian errors
