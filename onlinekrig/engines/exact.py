@@ -13,6 +13,7 @@ from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor
 from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT
+from onlinekrig.engines.leave_out import leave_out
 from onlinekrig.engines.prior import Estimates, Frame, Prior
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.trend import Trend
@@ -102,6 +103,16 @@ class ExactEngine:
 
     def stored_plan(self) -> dict[str, Any] | None:
         return None
+
+    @property
+    def neighbor_count(self) -> int | None:
+        return None
+
+    def with_prior(self, prior: Prior) -> "ExactEngine":
+        return replace(self, prior=prior)
+
+    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
+        return leave_out(self, readings, owner)
 
     def live_rows(self) -> Rows:
         return self.rows

@@ -1,20 +1,19 @@
 """Predicting each observation from all the others, without refactoring."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import assembly
-from onlinekrig.engines.exact import ExactEngine
-from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import CORRELATED, Rows
 from onlinekrig.status import Status
 
 
-def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) -> Estimates:
+def leave_out(engine: Any, readings: Rows, owner: Ints) -> Estimates:
     """The field at each reading, given all but the readings of its `owner` (numbered from 0).
 
     O(n³) in all for the exact engine; a prediction for each reading in the local one.
@@ -22,7 +21,7 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     slots = engine.find(readings)
     together = np.full((owner.max(initial=-1) + 1, engine.prior.kernel.responses), -1)
     together[owner, readings.sites.response] = np.arange(len(readings))
-    if isinstance(engine, ExactEngine):
+    if engine.uses_all_rows:
         out = _exact(engine, readings, slots, together, owner)
         if not engine.prior.drift.essential.all():
             # No more of these than drift terms: each alone determines one, which drops without it.
@@ -42,13 +41,13 @@ def leave_out(engine: ExactEngine | LocalEngine, readings: Rows, owner: Ints) ->
     return out
 
 
-def _really_leave_out(engine: ExactEngine, readings: Rows, slots: Ints, own: Ints, out: Estimates) -> None:
+def _really_leave_out(engine: Any, readings: Rows, slots: Ints, own: Ints, out: Estimates) -> None:
     rest = (engine.take(slots[own]) + -readings[own]).pooled()[0]
     without = engine.remove(slots[own]).append(rest[rest.count > 0])[0]
     out.mean[own], out.variance[own], out.status[own] = without.predict(readings.sites[own])
 
 
-def _exact(engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, owner: Ints) -> Estimates:
+def _exact(engine: Any, readings: Rows, slots: Ints, together: Ints, owner: Ints) -> Estimates:
     precision, unprojected = engine.precision()
     noise, pools = engine.prior.noise, engine.take(slots)
     pool_noise, own_noise = noise.of(pools), noise.of(readings)
@@ -83,9 +82,7 @@ def _exact(engine: ExactEngine, readings: Rows, slots: Ints, together: Ints, own
     return Estimates(mean, variance, status.astype(np.uint8))
 
 
-def _local(
-    engine: LocalEngine, plan: Plan, readings: Rows, slots: Ints, together: Ints, wanted: Ints, out: Estimates
-) -> None:
+def _local(engine: Any, plan: Plan, readings: Rows, slots: Ints, together: Ints, wanted: Ints, out: Estimates) -> None:
     """Fills `out` for the `wanted` readings."""
     pools, prior = engine.take(slots), engine.prior
     shared = pools.count > 1

@@ -14,6 +14,7 @@ from onlinekrig.engines.compiled import hashing, search
 from onlinekrig.engines.compiled.local import NOISE, Y, predict_points
 from onlinekrig.engines.compiled.search import Query, Trees
 from onlinekrig.engines.forest import Forest, Tree, compact_order
+from onlinekrig.engines.leave_out import leave_out
 from onlinekrig.engines.neighborhood import UNLIMITED, Neighborhood, Plan
 from onlinekrig.engines.prior import Estimates, Frame, Prior
 from onlinekrig.engines.rows import CORRELATED, Rows, new_table
@@ -84,6 +85,16 @@ class LocalEngine:
 
     def stored_plan(self) -> dict[str, Any] | None:
         return asdict(self.plan)
+
+    @property
+    def neighbor_count(self) -> int | None:
+        return self.plan.near.count
+
+    def with_prior(self, prior: Prior) -> "LocalEngine":
+        return replace(self, prior=prior)
+
+    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
+        return leave_out(self, readings, owner)
 
     def live_rows(self) -> Rows:
         return self.take(self.store.live_slots())
