@@ -10,14 +10,17 @@ from scipy.linalg import blas
 from scipy.special import gammaln, kv
 
 from onlinekrig.arrays import Floats
+from onlinekrig.field.profile_table import (
+    HIGHEST_OCTAVE,
+    LOWEST_OCTAVE,
+    PIECES,
+    TABLE_ROWS as TABLE_ROWS,
+    interpolating_table,
+    table_nodes as _table_nodes,
+)
 
-# Compiled code reads every profile from a table of degree-7 pieces, 16 for each octave of s,
-# found by the leading bits of s. The error is about 1e-15, and all families cost the same.
-LOWEST_OCTAVE, HIGHEST_OCTAVE, PIECES = -100, 100, 16
-TABLE_ROWS = (HIGHEST_OCTAVE - LOWEST_OCTAVE) * PIECES + 2
 _RATES = 8  # to an octave, in the mixture that gives Matérn
-_NODES = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
-_NODES_TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, 7)).T
+MAX_SPECTRAL_EXPONENT = 7.0  # beyond it, the longest waves' round-off drowns the shortest
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Profile:
     def drift_degree(self) -> int:
         """The polynomial degree that the drift must hold; -1 for a stationary profile."""
         return int(self.shape // 2) if self.family == "power" else -1
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether spectral simulation can draw waves for it."""
+        return self.family != "power" or self.shape <= MAX_SPECTRAL_EXPONENT
 
     @property
     def closed_form(self) -> tuple[float, float, float]:
@@ -122,13 +130,6 @@ def _unit_bessel(nu: float, z: Floats) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _table_nodes() -> Floats:
-    octaves = 2.0 ** np.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE)
-    within = 1 + (np.arange(PIECES)[:, None] + (_NODES + 1) / 2) / PIECES
-    return np.asarray((octaves[:, None, None] * within).reshape(-1, 8))
-
-
-@lru_cache(maxsize=1)
 def _gaussians() -> Floats:
     """(rates, nodes of one octave) exp(-rate · s), for the rates between which it falls from 1 to 0."""
     return np.exp(
@@ -158,13 +159,7 @@ def table(profile: Profile) -> Floats:
     """(TABLE_ROWS, 8) coefficients in t ∈ [-1, 1). The first row is s = 0, the last s = ∞."""
     mixed = profile.family == "matern" and profile.shape <= 64
     values = _matern_at_nodes(profile.shape) if mixed else profile(_table_nodes())
-    middle = values[:, 4:5]
-    rows = np.zeros((TABLE_ROWS, 8))
-    rows[1:-1] = (values - middle) @ _NODES_TO_POWERS
-    rows[1:-1, :1] += middle
-    rows[0, 0] = profile.family != "power"
-    rows[np.abs(rows) < 1e-100] = 0  # products of such numbers are subnormal, and slow
-    return rows
+    return interpolating_table(values, 0.0 if profile.family == "power" else 1.0)
 
 
 def shape_table(profile: Profile) -> Floats:

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def _cache_folder() -> str | None:
     """A writable folder named after the kernels' source, as numba misses edits to callees."""
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parents[1] / "field" / "profiles.py"]
+    sources = [*sorted(here.glob("*.py")), here.parents[1] / "field" / "profile_table.py"]
     name = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     for root in (os.environ.get("NUMBA_CACHE_DIR"), user_cache_path("onlinekrig")):
         if root:

@@ -17,7 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.field.profiles import LOWEST_OCTAVE, PIECES, TABLE_ROWS
+from onlinekrig.field.profile_table import LOWEST_OCTAVE, PIECES, TABLE_ROWS
 
 Pointer: TypeAlias = Any
 Vector: TypeAlias = Any
