@@ -1,18 +1,28 @@
-"""Where a grid lies on the Earth, in the attributes of the CF conventions."""
+"""Where a grid lies on the Earth, in the attributes of the CF (Climate and Forecast) conventions."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from onlinekrig.errors import InputError
 from onlinekrig.extras import require
 from onlinekrig.field.space import Space
 
+
+class CrsObject(Protocol):
+    """A coordinate reference system of pyproj, rasterio or a like library."""
+
+    def to_wkt(self) -> str: ...
+
+
+CrsLike: TypeAlias = str | int | tuple[str, str] | Mapping[str, Any] | CrsObject
+"""Whatever pyproj takes: a code such as "EPSG:28992" or 28992, WKT, PROJ parameters, or a CRS object."""
+
 _EAST = re.compile(r"(?i)(utm_?)?(x|east|easting|lon|long|longitude)(_.*|coord)?")
 _NORTH = re.compile(r"(?i)(utm_?)?(y|north|northing|lat|latitude)(_.*|coord)?")
-_DEGREES = (
+_GEOGRAPHIC_AXES = (
     {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
 )
@@ -25,22 +35,26 @@ _WGS84 = {
     "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
+_QUOTED_CHARACTERS = 80  # of a CRS in a message; WKT runs to thousands
 
 
 @dataclass(frozen=True)
 class Georeference:
+    """The attributes that place a stored map."""
+
     name: str  # such as EPSG:28992
     mapping: dict[str, Any]  # the attributes of the grid mapping variable
     axes: dict[str, dict[str, str]]  # those of the two horizontal coordinates, by factor
 
 
-def parse_crs(given: Any) -> Any:
-    """A pyproj CRS from a code, WKT, a PROJ string or a CRS object."""
+def parse_crs(given: CrsLike) -> Any:
+    """The pyproj CRS for what a user gave. It must be projected, or geographic and in degrees."""
     pyproj = require("pyproj", "crs", "a CRS")
     try:
         crs = pyproj.CRS.from_user_input(given)
     except (pyproj.exceptions.CRSError, TypeError, ValueError):
-        raise InputError(f"{str(given)[:80]!r} is not a known CRS; give one such as 'EPSG:28992', or WKT") from None
+        quoted = str(given)[:_QUOTED_CHARACTERS]
+        raise InputError(f"{quoted!r} is not a known CRS; give one such as 'EPSG:28992', or WKT") from None
     if not crs.is_projected and not crs.is_geographic:
         raise InputError(f"the CRS {crs.name} is neither projected nor geographic, so it cannot place a map")
     if crs.is_geographic and not math.isclose(crs.axis_info[0].unit_conversion_factor, math.radians(1)):
@@ -50,22 +64,44 @@ def parse_crs(given: Any) -> Any:
 
 def named_east_and_north(names: Sequence[str]) -> tuple[str, str] | None:
     """The horizontal pair, if names such as x and y or lon and lat leave no doubt."""
-    east, north = ([name for name in names if pattern.fullmatch(str(name))] for pattern in (_EAST, _NORTH))
-    return (east[0], north[0]) if len(east) == len(north) == 1 else None
+    east = [name for name in names if _EAST.fullmatch(str(name))]
+    north = [name for name in names if _NORTH.fullmatch(str(name))]
+    if len(east) == 1 and len(north) == 1:
+        return east[0], north[0]
+    return None
 
 
 def georeference(crs: Any, space: Space, dims: Sequence[str]) -> Georeference | None:
-    """`crs` is from `parse_crs`, or None, which for longitude and latitude means EPSG:4326."""
+    """How a grid with the dimensions `dims` is placed, or None if it is not.
+
+    `crs` is from `parse_crs`, or None, which for longitude and latitude means EPSG:4326.
+    """
     if crs is None:
-        return space.lonlat and Georeference("EPSG:4326", _WGS84, dict(zip(space.lonlat, _DEGREES, strict=True)))
+        if not space.lonlat:
+            return None
+        axes = dict(zip(space.lonlat, _GEOGRAPHIC_AXES, strict=True))
+        return Georeference(name="EPSG:4326", mapping=_WGS84, axes=axes)
     if space.lonlat and not crs.is_geographic:
         raise InputError(f"the model is in longitude and latitude, but the CRS {crs.name} is projected")
+    attributes = _GEOGRAPHIC_AXES if crs.is_geographic else _projected_axes(crs)
+    axes = dict(zip(_horizontal_factors(space, dims), attributes, strict=True))
+    return Georeference(name=crs.to_string(), mapping=crs.to_cf(), axes=axes)
+
+
+def _horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
+    """East and north: as the model declares them, or by their names, or the grid's two numeric dimensions."""
     numeric = [name for name in space.names if name not in (*space.levels, *space.datetimes, space.time)]
     pair = space.lonlat or named_east_and_north(numeric) or [dim for dim in dims if dim in numeric]
     if len(pair) != 2:
         raise InputError("a CRS needs to know which factors run east and north; name them x and y")
+    return pair
+
+
+def _projected_axes(crs: Any) -> tuple[dict[str, str], dict[str, str]]:
+    """The attributes of the east and the north coordinate in a projected CRS."""
     metres = crs.axis_info[0].unit_conversion_factor
     units = "m" if metres == 1 else f"{metres:.15g} m"
-    projected = [{"standard_name": f"projection_{a}_coordinate", "units": units, "axis": a.upper()} for a in "xy"]
-    axes = dict(zip(pair, _DEGREES if crs.is_geographic else projected, strict=True))
-    return Georeference(crs.to_string(), crs.to_cf(), axes)
+    return (
+        {"standard_name": "projection_x_coordinate", "units": units, "axis": "X"},
+        {"standard_name": "projection_y_coordinate", "units": units, "axis": "Y"},
+    )

@@ -5,50 +5,87 @@ from typing import Any
 
 import numpy as np
 
+from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.space import Space
+from onlinekrig.maps.crs import CrsLike
 from onlinekrig.maps.grid import Grid
 from onlinekrig.stream.state import State
 
+_DIMENSIONS = 2  # of a map that can be looked at
+# Spans further apart than this are probably in different units, so square cells would mean nothing.
+_LARGEST_ASPECT = 10
 
-def default_grid(state: State, given: Mapping[str, Any] | None = None, nodes: int = 250_000, crs: Any = None) -> Grid:
-    """Span the data along two factors, with square cells if their spans are alike.
 
-    The other factors are held: time at its latest, a category at its commonest, others at the
-    median.
+def default_grid(
+    state: State, given: Mapping[str, Any] | None = None, nodes: int = 250_000, crs: CrsLike | None = None
+) -> Grid:
+    """Complete the axes in `given` to a grid of about `nodes` nodes.
+
+    It spans the data along two factors, with square cells if their spans are alike. The other
+    factors are held: time at its latest, a category at its commonest, others at the median.
     """
-    space, axes = state.space, dict(given or {})
+    space = state.space
+    axes = dict(given or {})
     x = state.readings.all().x
-    free = [column for column, name in enumerate(space.names) if name not in axes]
-    if free and not len(x):
+    observed = {name: x[:, column] for column, name in enumerate(space.names) if name not in axes}
+    if observed and not len(x):
         raise InputError("the model holds no observations, so a grid must be given")
-    spans = {column: float(np.ptp(x[:, column])) for column in free}
-    varying = [c for c in free if spans[c] and space.names[c] not in space.levels]
-    varying.sort(key=lambda column: (space.names[column] not in (space.lonlat or ()), column == space.time_index))
-    spanned = varying[: max(2 - sum(map(_is_axis, axes.values())), 0)]
-    counts = dict.fromkeys(spanned, round(nodes**0.5) * (2 if len(spanned) == 1 else 1))
-    if len(spanned) == 2 and 1 / 10 < (ratio := spans[spanned[0]] / spans[spanned[1]]) < 10:
-        counts = {spanned[0]: round((nodes * ratio) ** 0.5), spanned[1]: round((nodes / ratio) ** 0.5)}
-    for column in free:
-        name, values = space.names[column], x[:, column]
-        if column in spanned:
-            low, high = values.min(), values.max()
-            turned = np.mod(values, 360.0)
-            if space.lonlat and name == space.lonlat[0] and np.ptp(turned) < (high - low) / 2:  # across the date line
-                low, high = turned.min(), turned.max()
-            axes[name] = (*space.decode_column(name, np.array([low, high])), counts[column])
+
+    given_dimensions = [name for name, axis in axes.items() if _is_dimension(axis)]
+    missing_dimensions = max(_DIMENSIONS - len(given_dimensions), 0)
+    spanned = _factors_to_span(space, observed)[:missing_dimensions]
+    counts = _node_counts({name: float(np.ptp(observed[name])) for name in spanned}, nodes)
+    for name, values in observed.items():
+        if name in spanned:
+            start, stop = space.decode_column(name, _extent(space, name, values))
+            axes[name] = (start, stop, counts[name])
         else:
-            held = (
-                np.bincount(values.astype(int)).argmax()
-                if name in space.levels
-                else values.max()
-                if column == space.time_index
-                else np.median(values)
-            )
-            axes[name] = space.decode_column(name, np.array([held], float))[0]
-    if not any(map(_is_axis, axes.values())):
-        axes[space.names[0]] = [axes[space.names[0]]]
+            axes[name] = space.decode_column(name, np.array([_held_value(space, name, values)]))[0]
+
+    if not given_dimensions and not spanned:  # a grid needs a dimension, if only of one node
+        first = space.names[0]
+        axes[first] = [axes[first]]
     return Grid(axes, crs=crs)
 
 
-def _is_axis(given: Any) -> bool:
+def _is_dimension(given: Any) -> bool:
+    """Whether a factor is given as a range or a list, rather than as one value or a covariate."""
     return isinstance(given, tuple | list) or np.ndim(given) == 1
+
+
+def _factors_to_span(space: Space, observed: dict[str, Floats]) -> list[str]:
+    """The numeric factors that vary, best first: longitude and latitude lead, and time comes last."""
+    varying = [name for name, values in observed.items() if np.ptp(values) != 0 and name not in space.levels]
+    lonlat = space.lonlat or ()
+    return sorted(varying, key=lambda name: (name not in lonlat, space.index(name) == space.time_index))
+
+
+def _node_counts(spans: dict[str, float], nodes: int) -> dict[str, int]:
+    """How many nodes lie along each spanned factor."""
+    side = round(nodes**0.5)
+    if len(spans) < _DIMENSIONS:
+        return dict.fromkeys(spans, 2 * side)  # a single range is cheap, so it can be finer
+    first, second = spans
+    aspect = spans[first] / spans[second]
+    if 1 / _LARGEST_ASPECT < aspect < _LARGEST_ASPECT:
+        return {first: round((nodes * aspect) ** 0.5), second: round((nodes / aspect) ** 0.5)}
+    return {first: side, second: side}
+
+
+def _extent(space: Space, name: str, values: Floats) -> Floats:
+    """The lowest and the highest value. Longitudes across the date line are counted from 0 to 360."""
+    if space.lonlat and name == space.lonlat[0]:
+        eastward = np.mod(values, 360.0)
+        if np.ptp(eastward) < np.ptp(values) / 2:
+            values = eastward
+    return np.array([values.min(), values.max()])
+
+
+def _held_value(space: Space, name: str, values: Floats) -> float:
+    """The value at which a factor is held if the grid does not span it."""
+    if name in space.levels:
+        return float(np.bincount(values.astype(int)).argmax())
+    if space.index(name) == space.time_index:
+        return float(values.max())
+    return float(np.median(values))

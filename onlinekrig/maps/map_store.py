@@ -1,162 +1,75 @@
-"""A map in zarr, and its ledger: which patches are current, and from which observations."""
+"""A map in zarr: its arrays, coordinates and attributes. docs/formats.md describes the layout."""
 
 import json
-import shutil
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
-from onlinekrig.extras import require
-from onlinekrig.maps.grid import Nodes, Region, Tiling
+from onlinekrig.maps.location import METADATA, PRIVATE, RUNS_NAME, Location
+from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.tiling import Region, Tiling
 from onlinekrig.status import Status
 from onlinekrig.version import __version__
 
 FORMAT = 1
-_PRIVATE = "_onlinekrig"  # a subgroup, which xarray passes over
-RUNS = f"{_PRIVATE}/runs"  # says which run may write, so it outlives an overwrite
-_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-_LEDGER_CHUNK = 1 << 14
+CONVENTIONS = "CF-1.11"
+CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")  # the fastest, so that writing keeps up with kriging
+
+_ZARR_MARKERS = {METADATA, ".zgroup", ".zarray"}  # one of them tops any zarr store, of version 3 or 2
+_COORDINATE_CHUNK = 1 << 20  # values; an axis can be too long for one chunk
+_BYTES_CHUNK = 1 << 26  # a model file can be, too
+_MICROSECONDS = 1e6  # in a second
+_TIME_ATTRIBUTES = {
+    "standard_name": "time",
+    "units": "microseconds since 1970-01-01",
+    "calendar": "proleptic_gregorian",
+}
+
+Trailing: TypeAlias = dict[str, list[Any]]
+"""The dimensions of an array that follow the grid's, such as `response`, each with its labels."""
 
 
 class StoreExistsError(InputError, FileExistsError):
     """Something is already where a map was to go."""
 
 
-@dataclass(frozen=True)
-class Location:
-    """A folder or a URL. It is all that a worker needs to find the map."""
-
-    url: str
-    options: Mapping[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, store: Any, options: Mapping[str, Any] | None = None) -> "Location":
-        if not isinstance(store, str | Path):
-            raise InputError(
-                f"the store must be a path or a URL such as s3://bucket/map.zarr, not {type(store).__name__}"
-            )
-        text = str(store).removeprefix("file://")
-        if "://" not in text:
-            return cls(str(Path(text).expanduser().absolute()), dict(options or {}))
-        if text.startswith("s3://"):
-            require("s3fs", "s3", "a store on S3")
-        return cls(text.rstrip("/"), {"use_listings_cache": False, **(options or {})})  # others write there too
-
-    @property
-    def is_local(self) -> bool:
-        return "://" not in self.url
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return {"storage_options": dict(self.options)} if self.options else {}
-
-    def array(self, name: str) -> Any:
-        array = zarr.open_array(self.url, path=name, mode="r+", zarr_format=3, **self.arguments)
-        # Checking a chunk for being all fill would cost as much as writing it.
-        return array.with_config({"write_empty_chunks": True}) if hasattr(array, "with_config") else array
-
-    def entries(self, folder: str = "") -> list[str]:
-        if self.is_local:
-            path = Path(self.url, folder)
-            return [entry.name for entry in path.iterdir()] if path.is_dir() else [""] * path.exists()
-        with self._remote(folder) as (system, key), suppress(FileNotFoundError):
-            listed = (entry.rstrip("/") for entry in system.ls(key, detail=False))
-            return [entry.rpartition("/")[2] for entry in listed]
-        return []
-
-    def read(self, name: str) -> bytes | None:
-        if self.is_local:
-            with suppress(FileNotFoundError):
-                return Path(self.url, name).read_bytes()
-            return None
-        with self._remote(name) as (system, key), suppress(FileNotFoundError):
-            return bytes(system.cat_file(key))
-        return None
-
-    def write(self, name: str, data: bytes) -> None:
-        """Atomically."""
-        if self.is_local:
-            partial = Path(self.url, RUNS, "partial")
-            partial.write_bytes(data)
-            partial.replace(Path(self.url, name))
-        else:
-            with self._remote(name) as (system, key):
-                system.pipe_file(key, data)
-
-    def clear(self, folder: str, but: set[str]) -> None:
-        for name in set(self.entries(folder)) - but:
-            if not self.is_local:
-                with self._remote(f"{folder}/{name}".lstrip("/")) as (system, key):
-                    system.rm(key, recursive=True)
-            elif (path := Path(self.url, folder, name)).is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-
-    @contextmanager
-    def _remote(self, name: str) -> Iterator[tuple[Any, str]]:
-        import fsspec
-
-        try:
-            system, root = fsspec.core.url_to_fs(self.url, **self.options)
-            yield system, f"{root}/{name}".rstrip("/")
-        except Exception as error:  # each kind of store has errors of its own, for keys, buckets and hosts
-            raise InputError(f"cannot use {self.url}: {error}") from None
-
-    def dataset(self) -> Any:
-        import xarray
-
-        return xarray.open_zarr(self.url, consolidated=False, zarr_format=3, **self.arguments)
-
-
 class MapStore:
-    """The client's side of a map. Workers write tiles; only the client writes the ledger."""
+    """The client's side of a map. Workers write tiles; only the client writes anything else."""
 
     def __init__(self, location: Location, group: Any) -> None:
-        self.location, self.group = location, group
+        self.location = location
+        self.group = group
 
     @classmethod
     def existing(
         cls, location: Location, overwrite: bool, update: bool, layout: str | None = None
     ) -> "MapStore | None":
-        """The map to update, or None if a new one may be written."""
+        """The map to update, or None if a new one may be written. Raises if neither is allowed.
+
+        `layout` is a digest of the grid and the layers, which a map to update must share.
+        """
         if overwrite and update:
             raise InputError("ask to overwrite or to update, not both")
         entries = location.entries()
-        if entries in ([], [_PRIVATE]):
+        if entries in ([], [PRIVATE]):  # nothing, or only a run's claim
             return None
-        if not {"zarr.json", ".zgroup", ".zarray"} & set(entries):
+        if _ZARR_MARKERS.isdisjoint(entries):
             raise StoreExistsError(f"{location.url} exists and is not a zarr store, so it is left alone")
         if overwrite:
             return None
         if not update:
             raise StoreExistsError(f"{location.url} exists; ask to overwrite it, or to update it")
-        try:
-            group = zarr.open_group(
-                location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments
-            )
-            stored = int(group.attrs["onlinekrig_format"])  # type: ignore[arg-type]
-        except (KeyError, ValueError, TypeError, FileNotFoundError):
-            raise StoreExistsError(
-                f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be overwritten"
-            ) from None
-        if stored > FORMAT:
-            raise StoreExistsError(
-                f"{location.url} has format {stored}; this version ({__version__}) reads up to "
-                f"{FORMAT}. Upgrade onlinekrig"
-            )
+        group = _group_to_update(location)
         if "layout" not in group.attrs:  # its creation was cut short
             return None
-        if layout not in (None, group.attrs["layout"]):
+        if layout is not None and layout != group.attrs["layout"]:
             raise StoreExistsError(
                 f"{location.url} holds another grid, another CRS or other layers, so it cannot be updated; overwrite it"
             )
@@ -168,78 +81,74 @@ class MapStore:
         location: Location,
         nodes: Nodes,
         tiling: Tiling,
-        arrays: dict[str, dict[str, list[Any]]],
+        arrays: dict[str, Trailing],
         responses: tuple[str, ...],
         layout: str,
     ) -> "MapStore":
-        further = {dim: values for trailing in arrays.values() for dim, values in trailing.items()}
-        attributes: dict[str, Any] = {"onlinekrig_format": FORMAT, "complete": False, "Conventions": "CF-1.11"}
-        # First, so that a crash leaves an unfinished map and not a finished one with holes.
-        location.write(
-            "zarr.json", json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
-        )
-        location.clear("", but={"zarr.json", _PRIVATE})
-        location.clear(_PRIVATE, but={RUNS.rpartition("/")[2]})
-        group = zarr.open_group(location.url, mode="r+", zarr_format=3, use_consolidated=False, **location.arguments)
-        store = cls(location, group)
+        """Replace whatever is at `location` by a map with its coordinates, and with every node pending."""
+        store = cls(location, _emptied_group(location))
         for name, values in nodes.axes.items():
-            store._coordinate(nodes, name, values)
+            store._write_coordinate(nodes, name, values)
         store.write_fixed(nodes)
-        links = {"coordinates": " ".join(nodes.fixed)} if nodes.fixed else {}
         if nodes.crs:
-            group.create_array("crs", shape=(), dtype="int32", dimension_names=[], attributes=nodes.crs.mapping)
-            links = {"coordinates": " ".join([*nodes.fixed, "crs"]), "grid_mapping": "crs"}
-        for dim, labels in further.items():
-            kind: Any = type(labels[0])
-            group.create_array(dim, shape=(len(labels),), dtype=kind, dimension_names=[dim])[:] = np.array(
-                labels, object if kind is str else kind
-            )
+            store.group.create_array("crs", shape=(), dtype="int32", dimension_names=[], attributes=nodes.crs.mapping)
+        for dim, labels in _trailing_dimensions(arrays).items():
+            store._write_labels(dim, labels)
         for name, trailing in arrays.items():
-            last = tuple(map(len, trailing.values()))
-            group.create_array(
-                name,
-                shape=tiling.shape + last,
-                chunks=tiling.chunk + last,
-                shards=None if tiling.tile == tiling.chunk else tiling.tile + last,
-                dtype="uint8" if name == "status" else "float64",
-                fill_value=int(Status.PENDING) if name == "status" else np.nan,
-                compressors=_CODEC,
-                dimension_names=[*nodes.axes, *trailing],
-                attributes=_described(name, responses) | links,
-            )
-        group.create_group(_PRIVATE)
+            attributes = _descriptive_attributes(name, responses) | _linking_attributes(nodes)
+            store._create_values(name, nodes, tiling, trailing, attributes)
+        store.group.create_group(PRIVATE)
+        # Last, because the layout marks the creation as finished.
         store.describe(layout=layout, tiling=[tiling.patch, tiling.chunk, tiling.tile])
         return store
 
     def write_fixed(self, nodes: Nodes) -> None:
+        """Write the fixed factors as scalar coordinates. An update may change them."""
         for name, value in nodes.fixed.items():
-            self._coordinate(nodes, name, np.array(value))
+            self._write_coordinate(nodes, name, np.array(value))
 
-    def _coordinate(self, nodes: Nodes, name: str, values: Floats) -> None:
-        space, attributes, stored = nodes.space, {}, values
-        if name in space.levels:
-            stored = space.decode_column(name, values.ravel()).reshape(values.shape)
-        elif name in space.datetimes:
-            stored = np.round(values * 1e6).astype(np.int64)
-            attributes = {
-                "standard_name": "time",
-                "units": "microseconds since 1970-01-01",
-                "calendar": "proleptic_gregorian",
-            }
-        elif nodes.crs and name in nodes.crs.axes:
-            attributes = nodes.crs.axes[name]
-        self.group.create_array(
+    def _write_coordinate(self, nodes: Nodes, name: str, values: Floats) -> None:
+        """Write a factor's values along its dimension, or its one fixed value."""
+        stored, attributes = _stored_coordinate(nodes, name, values)
+        array = self.group.create_array(
             name,
             shape=stored.shape,
-            chunks=tuple(min(size, 1 << 20) for size in stored.shape),
+            chunks=tuple(min(size, _COORDINATE_CHUNK) for size in stored.shape),
             dtype=str if stored.dtype == object else stored.dtype,
-            dimension_names=[name] * stored.ndim,
+            dimension_names=[name] if stored.ndim == 1 else [],
             attributes={"long_name": name} | attributes,
             overwrite=True,
-        )[...] = stored
+        )
+        array[...] = stored
+
+    def _write_labels(self, dim: str, labels: list[Any]) -> None:
+        """Write the coordinate of a trailing dimension: names of responses, or numbers of realizations."""
+        label_type: Any = type(labels[0])
+        array = self.group.create_array(dim, shape=(len(labels),), dtype=label_type, dimension_names=[dim])
+        array[:] = np.array(labels, object if label_type is str else label_type)
+
+    def _create_values(
+        self, name: str, nodes: Nodes, tiling: Tiling, trailing: Trailing, attributes: dict[str, Any]
+    ) -> None:
+        """Create one of the arrays that the workers fill. Its trailing dimensions are never split."""
+        trailing_shape = tuple(map(len, trailing.values()))
+        is_status = name == "status"
+        self.group.create_array(
+            name,
+            shape=tiling.shape + trailing_shape,
+            chunks=tiling.chunk + trailing_shape,
+            shards=None if tiling.tile == tiling.chunk else tiling.tile + trailing_shape,
+            dtype="uint8" if is_status else "float64",
+            fill_value=int(Status.PENDING) if is_status else np.nan,
+            compressors=CODEC,
+            dimension_names=[*nodes.axes, *trailing],
+            attributes=attributes,
+        )
 
     def describe(self, **attributes: Any) -> None:
-        self.group = self.group.update_attributes(json.loads(json.dumps(attributes)))
+        """Set some of the map's attributes, and keep the others."""
+        as_stored = json.loads(json.dumps(attributes))  # tuples become lists, as when they are read back
+        self.group = self.group.update_attributes(as_stored)
 
     def consolidate(self) -> None:
         """Gather the metadata, or plain `xarray.open_zarr` warns. `describe` drops it again."""
@@ -248,88 +157,115 @@ class MapStore:
             zarr.consolidate_metadata(self.group.store, self.group.path, zarr_format=3)
 
     def put_bytes(self, name: str, data: bytes) -> None:
-        self.group.create_array(
-            f"{_PRIVATE}/{name}",
+        """Keep a file in the store, such as the model, for the workers to fetch with `get_bytes`."""
+        array = self.group.create_array(
+            f"{PRIVATE}/{name}",
             shape=(len(data),),
-            chunks=(min(len(data), 1 << 26),),
+            chunks=(min(len(data), _BYTES_CHUNK),),
             dtype="uint8",
             compressors=None,
             overwrite=True,
-        )[:] = np.frombuffer(data, np.uint8)
+        )
+        array[:] = np.frombuffer(data, np.uint8)
 
     def drop(self, name: str) -> None:
+        """Remove what `put_bytes` kept, if it is there."""
         with suppress(KeyError):
-            del self.group[f"{_PRIVATE}/{name}"]
+            del self.group[f"{PRIVATE}/{name}"]
 
 
-def check_names(nodes: Nodes, arrays: dict[str, dict[str, list[Any]]]) -> None:
-    """Each factor becomes a folder of the store."""
-    further = [dim for trailing in arrays.values() for dim in trailing]
-    reserved = {*arrays, "zarr.json", _PRIVATE, *further, *(["crs"] if nodes.crs else [])}
+def check_names(nodes: Nodes, arrays: dict[str, Trailing]) -> None:
+    """Refuse a factor whose name cannot be a folder of the store, as its coordinate has to be."""
+    reserved = {METADATA, PRIVATE, *arrays, *_trailing_dimensions(arrays)}
+    if nodes.crs:
+        reserved.add("crs")
     for name in (*nodes.axes, *nodes.fixed):
-        if name in reserved or set(name) & set("/\\\0") or not name.strip(".") or name.startswith("__"):
+        if name in reserved or not _is_zarr_name(name):
             raise InputError(f"a map cannot have a factor named {name!r}; rename it")
 
 
 def get_bytes(location: Location, name: str) -> bytes:
-    return bytes(location.array(f"{_PRIVATE}/{name}")[:].tobytes())
+    """The file that `MapStore.put_bytes` kept under a name."""
+    return bytes(location.array(f"{PRIVATE}/{name}")[:].tobytes())
 
 
 def read_region(arrays: Mapping[str, Any], region: Region) -> dict[str, Array]:
+    """The values that each of some zarr arrays holds in a region."""
     return {name: np.ascontiguousarray(array[region]) for name, array in arrays.items()}
 
 
-class Ledger:
-    """A row for each patch: a fingerprint of the observations that it rests on, then its record.
-
-    A patch is struck out before it is rewritten and entered after, so a crash leaves it stale.
-    """
-
-    def __init__(self, store: MapStore, signature: str, patches: int, width: int) -> None:
-        name = f"{_PRIVATE}/ledger"
-        self.array = None
-        with suppress(FileNotFoundError, ValueError):
-            self.array = store.location.array(name)
-        if self.array is not None and self.array.attrs.get("signature") == signature:
-            self.rows: Ints = self.array[:]
-        else:
-            self.rows = np.zeros((patches, 1 + width), np.int64)
-            self.array = store.group.create_array(
-                name,
-                shape=self.rows.shape,
-                chunks=(min(patches, _LEDGER_CHUNK), 1 + width),
-                dtype="int64",
-                fill_value=0,
-                compressors=_CODEC,
-                dimension_names=["patch", "field"],
-                attributes={"signature": signature},
-                overwrite=True,
-            )
-
-    @property
-    def records(self) -> Floats:
-        return self.rows[:, 1:].view(float)
-
-    def enter(self, patches: Ints, fingerprints: Ints | int, records: Floats | None = None) -> None:
-        """A fingerprint of zero strikes the patches out."""
-        assert self.array is not None
-        self.rows[patches, 0] = fingerprints
-        if records is not None:
-            self.records[patches] = records
-        for chunk in np.unique(patches // _LEDGER_CHUNK).tolist():
-            rows = slice(chunk * _LEDGER_CHUNK, (chunk + 1) * _LEDGER_CHUNK)
-            self.array[rows] = self.rows[rows]
+def _is_zarr_name(name: str) -> bool:
+    """Whether it is one step of a path, not only dots, and without the prefix that zarr keeps for itself."""
+    has_separator = any(character in name for character in "/\\\0")
+    return not has_separator and name.strip(".") != "" and not name.startswith("__")
 
 
-def _described(name: str, responses: tuple[str, ...]) -> dict[str, Any]:
-    subject = ", ".join(responses)
+def _group_to_update(location: Location) -> Any:
+    """The zarr group at a location, if it is a map in a format that this version knows."""
+    try:
+        group = location.group()
+        stored_format = int(group.attrs["onlinekrig_format"])
+    except (KeyError, ValueError, TypeError, FileNotFoundError):
+        raise StoreExistsError(
+            f"{location.url} is not a map of onlinekrig's, or is damaged; it can only be overwritten"
+        ) from None
+    if stored_format > FORMAT:
+        raise StoreExistsError(
+            f"{location.url} has format {stored_format}; this version ({__version__}) reads up to "
+            f"{FORMAT}. Upgrade onlinekrig"
+        )
+    return group
+
+
+def _emptied_group(location: Location) -> Any:
+    """Mark the map as incomplete, and remove all of it but the run's claim."""
+    attributes = {"onlinekrig_format": FORMAT, "complete": False, "Conventions": CONVENTIONS}
+    metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    # First, so that a crash leaves an unfinished map and not a finished one with holes.
+    location.write(METADATA, json.dumps(metadata).encode())
+    location.clear("", but={METADATA, PRIVATE})
+    location.clear(PRIVATE, but={RUNS_NAME})
+    return location.group()
+
+
+def _trailing_dimensions(arrays: dict[str, Trailing]) -> Trailing:
+    """Every dimension that follows the grid's in any of the arrays."""
+    return {dim: labels for trailing in arrays.values() for dim, labels in trailing.items()}
+
+
+def _stored_coordinate(nodes: Nodes, name: str, values: Floats) -> tuple[Array, dict[str, str]]:
+    """A factor's values as the store holds them, and the CF attributes that say how to read them."""
+    space = nodes.space
+    if name in space.levels:
+        return space.decode_column(name, values.ravel()).reshape(values.shape), {}
+    if name in space.datetimes:
+        return np.round(values * _MICROSECONDS).astype(np.int64), _TIME_ATTRIBUTES
+    if nodes.crs and name in nodes.crs.axes:
+        return values, nodes.crs.axes[name]
+    return values, {}
+
+
+def _linking_attributes(nodes: Nodes) -> dict[str, str]:
+    """The CF attributes that tie an array to the scalar coordinates and to the CRS."""
+    if nodes.crs:
+        return {"coordinates": " ".join([*nodes.fixed, "crs"]), "grid_mapping": "crs"}
+    if nodes.fixed:
+        return {"coordinates": " ".join(nodes.fixed)}
+    return {}
+
+
+def _descriptive_attributes(name: str, responses: tuple[str, ...]) -> dict[str, Any]:
+    """The CF attributes that say what an array holds."""
     if name == "status":
         flags = [flag for flag in Status if flag]
         return {
             "long_name": "how each value was computed",
-            "flag_masks": list(map(int, flags)),
-            "flag_meanings": " ".join(str(f.name).lower() for f in flags),
+            "flag_masks": [int(flag) for flag in flags],
+            "flag_meanings": " ".join(str(flag.name).lower() for flag in flags),
         }
+    subject = ", ".join(responses)
     if name == "mean":
         return {"long_name": f"kriging mean of {subject}", "ancillary_variables": "std status"}
-    return {"long_name": f"{'kriging standard deviation' if name == 'std' else name} of {subject}"}
+    if name == "std":
+        return {"long_name": f"kriging standard deviation of {subject}"}
+    return {"long_name": f"{name} of {subject}"}
