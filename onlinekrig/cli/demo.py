@@ -28,7 +28,8 @@ def demo(
 
     import onlinekrig as ok
     from onlinekrig.cli.terrain import Terrain
-    from onlinekrig.maps.map_store import Location, MapStore
+    from onlinekrig.maps.location import Location
+    from onlinekrig.maps.map_store import MapStore
     from onlinekrig.model import state_of
     from onlinekrig.plots import map_plots as plots
 

@@ -42,8 +42,9 @@ def map_grid(
         raise InputError("--realizations goes with --seed, and not with --layer, --include-noise or --plot")
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.maps.default_grid import default_grid
-    from onlinekrig.maps.grid import Nodes
-    from onlinekrig.maps.map_store import Location, MapStore
+    from onlinekrig.maps.location import Location
+    from onlinekrig.maps.map_store import MapStore
+    from onlinekrig.maps.nodes import Nodes
     from onlinekrig.model import state_of
     from onlinekrig_workers.cluster import connect
     from onlinekrig_workers.grids import predict_grid, simulate_grid

@@ -13,8 +13,9 @@ from onlinekrig.inference.finishing import finish, for_responses, reading_noise
 from onlinekrig.inference.predictors import estimates
 from onlinekrig.inference.results import Prediction
 from onlinekrig.inference.simulation import Simulator
-from onlinekrig.maps.grid import Nodes, Region
 from onlinekrig.maps.layers import Layer
+from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.tiling import Region
 from onlinekrig.status import Status
 from onlinekrig.stream.state import State
 

@@ -12,7 +12,7 @@ from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError
 from onlinekrig.files import replacing
 from onlinekrig.maps.default_grid import default_grid
-from onlinekrig.maps.grid import Nodes
+from onlinekrig.maps.nodes import Nodes
 from onlinekrig.snapshot import Reader, Snapshot
 from onlinekrig.stream.state import State
 

@@ -13,9 +13,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from onlinekrig.errors import InputError
-from onlinekrig.maps.grid import Grid, Nodes
+from onlinekrig.maps.grid import Grid
 from onlinekrig.maps.layers import parse_layers
-from onlinekrig.maps.map_store import Location, StoreExistsError
+from onlinekrig.maps.location import Location
+from onlinekrig.maps.map_store import StoreExistsError
+from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiles import Content
 from onlinekrig.service.config import GridSpec, Range
 from onlinekrig.service.events import to_json

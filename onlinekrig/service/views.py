@@ -11,7 +11,7 @@ from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError
 from onlinekrig.inference.finishing import finish, for_responses
 from onlinekrig.maps.default_grid import default_grid
-from onlinekrig.maps.grid import Nodes
+from onlinekrig.maps.nodes import Nodes
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.state import State
 

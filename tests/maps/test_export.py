@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import onlinekrig as ok
 from onlinekrig.cli import app
-from onlinekrig.maps import export
+from onlinekrig.maps import datasets
 
 AXES = {"x": (1000, 1600, 7), "y": (5000, 5200, 5)}
 
@@ -119,7 +119,7 @@ def test_longitude_and_latitude_imply_wgs84_without_pyproj(tmp_path, monkeypatch
 
 
 def test_times_and_categories_become_bands_and_coordinates(tmp_path, rng, monkeypatch):
-    monkeypatch.setattr(export, "_BLOCK_VALUES", 70)
+    monkeypatch.setattr(datasets, "_BLOCK_VALUES", 70)
     days = np.array(["2025-01-01", "2025-01-02", "2025-01-04"], "datetime64[us]")
     covariance = ok.Exponential(variance=1, scale=[200, 200, 1e5, 1, 1])
     model = ok.Model(["x", "y", "time", "soil", "crop"], "z", covariance=covariance, noise=0.1)
@@ -141,7 +141,7 @@ def test_times_and_categories_become_bands_and_coordinates(tmp_path, rng, monkey
 
 @pytest.mark.parametrize("name", ["map.nc", "map.tif"])
 def test_a_map_is_streamed(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(export, "_BLOCK_VALUES", 1 << 16)
+    monkeypatch.setattr(datasets, "_BLOCK_VALUES", 1 << 16)
     x, y = np.arange(1100.0), np.arange(900.0)
     large = xr.Dataset({"mean": (("x", "y"), np.add.outer(x * 1000, y))}, {"x": x, "y": y})
     large.to_zarr(tmp_path / "map.zarr", zarr_format=3, consolidated=False, encoding={"mean": {"chunks": (200, 200)}})

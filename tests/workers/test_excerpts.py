@@ -5,8 +5,8 @@ import pytest
 
 import onlinekrig as ok
 from onlinekrig.maps import tiles
-from onlinekrig.maps.grid import Nodes
 from onlinekrig.maps.layers import parse_layers
+from onlinekrig.maps.nodes import Nodes
 from onlinekrig.storage import model_file
 from onlinekrig_workers.excerpts import Excerpter
 

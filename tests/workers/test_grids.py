@@ -12,7 +12,7 @@ from hypothesis import given, strategies as st
 
 import dense
 import onlinekrig as ok
-from onlinekrig.maps.grid import Tiling
+from onlinekrig.maps.tiling import Tiling
 from onlinekrig_workers import grids
 
 SQUARE = {"x": (0, 1, 9), "y": (0, 1, 7)}

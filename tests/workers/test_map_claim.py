@@ -9,8 +9,8 @@ import zarr
 
 import onlinekrig as ok
 from onlinekrig.maps import tiles
+from onlinekrig.maps.location import Location
 from onlinekrig.maps.map_claim import Claim
-from onlinekrig.maps.map_store import Location
 from onlinekrig.stream.state import cores
 from onlinekrig_workers import tile_task
 from serving import until

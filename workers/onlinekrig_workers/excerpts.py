@@ -10,7 +10,7 @@ from onlinekrig.engines.local import LocalEngine, Reach
 from onlinekrig.engines.neighborhood import UNLIMITED
 from onlinekrig.engines.prior import Frame
 from onlinekrig.engines.rows import Rows
-from onlinekrig.maps.grid import Nodes
+from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiles import Content
 from onlinekrig.storage import model_file
 from onlinekrig.stream.readings import Readings

@@ -22,10 +22,14 @@ from onlinekrig.errors import InputError
 from onlinekrig.inference import simulation
 from onlinekrig.inference.finishing import for_responses
 from onlinekrig.maps import tiles
-from onlinekrig.maps.grid import Grid, Nodes, Tiling
+from onlinekrig.maps.grid import Grid
 from onlinekrig.maps.layers import parse_layers
+from onlinekrig.maps.ledger import Ledger
+from onlinekrig.maps.location import Location
 from onlinekrig.maps.map_claim import Claim, claimed
-from onlinekrig.maps.map_store import Ledger, Location, MapStore, check_names
+from onlinekrig.maps.map_store import MapStore, check_names
+from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.tiling import Tiling
 from onlinekrig.model import fitted_state_of
 from onlinekrig.snapshot import Reader
 from onlinekrig.storage import model_file
