@@ -12,7 +12,7 @@ from onlinekrig.cli.options import TableOptions, listed
 from onlinekrig.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from onlinekrig.design.study_log import StudySpec
+    from onlinekrig.design.study_spec import StudySpec
 
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 
@@ -46,7 +46,7 @@ class StudyOptions(TableOptions):
 
 
 def spec_of(options: StudyOptions) -> "StudySpec":
-    from onlinekrig.design.study_log import StudySpec
+    from onlinekrig.design.study_spec import StudySpec
     from onlinekrig.storage.spec import read_document, validate
 
     document: Any = {} if options.spec is None else read_document(options.spec)

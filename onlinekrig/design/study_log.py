@@ -1,57 +1,17 @@
-"""Studies on the log that the service uses too, and their declarative spec."""
+"""Studies on the log that the service uses too."""
 
 import json
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-from typing import Any, Literal
-
-from pydantic import Field
+from typing import Any
 
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.trials import Event
 from onlinekrig.errors import InputError
 from onlinekrig.storage.log import FILE_NAME, Commit, Entry, Log
-from onlinekrig.storage.spec import Section
 
 _WAIT_SECONDS = 60  # for another process that is asking or telling
-
-
-class RangeSpec(Section):
-    low: float
-    high: float
-    log: bool = False
-    integer: bool = False
-
-
-class ContourSpec(Section):
-    contour: float
-
-
-class LimitSpec(Section):
-    low: float | None = None
-    high: float | None = None
-
-
-Level = str | bool | int | float | None
-
-
-class StudySpec(Section):
-    """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
-
-    space: dict[str, RangeSpec | list[Level]] | None = None
-    goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
-    noise: float | None = None
-    seed: int | None = None
-    response: str = "value"
-    constraints: list[str] = Field([])
-    limits: dict[str, LimitSpec] = Field({})
-    candidates: list[dict[str, Level]] | None = None
-    initial: int | None = None
-    expire_after: float | str | None = None
-
-    def plan(self) -> StudyPlan:
-        return StudyPlan.from_spec(self.model_dump())
 
 
 class LogJournal:

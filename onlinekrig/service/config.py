@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
-from onlinekrig.design.study_log import StudySpec
+from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.storage.spec import ModelSpec, Section

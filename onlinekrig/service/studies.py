@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.study import Study
-from onlinekrig.design.study_log import LogJournal, StudySpec, differences
+from onlinekrig.design.study_log import LogJournal, differences
+from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.design.study_tables import summary_of
 from onlinekrig.design.trials import Trial
 from onlinekrig.errors import InputError, unknown_name

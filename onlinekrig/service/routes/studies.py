@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from onlinekrig.design import study_tables
-from onlinekrig.design.study_log import StudySpec
+from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of

@@ -1,0 +1,45 @@
+"""A study as a declarative spec, which files and the service's requests hold."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from onlinekrig.design.plan import StudyPlan
+from onlinekrig.storage.spec import Section
+
+
+class RangeSpec(Section):
+    low: float
+    high: float
+    log: bool = False
+    integer: bool = False
+
+
+class ContourSpec(Section):
+    contour: float
+
+
+class LimitSpec(Section):
+    low: float | None = None
+    high: float | None = None
+
+
+Level = str | bool | int | float | None
+
+
+class StudySpec(Section):
+    """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
+
+    space: dict[str, RangeSpec | list[Level]] | None = None
+    goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
+    noise: float | None = None
+    seed: int | None = None
+    response: str = "value"
+    constraints: list[str] = Field([])
+    limits: dict[str, LimitSpec] = Field({})
+    candidates: list[dict[str, Level]] | None = None
+    initial: int | None = None
+    expire_after: float | str | None = None
+
+    def plan(self) -> StudyPlan:
+        return StudyPlan.from_spec(self.model_dump())
