@@ -4,14 +4,44 @@ from enum import IntFlag
 
 
 class Status(IntFlag):
-    """Bit flags, one byte for each predicted value. Zero is an ordinary prediction."""
+    """Bit flags that say how a value was predicted. Each predicted value has one byte of them.
+
+    Attributes
+    ----------
+    OK
+        0, no flag: an ordinary prediction.
+    EMPTY
+        1: the data in reach do not determine the value; mean and std are NaN.
+    DRIFT_LOWERED
+        2: drift terms that the data cannot tell apart were left out.
+    WIDENED
+        4: more neighbours than asked for were needed.
+    REGULARIZED
+        8: the system was numerically singular and got a small jitter.
+    VARIANCE_UNKNOWN
+        16: the responses have not varied yet; std is infinite.
+    MASKED
+        32: a grid node that was not asked for.
+    NO_VARIANCE
+        64: the method gives no variance; std is NaN.
+    PENDING
+        128: a grid node that has not been computed yet.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x"], covariance=ok.Gaussian(variance=1.0, scale=1.0), noise=0.1)
+    >>> status = model.predict([0.0]).status  # nothing has been observed yet
+    >>> (status & ok.Status.EMPTY != 0).tolist()
+    [True]
+    """
 
     OK = 0
-    EMPTY = 1  # the data in reach do not determine it; mean and std are NaN
-    DRIFT_LOWERED = 2  # drift terms that the data cannot tell apart were left out
-    WIDENED = 4  # more neighbours than asked for were needed
-    REGULARIZED = 8  # the system was numerically singular and got a small jitter
-    VARIANCE_UNKNOWN = 16  # the responses have not varied yet; std is infinite
-    MASKED = 32  # a grid node that was not asked for
-    NO_VARIANCE = 64  # the method gives none; std is NaN
-    PENDING = 128  # a grid node that has not been computed yet
+    EMPTY = 1
+    DRIFT_LOWERED = 2
+    WIDENED = 4
+    REGULARIZED = 8
+    VARIANCE_UNKNOWN = 16
+    MASKED = 32
+    NO_VARIANCE = 64
+    PENDING = 128

@@ -1,20 +1,27 @@
-"""Results as data frames and as xarray Datasets."""
+"""Results as data frames and as xarray Datasets.
 
-from typing import Any
+pandas, polars and xarray load slowly, so each is imported only when a result is asked for in its form.
+"""
 
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from onlinekrig.aliases import Frame
 from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import library_of
 from onlinekrig.field.labelled import Cells
 
+if TYPE_CHECKING:
+    import xarray
 
-def as_frame(columns: dict[str, Array], like: Any) -> Any:
+DataFrame: TypeAlias = Any
+"""A pandas DataFrame, or a polars one where the caller gave one to imitate."""
+
+
+def as_frame(columns: dict[str, Array], like: Frame | None) -> DataFrame:
     """A pandas frame, with the index of `like`; or a polars frame, if `like` is one."""
-    count = len(next(iter(columns.values())))
-    if like is not None and (library_of(like) not in ("pandas", "polars") or not hasattr(like, "shape")):
-        raise InputError(f"like must be a pandas or polars frame, not {type(like).__name__}")
-    if like is not None and len(like) != count:
-        raise InputError(f"like has {len(like)} rows, but the result has {count}")
+    if like is not None:
+        _check_like(like, rows=len(next(iter(columns.values()))))
     if library_of(like) == "polars":
         import polars
 
@@ -24,17 +31,34 @@ def as_frame(columns: dict[str, Array], like: Any) -> Any:
     return pd.DataFrame(columns, index=getattr(like, "index", None))
 
 
-def as_dataset(arrays: dict[str, Array], responses: tuple[str, ...], cells: Cells | None, version: int) -> Any:
+def _check_like(like: DataFrame, rows: int) -> None:
+    if library_of(like) not in ("pandas", "polars") or not hasattr(like, "shape"):
+        raise InputError(f"like must be a pandas or polars frame, not {type(like).__name__}")
+    if len(like) != rows:
+        raise InputError(f"like has {len(like)} rows, but the result has {rows}")
+
+
+def as_dataset(
+    arrays: dict[str, Array], responses: tuple[str, ...], cells: Cells | None, version: int
+) -> "xarray.Dataset":
+    """Arrays of shape (n,) or (n, responses) as a Dataset over `cells`, or else along `point`."""
     import xarray
 
     first = next(iter(arrays.values()))
-    sizes, coordinates = cells or Cells({"point": len(first)}, {})
+    if cells is None:
+        cells = Cells(sizes={"point": len(first)}, coordinates={})
+    sizes = dict(cells.sizes)
+    # A coordinate with the name of a result would clash with it.
+    coordinates = {name: values for name, values in cells.coordinates.items() if name not in arrays}
     if first.ndim == 2:
-        sizes, coordinates = sizes | {"response": len(responses)}, coordinates | {"response": list(responses)}
+        sizes["response"] = len(responses)
+        coordinates["response"] = list(responses)
     variables = {name: (list(sizes), array.reshape(tuple(sizes.values()))) for name, array in arrays.items()}
-    kept = {name: values for name, values in coordinates.items() if name not in arrays}
-    mapping = next((name for name in kept if "crs_wkt" in getattr(kept[name], "attrs", ())), None)
-    dataset = xarray.Dataset(variables, kept, {"model_version": version})
-    for name in arrays if mapping else ():
-        dataset[name].attrs["grid_mapping"] = mapping
+    dataset = xarray.Dataset(variables, coords=coordinates, attrs={"model_version": version})
+
+    # By the CF conventions, each variable names the coordinate that holds its reference system.
+    with_crs = [name for name, values in coordinates.items() if "crs_wkt" in getattr(values, "attrs", ())]
+    if with_crs:
+        for name in arrays:
+            dataset[name].attrs["grid_mapping"] = with_crs[0]
     return dataset

@@ -1,25 +1,30 @@
-"""What `predict` and `observe` return."""
+"""What `predict`, `observe` and `drift_estimate` return."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
+from onlinekrig.aliases import Frame
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_numbers
 from onlinekrig.field.labelled import Cells
 from onlinekrig.field.transform import BoxCox
-from onlinekrig.inference.exchange import as_dataset, as_frame
+from onlinekrig.inference.exchange import DataFrame, as_dataset, as_frame
+
+if TYPE_CHECKING:
+    import xarray  # slow to load
 
 WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 
 
 class Latent(NamedTuple):
-    """The Gaussian on the transformed scale."""
+    """The Gaussian on the transformed scale, and the transform of each of its values."""
 
     mean: Floats
     variance: Floats
@@ -28,116 +33,289 @@ class Latent(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Prediction:
-    """Arrays of shape (n,), or (n, responses) for a list of responses. `status` has `Status` flags."""
+    """The predicted distribution at each of n targets, as `Model.predict` returns it.
+
+    Arrays have shape (n,), or (n, responses) if the model was given a list of responses, and are on
+    the response's own scale. Quantiles and probabilities take the error as Gaussian, on the
+    transformed scale if the model has one. `len(prediction)` is n.
+
+    Attributes
+    ----------
+    mean : ndarray
+        The expected value, in the response's unit. NaN where the data in reach do not determine it.
+    variance : ndarray
+        The variance of its error, in that unit squared.
+    status : ndarray of uint8
+        The `Status` flags of each value; zero for an ordinary prediction.
+    version : int
+        The version of the model that made the prediction.
+    responses : tuple of str
+        The names of the model's responses.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x"], covariance=ok.Gaussian(variance=4.0, scale=1.0), noise=0, drift=None, mean=10)
+    >>> far_from_data = model.predict([0.0])
+    >>> far_from_data
+    Prediction(mean=[10.], std=[2.])
+    >>> [end.round(2).tolist() for end in far_from_data.interval(0.95)]
+    [[6.08], [13.92]]
+    >>> far_from_data.exceedance(12).round(3).tolist()
+    [0.159]
+    """
 
     mean: Floats
     variance: Floats
-    status: Array
+    status: NDArray[np.uint8]
     version: int
     responses: tuple[str, ...]
-    _latent: Latent | None = None
-    _cells: Cells | None = None
+    _latent: Latent | None = None  # if the model has a transform
+    _cells: Cells | None = None  # if the targets were an xarray object
 
     @cached_property
     def std(self) -> Floats:
+        """The standard deviation of the error, in the response's unit and the shape of `mean`."""
         return np.sqrt(self.variance)
 
     @property
     def median(self) -> Floats:
-        return self.mean if self._latent is None else self._latent.transform.inverse(self._latent.mean)
+        """The median, in the shape of `mean`. The two differ only if the model has a transform."""
+        if self._latent is None:
+            return self.mean
+        return self._latent.transform.inverse(self._latent.mean)
 
-    def quantile(self, probability: Any) -> Floats:
-        """The value that the response stays below with this probability, which broadcasts against `mean`."""
-        levels, latent = self._against(probability, "the probability"), self._latent
+    def quantile(self, probability: ArrayLike) -> Floats:
+        """The value that the response stays below with a given probability.
+
+        Parameters
+        ----------
+        probability : float or array_like
+            Strictly between 0 and 1. It broadcasts against `mean`, so `[[0.1], [0.9]]` gives two
+            quantiles at each target of one response.
+
+        Returns
+        -------
+        ndarray
+            In the response's unit, and in the shape that `probability` and `mean` broadcast to.
+        """
+        levels = self._broadcastable(probability, "the probability")
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"a probability must be between 0 and 1, not {probability!r}")
-        mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
-        values = mean + np.where(levels == 0.5, 0.0, np.sqrt(variance)) * ndtri(levels)
-        return np.asarray(values) if latent is None else latent.transform.inverse(values)
+        mean, variance = self._gaussian()
+        std = np.where(levels == 0.5, 0.0, np.sqrt(variance))  # the median is known even where the variance is not
+        values = mean + std * ndtri(levels)
+        if self._latent is None:
+            return np.asarray(values)
+        return self._latent.transform.inverse(values)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """The central interval with this probability."""
-        levels = self._against(level, "the level")
+        """The central interval that holds the response with a given probability.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            That probability, strictly between 0 and 1.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            The ends, each in the shape of `mean`. With a transform they are not symmetric about it.
+        """
+        levels = self._broadcastable(level, "the level")
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"an interval's level must be between 0 and 1, not {level!r}")
         return self.quantile((1 - levels) / 2), self.quantile((1 + levels) / 2)
 
-    def exceedance(self, threshold: Any) -> Floats:
-        """The probability that the response is above a threshold, which broadcasts against `mean`."""
-        given, latent = self._against(threshold, "the threshold"), self._latent
-        mean, variance = (self.mean, self.variance) if latent is None else latent[:2]
-        level = (
-            given
-            if latent is None
-            else np.where((given < 0) & ~np.isnan(latent.transform.exponent), -np.inf, latent.transform(given))
-        )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            certain = (variance == 0) | (np.isinf(level) & ~np.isnan(mean))
-            return np.where(certain, mean > level, ndtr((mean - level) / np.sqrt(variance)))
+    def exceedance(self, threshold: ArrayLike) -> Floats:
+        """The probability that the response is above a threshold.
 
-    def _against(self, given: Any, name: str) -> Floats:
+        Parameters
+        ----------
+        threshold : float or array_like
+            In the response's unit. It broadcasts against `mean`.
+
+        Returns
+        -------
+        ndarray
+            Probabilities, in the shape that `threshold` and `mean` broadcast to.
+        """
+        limit = self._broadcastable(threshold, "the threshold")
+        if self._latent is not None:
+            transform = self._latent.transform
+            # A transformed response is never negative, so it exceeds every negative threshold.
+            always_exceeded = (limit < 0) & ~np.isnan(transform.exponent)
+            limit = np.where(always_exceeded, -np.inf, transform(limit))
+        mean, variance = self._gaussian()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            certain = (variance == 0) | (np.isinf(limit) & ~np.isnan(mean))
+            return np.where(certain, mean > limit, ndtr((mean - limit) / np.sqrt(variance)))
+
+    def columns(self) -> dict[str, Array]:
+        """The mean, std and status as flat columns.
+
+        Returns
+        -------
+        dict of str to ndarray, shape (n,)
+            `mean`, `std` and `status`. With several responses the names are like `mean_zinc`.
+        """
+        return named_arrays(self.responses, mean=self.mean, std=self.std, status=self.status)
+
+    def to_frame(self, like: Frame | None = None) -> DataFrame:
+        """The prediction as a data frame, with a row for each target.
+
+        Parameters
+        ----------
+        like : pandas or polars DataFrame, optional
+            The frame of targets. The result then has its index, or is a polars frame too.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `columns()`. It is of pandas, unless `like` is of polars.
+        """
+        return as_frame(self.columns(), like)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The prediction as an xarray Dataset.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the variables `mean`, `std` and `status`. If the targets were an xarray object it has
+            their dimensions and coordinates, and else the dimension `point`. A list of responses adds
+            the dimension `response`.
+        """
+        arrays: dict[str, Array] = {"mean": self.mean, "std": self.std, "status": self.status}
+        return as_dataset(arrays, self.responses, self._cells, self.version)
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __repr__(self) -> str:
+        return _summary(self, mean=self.mean, std=self.std)
+
+    def _gaussian(self) -> tuple[Floats, Floats]:
+        """The mean and the variance on the scale where the error is Gaussian."""
+        if self._latent is None:
+            return self.mean, self.variance
+        return self._latent.mean, self._latent.variance
+
+    def _broadcastable(self, given: ArrayLike, name: str) -> Floats:
+        """An argument as numbers, checked to broadcast against `mean`."""
         numbers = as_numbers(given, name)
         if np.isnan(numbers).any():
             raise InputError(f"{name} must be a number, not {given!r}")
         try:
             np.broadcast_shapes(numbers.shape, self.mean.shape)
         except ValueError:
+            suitable = (numbers.size,) + (1,) * self.mean.ndim
             raise InputError(
                 f"{name} has shape {numbers.shape}, which does not broadcast against the predictions' "
-                f"{self.mean.shape}; for several at each target, use the shape "
-                f"{(numbers.size,) + (1,) * self.mean.ndim}"
+                f"{self.mean.shape}; for several at each target, use the shape {suitable}"
             ) from None
         return numbers
 
-    def __len__(self) -> int:
-        return len(self.mean)
 
-    def columns(self) -> dict[str, Array]:
-        return named_arrays(self.responses, mean=self.mean, std=self.std, status=self.status)
+def over_cells(prediction: Prediction, cells: Cells) -> Prediction:
+    """The same prediction, which `to_xarray` will lay out over these cells."""
+    return replace(prediction, _cells=cells)
 
-    def to_frame(self, like: Any = None) -> Any:
-        """A pandas DataFrame; with several responses its columns are like `mean_zinc`.
 
-        Given the frame of targets as `like`, it has that frame's index, or is a polars frame too.
-        """
-        return as_frame(self.columns(), like)
+def mixture(prediction: Prediction) -> Prediction:
+    """One value with the moments and the flags of an equal mixture of the (n,) predicted values."""
+    mean, variance = _mixed_moments(prediction.mean, prediction.variance)
+    latent = prediction._latent
+    if latent is not None:
+        # Mixing on the transformed scale too keeps the quantiles of a positive response positive.
+        latent = Latent(*_mixed_moments(latent.mean, latent.variance), transform=latent.transform[:1])
+    status = np.bitwise_or.reduce(prediction.status, keepdims=True)
+    return replace(prediction, mean=mean, variance=variance, status=status, _latent=latent, _cells=None)
 
-    def to_xarray(self) -> Any:
-        """A Dataset with the dimensions and coordinates of xarray targets, or else along `point`."""
-        arrays = {"mean": self.mean, "std": self.std, "status": self.status}
-        return as_dataset(arrays, self.responses, self._cells, self.version)
 
-    def __repr__(self) -> str:
-        return _summary(self, mean=self.mean, std=self.std)
+def _mixed_moments(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """By the law of total variance. Each has shape (1,)."""
+    return np.array([means.mean()]), np.array([variances.mean() + means.var()])
+
+
+def concatenated(predictions: Sequence[Prediction]) -> Prediction:
+    """Predictions by one version of a model with one response, joined end to end."""
+    mean = np.concatenate([each.mean for each in predictions])
+    latents = [each._latent for each in predictions if each._latent is not None]
+    latent = None
+    if latents:
+        latent = Latent(
+            mean=np.concatenate([each.mean for each in latents]),
+            variance=np.concatenate([each.variance for each in latents]),
+            transform=latents[0].transform[np.zeros(len(mean), int)],  # all values have the same one
+        )
+    return Prediction(
+        mean=mean,
+        variance=np.concatenate([each.variance for each in predictions]),
+        status=np.concatenate([each.status for each in predictions]),
+        version=predictions[0].version,
+        responses=predictions[0].responses,
+        _latent=latent,
+    )
 
 
 class Innovations:
-    """Each observed row against all that came before it, in the shape of `y`.
+    """Each observed row compared with its forecast from all rows before it, as `Model.observe` returns it.
 
-    `std` includes the reading's noise, and `score` is (y - forecast) / std. Where the earlier rows
-    determine no forecast it is NaN. A skipped row has id -1. If the parameters were not estimated
-    yet, that happens when one of the three is first read.
+    `forecast`, `std`, `score` and `outlier` have shape (n,), or (n, responses) if the model was given
+    a list of responses. Where the earlier rows determine no forecast, it is NaN. If the parameters
+    were not estimated yet, that happens when one of the four is first read. `len(innovations)` is n.
+
+    Parameters
+    ----------
+    ids : ndarray of int, shape (n,)
+        The id of each row.
+    responses : tuple of str
+        The names of the model's responses.
+    scores : ndarray, shape (3, n) or (3, n, responses), or callable
+        The forecasts, their standard deviations and the scores; or a function that computes them
+        when they are first read.
+
+    Attributes
+    ----------
+    ids : ndarray of int, shape (n,)
+        The id of each row, for `Model.forget` and `Model.correct`. A skipped row has id -1.
+    responses : tuple of str
+        The names of the model's responses.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["t"], covariance=ok.Gaussian(variance=1.0, scale=20.0), noise=0.01)
+    >>> seen = model.observe([0, 1, 2, 3], [0.0, 0.1, float("nan"), 9.0])
+    >>> seen.ids.tolist()
+    [0, 1, -1, 2]
+    >>> seen.outlier.tolist()
+    [False, False, False, True]
     """
 
     def __init__(self, ids: Ints, responses: tuple[str, ...], scores: Floats | Callable[[], Floats]) -> None:
-        self.ids, self.responses, self._scores = ids, responses, scores
-
-    def _part(self, which: int) -> Floats:
-        if callable(self._scores):
-            self._scores = self._scores()
-        return np.asarray(self._scores[which])
+        self.ids = ids
+        self.responses = responses
+        self._scores = scores
 
     @property
     def forecast(self) -> Floats:
-        return self._part(0)
+        """Each reading as the earlier rows predicted it, in the response's unit."""
+        forecast, _, _ = self._computed()
+        return np.asarray(forecast)
 
     @property
     def std(self) -> Floats:
-        return self._part(1)
+        """The standard deviation of each forecast's error, the reading's noise included."""
+        _, std, _ = self._computed()
+        return np.asarray(std)
 
     @property
     def score(self) -> Floats:
-        return self._part(2)
+        """(y - forecast) / std, taken on the transformed scale if there is one. Standard normal if the model fits."""
+        _, _, score = self._computed()
+        return np.asarray(score)
 
     @property
     def outlier(self) -> Bools:
@@ -149,24 +327,50 @@ class Innovations:
         """How many rows had no measured response."""
         return int(np.count_nonzero(self.ids < 0))
 
-    def __len__(self) -> int:
-        return len(self.ids)
+    def to_frame(self, like: Frame | None = None) -> DataFrame:
+        """The innovations as a data frame, with a row for each observed row.
 
-    def to_frame(self, like: Any = None) -> Any:
-        """A pandas DataFrame. `like` is as in `Prediction.to_frame`."""
+        Parameters
+        ----------
+        like : pandas or polars DataFrame, optional
+            The frame that was observed. The result then has its index, or is a polars frame too.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `id`, `forecast`, `std` and `score`. With several responses the last
+            three are named like `score_zinc`.
+        """
         scores = named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)
         return as_frame({"id": self.ids, **scores}, like)
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
     def __repr__(self) -> str:
         return _summary(self, ids=self.ids, skipped=np.array(self.skipped))
 
+    def _computed(self) -> Floats:
+        if callable(self._scores):
+            self._scores = self._scores()
+        return self._scores
+
 
 @dataclass(frozen=True)
 class DriftEstimate:
-    """Generalized least squares, in the user's coordinates: (terms,), or (terms, responses).
+    """The drift's coefficients by generalized least squares, as `Model.drift_estimate` returns them.
 
-    NaN marks a term that the data do not determine, or that an intrinsic covariance absorbs.
-    `covariance` is over all coefficients, response by response.
+    Attributes
+    ----------
+    terms : list of str
+        The names of the terms, such as "1" and "x*y".
+    coefficients : ndarray, shape (terms,) or (terms, responses)
+        For the factors in their own units, and on the transformed scale if there is one. NaN marks a
+        term that the data do not determine, or that an intrinsic covariance absorbs.
+    std : ndarray
+        Their standard errors, in the same shape.
+    covariance : ndarray, shape (terms * responses, terms * responses)
+        Of all coefficients: first those of the first response, then those of the next.
     """
 
     terms: list[str]
@@ -176,15 +380,18 @@ class DriftEstimate:
 
 
 def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array]:
-    """Columns by quantity, and with several responses by response too."""
+    """Flat columns named by quantity, such as `mean`; with several responses, such as `mean_zinc`."""
     if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
         return {name: array.reshape(len(array)) for name, array in arrays.items()}
-    return {
-        f"{name}_{response}": array[:, at] for at, response in enumerate(responses) for name, array in arrays.items()
-    }
+    columns = {}
+    for position, response in enumerate(responses):
+        for name, array in arrays.items():
+            columns[f"{name}_{response}"] = array[:, position]
+    return columns
 
 
 def _summary(result: object, **arrays: Array) -> str:
+    """A repr that shows only the ends of long arrays."""
     listed = (
         f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items()
     )
