@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     )
     from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
-    from onlinekrig.inference.report import Report as Report
+    from onlinekrig.report import Report as Report
     from onlinekrig.inference.results import Innovations as Innovations, Prediction as Prediction
     from onlinekrig.maps.export import export_map as export_map
     from onlinekrig.maps.grid import Grid as Grid
@@ -65,7 +65,7 @@ _HOMES = {
     "onlinekrig.fitting.policy": ["RefitPolicy"],
     "onlinekrig.model": ["Model", "from_spec", "load"],
     "onlinekrig.inference.results": ["Innovations", "Prediction"],
-    "onlinekrig.inference.report": ["Report"],
+    "onlinekrig.report": ["Report"],
     "onlinekrig.snapshot": ["Snapshot"],
     "onlinekrig.stream.constraints": ["Bound", "SupportVectors"],
     "onlinekrig.tools.forecasting": ["Forecaster"],

@@ -2,20 +2,43 @@
 
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from numpy.typing import ArrayLike
+
+from onlinekrig.aliases import Duration, Level, PathLike, Table
+from onlinekrig.arrays import Floats
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import KrigingWarning
-from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.covariances import Covariance, Estimate
 from onlinekrig.fitting.policy import RefitPolicy
-from onlinekrig.inference.report import Report
+from onlinekrig.inference.queries import Places
 from onlinekrig.inference.results import Innovations
+from onlinekrig.report import Report
 from onlinekrig.snapshot import Reader, Snapshot
 from onlinekrig.stream import changes, intake, refits
 from onlinekrig.stream.constraints import Bound, SupportVectors
 from onlinekrig.stream.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure  # slow to load
+
+DriftTerms: TypeAlias = str | int | Sequence[str | Callable[[Floats], ArrayLike]] | None
+"""The text "auto", a polynomial's degree, a list of terms and functions, or None for a known mean."""
+
+NoiseVariance: TypeAlias = float | Estimate | Sequence[float | Estimate | None] | Floats | None
+"""A variance, or one for each response. None and `Estimate` leave it to be estimated."""
+
+TransformChoice: TypeAlias = str | float | Sequence[str | float | None] | None
+"""The text "log" or "boxcox", a Box-Cox exponent, or None; or one of those for each response."""
+
+AxisChoice: TypeAlias = Level | datetime | ArrayLike
+"""One value of a factor, or its range as `Grid` takes it."""
+
+SpecDocument: TypeAlias = Mapping[str, Any]
+"""The keys of a spec with their values, as a TOML or JSON file would give them."""
 
 _DEFAULT_POLICY = RefitPolicy()
 
@@ -23,8 +46,81 @@ _DEFAULT_POLICY = RefitPolicy()
 class Model(Reader):
     """A kriging model that stays current while observations arrive.
 
-    A number that is given is fixed; one that is left out is estimated when first needed, and
-    again when `refit` calls for it. docs/reference.md describes every argument.
+    A number that is given is fixed. One that is left out is estimated when it is first needed, and
+    again when `refit` calls for it. Bad input raises `InputError` and changes nothing. Threads may
+    share a model: writers take turns, and each read sees one whole version.
+
+    A model can be pickled and deep-copied. The copy is independent, and builds its factor or index
+    anew as `load` does. Functions in the drift must themselves be picklable.
+
+    Parameters
+    ----------
+    factors : sequence of str
+        The names of up to 200 inputs: coordinates, times, settings or categories.
+    responses : str or sequence of str, default "y"
+        The name of the output, or a list of up to 64 names. With a list, results have a last axis
+        for the responses.
+    covariance : Covariance, optional
+        Such as `Matern(nu=1.5)`, or a sum or product of terms. By default the family and the
+        anisotropy are chosen from the data.
+    drift : "auto", int, sequence of terms, or None, default "auto"
+        The form of the field's mean, whose coefficients are estimated. "auto" is a constant, or the
+        polynomial that a `Power` needs. An int is the degree of a polynomial in all factors but
+        categories. A list such as `["1", "x*y", "w^2", function]` gives the terms; a function maps
+        (n, factors) points to n values. None says that the mean is known.
+    mean : float or sequence of float, default 0
+        The known mean with `drift=None`, or one for each response.
+    noise : float, Estimate or sequence of those, optional
+        The variance of the measurement error, in the response's unit squared, or one for each
+        response. By default it is estimated; 0 interpolates the readings.
+    neighbors : "auto", int, Neighborhood or None, default "auto"
+        None is the exact engine, which conditions on all of up to 30,000 distinct observations. A
+        count or a `Neighborhood` is the local engine, which uses the nearest ones. "auto" is exact
+        up to 2,000 distinct observations (5,000 with four factors or more), and local beyond.
+    window : int, float, str or timedelta, optional
+        Keep only the latest observations. An int is their number. A duration such as "2h", or a
+        float in the unit of a numeric time factor, is their span. By default all are kept.
+    lonlat : pair of str, optional
+        The factors that are longitude and latitude, in degrees. They share one scale, in km.
+    time : str, optional
+        The factor that orders the stream. By default it is the first that holds datetimes, or else
+        one named `time`, `t`, `timestamp`, `datetime` or `date`.
+    timezone : str, optional
+        The zone, such as "Europe/Berlin", of times that name none. By default it is UTC.
+    categories : sequence of str, or mapping of str to levels, optional
+        Factors that are categories; one that holds text is recognized without this. A mapping such
+        as `{"soil": ["clay", "sand"]}` also refuses other levels.
+    refit : RefitPolicy or None, default RefitPolicy()
+        When the parameters are estimated again: by default when the rows have grown by half, or the
+        forecast errors show a changed variance. None leaves it to `fit`.
+    criterion : {"reml", "ml", "loo"}, default "reml"
+        What the estimate maximizes: the restricted likelihood, the likelihood, or the leave-one-out
+        predictive density.
+    transform : "log", "boxcox", float or sequence of those, optional
+        Krige a transform of a positive response: its logarithm, or a Box-Cox transform whose exponent
+        is estimated or is a given number from 0 to 2. A list has one, or None, for each response.
+        `covariance`, `noise` and `mean` are on the transformed scale, and predictions are not.
+    robust : bool, "bisquare" or "huber", default False
+        Give less weight to readings that are far from their forecast. True is "bisquare", which all
+        but ignores a gross error; "huber" bounds its pull.
+    bounds : Bound or sequence of Bound, optional
+        Up to 32 limits on the predicted mean or its slopes. They use the exact engine, do not change
+        `std`, and do not combine with a `transform` or another `method`.
+    method : "kriging", "nonnegative" or SupportVectors, default "kriging"
+        The predictor: kriging, kriging with no negative weights, or support-vector regression.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import onlinekrig as ok
+    >>> points = np.random.default_rng(0).random((40, 2))
+    >>> model = ok.Model(["east", "north"], "zinc", covariance=ok.Matern(nu=2.5), noise=1e-4)
+    >>> seen = model.observe(points, np.sin(3 * points[:, 0]) + points[:, 1])
+    >>> model.predict({"east": [0.5], "north": [0.5]}).mean.round(1).tolist()
+    [1.5]
+    >>> model.forget(seen.ids[:10])
+    >>> len(model)
+    30
     """
 
     def __init__(
@@ -33,18 +129,18 @@ class Model(Reader):
         responses: str | Sequence[str] = "y",
         *,
         covariance: Covariance | None = None,
-        drift: Any = "auto",
-        mean: Any = 0.0,
-        noise: Any = None,
+        drift: DriftTerms = "auto",
+        mean: ArrayLike = 0.0,
+        noise: NoiseVariance = None,
         neighbors: int | str | Neighborhood | None = "auto",
-        window: Any = None,
+        window: int | float | Duration | None = None,
         lonlat: Sequence[str] | None = None,
         time: str | None = None,
         timezone: str | None = None,
-        categories: Mapping[str, Sequence[Any] | None] | Sequence[str] | None = None,
+        categories: Mapping[str, Sequence[Level] | None] | Sequence[str] | None = None,
         refit: RefitPolicy | None = _DEFAULT_POLICY,
         criterion: str = "reml",
-        transform: Any = None,
+        transform: TransformChoice = None,
         robust: bool | str = False,
         bounds: Bound | Sequence[Bound] | None = None,
         method: str | SupportVectors = "kriging",
@@ -71,80 +167,156 @@ class Model(Reader):
         )
         self._lock = threading.RLock()
 
-    def observe(self, X: Any, y: Any = None, *, noise: Any = None) -> Innovations:
-        """Absorb observations of points or functionals, and return their innovations.
+    def observe(self, X: Places, y: Table | None = None, *, noise: ArrayLike | None = None) -> Innovations:
+        """Absorb observations of points or functionals.
 
-        Without `y`, the responses are columns of `X`. `noise` is a variance, one for each row, or
-        the (n, n) covariance of correlated errors. A row costs O(n²) in the exact engine.
+        With n observations held, a row costs O(n²) in the exact engine, and about one prediction in
+        the local one.
+
+        Parameters
+        ----------
+        X : array_like of shape (m, factors), table or functional
+            What was observed, in any form that `predict` takes.
+        y : array_like of shape (m,) or (m, responses), or table, optional
+            The readings, with NaN where a response was not measured. A row with none is skipped.
+            By default the responses are columns of `X`.
+        noise : float or array_like of shape (m,) or (m, m), optional
+            For these rows, in place of the model's noise: a variance, one for each row, or the
+            covariance of correlated errors.
+
+        Returns
+        -------
+        Innovations
+            Each row's id, and its forecast and score from all the rows before it.
         """
         with self._lock:
+            # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
             before, batch = changes.check(state, X, y, noise)
             after, scores = changes.observe(before, batch)
             self._move_to(after)
-        shape = (3, *batch.y.shape[: 1 if state.setup.single else 2])
+        setup = state.setup
+        shape_of_y = (len(batch),) if setup.single else batch.y.shape
+        shape = (3, *shape_of_y)  # forecast, std and score
         if scores is not None:
-            return Innovations(batch.id.copy(), state.setup.responses, scores.reshape(shape))
-        return Innovations(
-            batch.id.copy(),
-            state.setup.responses,
-            lambda: changes.score_later(before, batch, self._fitted).reshape(shape),
-        )
+            return Innovations(batch.id.copy(), setup.responses, scores.reshape(shape))
 
-    def forget(self, ids: Any) -> None:
-        """Take observations back, as if they had never come. O(n²) each in the exact engine."""
+        def score_when_read() -> Floats:
+            return changes.score_later(before, batch, self._fitted).reshape(shape)
+
+        return Innovations(batch.id.copy(), setup.responses, score_when_read)
+
+    def forget(self, ids: ArrayLike) -> None:
+        """Take observations back, as if they had never come. Each costs O(n²) in the exact engine.
+
+        Parameters
+        ----------
+        ids : int or array_like of int
+            The ids of held observations, from `Innovations.ids` or `Model.ids`.
+        """
         with self._lock:
             self._move_to(changes.forget(self._state, intake.ids(ids)))
 
-    def correct(self, ids: Any, y: Any, *, noise: Any = None) -> None:
-        """Replace the responses of held observations, which keep their ids."""
+    def correct(self, ids: ArrayLike, y: Table, *, noise: ArrayLike | None = None) -> None:
+        """Replace the readings of held observations, which keep their ids and their places.
+
+        Parameters
+        ----------
+        ids : int or array_like of int, shape (m,)
+            The ids of held observations.
+        y : array_like of shape (m,) or (m, responses), or table
+            Their new readings. NaN removes a value.
+        noise : float or array_like, optional
+            Their new noise, as for `observe`. By default each keeps the noise that it had.
+        """
         with self._lock:
             self._move_to(changes.correct(self._state, intake.ids(ids), y, noise))
 
     def fit(self) -> Report:
-        """Estimate the parameters now, afresh, from the observations held."""
+        """Estimate the parameters now, afresh, from the observations held.
+
+        A model does this by itself when `refit` calls for it, so calling this is optional.
+
+        Returns
+        -------
+        Report
+            Parameters with standard errors, cross-validated skill, and warnings.
+        """
         with self._lock:
             self._move_to(refits.refit(self._state, refits.ASKED))
             return Report(self._state)
 
-    def save(self, path: str | Path) -> None:
-        """Write the model to a file, atomically. `ok.load` reads it."""
-        from onlinekrig.storage.model_file import save
+    def save(self, path: PathLike) -> None:
+        """Write the model to a file that `load` reads.
 
-        save(self._state, path)
+        The file holds data only, so a model with Python functions in its drift is refused.
 
-    def plot(self, path: str | Path | None = None, *, at: Mapping[str, Any] | None = None) -> Any:
-        """Draw mean and uncertainty with the data, and return the matplotlib figure.
-
-        `at` holds factors fixed, or gives their ranges as in `Grid`. With `path` it is saved.
+        Parameters
+        ----------
+        path : str or Path
+            The file, by convention named `*.krig`. An existing one is replaced atomically.
         """
-        from onlinekrig.plots import map_plots as plots
+        from onlinekrig.storage import model_file  # loads pydantic
 
-        figure = plots.model_figure(self, at or {}, plots.new_figure(path))
-        if path is not None:
-            plots.save_figure(figure, path)
-        return figure
+        model_file.save(self._state, path)
+
+    def plot(self, path: PathLike | None = None, *, at: Mapping[str, AxisChoice] | None = None) -> "Figure":
+        """Draw the mean and its uncertainty with the data: as maps, or as curves along one factor.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A .png, .svg, .pdf or .jpg file to save the picture in. Without it, pyplot can show the figure.
+        at : mapping, optional
+            By factor, a value to hold it at, or its range as `Grid` takes it. By default the picture
+            spans the data.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With two panels for each response.
+        """
+        from onlinekrig.plots import figures, map_plots  # these load matplotlib
+
+        return figures.drawn(path, lambda figure: map_plots.model_figure(self._fitted(), at or {}, figure))
 
     def snapshot(self) -> Snapshot:
-        """The present version, fitted if that is due. Taking it copies nothing."""
+        """Freeze the present version, after a refit if that is due. Nothing is copied.
+
+        Returns
+        -------
+        Snapshot
+            It has the reading methods of the model, and later changes do not reach it.
+        """
         return Snapshot(self._fitted())
 
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = super().__getstate__()
+        del attributes["_lock"]
+        return attributes
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._lock = threading.RLock()
+
     def _fitted(self) -> State:
+        """The current state, after refitting or building its engine if either is due."""
         state = self._state
         if state.engine is not None and not refits.due(state):
-            return state
+            return state  # without the lock, so that readers do not wait for a writer
         with self._lock:
-            state = self._state
-            if reason := refits.due(state):
+            state = self._state  # another thread may have done the work meanwhile
+            reason = refits.due(state)
+            if reason:
                 self._move_to(refits.refit(state, reason))
             elif state.engine is None and state.parameters is not None:
                 self._move_to(state.with_engine(state.parameters))
             return self._state
 
     def _move_to(self, state: State) -> None:
-        before = self._state.engine
-        jitter = 0.0 if state.engine is None else state.engine.jitter
-        if jitter > (0.0 if before is None else before.jitter):
+        """Make this the current state. The warning comes first, so that as an error it leaves the model unchanged."""
+        jitter = _jitter_of(state)
+        if jitter > _jitter_of(self._state):
             message = (
                 f"the covariance matrix is numerically singular, so each variance was raised by {jitter:.0e} of itself"
             )
@@ -152,16 +324,64 @@ class Model(Reader):
         self._state = state
 
 
-def load(path: str | Path) -> Model:
-    """The model that `Model.save` wrote. The factor or the index is built anew."""
-    from onlinekrig.storage import model_file
+def _jitter_of(state: State) -> float:
+    return 0.0 if state.engine is None else state.engine.jitter
+
+
+def load(path: PathLike) -> Model:
+    """Read a model that `Model.save` wrote.
+
+    The factor or the index is built anew, which costs O(n³) in the exact engine. The file holds data
+    only, so reading it runs no code from it.
+
+    Parameters
+    ----------
+    path : str or Path
+        The model file.
+
+    Returns
+    -------
+    Model
+        With the observations, ids and parameters that were saved, and ready for more.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x"])
+    >>> seen = model.observe([0.0, 1.0], [1.0, 3.0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.save(f"{folder}/model.krig")
+    ...     len(ok.load(f"{folder}/model.krig"))
+    2
+    """
+    from onlinekrig.storage import model_file  # loads pydantic
 
     return model_holding(model_file.load(path))
 
 
-def from_spec(spec: Mapping[str, Any] | str | Path) -> Model:
-    """A new model from a spec, given as a mapping or as the path of a TOML or JSON file."""
-    from onlinekrig.storage.spec import new_state
+def from_spec(spec: SpecDocument | PathLike) -> Model:
+    """Make a model from a spec, which states the arguments of `Model` as plain data.
+
+    Parameters
+    ----------
+    spec : mapping, str or Path
+        The spec, or the path of a TOML or JSON file that holds it. Its keys are named as the arguments
+        of `Model`, and a covariance term is a mapping with its `family` and its numbers.
+
+    Returns
+    -------
+    Model
+        With no observations.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> spec = {"factors": ["x", "y"], "responses": "zinc", "covariance": {"family": "matern", "nu": 1.5}}
+    >>> ok.from_spec(spec)
+    <Model x, y -> zinc; 0 observations; parameters not estimated yet>
+    """
+    from onlinekrig.storage.spec import new_state  # loads pydantic
 
     return model_holding(new_state(spec))
 
@@ -172,7 +392,8 @@ def from_spec(spec: Mapping[str, Any] | str | Path) -> Model:
 def model_holding(state: State) -> Model:
     """A model that goes on from this state."""
     model = Model.__new__(Model)
-    model._state, model._lock = state, threading.RLock()
+    model._state = state
+    model._lock = threading.RLock()
     return model
 
 

@@ -1,33 +1,23 @@
-"""Reading a model: an immutable view of one version."""
+"""Reading a model: what `Model` and `Snapshot` share, and `Snapshot` itself."""
 
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Any, Self
 
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.exact import ExactEngine
-from onlinekrig.engines.leave_out import leave_out
-from onlinekrig.engines.prior import Estimates
-from onlinekrig.errors import unknown_name
 from onlinekrig.field.covariances import Covariance
-from onlinekrig.field.labelled import cells_of, is_labelled
-from onlinekrig.field.sites import Sites
-from onlinekrig.fitting.forms import spatial_factors
-from onlinekrig.fitting.variogram import Variogram, variogram
+from onlinekrig.fitting.variogram import Variogram
+from onlinekrig.inference import queries
 from onlinekrig.inference.drift_estimate import drift_estimate
-from onlinekrig.inference.finishing import finish, reading_noise, targets
-from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
-from onlinekrig.inference.report import Report
+from onlinekrig.inference.queries import DEFAULT_BINS, Places
 from onlinekrig.inference.results import DriftEstimate, Prediction
-from onlinekrig.inference.simulation import simulate
-from onlinekrig.status import Status
-from onlinekrig.stream.observations import robust
+from onlinekrig.report import Report
 from onlinekrig.stream.state import State
 
 
 class Reader:
-    """What a model and its snapshots have in common: everything that only reads."""
+    """What a model and its snapshots have in common: everything that only reads.
+
+    On a model, whatever needs the parameters estimates them first if that is due.
+    """
 
     _state: State
 
@@ -37,15 +27,17 @@ class Reader:
 
     @property
     def factors(self) -> list[str]:
+        """The names of the factors, in the order that the columns of an array of points must have."""
         return list(self._state.space.names)
 
     @property
     def responses(self) -> list[str]:
+        """The names of the responses, in the order of the last axis of results."""
         return list(self._state.setup.responses)
 
     @property
     def version(self) -> int:
-        """Rises with every change, refits included."""
+        """A number that rises with every change, refits included."""
         return self._state.version
 
     @property
@@ -55,10 +47,11 @@ class Reader:
 
     @property
     def ids(self) -> Ints:
-        """Those of the observations held, rising."""
+        """The ids of the observations held, rising, with shape (len(model),)."""
         return self._state.readings.all().id
 
     def __len__(self) -> int:
+        """The number of observations held."""
         return len(self._state.readings)
 
     @property
@@ -67,102 +60,177 @@ class Reader:
         return self._fitted().fitted_parameters.covariance
 
     @property
-    def noise(self) -> Any:
-        """The noise variance in use: a number, or an array for a list of responses."""
-        state = self._fitted()
-        noise = state.fitted_parameters.noise[: len(state.setup.responses)]
-        return float(noise[0]) if state.setup.single else noise.copy()
+    def noise(self) -> float | Floats:
+        """The noise variance in use: a number, or an array of shape (responses,) for a list of responses."""
+        return queries.noise_variance(self._fitted())
+
+    @property
+    def exponent(self) -> float | Floats:
+        """The Box-Cox exponent in use, in the shape of `noise`: 0 for the logarithm, NaN without a transform."""
+        return queries.transform_exponent(self._fitted())
 
     @property
     def engine(self) -> str:
         """Which engine is in use: "exact" or "local"."""
-        return "exact" if isinstance(self._fitted().fitted_engine, ExactEngine) else "local"
+        return self._fitted().fitted_engine.name
 
     @property
     def regularization(self) -> float:
-        """The share that the exact engine added to each variance to stay positive definite."""
+        """The share that the exact engine added to each variance to stay positive definite; usually 0."""
         return self._fitted().fitted_engine.jitter
-
-    def predict(self, at: Any, *, include_noise: bool = False) -> Prediction:
-        """The field at points or functionals, or with `include_noise` a new reading there.
-
-        A target costs O(n²) in the exact engine and O(k³ + log² n) in the local one.
-        """
-        state = self._fitted()
-        sites, shape = targets(state, at)
-        result = finish(
-            state, sites, estimates(state, sites), shape, reading_noise(state, sites) if include_noise else None
-        )
-        return replace(result, _cells=cells_of(at, state.space.names)) if is_labelled(at) else result
-
-    def predict_mean(self, at: Any) -> Floats:
-        """The mean alone. The exact engine then uses the dual form, O(n) a target."""
-        state = self._fitted()
-        sites, shape = targets(state, at)
-        if state.fitted_parameters.transform is not None:  # the mean then depends on the variance
-            return self.predict(at).mean
-        mean, _, status = estimates(state, sites, False)
-        return np.where(status & Status.EMPTY.value, np.nan, mean).reshape(shape)
-
-    def cross_validate(self, *, include_noise: bool = False) -> Prediction:
-        """Each held observation, in the order of `ids`, predicted from all the others."""
-        state = self._fitted()
-        refuse_unless_kriging(state, "closed-form cross-validation")
-        engine, batch, q = state.fitted_engine, state.readings.all(), len(state.setup.responses)
-        (readings, owner), measured = state.engine_rows(batch), ~np.isnan(batch.y).ravel()
-        whole = Estimates(
-            np.zeros(len(measured)), np.zeros(len(measured)), np.full(len(measured), Status.EMPTY, np.uint8)
-        )
-        noise = np.zeros(len(measured))
-        if len(owner):
-            whole.mean[measured], whole.variance[measured], whole.status[measured] = leave_out(engine, readings, owner)
-            noise[measured] = include_noise * engine.prior.noise.of(state.engine_rows(batch, doubted=False)[0])
-        sites = Sites(
-            np.repeat(batch.x, q, axis=0), np.tile(np.arange(q), len(batch)), np.repeat(batch.parts, q, axis=0)
-        )
-        return finish(state, sites, whole, batch.y.shape[: 1 if state.setup.single else 2], noise)
-
-    def simulate(
-        self, at: Any, n: int = 1, *, seed: int | None = None, conditional: bool = True, method: str = "auto"
-    ) -> Floats:
-        """(n, len(at)) realizations of the field, with a last axis for a list of responses.
-
-        `method` is "cholesky", which is exact, "sequential" or "spectral"; "auto" is exact where it can be.
-        """
-        state = self._fitted()
-        sites, shape = targets(state, at)
-        return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
 
     @property
     def outliers(self) -> Ints:
-        """The ids of the observations that a robust model holds as wild, and all but ignores."""
-        batch = self._fitted().readings.all()
-        return np.unique(batch.id[batch.readings()[1][robust.outliers(batch)]])
+        """The ids of the observations that a robust model holds as wild and gives little weight, rising."""
+        return self._fitted().outlier_ids()
 
-    @property
-    def exponent(self) -> Any:
-        """The Box-Cox exponent in use, as `noise` is shaped; NaN without a transform."""
-        state = self._fitted()
-        transform = state.fitted_parameters.transform
-        exponents = np.full(len(state.setup.responses), np.nan) if transform is None else transform.exponent.copy()
-        return float(exponents[0]) if state.setup.single else exponents
+    def predict(self, at: Places, *, include_noise: bool = False) -> Prediction:
+        """Predict the field, with its uncertainty, at points or functionals.
+
+        With n observations, a target costs O(n²) in the exact engine, and O(k³ + log² n) in the
+        local one with k neighbours.
+
+        Parameters
+        ----------
+        at : array_like of shape (m, factors), table or functional
+            The targets: an array in the order of `factors`; a data frame, a mapping of columns, a list
+            of records or an xarray object that names them; or a `Value`, `Derivative` or `Block`.
+        include_noise : bool, default False
+            Predict a new reading, whose variance includes the noise, instead of the field itself.
+
+        Returns
+        -------
+        Prediction
+            With `mean`, `std` and `status` of shape (m,), or (m, responses) for a list of responses.
+
+        Examples
+        --------
+        >>> import onlinekrig as ok
+        >>> model = ok.Model(["x"], covariance=ok.Power(exponent=1, variance=1, scale=1), noise=0)
+        >>> seen = model.observe([0.0, 2.0], [1.0, 3.0])
+        >>> model.predict({"x": [1.0]})
+        Prediction(mean=[2.], std=[1.])
+        """
+        return queries.predict(self._fitted(), at, include_noise)
+
+    def predict_mean(self, at: Places) -> Floats:
+        """Predict the mean alone. Without a transform, a target then costs only O(n) in the exact engine.
+
+        Parameters
+        ----------
+        at : array_like of shape (m, factors), table or functional
+            The targets, as for `predict`.
+
+        Returns
+        -------
+        ndarray, shape (m,) or (m, responses)
+            NaN where the data in reach do not determine the mean.
+        """
+        return queries.predict_mean(self._fitted(), at)
+
+    def cross_validate(self, *, include_noise: bool = False) -> Prediction:
+        """Predict each held observation from all the others, under the parameters in use.
+
+        This costs O(n³) in all in the exact engine, and one prediction for each reading in the local
+        one. It is refused with bounds, non-negative weights or support vectors.
+
+        Parameters
+        ----------
+        include_noise : bool, default False
+            Add each reading's noise to its variance, as a comparison with the readings needs.
+
+        Returns
+        -------
+        Prediction
+            With a row for each of `ids`, in that order. A response that was not measured is NaN.
+        """
+        return queries.cross_validate(self._fitted(), include_noise)
+
+    def simulate(
+        self, at: Places, n: int = 1, *, seed: int | None = None, conditional: bool = True, method: str = "auto"
+    ) -> Floats:
+        """Draw realizations of the field, for questions about many places at once.
+
+        They include a `Nugget` but no measurement noise. They carry the uncertainty of the drift, but
+        not that of the covariance's parameters. Models with bounds, non-negative weights or support
+        vectors cannot be simulated.
+
+        Parameters
+        ----------
+        at : array_like of shape (m, factors), table or functional
+            The targets, as for `predict`.
+        n : int, default 1
+            How many realizations. A call returns at most 2²⁸ values.
+        seed : int, optional
+            The same seed repeats a call.
+        conditional : bool, default True
+            If False, the field varies about the known mean or the estimated drift, and ignores the
+            readings otherwise.
+        method : {"auto", "cholesky", "sequential", "spectral"}, default "auto"
+            "cholesky" is exact, costs O(m³), and takes up to 10,000 targets. "sequential" visits the
+            targets in random order, each given 32 neighbours. "spectral" sums random waves. "auto" is
+            Cholesky up to 2,500 targets, and beyond that spectral where it applies.
+
+        Returns
+        -------
+        ndarray, shape (n, m) or (n, m, responses)
+            On the response's own scale; NaN where a prediction is empty.
+
+        Examples
+        --------
+        >>> import onlinekrig as ok
+        >>> model = ok.Model(["x"], covariance=ok.Gaussian(variance=1.0, scale=1.0), noise=0.01)
+        >>> seen = model.observe([0.0, 2.0], [1.0, 3.0])
+        >>> model.simulate([0.5, 1.0, 1.5], 100, seed=1).shape
+        (100, 3)
+        """
+        return queries.realizations(self._fitted(), at, n, seed, conditional, method)
 
     def drift_estimate(self) -> DriftEstimate:
-        """The drift's coefficients over all the data, with their standard errors."""
+        """Estimate the drift's coefficients from all the data.
+
+        Returns
+        -------
+        DriftEstimate
+            The names of the `terms`, their `coefficients`, and the `std` and `covariance` of those.
+        """
         return drift_estimate(self._fitted())
 
     def report(self) -> Report:
-        """Parameters with standard errors, cross-validated skill, and warnings."""
+        """Report on the parameters in use. Unlike `Model.fit`, this does not ask for a new estimate.
+
+        Returns
+        -------
+        Report
+            Parameters with standard errors, cross-validated skill, and warnings.
+        """
         return Report(self._fitted())
 
-    def variogram(self, response: str | None = None, *, direction: float | None = None, bins: int = 15) -> Variogram:
-        """The empirical variogram beside the model's. `direction` is in degrees, as `angle` is."""
-        state = self._fitted()
-        if response is not None and response not in self.responses:
-            raise unknown_name("response", response, self.responses)
-        rows = state.fitted_engine.live_rows()
-        own = rows[rows.sites.response == self.responses.index(response or self.responses[0])]
-        return variogram(state.fitted_engine.prior, own, spatial_factors(state.problem(own)), direction, bins)
+    def variogram(
+        self, response: str | None = None, *, direction: float | None = None, bins: int = DEFAULT_BINS
+    ) -> Variogram:
+        """Compute the empirical variogram, beside what the model expects of the same pairs.
+
+        It is of the point values about their least-squares drift, on the transformed scale if there
+        is one. With many observations, pairs are sampled.
+
+        Parameters
+        ----------
+        response : str, optional
+            By default the first response.
+        direction : float, optional
+            Keep only the pairs within 22.5° of this direction, in degrees counter-clockwise from the
+            first factor towards the second.
+        bins : int, default 15
+            The number of distance classes, up to 1,000. Empty ones are left out.
+
+        Returns
+        -------
+        Variogram
+            For each class its mean `distance`, the data's `semivariance`, the `model`'s, and the count
+            of `pairs`. `unit` says what the distances are in.
+        """
+        return queries.response_variogram(self._fitted(), response, direction, bins)
 
     def __repr__(self) -> str:
         state = self._state
@@ -173,12 +241,50 @@ class Reader:
             noise = ", ".join(f"{variance:.4g}" for variance in state.parameters.noise)
             described += [repr(state.parameters.covariance), f"noise {noise}"]
         if state.engine is not None:
-            described.append("exact engine" if isinstance(state.engine, ExactEngine) else "local engine")
+            described.append(f"{state.engine.name} engine")
         return f"<{type(self).__name__} {'; '.join(described)}>"
+
+    # A state holds locks and shares its buffers with other versions, so pickle and deepcopy carry it
+    # in the form of a model file.
+
+    def __getstate__(self) -> dict[str, Any]:
+        from onlinekrig.storage import model_file  # loads pydantic
+
+        return vars(self) | {"_state": model_file.to_pickled(self._state)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        from onlinekrig.storage import model_file  # loads pydantic
+
+        vars(self).update(attributes, _state=model_file.from_pickled(attributes["_state"]))
+
+    def __copy__(self) -> Self:
+        # A shallow copy shares the state, which is immutable, and so rebuilds nothing.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
 
 class Snapshot(Reader):
-    """One version of a model. It never changes, and any number of threads may read it."""
+    """One version of a model, as `Model.snapshot` returns it.
+
+    It has all the reading methods of a model. It never changes, and any number of threads may read
+    it while another goes on writing to the model. It can be pickled and deep-copied, as a model can.
+
+    Parameters
+    ----------
+    state : State
+        The fitted version to read. A model passes its own.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x"], covariance=ok.Gaussian(variance=1.0, scale=1.0), noise=0.01)
+    >>> seen = model.observe([0.0], [1.0])
+    >>> frozen = model.snapshot()
+    >>> seen = model.observe([1.0], [2.0])
+    >>> len(frozen), len(model)
+    (1, 2)
+    """
 
     def __init__(self, state: State) -> None:
         self._state = state

@@ -16,11 +16,10 @@ from onlinekrig.field.columns import as_numbers
 from onlinekrig.field.labelled import Cells
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.inference.exchange import DataFrame, as_dataset, as_frame
+from onlinekrig.stream.scoring import WILD
 
 if TYPE_CHECKING:
     import xarray  # slow to load
-
-WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 
 
 class Latent(NamedTuple):

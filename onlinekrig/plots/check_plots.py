@@ -1,89 +1,111 @@
 """Pictures that show how well a model fits."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from onlinekrig.errors import InputError
 from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.inference.diagnostics import LeftOut
-from onlinekrig.inference.report import Report
-from onlinekrig.plots.map_plots import literal
-from onlinekrig.snapshot import Snapshot
+from onlinekrig.inference.findings import Findings
+from onlinekrig.inference.queries import response_variogram
+from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal
+from onlinekrig.stream.state import State
 
-_DIRECTIONS = (0, 45, 90, 135)
+_DIRECTIONS = (0, 45, 90, 135)  # degrees; with 22.5° to either side they cover every pair
+_MOST_FACTORS = 12  # more bars would leave no room for their names
+_WIDTH_INCHES = 13
+_HEIGHT_INCHES = 7.4  # of one response's two rows of panels
 
 
-def check_figure(report: Report, figure: Figure) -> Figure:
-    """For each response: variograms, leave-one-out predictions and residuals, calibration, factors."""
-    state = report._state
-    model, responses = Snapshot(state), state.setup.responses
+def check_figure(findings: Findings, figure: Figure) -> Figure:
+    """Six panels for each response: two of variograms, the factors' importance, and three of leave-one-out errors."""
+    state = findings.state
+    responses = state.setup.responses
     figure.set_layout_engine("constrained")
-    figure.set_size_inches(13, 7.4 * len(responses))
+    figure.set_size_inches(_WIDTH_INCHES, _HEIGHT_INCHES * len(responses))
     panels = figure.subplots(2 * len(responses), 3).reshape(len(responses), 6)
-    planar = len(spatial_factors(state.problem())) == len(state.space.names)
-    for own, response, errors in zip(panels, responses, report._left_out, strict=True):
-        _variograms(own[0], model, response, [None])
-        if len(state.space.names) > 1 and not state.space.lonlat:
-            _variograms(own[1], model, response, list(_DIRECTIONS))
-            own[1].set_title(
-                "by direction" if planar else literal(f"by direction in {', '.join(state.space.names[:2])}")
-            )
-        else:
-            own[1].set_axis_off()
-        shares = dict(sorted(report.importance.items(), key=lambda item: item[1])[-12:])
-        own[2].barh([literal(name) for name in shares], list(shares.values()))
-        own[2].set(title="which factors matter", xlabel="share of the variation")
+    for own_panels, response in zip(panels, responses, strict=True):
+        variogram, by_direction, importance, predictions, residuals, calibration = own_panels
+        _draw_variograms(variogram, state, response, [None])
+        _draw_directional_variograms(by_direction, state, response)
+        _draw_importance(importance, findings.importance)
+        errors = findings.left_out[response]
         if len(errors.observed):
-            _errors(own[3:], errors, literal(response))
+            _draw_errors(predictions, residuals, errors, response)
+            _draw_calibration(calibration, errors)
     return figure
 
 
-def _variograms(panel: Any, model: Snapshot, response: str, directions: list[Any]) -> None:
+def _draw_directional_variograms(panel: Axes, state: State, response: str) -> None:
+    factors = state.space.names
+    if len(factors) < 2 or state.space.lonlat:
+        panel.set_axis_off()
+        return
+    _draw_variograms(panel, state, response, _DIRECTIONS)
+    if len(spatial_factors(state.problem())) == len(factors):
+        panel.set_title("by direction")
+    else:
+        panel.set_title(literal(f"by direction in {', '.join(factors[:2])}"))
+
+
+def _draw_variograms(panel: Axes, state: State, response: str, directions: Sequence[float | None]) -> None:
+    """The model's variogram as a line and the data's as dots, for each direction. None is all directions at once."""
     for direction in directions:
         try:
-            found = model.variogram(response, direction=direction)
+            variogram = response_variogram(state, response, direction)
         except InputError as error:
             panel.text(0.5, 0.5, literal(error), ha="center", wrap=True, transform=panel.transAxes)
             return
-        (line,) = panel.plot(found.distance, found.model, label="model" if direction is None else f"{direction}°")
-        sizes = 8 + 40 * np.sqrt(found.pairs / found.pairs.max(initial=1))
+        line_label = "model" if direction is None else f"{direction}°"
+        dots_label = "data" if direction is None else None
+        (line,) = panel.plot(variogram.distance, variogram.model, label=line_label)
+        sizes = 8 + 40 * np.sqrt(variogram.pairs / variogram.pairs.max(initial=1))  # larger with more pairs
         panel.scatter(
-            found.distance,
-            found.semivariance,
-            sizes,
-            color=line.get_color(),
-            alpha=0.7,
-            label="data" if direction is None else None,
+            variogram.distance, variogram.semivariance, sizes, color=line.get_color(), alpha=0.7, label=dots_label
         )
         panel.set(
-            xlabel=literal(f"distance ({found.unit})"), ylabel="semivariance", title=literal(f"variogram of {response}")
+            xlabel=literal(f"distance ({variogram.unit})"),
+            ylabel="semivariance",
+            title=literal(f"variogram of {response}"),
         )
     panel.set(xlim=(0, None), ylim=(0, None))
     panel.locator_params(axis="x", nbins=6)
     panel.legend()
 
 
-def _errors(panels: Any, errors: LeftOut, response: str) -> None:
-    dots = {"s": float(np.clip(3000 / len(errors.mean), 2, 20)), "alpha": 0.6, "linewidths": 0, "rasterized": True}
-    panels[0].scatter(errors.mean, errors.observed, **dots)
-    panels[0].axline((errors.mean[0], errors.mean[0]), slope=1, color="grey")
-    panels[0].set(xlabel="predicted from the others", ylabel=f"observed {response}", title="leave-one-out")
-    panels[1].scatter(errors.mean, errors.scores, **dots)
-    panels[1].axhspan(-1.96, 1.96, color="grey", alpha=0.15, linewidth=0)
-    panels[1].set(
-        xlabel="predicted from the others", ylabel="error in standard deviations", title="residuals, with the 95% band"
+def _draw_importance(panel: Axes, importance: dict[str, float]) -> None:
+    factors = sorted(importance, key=lambda factor: importance[factor])[-_MOST_FACTORS:]
+    panel.barh([literal(factor) for factor in factors], [importance[factor] for factor in factors])
+    panel.set(title="which factors matter", xlabel="share of the variation")
+
+
+def _draw_errors(predictions: Axes, residuals: Axes, errors: LeftOut, response: str) -> None:
+    """The readings, and their scores, against their predictions from the other observations."""
+    dot_size = float(np.clip(3000 / len(errors.mean), 2, 20))  # smaller when there are many
+    for panel, heights in ((predictions, errors.observed), (residuals, errors.scores)):
+        panel.scatter(errors.mean, heights, s=dot_size, alpha=0.6, linewidths=0, rasterized=True)
+        panel.set(xlabel="predicted from the others")
+    predictions.axline((errors.mean[0], errors.mean[0]), slope=1, color="grey")
+    predictions.set(ylabel=f"observed {literal(response)}", title="leave-one-out")
+    residuals.axhspan(-STDS_FOR_95_PERCENT, STDS_FOR_95_PERCENT, color="grey", alpha=0.15, linewidth=0)
+    residuals.set(ylabel="error in standard deviations", title="residuals, with the 95% band")
+
+
+def _draw_calibration(panel: Axes, errors: LeftOut) -> None:
+    """The share of readings inside their intervals at each level, with the band that chance allows."""
+    count = len(errors.mean)
+    levels = np.linspace(0, 0.99, 100)
+    covered = np.searchsorted(np.sort(np.abs(errors.scores)), ndtri((1 + levels) / 2)) / count
+    margin = STDS_FOR_95_PERCENT * np.sqrt(levels * (1 - levels) / count)
+    panel.fill_between(
+        levels, levels - margin, levels + margin, color="grey", alpha=0.3, linewidth=0, label="if calibrated"
     )
-    nominal = np.linspace(0, 0.99, 100)
-    covered = np.searchsorted(np.sort(np.abs(errors.scores)), ndtri((1 + nominal) / 2)) / len(errors.mean)
-    chance = 1.96 * np.sqrt(nominal * (1 - nominal) / len(errors.mean))
-    panels[2].fill_between(
-        nominal, nominal - chance, nominal + chance, color="grey", alpha=0.3, linewidth=0, label="if calibrated"
-    )
-    panels[2].plot(nominal, covered, label="this model")
-    panels[2].set(
+    panel.plot(levels, covered, label="this model")
+    panel.set(
         xlabel="the interval's level", ylabel="share of readings inside", title="calibration", xlim=(0, 1), ylim=(0, 1)
     )
-    panels[2].legend()
+    panel.legend()

@@ -1,204 +1,271 @@
-"""Pictures of maps. Figures are made without pyplot, so they need no screen."""
+"""Pictures of maps: the mean and its uncertainty, with the data."""
 
+import math
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from onlinekrig.arrays import Array
-from onlinekrig.errors import InputError
-from onlinekrig.files import replacing
+from onlinekrig.arrays import Array, Bools
+from onlinekrig.field.sites import Sites
+from onlinekrig.inference.queries import predict
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
-from onlinekrig.snapshot import Reader, Snapshot
+from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal
 from onlinekrig.stream.state import State
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset  # slow to load
+
+_MODEL_NODES = 30_000  # of the grid that `model_figure` predicts on: smooth to the eye, and quick
 _MOST_PIXELS = 1200  # along one side; a larger map is read with a stride
-_MOST_POINTS = 20_000
+_MOST_POINTS = 20_000  # observations drawn; more are sampled
 _FEW_POINTS = 2000  # more would hide the mean, so they are drawn on the uncertainty alone
+_MOST_LARGE_DOTS = 300  # on a curve; more would run together
+_MOST_MARKED_NODES = 20  # a curve through fewer nodes shows where they are
 _NEAR = 0.15  # of a held factor's span: how far from a slice an observation counts as on it
-MEAN_COLOURS, STD_COLOURS = "viridis", "magma_r"
+_MOST_ELONGATION = 3  # two spans that differ more are unlikely to share a unit
+_PLAIN_POWERS = (-5, 8)  # tick labels between these powers of ten are written out in full
+_MEAN_COLOURS = "viridis"
+_STD_COLOURS = "magma_r"
+
+# Sizes in inches.
+_PANEL_SIDE = 4.8  # the width of a panel, and the greatest height of a map
+_PANEL_HEIGHT = 3.4  # of one that is no map
+_SIDE_MARGINS = 3.6  # for the labels and the colour bars of a row
+_ROW_MARGIN = 1  # for a row's titles and labels
+_TOP_MARGIN = 0.35
+_CHARACTER_WIDTH = 0.1
 
 
-def literal(text: object) -> str:
-    """Users' names must not be read as matplotlib's mathematics."""
-    return str(text).replace("$", r"\$")
+class _Dots(NamedTuple):
+    """Observations to draw."""
 
-
-def check_picture_path(path: str | Path) -> None:
-    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
-        raise InputError(f"{path}: a picture's name must end in .png, .svg, .pdf or .jpg")
-    if not Path(path).absolute().parent.is_dir():
-        raise InputError(f"{path}: its folder does not exist")
-
-
-def save_figure(figure: Figure, path: str | Path) -> None:
-    check_picture_path(path)
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+    places: list[Array]  # a column for each factor that is shown
+    values: Array
 
 
 def data_of(state: State) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The observed point values: columns by factor, and by response."""
+    """The observed point values: columns by factor, and columns by response."""
     batch = state.readings.all()
-    batch = batch[~batch.parts.any(axis=(1, 2))]
+    batch = batch[Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts).plain]
     return state.space.decode(batch.x), dict(zip(state.setup.responses, batch.y.T, strict=True))
 
 
-def model_figure(model: Reader, fixed: Mapping[str, Any], figure: Figure | None = None) -> Figure:
-    """`map_figure` on a small grid over the data, computed in this process."""
-    import xarray
+def model_figure(state: State, fixed: Mapping[str, Any], figure: Figure | None = None) -> Figure:
+    """`map_figure` of a fitted state on a small grid over its data, computed in this process."""
+    import xarray  # slow to load
 
-    state = model._fitted()
-    nodes = Nodes.of(default_grid(state, fixed, 30_000), state.space)
-    x = nodes.points(np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape))
-    prediction = Snapshot(state).predict(nodes.space.decode(x))
-    dims, shape = [*nodes.axes, "response"], (*nodes.shape, -1)
-    coordinates = {name: nodes.space.decode_column(name, values) for name, values in nodes.axes.items()}
-    coordinates |= {name: nodes.space.decode_column(name, np.array([value]))[0] for name, value in nodes.fixed.items()}
-    dataset = xarray.Dataset(
-        {"mean": (dims, prediction.mean.reshape(shape)), "std": (dims, prediction.std.reshape(shape))}, coordinates
-    )
-    return map_figure(dataset, *data_of(state), figure)
+    nodes = Nodes.of(default_grid(state, fixed, _MODEL_NODES), state.space)
+    space = nodes.space
+    every_node = np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape)
+    prediction = predict(state, space.decode(nodes.points(every_node)))
 
-
-def new_figure(path: str | Path | None) -> Figure:
-    """One that pyplot will show, unless it is going to a file."""
-    if path is not None:
-        check_picture_path(path)
-        return Figure()
-    from matplotlib import pyplot
-
-    return pyplot.figure()
+    coordinates = {name: space.decode_column(name, values) for name, values in nodes.axes.items()}
+    for name, value in nodes.fixed.items():
+        coordinates[name] = space.decode_column(name, np.array([value]))[0]
+    dims = [*nodes.axes, "response"]
+    shape = (*nodes.shape, -1)
+    layers = {"mean": (dims, prediction.mean.reshape(shape)), "std": (dims, prediction.std.reshape(shape))}
+    points, values = data_of(state)
+    return map_figure(xarray.Dataset(layers, coordinates), points, values, figure)
 
 
 def map_figure(
-    dataset: Any, points: Mapping[str, Array], values: Mapping[str, Array], figure: Figure | None = None
+    dataset: "Dataset", points: Mapping[str, Array], values: Mapping[str, Array], figure: Figure | None = None
 ) -> Figure:
-    """Mean and uncertainty side by side, a row for each response, with the data.
+    """Mean and uncertainty side by side, in a row for each response, with the data that `data_of` gives.
 
-    Beyond two dimensions the middle slice is shown; a single dimension is drawn as a curve.
+    Beyond two dimensions the middle slice is shown. A single dimension is drawn as a curve.
     """
-    dims = [factor for factor in points if factor in dataset["mean"].dims]
-    dims.sort(key=lambda dim: (dataset.sizes[dim] == 1, dataset[dim].dtype.kind not in "fiM"))
-    shown = dims[: 2 if len(dims) > 1 and dataset.sizes[dims[1]] > 1 else 1]
-    cuts = {
-        dim: slice(None, None, -(-dataset.sizes[dim] // _MOST_PIXELS)) if dim in shown else dataset.sizes[dim] // 2
-        for dim in dims
-    }
-    view = dataset[["mean", "std"]].isel(cuts).load().sortby(shown)
+    view, shown = _slice_to_show(dataset, list(points))
     held = {name: view[name].values for name in points if name in view.coords and name not in shown}
-    near = _near(points, held)
-    proportion = _proportion(view, shown)
-    height = 3.4 if proportion is None else min(4.8, 4.8 * proportion)
-    width = 4.8 if proportion is None else height / proportion
-    figure = figure or Figure()
-    figure.set_layout_engine("constrained" if proportion is None else "compressed", w_pad=0.12, h_pad=0.08)
-    figure.set_size_inches(2 * width + 3.6, (height + 1) * len(values) + 0.35)
-    panels = figure.subplots(len(values), 2, squeeze=False)
+    near = _near_the_slice(points, held)
+    proportion = _map_proportion(view, shown)
+    if figure is None:
+        figure = Figure()
+    panel_width = _lay_out(figure, len(values), proportion)
+    rows = figure.subplots(len(values), 2, squeeze=False)
+
     for row, (response, measured) in enumerate(values.items()):
-        own = view.isel(response=row) if "response" in view.dims else view
-        kept = np.flatnonzero(~np.isnan(measured))
-        kept = np.random.default_rng(0).permutation(kept)[:_MOST_POINTS]
-        on, off = kept[near[kept]], kept[~near[kept]][:_FEW_POINTS]
-        columns = [*(np.asarray(points[dim]) for dim in shown), measured]
-        data, far = [column[on] for column in columns], [column[off] for column in columns]
+        mean_panel, std_panel = rows[row]
+        own_view = view.isel(response=row) if "response" in view.dims else view
+        on_slice, off_slice = _sampled_dots([np.asarray(points[dim]) for dim in shown], measured, near)
         if len(shown) == 1:
-            _curves(panels[row], own, shown[0], data, far)
+            _draw_curves(mean_panel, std_panel, own_view, shown[0], on_slice, off_slice)
         else:
-            _images(figure, panels[row], own, shown, data, far)
-        for panel, title in zip(panels[row], ("mean", "standard deviation"), strict=True):
+            _draw_images(figure, mean_panel, std_panel, own_view, shown, on_slice, off_slice)
+        for panel, title in ((mean_panel, "mean"), (std_panel, "standard deviation")):
             panel.set(xlabel=literal(shown[0]), title=f"{literal(response)}: {title}")
             panel.set_aspect("auto" if proportion is None else "equal")
-            _space_ticks(panel, view[shown[0]].values, width)
+            _space_ticks(panel, view[shown[0]].values, panel_width)
+
     if held:
-        where = ", ".join(f"{name} = {_brief(value)}" for name, value in held.items())
-        note = "" if near.all() else " (grey crosses: data far from this slice)"
-        figure.suptitle(literal(f"At {where}{note}"), wrap=True)
+        heading = "At " + ", ".join(f"{name} = {_brief(value)}" for name, value in held.items())
+        if not near.all():
+            heading += " (grey crosses: data far from this slice)"
+        figure.suptitle(literal(heading), wrap=True)
     return figure
 
 
-def _near(points: Mapping[str, Array], held: Mapping[str, Any]) -> Array:
+def _slice_to_show(dataset: "Dataset", factors: list[str]) -> tuple["Dataset", list[str]]:
+    """The part of a map that is drawn, loaded into memory, and the one or two factors along which it runs."""
+
+    def unsuitability(dim: str) -> tuple[bool, bool]:
+        is_category = dataset[dim].dtype.kind not in "fiM"
+        return dataset.sizes[dim] == 1, is_category
+
+    dims = sorted((factor for factor in factors if factor in dataset["mean"].dims), key=unsuitability)
+    is_image = len(dims) > 1 and dataset.sizes[dims[1]] > 1
+    shown = dims[:2] if is_image else dims[:1]
+    cuts: dict[str, slice | int] = {}
+    for dim in dims:
+        size = dataset.sizes[dim]
+        if dim in shown:
+            cuts[dim] = slice(None, None, math.ceil(size / _MOST_PIXELS))
+        else:
+            cuts[dim] = size // 2
+    return dataset[["mean", "std"]].isel(cuts).load().sortby(shown), shown
+
+
+def _near_the_slice(points: Mapping[str, Array], held: Mapping[str, Array]) -> Bools:
     """Which observations lie close to a slice, and so should resemble its picture."""
-    near = np.ones(len(next(iter(points.values()))), bool)
+    count = len(next(iter(points.values())))
+    near = np.ones(count, bool)
     for name, value in held.items():
         column = np.asarray(points[name])
-        if len(column) and column.dtype.kind in "fM":
+        if count and column.dtype.kind in "fM":  # numbers or times
             near &= np.abs(column - value) <= _NEAR * np.ptp(column)
         else:
             near &= column.astype(str) == str(value)
     return near
 
 
-def _proportion(view: Any, shown: list[str]) -> float | None:
-    """Height over width, if the spans are so alike that this is most likely a map."""
+def _map_proportion(view: "Dataset", shown: list[str]) -> float | None:
+    """Height over width, if the spans are so alike that the picture is most likely a map; else None."""
     if len(shown) < 2 or any(view[dim].dtype.kind != "f" for dim in shown):
         return None
     across, up = (float(np.ptp(view[dim].values)) for dim in shown)
-    return up / across if 1 / 3 < up / across < 3 else None
+    proportion = up / across
+    return proportion if 1 / _MOST_ELONGATION < proportion < _MOST_ELONGATION else None
 
 
-def _space_ticks(panel: Any, along: Array, inches: float) -> None:
+def _lay_out(figure: Figure, rows: int, proportion: float | None) -> float:
+    """Size the figure for rows of two panels, and return the width of one panel in inches."""
+    if proportion is None:
+        height = _PANEL_HEIGHT
+        width = _PANEL_SIDE
+    else:
+        height = min(_PANEL_SIDE, _PANEL_SIDE * proportion)
+        width = height / proportion
+    figure.set_layout_engine("constrained" if proportion is None else "compressed", w_pad=0.12, h_pad=0.08)
+    figure.set_size_inches(2 * width + _SIDE_MARGINS, (height + _ROW_MARGIN) * rows + _TOP_MARGIN)
+    return width
+
+
+def _sampled_dots(places: list[Array], measured: Array, near: Bools) -> tuple[_Dots, _Dots]:
+    """As many of the observations as can be drawn: those near the slice, and those away from it."""
+    sample = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(measured)))[:_MOST_POINTS]
+    on_slice = sample[near[sample]]
+    off_slice = sample[~near[sample]][:_FEW_POINTS]
+    return (
+        _Dots([column[on_slice] for column in places], measured[on_slice]),
+        _Dots([column[off_slice] for column in places], measured[off_slice]),
+    )
+
+
+def _space_ticks(panel: Axes, along: Array, inches: float) -> None:
     """Keep the labels of the horizontal axis apart."""
     if along.dtype.kind == "M":
         dates = ConciseDateFormatter(panel.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
         panel.xaxis.set_major_formatter(dates)
     elif along.dtype.kind == "f":
-        digits = max(len(f"{value:.0f}") for value in along[[0, -1]])
+        digits = max(len(f"{end:.0f}") for end in along[[0, -1]])
         decimals = max(0, 1 - int(np.floor(np.log10(np.ptp(along) or 1))))
-        room = inches / (0.1 * (min(digits + decimals, 9) + 3))
-        panel.locator_params(axis="x", nbins=int(np.clip(room, 2, 8)), steps=[1, 2, 5, 10])
-        panel.ticklabel_format(axis="x", useOffset=False, scilimits=(-5, 8))
+        # A label of more than nine digits goes to scientific notation. Three more characters part it from the next.
+        characters = min(digits + decimals, 9) + 3
+        labels_that_fit = inches / (_CHARACTER_WIDTH * characters)
+        panel.locator_params(axis="x", nbins=int(np.clip(labels_that_fit, 2, 8)), steps=[1, 2, 5, 10])
+        panel.ticklabel_format(axis="x", useOffset=False, scilimits=_PLAIN_POWERS)
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Array) -> str:
+    """The value of a held factor, for the heading."""
     if value.dtype.kind == "M":
         return str(np.datetime_as_string(value, "s"))
     return f"{value:.6g}" if value.dtype.kind == "f" else str(value)
 
 
-def _curves(panels: Any, view: Any, dim: str, data: list[Array], far: list[Array]) -> None:
-    along, mean, std = view[dim].values, view["mean"].values, view["std"].values
-    marker = "o" if len(along) < 20 else ""
-    panels[0].fill_between(along, mean - 1.96 * std, mean + 1.96 * std, alpha=0.25, linewidth=0, label="95% interval")
-    panels[0].plot(along, mean, marker=marker, label="mean", zorder=3)
-    panels[1].plot(along, std, marker=marker, color="firebrick")
-    for panel in panels:
+def _draw_curves(
+    mean_panel: Axes, std_panel: Axes, view: "Dataset", dim: str, on_slice: _Dots, off_slice: _Dots
+) -> None:
+    """The mean with its 95% band and the data, and the standard deviation, along one factor."""
+    along = view[dim].values
+    mean = view["mean"].values
+    std = view["std"].values
+    margin = STDS_FOR_95_PERCENT * std
+    marker = "o" if len(along) < _MOST_MARKED_NODES else ""
+    mean_panel.fill_between(along, mean - margin, mean + margin, alpha=0.25, linewidth=0, label="95% interval")
+    mean_panel.plot(along, mean, marker=marker, label="mean", zorder=3)
+    std_panel.plot(along, std, marker=marker, color="firebrick")
+    for panel in (mean_panel, std_panel):
         panel.set_xlim(panel.get_xlim())  # data outside must not widen it
         panel.grid(alpha=0.25)
-    panels[0].plot(*far, "+", color="0.65", markersize=4, zorder=1)
-    panels[0].plot(*data, "k.", markersize=6 if len(data[0]) < 300 else 2, label="data")
-    panels[0].legend()
-    panels[1].set_ylim(0, 1.05 * panels[1].get_ylim()[1])
+    mean_panel.plot(off_slice.places[0], off_slice.values, "+", color="0.65", markersize=4, zorder=1)
+    dot_size = 6 if len(on_slice.values) < _MOST_LARGE_DOTS else 2
+    mean_panel.plot(on_slice.places[0], on_slice.values, "k.", markersize=dot_size, label="data")
+    mean_panel.legend()
+    std_panel.set_ylim(0, 1.05 * std_panel.get_ylim()[1])
 
 
-def _images(figure: Figure, panels: Any, view: Any, dims: list[str], data: list[Array], far: list[Array]) -> None:
-    """`data` and `far` are the observations near the slice and away from it: across, up, value."""
-    across, up = (view[dim].values for dim in dims)
-    *places, measured = data
-    few, size = len(measured) <= _FEW_POINTS, float(np.clip(4000 / (len(measured) + 1), 1, 26))
-    for panel, name, colours in zip(panels, ("mean", "std"), (MEAN_COLOURS, STD_COLOURS), strict=True):
-        values = np.ma.masked_invalid(view[name].transpose(*dims[::-1]).values)
-        mesh = panel.pcolormesh(across, up, values, cmap=colours, shading="nearest", rasterized=True)
-        figure.colorbar(mesh, ax=panel, aspect=28, pad=0.02)
-        panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())  # data outside must not widen it
-        panel.set_ylabel(literal(dims[1]))
-        if up.dtype.kind == "f":
-            panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 8))
-        panel.scatter(*far[:2], s=12, c="0.55", marker="+", linewidths=0.6)
-        if name == "std":
-            alpha = 1 if few else 0.5
-            panel.scatter(*places, s=size / 3, c="black", linewidths=0, alpha=alpha, rasterized=True)
-        elif few:  # on the map's own scale, so that a reading which disagrees stands out
-            panel.scatter(
-                *places,
-                s=size,
-                c=measured,
-                cmap=colours,
-                norm=mesh.norm,
-                edgecolors="white",
-                linewidths=0.6 if size > 10 else 0.25,
-            )
+def _draw_images(
+    figure: Figure,
+    mean_panel: Axes,
+    std_panel: Axes,
+    view: "Dataset",
+    dims: list[str],
+    on_slice: _Dots,
+    off_slice: _Dots,
+) -> None:
+    """The mean and the standard deviation over two factors, with the places of the data."""
+    across, up = on_slice.places
+    few = len(on_slice.values) <= _FEW_POINTS
+    dot_size = float(np.clip(4000 / (len(on_slice.values) + 1), 1, 26))  # smaller when there are many
+
+    mesh = _draw_layer(figure, mean_panel, view["mean"], dims, _MEAN_COLOURS, off_slice)
+    if few:
+        # In the map's own colours, so that a reading which disagrees with it stands out.
+        mean_panel.scatter(
+            across,
+            up,
+            s=dot_size,
+            c=on_slice.values,
+            cmap=_MEAN_COLOURS,
+            norm=mesh.norm,
+            edgecolors="white",
+            linewidths=0.6 if dot_size > 10 else 0.25,
+        )
+    _draw_layer(figure, std_panel, view["std"], dims, _STD_COLOURS, off_slice)
+    std_panel.scatter(across, up, s=dot_size / 3, c="black", linewidths=0, alpha=1 if few else 0.5, rasterized=True)
+
+
+def _draw_layer(
+    figure: Figure, panel: Axes, layer: "DataArray", dims: list[str], colours: str, off_slice: _Dots
+) -> QuadMesh:
+    """One image with its colour bar, and grey crosses for the data away from the slice."""
+    horizontal, vertical = dims
+    across = layer[horizontal].values
+    up = layer[vertical].values
+    pixels = np.ma.masked_invalid(layer.transpose(vertical, horizontal).values)
+    mesh = panel.pcolormesh(across, up, pixels, cmap=colours, shading="nearest", rasterized=True)
+    figure.colorbar(mesh, ax=panel, aspect=28, pad=0.02)
+    panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())  # data outside must not widen it
+    panel.set_ylabel(literal(vertical))
+    if up.dtype.kind == "f":
+        panel.ticklabel_format(axis="y", useOffset=False, scilimits=_PLAIN_POWERS)
+    panel.scatter(off_slice.places[0], off_slice.places[1], s=12, c="0.55", marker="+", linewidths=0.6)
+    return mesh

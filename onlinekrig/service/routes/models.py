@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import label
-from onlinekrig.inference.report import Report
+from onlinekrig.report import Report
 from onlinekrig.service import records
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import GridSpec, ServedSpec

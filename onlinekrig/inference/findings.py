@@ -1,0 +1,228 @@
+"""How far to trust a fitted state, in numbers and in plain words. `Report` presents these to users."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
+from onlinekrig.inference import diagnostics
+from onlinekrig.inference.diagnostics import LeftOut
+from onlinekrig.stream.state import State
+
+# Each threshold of a warning has a margin for chance, which shrinks as the readings grow in number.
+_LEAST_READINGS = 10  # with fewer, the errors say nothing
+_READINGS_PER_PARAMETER = 2  # beyond those, before an estimate is more than a guess
+_LEAST_SKILL = 0.05
+_CHANCE_SKILL = 3  # about this over n is what a fit to pure noise can seem to explain
+_MOST_SKEWNESS = 1
+_LEAST_COVERAGE = 0.92  # of 95% intervals
+_COVERAGE_VARIANCE = 0.0475  # of whether one reading is inside: 0.95 · 0.05
+_FAULT_SCORE = 6  # standard deviations; chance gives two such readings in a billion
+
+_MEANING_OF_BOUND = {
+    ("noise", "lower"): "the readings look exact",
+    ("nu", "upper"): "the field looks as smooth as can be told",
+    ("scale", "upper"): "the response hardly changes along it, or changes as a trend",
+    ("scale", "lower"): "the field changes faster than the readings resolve",
+    ("variance", "lower"): "this term adds nothing",
+}
+
+
+class Findings:
+    """The measurements of one fitted state, each computed when it is first read. `Report` describes them."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    @cached_property
+    def parameters(self) -> list[Estimated]:
+        return standard_errors(self.state.setup.covariance, self._problem, self.state.fitted_parameters)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        if not len(self.state.readings):
+            return 0.0
+        return log_criterion(self._problem, self.state.fitted_parameters)
+
+    @cached_property
+    def practical_range(self) -> dict[str, float]:
+        return diagnostics.practical_ranges(self.state)
+
+    @cached_property
+    def left_out(self) -> dict[str, LeftOut]:
+        """By response, its readings with their predictions from the other observations."""
+        return dict(zip(self.state.setup.responses, diagnostics.left_out(self.state), strict=True))
+
+    @cached_property
+    def cross_validation(self) -> dict[str, dict[str, float]]:
+        return {response: errors.summary() for response, errors in self.left_out.items()}
+
+    @cached_property
+    def importance(self) -> dict[str, float]:
+        return diagnostics.importance(self.state)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        about_responses = list(self._warnings_about_responses())
+        about_bounds = [_warning_about_bound(estimated) for estimated in self.parameters if estimated.bound]
+        return [*about_responses, *about_bounds, *self._warnings_about_the_fit()]
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.state.problem(self.state.rows_for_fitting())
+
+    def _warnings_about_responses(self) -> Iterator[str]:
+        for position, (response, errors) in enumerate(self.left_out.items()):
+            if self.state.fitted_parameters.variance_known[position]:
+                transformed = self.state.setup.transform[position] is not None
+                yield from _warnings_about_errors(response, errors, transformed)
+            else:
+                yield f"{response} has not varied beyond its drift, so its variance is not yet known."
+
+    def _warnings_about_the_fit(self) -> Iterator[str]:
+        state = self.state
+        if not state.setup.is_kriging:
+            yield (
+                "These figures are those of plain kriging with this covariance, before bounds, non-negative weights "
+                "or support vectors."
+            )
+        if not state.fitted_parameters.converged:
+            yield "The search for the parameters did not converge; they may not be the best. Give starts or fix some."
+        enough = _LEAST_READINGS + _READINGS_PER_PARAMETER * len(self.parameters)
+        if state.estimated and len(state.readings) < enough:
+            yield f"With only {len(state.readings)} observations, the parameters are rough guesses."
+        if state.fitted_engine.jitter:
+            yield (
+                "The covariance matrix is numerically singular, so each variance was raised by "
+                f"{state.fitted_engine.jitter:.0e} of itself."
+            )
+
+
+def _warnings_about_errors(response: str, errors: LeftOut, transformed: bool) -> Iterator[str]:
+    """What the leave-one-out errors of one response give reason to doubt."""
+    observed = errors.observed
+    n = len(observed)
+    if n < _LEAST_READINGS or not observed.var():
+        return
+    summary = errors.summary()
+
+    if summary["skill"] < _LEAST_SKILL + _CHANCE_SKILL / n:
+        yield (
+            f"{response} is nearly pure noise: other observations explain {max(summary['skill'], 0):.0%} of its "
+            "variance, so the map is close to flat. The readings are too far apart or too noisy, or a factor that "
+            "matters is missing."
+        )
+
+    skewness = float(np.mean((observed - observed.mean()) ** 3) / observed.std() ** 3)
+    skewness_error = np.sqrt(6 / n)  # its standard error in a Gaussian sample
+    if not transformed and abs(skewness) > _MOST_SKEWNESS + skewness_error:
+        warning = f"{response} is skewed (skewness {skewness:.1f}), so symmetric intervals fit it poorly."
+        if skewness > 0 and observed.min() > 0:
+            warning += " Consider transform='log' or 'boxcox'."
+        yield warning
+
+    coverage_error = np.sqrt(_COVERAGE_VARIANCE / n)
+    if summary["coverage"] < _LEAST_COVERAGE - 2 * coverage_error:
+        yield (
+            f"The 95% intervals for {response} cover only {summary['coverage']:.0%} of the readings left out: they are "
+            "too narrow."
+        )
+
+    faults = np.count_nonzero(np.abs(errors.scores) > _FAULT_SCORE)
+    if faults:
+        yield (
+            f"{faults} of {n:,} readings of {response} are over {_FAULT_SCORE} standard deviations from their "
+            "prediction. If they are faults, consider robust=True."
+        )
+
+
+def _warning_about_bound(estimated: Estimated) -> str:
+    """What it means that a parameter ended at a bound of its search."""
+    # A name may have its term before it and its factor after it, as in "Matern: scale[x]".
+    kind = estimated.name.split(": ")[-1].partition("[")[0]
+    meaning = _MEANING_OF_BOUND.get((kind, estimated.bound), "the data would take it further")
+    return f"{estimated.name} is at its {estimated.bound} bound: {meaning}."
+
+
+def as_dict(findings: Findings) -> dict[str, Any]:
+    """All findings, ready for JSON."""
+    state = findings.state
+    whole = {
+        "observations": len(state.readings),
+        "engine": state.fitted_engine.name,
+        "covariance": repr(state.fitted_parameters.covariance),
+        "parameters": [estimated._asdict() for estimated in findings.parameters],
+        "criterion": state.setup.criterion,
+        "log_likelihood": findings.log_likelihood,
+        "practical_range": findings.practical_range,
+        "cross_validation": findings.cross_validation,
+        "importance": findings.importance,
+        "warnings": findings.warnings,
+    }
+    return {name: _json_ready(value) for name, value in whole.items()}
+
+
+def _json_ready(value: object) -> object:
+    """Plain lists and numbers, with None for the numbers that JSON cannot hold."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _json_ready(value.tolist())
+    if isinstance(value, dict):
+        return {key: _json_ready(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_ready(each) for each in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return value
+
+
+def as_text(findings: Findings) -> str:
+    """The findings for a reader, in paragraphs: the model, its parameters, its skill and the warnings."""
+    paragraphs = [
+        _model_lines(findings.state),
+        _parameter_lines(findings.parameters),
+        _skill_lines(findings),
+        [f"Warning: {warning}" for warning in findings.warnings],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def _model_lines(state: State) -> list[str]:
+    parameters = state.fitted_parameters
+    lines = [
+        f"{len(state.readings):,} observations, {state.fitted_engine.name} engine",
+        f"Covariance: {parameters.covariance!r}",
+    ]
+    if any(len(calibration.levels) or len(calibration.x) for calibration in parameters.calibrations):
+        lines.append("The variance adapts to the predicted level or to the errors nearby.")
+    if parameters.transform is not None:
+        exponents = ", ".join(f"{exponent:.3g}" for exponent in parameters.transform.exponent)
+        lines.append(f"Box-Cox exponent: {exponents}; parameters are on that scale.")
+    return lines
+
+
+def _parameter_lines(parameters: list[Estimated]) -> list[str]:
+    if not parameters:
+        return []
+    width = max(len(each.name) for each in parameters)
+    rows = [f"  {each.name:<{width}}  {each.value:>11.5g} ± {each.std_error:.2g}" for each in parameters]
+    return ["Estimated parameters, with standard errors", *rows]
+
+
+def _skill_lines(findings: Findings) -> list[str]:
+    ranges = ", ".join(
+        f"{factor} {distance:.3g}" if np.isfinite(distance) else f"{factor} unlimited"
+        for factor, distance in findings.practical_range.items()
+    )
+    largest_first = sorted(findings.importance.items(), key=lambda item: -item[1])
+    shares = ", ".join(f"{factor} {share:.0%}" for factor, share in largest_first)
+    lines = [f"Practical range: {ranges or 'none'}", f"Factors by importance: {shares}"]
+    for response, scores in findings.cross_validation.items():
+        if np.isfinite(scores["rmse"]):
+            lines.append(
+                f"Leave-one-out {response}: RMSE {scores['rmse']:.4g}, skill {scores['skill']:.0%}, 95% intervals "
+                f"cover {scores['coverage']:.1%}"
+            )
+    return lines

@@ -1,0 +1,112 @@
+"""What a model's reading methods compute. Each function takes a state with parameters and an engine."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from onlinekrig.aliases import Table
+from onlinekrig.arrays import Floats
+from onlinekrig.engines.prior import Estimates
+from onlinekrig.errors import unknown_name
+from onlinekrig.field.functionals import Functional
+from onlinekrig.field.labelled import cells_of, is_labelled
+from onlinekrig.field.sites import Sites
+from onlinekrig.fitting.forms import spatial_factors
+from onlinekrig.fitting.variogram import Variogram, variogram
+from onlinekrig.inference.finishing import finish, mean_needs_variance, reading_noise, targets
+from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
+from onlinekrig.inference.results import Prediction, over_cells
+from onlinekrig.inference.simulation import simulate
+from onlinekrig.status import Status
+from onlinekrig.stream.state import State
+
+Places: TypeAlias = Table | Functional
+"""Points, as a table of their factors, or functionals such as `Derivative` and `Block`."""
+
+DEFAULT_BINS = 15  # of a variogram: enough to show its shape, with many pairs in each
+
+
+def predict(state: State, at: Places, include_noise: bool = False) -> Prediction:
+    """The field at points or functionals, or with `include_noise` a new reading there."""
+    sites, shape = targets(state, at)
+    found = estimates(state, sites)
+    noise = reading_noise(state, sites) if include_noise else None
+    prediction = finish(state, sites, found, shape, noise)
+    if is_labelled(at):
+        return over_cells(prediction, cells_of(at, state.space.names))
+    return prediction
+
+
+def predict_mean(state: State, at: Places) -> Floats:
+    """The mean of `predict`, without computing the variance unless the mean depends on it."""
+    if mean_needs_variance(state):
+        return predict(state, at).mean
+    sites, shape = targets(state, at)
+    found = estimates(state, sites, variance=False)
+    return np.where(found.status & Status.EMPTY.value, np.nan, found.mean).reshape(shape)
+
+
+def realizations(state: State, at: Places, n: int, seed: int | None, conditional: bool, method: str) -> Floats:
+    """n simulated fields, each in the shape of a prediction at these places."""
+    sites, shape = targets(state, at)
+    return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
+
+
+def cross_validate(state: State, include_noise: bool) -> Prediction:
+    """Each held observation predicted from all the others. A response that it did not measure is EMPTY."""
+    refuse_unless_kriging(state, "closed-form cross-validation")
+    engine = state.fitted_engine
+    batch = state.readings.all()
+    responses = len(state.setup.responses)
+    # The result has an entry for each response of each observation, and the engine a row for each measured one.
+    sites = Sites(
+        x=np.repeat(batch.x, responses, axis=0),
+        response=np.tile(np.arange(responses), len(batch)),
+        parts=np.repeat(batch.parts, responses, axis=0),
+    )
+    measured = ~np.isnan(batch.y).ravel()
+    mean = np.zeros(len(sites))
+    variance = np.zeros(len(sites))
+    status = np.full(len(sites), Status.EMPTY, np.uint8)
+    noise = np.zeros(len(sites))
+    if measured.any():
+        readings, owner = state.engine_rows(batch)
+        mean[measured], variance[measured], status[measured] = engine.leave_out(readings, owner)
+        if include_noise:
+            undoubted, _ = state.engine_rows(batch, doubted=False)
+            noise[measured] = engine.prior.noise.of(undoubted)
+    shape = (len(batch),) if state.setup.single else (len(batch), responses)
+    return finish(state, sites, Estimates(mean, variance, status), shape, noise)
+
+
+def response_variogram(
+    state: State, response: str | None, direction: float | None = None, bins: int = DEFAULT_BINS
+) -> Variogram:
+    """The empirical variogram of one response, by default the first, beside the model's."""
+    names = state.setup.responses
+    if response is not None and response not in names:
+        raise unknown_name("response", response, names)
+    position = 0 if response is None else names.index(response)
+    engine = state.fitted_engine
+    rows = engine.live_rows()
+    own_rows = rows[rows.sites.response == position]
+    return variogram(engine.prior, own_rows, spatial_factors(state.problem(own_rows)), direction, bins)
+
+
+def noise_variance(state: State) -> float | Floats:
+    """The noise variance of each response's values."""
+    # Further entries belong to slopes and sums, which have noise of their own.
+    return _by_response(state, state.fitted_parameters.noise[: len(state.setup.responses)])
+
+
+def transform_exponent(state: State) -> float | Floats:
+    """The Box-Cox exponent of each response; NaN for one without a transform."""
+    transform = state.fitted_parameters.transform
+    if transform is None:
+        return _by_response(state, np.full(len(state.setup.responses), np.nan))
+    return _by_response(state, transform.exponent)
+
+
+def _by_response(state: State, values: Floats) -> float | Floats:
+    """A number if the model's one response was given by its name, and else an array that the caller may change."""
+    return float(values[0]) if state.setup.single else values.copy()
