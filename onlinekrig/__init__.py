@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     )
     from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
-    from onlinekrig.report import Report as Report
     from onlinekrig.inference.results import Innovations as Innovations, Prediction as Prediction
     from onlinekrig.maps.export import export_map as export_map
     from onlinekrig.maps.grid import Grid as Grid
     from onlinekrig.model import Model as Model, from_spec as from_spec, load as load
+    from onlinekrig.report import Report as Report
     from onlinekrig.snapshot import Snapshot as Snapshot
     from onlinekrig.status import Status as Status
     from onlinekrig.stream.constraints import Bound as Bound, SupportVectors as SupportVectors

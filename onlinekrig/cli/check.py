@@ -21,9 +21,9 @@ def check(
     from onlinekrig.cli.sources import open_source
 
     if plot:
-        from onlinekrig.plots import map_plots as plots
+        from onlinekrig.plots import figures
 
-        plots.check_picture_path(plot)
+        figures.check_picture_path(plot)
     model = open_source(source, options)
     with console.progress(f"Checking {len(model):,} observations"):
         report = model.report()

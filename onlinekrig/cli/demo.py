@@ -31,7 +31,7 @@ def demo(
     from onlinekrig.maps.location import Location
     from onlinekrig.maps.map_store import MapStore
     from onlinekrig.model import state_of
-    from onlinekrig.plots import map_plots as plots
+    from onlinekrig.plots import figures, map_plots as plots
 
     MapStore.existing(Location.of(out / "map.zarr"), overwrite=False, update=True)
     terrain = Terrain.load()
@@ -61,7 +61,7 @@ def demo(
         f"{readings:,} readings of {terrain.description}: RMSE {rmse:.1f} m, "
         f"{coverage:.1%} of the terrain within the 95% intervals"
     )
-    plots.save_figure(figure, out / "map.png")
+    figures.save_figure(figure, out / "map.png")
     print(f"Mapped {error.size:,} nodes to {out / 'map.zarr'}; the picture is {out / 'map.png'}")
     print(f"RMSE against the true terrain: {rmse:.1f} m (its own spread is {terrain.height.std():.0f} m)")
     print(f"Coverage of the 95% intervals: {coverage:.1%} ({covered[between].mean():.1%} away from the surveyed nodes)")

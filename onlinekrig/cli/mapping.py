@@ -51,9 +51,9 @@ def map_grid(
 
     MapStore.existing(Location.of(out), overwrite, update)  # a refusal should not wait for the fit
     if plot:
-        from onlinekrig.plots import map_plots as plots
+        from onlinekrig.plots import figures, map_plots as plots
 
-        plots.check_picture_path(plot)
+        figures.check_picture_path(plot)
     model = open_source(source, options)
     nodes = default_grid(state_of(model), axes, crs=crs)
     Nodes.of(nodes, state_of(model).space)
@@ -67,7 +67,7 @@ def map_grid(
                 dataset = predict_grid(model, nodes, out, client, layers=layer, include_noise=include_noise, **how)
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
-        plots.save_figure(plots.map_figure(dataset, *plots.data_of(state_of(model))), plot)
+        figures.save_figure(plots.map_figure(dataset, *plots.data_of(state_of(model))), plot)
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:

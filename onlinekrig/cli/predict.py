@@ -34,9 +34,9 @@ def predict(
     from onlinekrig.status import Status
 
     if plot:
-        from onlinekrig.plots import map_plots as plots
+        from onlinekrig.plots import figures
 
-        plots.check_picture_path(plot)
+        figures.check_picture_path(plot)
     model = open_source(source, options)
     points = read_points(at, model, options)
     count, pieces = len(points[model.factors[0]]), []

@@ -114,11 +114,11 @@ def show(
     study = _open(folder)
     _check_sheet_output(study, out)
     if plot:
-        from onlinekrig.plots import map_plots as plots, study_plots
+        from onlinekrig.plots import figures, study_plots
 
-        plots.check_picture_path(plot)
+        figures.check_picture_path(plot)
         with console.progress("Drawing"):
-            plots.save_figure(study_plots.study_figure(study), plot)
+            figures.save_figure(study_plots.study_figure(study), plot)
     with console.output(out) as file:
         if as_csv:
             write_sheet(study._plan, study.trials, file)

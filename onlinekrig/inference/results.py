@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from onlinekrig.aliases import Frame
@@ -66,7 +66,7 @@ class Prediction:
 
     mean: Floats
     variance: Floats
-    status: NDArray[np.uint8]
+    status: Array
     version: int
     responses: tuple[str, ...]
     _latent: Latent | None = None  # if the model has a transform
@@ -185,7 +185,7 @@ class Prediction:
             their dimensions and coordinates, and else the dimension `point`. A list of responses adds
             the dimension `response`.
         """
-        arrays: dict[str, Array] = {"mean": self.mean, "std": self.std, "status": self.status}
+        arrays = {"mean": self.mean, "std": self.std, "status": self.status}
         return as_dataset(arrays, self.responses, self._cells, self.version)
 
     def __len__(self) -> int:

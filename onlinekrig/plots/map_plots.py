@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
+from matplotlib.colors import Normalize
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
@@ -245,7 +246,7 @@ def _draw_images(
             s=dot_size,
             c=on_slice.values,
             cmap=_MEAN_COLOURS,
-            norm=mesh.norm,
+            norm=cast(Normalize, mesh.norm),
             edgecolors="white",
             linewidths=0.6 if dot_size > 10 else 0.25,
         )

@@ -13,7 +13,7 @@ from onlinekrig.design.study import Study
 from onlinekrig.design.study_tables import is_allowed, progress_of
 from onlinekrig.design.trials import Trial
 from onlinekrig.errors import InputError
-from onlinekrig.plots.map_plots import literal
+from onlinekrig.plots.figures import literal
 
 _COLUMNS, _MOST_FACTORS, _MOST_LEVELS = 4, 16, 20
 
