@@ -58,3 +58,15 @@ def test_data_folders_with_a_snapshot_a_tail_and_a_study(version, tmp_path):
     with Service(tmp_path) as service:
         assert service.call("GET", "/v1/models/air")["observations"] == EXPECTED[name]["observations"]
         assert_as_stored(service.call("POST", "/v1/models/air/predict", EXPECTED[name]["at"]), name)
+
+
+@pytest.mark.parametrize("version", range(1, log.FORMAT + 1))
+def test_study_folders_open_and_go_on(version, tmp_path):
+    expected = json.loads((FIXTURES / f"study-{version}.json").read_text())
+    study = ok.Study.open(unpacked(f"study-{version}", tmp_path / "study"))
+    assert [[t.id, t.status, t.params, t.values, t.reason] for t in study.trials] == expected["trials"]
+    assert study.best.id == expected["best"]
+    assert [trial.id for trial in study.ask(6, key="plate-1")] == [row[0] for row in expected["trials"]]
+    (trial,) = study.ask()
+    assert trial.id == 6
+    assert trial.params["heat"] + 5 * trial.params["passes"] <= 95 + 1e-9
