@@ -9,7 +9,7 @@ from onlinekrig.engines.compiled.simd import variable
 
 @inner
 def _mix(state: int, word: int) -> int:
-    """One round of SplitMix64."""
+    """One round of SplitMix64 (Steele, Lea and Flood, 2014), with its published constants."""
     z = np.uint64(state ^ word) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -31,6 +31,7 @@ def digest(seeds: Ints, values: Floats) -> Ints:
 
 @inner
 def _cell(table: Ints, digests: Ints, x: Floats, wanted: int, place: Floats, row: int) -> int:
+    """The cell that holds a row with the digest `wanted` at `place[row]`, or else the empty one for it."""
     mask = len(table) - 1
     cell = wanted & mask
     while table[cell] >= 0:

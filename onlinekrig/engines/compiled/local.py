@@ -23,94 +23,107 @@ from onlinekrig.engines.compiled.simd import (
     variable,
 )
 from onlinekrig.engines.compiled.systems import (
-    EMPTY,
     LARGEST_JITTER,
-    REGULARIZED,
     add_core,
     add_fringe,
     choose_pivots,
     error_weights,
     factor_core,
+    jitter_status,
     next_jitter,
     take_increments,
 )
 
-GROUP = 32
-# A record is one observation or target: these three, the embedding, then the drift's variables.
+GROUP = 32  # the most targets that share a factorization; each has one bit in `Bench.users`
+# A record is one observation or target: these three fields, the embedding, then the drift's variables.
 Y, NOISE, RESPONSE = 0, 1, 2
+EMBEDDING = 3
+_LAST_BIT = 1e-15  # a relative difference this small is round-off, not variation
+_GOLDEN_RATIO_HASH = 0x9E3779B1  # Knuth's multiplier, which scatters consecutive slots over a table
+# Measured break-even points: how many more neighbours a group may have in all than one target has,
+# before two groups of half the size are cheaper.
+_EXTRA_PER_DOUBLING = 0.35
+_EXTRA_IN_FULL_GROUP = 0.6
+_ROOMY = 1.4  # a half group with fewer than this many times one target's neighbours suggests a full one
 
 
 class Basis(NamedTuple):
+    """The drift as flat arrays: monomials in some variables, repeated for each response."""
+
     exponents: Ints  # (terms, variables)
-    shiftable: Bools  # (variables,)
-    essential: Bools  # (responses · terms,)
-    sills: Floats  # (responses,)
+    shiftable: Bools  # (variables,) whether it may be measured from any origin
+    essential: Bools  # (responses · terms,) whether a prediction is impossible without the term
+    sills: Floats  # (responses,) the covariance at distance zero
 
 
 class Bench(NamedTuple):
-    """Room for one system. All matrices have rows `stride` apart."""
+    """Working memory for one system of m neighbours. All matrices have rows `stride` apart."""
 
     stride: int
-    columns: Pointer
-    system: Pointer
-    basis: Pointer
-    halves: Pointer
-    small: Pointer
+    columns: Pointer  # a row for each field of the records
+    system: Pointer  # see `systems`
+    basis: Pointer  # a row for each drift term
+    halves: Pointer  # working rows of `take_increments`
+    small: Pointer  # the eight systems of `add_fringe`
     scratch: Pointer
-    floors: Pointer
-    mean: Pointer
-    variance: Pointer
-    slots: Pointer
-    users: Pointer  # a bit for each target that uses the neighbour
-    status: Pointer
-    counts: Pointer
-    own: Pointer
+    floors: Pointer  # by neighbour: the least pivot that is not round-off
+    mean: Pointer  # by target
+    variance: Pointer  # by target
+    slots: Pointer  # by neighbour: its row in the data
+    users: Pointer  # by neighbour: a bit for each target that uses it
+    status: Pointer  # by target
+    counts: Pointer  # by target: how many neighbours it has beyond the shared ones
+    own: Pointer  # a row for each target, which lists those neighbours
 
 
 @entry
 def make_bench(most: int, fringe: int, fields: int, terms: int) -> tuple[Bench, Floats, Ints]:
-    """A bench for `most` neighbours, and the two arrays that back it."""
+    """A bench for `most` neighbours, `fringe` of them a target's own, and the two arrays that back it."""
     stride = padded(most + 2 + GROUP) + LANES
-    stride += LANES * (stride % 16 == 0)  # an odd number of cache lines spreads rows over the cache
-    system = fields * stride
-    basis = system + (most + 4) * stride
-    halves = basis + terms * stride
-    small = halves + terms * stride
-    scratch = small + (fringe + 1) * (fringe + 4) * LANES
-    floors = scratch + 3 * stride + padded(2 * terms)
-    floats = aligned(floors + stride + 2 * GROUP)
+    if stride % (2 * LANES) == 0:  # an odd number of cache lines spreads the rows over the cache
+        stride += LANES
+    system_at = fields * stride
+    basis_at = system_at + (most + 4) * stride
+    halves_at = basis_at + terms * stride
+    small_at = halves_at + terms * stride
+    scratch_at = small_at + (fringe + 1) * (fringe + 4) * LANES
+    floors_at = scratch_at + 3 * stride + padded(2 * terms)
+    mean_at = floors_at + stride
+    floats = aligned(mean_at + 2 * GROUP)
     ints = np.zeros((GROUP + 2) * stride + 2 * GROUP, np.int64)
-    f, i = start(floats), start(ints)
+    first_float = start(floats)
+    first_int = start(ints)
     bench = Bench(
-        stride,
-        f,
-        shift(f, system),
-        shift(f, basis),
-        shift(f, halves),
-        shift(f, small),
-        shift(f, scratch),
-        shift(f, floors),
-        shift(f, floors + stride),
-        shift(f, floors + stride + GROUP),
-        i,
-        shift(i, stride),
-        shift(i, 2 * stride),
-        shift(i, 2 * stride + GROUP),
-        shift(i, 2 * stride + 2 * GROUP),
+        stride=stride,
+        columns=first_float,
+        system=shift(first_float, system_at),
+        basis=shift(first_float, basis_at),
+        halves=shift(first_float, halves_at),
+        small=shift(first_float, small_at),
+        scratch=shift(first_float, scratch_at),
+        floors=shift(first_float, floors_at),
+        mean=shift(first_float, mean_at),
+        variance=shift(first_float, mean_at + GROUP),
+        slots=first_int,
+        users=shift(first_int, stride),
+        status=shift(first_int, 2 * stride),
+        counts=shift(first_int, 2 * stride + GROUP),
+        own=shift(first_int, 2 * stride + 2 * GROUP),
     )
     return bench, floats, ints
 
 
 @inner
 def _gather(bench: Bench, data: Floats, m: int, targets: Floats, first: int, count: int) -> None:
-    fields, stride, columns = data.shape[1], bench.stride, bench.columns
+    """Copy the records of the m neighbours and of `count` targets into `bench.columns`."""
+    fields = data.shape[1]
     for j in range(padded(m + 1 + count)):
         if j < m:
             record = shift(start(data), bench.slots[j] * fields)
         else:  # the response's column and the padding repeat a target
             record = shift(start(targets), (first + min(max(j - m - 1, 0), count - 1)) * fields)
         for field in range(fields):
-            columns[field * stride + j] = record[field]
+            bench.columns[field * bench.stride + j] = record[field]
 
 
 @inner
@@ -123,12 +136,12 @@ def _evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count
         centre = values[0] if drift.shiftable[v] else 0.0
         for j in range(columns):
             gap = values[j] - centre
-            values[j] = gap if abs(gap) > 1e-15 * abs(centre) else 0.0  # a last bit is no variation
+            values[j] = gap if abs(gap) > _LAST_BIT * abs(centre) else 0.0
     for response in range(len(drift.sills)):
         for term in range(terms):
             row = shift(bench.basis, (response * terms + term) * stride)
             for j in range(padded(columns)):
-                row[j] = bench.columns[RESPONSE * stride + j] == response
+                row[j] = 1.0 if bench.columns[RESPONSE * stride + j] == response else 0.0
             for v in range(variables):
                 for _ in range(drift.exponents[term, v]):
                     for j in range(0, columns, LANES):
@@ -138,7 +151,10 @@ def _evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count
 
 @inner
 def _eliminate(bench: Bench, rank: int, core: int, m: int, count: int, jitter: float) -> bool:
-    """From a filled system, and the targets' own variances, to their means and variances."""
+    """Turn a filled system and the targets' own variances into their kriging means and variances.
+
+    Returns False if the system is singular at this jitter.
+    """
     system, stride = bench.system, bench.stride
     for i in range(rank, m):
         bench.floors[i] = abs(system[i * stride + i])
@@ -182,20 +198,23 @@ def solve_group(
     first: int,
     count: int,
 ) -> int:
-    """Predict `count` targets from `bench.slots`. Returns the drift's rank, or -1 to ask for a
-    split.
+    """Predict `count` targets from the m neighbours in `bench.slots`, of which all share the first `core`.
+
+    Returns the drift's rank, or -1 if the shared neighbours do not support the drift, so that the
+    caller must try a smaller group.
     """
     stride, system = bench.stride, bench.system
     for target in range(count):
         bench.status[target] = 0
     _gather(bench, data, m, targets, first, count)
-    _evaluate_basis(bench, drift, RESPONSE + 1 + len(program.caps), m, count)
+    _evaluate_basis(bench, drift, EMBEDDING + len(program.caps), m, count)
     rank = choose_pivots(bench.basis, stride, drift.essential, core, m, count, bench.slots, bench.status, bench.scratch)
     if rank < 0:
         return -1
     if rank > 1 or len(drift.sills) > 1 or drift.exponents.shape[1] > 0:  # pivots may have moved
         _gather(bench, data, m, targets, first, count)
-    points, jitter = shift(bench.columns, RESPONSE * stride), 0.0
+    points = shift(bench.columns, RESPONSE * stride)
+    jitter = 0.0
     while jitter <= LARGEST_JITTER:
         fill(program, points, stride, m, points, stride, padded(m + 1 + count), rank, system, stride, bench.scratch)
         for i in range(m):
@@ -207,7 +226,7 @@ def solve_group(
             break
         jitter = next_jitter(jitter)
     for target in range(count):
-        bench.status[target] |= EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0
+        bench.status[target] |= jitter_status(jitter)
     return rank
 
 
@@ -217,16 +236,19 @@ def unite(
 ) -> tuple[int, int]:
     """List the targets' neighbours once each, the shared ones first. Returns (core, m).
 
-    m is -1 if there are more than `most`. `table` has 2 (mask + 1) zeros, and is left so.
+    m is -1 if there are more than `most`. `table` is a hash table of mask + 1 cells, each a slot plus
+    one and the bits of its users. It comes in as zeros, and is left so.
     """
-    k, cells, m = neighbours.shape[1], bench.own, 0
+    k = neighbours.shape[1]
+    cells = bench.own  # free until the end, so it lists the cells in use
+    m = 0
     for target in range(count):
         listed = shift(start(neighbours), (first + target) * k)
         for j in range(k):
             key = variable(listed[j]) + 1
             if key == 0:
                 continue
-            cell = 2 * ((key * 0x9E3779B1 >> 20) & mask)
+            cell = 2 * ((key * _GOLDEN_RATIO_HASH >> 20) & mask)
             while table[cell] != key:
                 if table[cell] == 0:
                     table[cell], cells[m] = key, cell
@@ -236,14 +258,20 @@ def unite(
             table[cell + 1] |= 1 << target
         if m > most:
             break
-    everyone, core, back = (1 << count) - 1, 0, m
+    everyone = (1 << count) - 1
+    core = 0  # shared neighbours fill the list from the front,
+    back = m  # and the others from the back
     for j in range(m):
         cell = cells[j]
         if m <= most:
-            shared = table[cell + 1] == everyone
-            at = core if shared else back - 1
-            core, back = core + shared, back - (not shared)
-            bench.slots[at], bench.users[at] = table[cell] - 1, table[cell + 1]
+            if table[cell + 1] == everyone:
+                at = core
+                core += 1
+            else:
+                back -= 1
+                at = back
+            bench.slots[at] = table[cell] - 1
+            bench.users[at] = table[cell + 1]
         table[cell] = table[cell + 1] = 0
     if m > most:
         return 0, -1
@@ -271,6 +299,7 @@ def prefetch_neighbours(data: Floats, neighbours: Ints, target: int) -> None:
 
 @inner
 def table_mask(entries: int) -> int:
+    """One less than the size of a table for `unite`: a power of two, so sparse that collisions are rare."""
     mask = 255
     while mask < 8 * entries:
         mask = 2 * mask + 1
@@ -280,7 +309,8 @@ def table_mask(entries: int) -> int:
 @inner
 def _most_in_union(k: int, count: int) -> int:
     """Past this many neighbours in all, two half groups are cheaper."""
-    return int(k * (1 + (0.35 * math.log2(count) if count < GROUP else 0.6)))
+    extra = _EXTRA_PER_DOUBLING * math.log2(count) if count < GROUP else _EXTRA_IN_FULL_GROUP
+    return int(k * (1 + extra))
 
 
 @entry
@@ -300,7 +330,8 @@ def predict_points(
     bench, floats, ints = make_bench(most, 0 if total == 1 else k, data.shape[1], len(drift.essential))
     mask = table_mask(most + k)
     table = np.zeros(2 * mask + 2, np.int64)
-    first, size = variable(0), GROUP
+    first = variable(0)
+    size = GROUP
     while first < total:
         count = min(size, total - first)
         core, m = unite(bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask)
@@ -314,7 +345,7 @@ def predict_points(
             status[first + target] = bench.status[target]
         first += count
         # Try a larger group only where the last one had room, or now and then.
-        if size < GROUP and first % (2 * size) == 0 and (size < GROUP // 2 or m < 1.4 * k):
+        if size < GROUP and first % (2 * size) == 0 and (size < GROUP // 2 or m < _ROOMY * k):
             size *= 2
     keep((floats, ints, table))
 
@@ -329,14 +360,16 @@ def predict_assembled(
     variances; `weights` (t, 2, k + 1) the weights of the error and the dual coefficients.
     """
     total, k = used.shape
-    terms, one = len(essential), variable(1)
+    terms = len(essential)
+    one = variable(1)
     bench, floats, ints = make_bench(k, variable(0), variable(2), terms)
     stride, slots, system = bench.stride, bench.slots, bench.system
     for t in range(total):
         m = variable(0)
         for j in range(k):
-            slots[m] = j
-            m += used[t, j]
+            if used[t, j]:
+                slots[m] = j
+                m += 1
         slots[m] = slots[m + 1] = k
         for term in range(terms):
             for j in range(padded(m + 2)):
@@ -354,8 +387,9 @@ def predict_assembled(
                 break
             jitter = next_jitter(jitter)
         out[0, t], out[1, t] = bench.mean[0], bench.variance[0]
-        status[t] = bench.status[0] | (EMPTY if jitter > LARGEST_JITTER else REGULARIZED if jitter else 0)
-        error, dual = bench.columns, shift(bench.columns, stride)
+        status[t] = bench.status[0] | jitter_status(jitter)
+        error = bench.columns  # free here, as no records were gathered
+        dual = shift(bench.columns, stride)
         error_weights(system, stride, bench.basis, rank, m, error, dual)
         for j in range(m + 2):
             weights[t, 0, slots[j]], weights[t, 1, slots[j]] = error[j], dual[j]

@@ -1,7 +1,8 @@
 """Nearest neighbours in a forest of k-d trees.
 
 Targets that lie close together share one descent: whatever is among the k nearest of any of them
-lies within the k-th distance from their centre plus their diameter.
+lies within the k-th distance from their centre plus their diameter. Squared
+distances are used throughout; a *reference* is defined in `selection`.
 """
 
 import math
@@ -25,6 +26,7 @@ from onlinekrig.engines.compiled.selection import (
     measure,
     pick,
     pick_by_site,
+    reference_to,
     slot_of,
 )
 from onlinekrig.engines.compiled.simd import (
@@ -54,9 +56,17 @@ from onlinekrig.engines.compiled.tree import (
     box_distance,
 )
 
-_RUN, _PATCH = 256, 16  # targets that share a descent, and a short list of candidates
-_MARGIN = 1 + 1e-9
-NO_LIMIT = 2**31 - 1
+_RUN = 256  # the most targets that share a descent
+_PATCH = 16  # targets that share a short list of candidates
+_MARGIN = 1 + 1e-9  # widens a bound, so that round-off loses no neighbour
+_TINY = 1e-300  # a slack of zero would mean a lone target, so a run at one point gets this
+NO_LIMIT = 2**31 - 1  # a slot that no row has
+# Sharing a descent pays while it gathers at most so many times a lone target's candidates, in all and
+# for each target: by the estimate beforehand, and by the count afterwards.
+_EXPECTED_GROWTH, _EXPECTED_GROWTH_EACH = 20, 1.5
+_FOUND_GROWTH, _FOUND_GROWTH_EACH = 40, 3
+_BACK_OFF = 0.8  # the next shared run is this much narrower than one that did not pay
+_RECOVERY = 0.001  # and each target lets it widen again by this share
 
 
 class Trees(NamedTuple):
@@ -71,6 +81,8 @@ class Trees(NamedTuple):
 
 
 class Query(NamedTuple):
+    """The k nearest within a radius, in one sector."""
+
     k: int
     radius: float  # at most 1e150, so that its square is finite
     per_site: int  # zero for no cap
@@ -79,34 +91,37 @@ class Query(NamedTuple):
 
 
 class _Room(NamedTuple):
-    capacity: int
+    """Working memory for a descent."""
+
+    capacity: int  # of the five lists of candidates
     distances: Pointer
     references: Pointer
-    places: Pointer
+    places: Pointer  # positions in those two
     spare_distances: Pointer
     spare_references: Pointer
-    leaf: Pointer
-    stack: Pointer
+    leaf: Pointer  # the distances to the rows of one leaf
+    stack: Pointer  # the nodes still to visit
     stack_distances: Pointer
-    site_best: Pointer
+    site_best: Pointer  # the least distances within the site being searched, rising
 
 
 @inner
 def _open(trees: Trees) -> Index:
     return Index(
-        start(trees.directory),
-        len(trees.directory),
-        len(trees.weights),
-        start(trees.weights),
-        start(trees.caps),
-        start(trees.death),
-        trees.version,
-        start(trees.digests),
+        directory=start(trees.directory),
+        trees=len(trees.directory),
+        dims=len(trees.weights),
+        weights=start(trees.weights),
+        caps=start(trees.caps),
+        death=start(trees.death),
+        version=trees.version,
+        digests=start(trees.digests),
     )
 
 
 @inner
 def _sector(index: Index, query: Query, reference: int, point: Pointer) -> int:
+    """The wedge around the point in which a candidate lies."""
     dx = (coordinate_of(index, reference, variable(0)) - point[0]) * index.weights[0]
     dy = (coordinate_of(index, reference, variable(1)) - point[1]) * index.weights[1] if index.dims > 1 else 0.0
     return math.floor(math.atan2(dy, dx) / (2 * math.pi) * query.sectors) % query.sectors
@@ -114,6 +129,7 @@ def _sector(index: Index, query: Query, reference: int, point: Pointer) -> int:
 
 @inner
 def _outside_sector(index: Index, query: Query, box: Pointer, point: Pointer) -> bool:
+    """Whether a node's box lies wholly outside the wedge that is being searched."""
     dims, weights = index.dims, index.weights
     x0, x1 = (box[0] - point[0]) * weights[0], (box[dims] - point[0]) * weights[0]
     y0 = y1 = 0.0
@@ -140,10 +156,10 @@ def _tighten(
     if query.per_site:
         count = pick_by_site(index, distances, references, count, k, query.per_site, places, room.spare_references)
         bound = distances[places[k - 1]] if count == k else bound
-    elif slack == 0 and (final or count > 3 * k + 2 * LEAF):
+    elif slack == 0 and (final or count > 3 * k + 2 * LEAF):  # an exact pick, which is slower
         count, high = pick(index, distances, references, count, k, high, 0.0, places)
         bound = high if count == k else bound
-    elif count >= k:
+    elif count >= k:  # a rough cut, which may keep an eighth too many
         high = bracket(distances, count, k, high, 0.0, 1 + k // 8)[1]
         bound = min(bound, (math.sqrt(high) + slack) ** 2 * _MARGIN)
         count = list_within(distances, count, -1.0, bound, places)
@@ -160,17 +176,23 @@ def _tighten(
 def _collect(
     index: Index, query: Query, room: _Room, point: Pointer, slack: float, before: int, skip: int
 ) -> tuple[int, float]:
-    """Gather the k nearest and all within `slack` of the k-th, among slots below `before` but
-    `skip`.
+    """Gather the k nearest to a point, and all that are at most `slack` farther than the k-th.
 
+    Slots from `before` on, and the slot `skip`, are passed over.
     Returns how many, or -1 if they do not fit, and a squared distance that covers them.
     """
-    dims, cap, best = index.dims, query.per_site, room.site_best
-    count, due, bound = (variable(0), query.k, (query.radius + slack / 2) ** 2 * (_MARGIN if slack else 1.0))
+    dims = index.dims
+    cap = query.per_site
+    best = room.site_best
+    count = variable(0)
+    due = query.k  # the count at which the candidates are next thinned out
+    bound = (query.radius + slack / 2) ** 2 * (_MARGIN if slack else 1.0)
     for tree in range(index.trees):
         row = shift(index.directory, tree * TREE_FIELDS)
         nodes, boxes, slots = int32_at(row[NODES]), floats_at(row[BOXES]), int32_at(row[SLOTS])
-        room.stack[0], depth, site_depth = 0, 1, -1
+        room.stack[0] = 0
+        depth = 1
+        site_depth = -1  # where on the stack the search entered a subtree of one site, if it is in one
         room.stack_distances[0] = box_distance(boxes, point, point, index.weights, index.caps, dims)
         while depth:
             depth -= 1
@@ -191,8 +213,10 @@ def _collect(
             if left:
                 a = box_distance(shift(boxes, left * 2 * dims), point, point, index.weights, index.caps, dims)
                 b = box_distance(shift(boxes, (left + 1) * 2 * dims), point, point, index.weights, index.caps, dims)
-                room.stack[depth], room.stack_distances[depth] = left + (a <= b), max(a, b)
-                room.stack[depth + 1], room.stack_distances[depth + 1] = left + (a > b), min(a, b)
+                nearer = left if a <= b else left + 1
+                farther = left + 1 if a <= b else left
+                room.stack[depth], room.stack_distances[depth] = farther, max(a, b)
+                room.stack[depth + 1], room.stack_distances[depth + 1] = nearer, min(a, b)  # visited first
                 depth += 2
                 continue
             first = variable(node[FIRST])
@@ -200,7 +224,9 @@ def _collect(
             measure(index, shift(floats_at(row[COORDINATES]), first), row[STRIDE], size, point, room.leaf)
             for j in range(list_within(room.leaf, size, -1.0, limit, room.places)):
                 place = room.places[j]
-                slot, reference, distance = (slots[first + place], tree << 32 | (first + place), room.leaf[place])
+                slot = slots[first + place]
+                reference = reference_to(tree, first + place)
+                distance = room.leaf[place]
                 if slot >= before or slot == skip or (index.version >= 0 and index.death[slot] <= index.version):
                     continue
                 if query.sectors > 1 and _sector(index, query, reference, point) != query.sector:
@@ -252,13 +278,20 @@ def _share_out(
     out_stride: int,
     reach: Pointer,
 ) -> None:
-    """Give each of a run of targets its nearest among the collected candidates."""
-    dims, k, stride = index.dims, query.k, padded(found) + LANES
-    distances, places, references, slots = (room.distances, room.places, room.spare_references, room.stack)
+    """Give each of a run of targets its nearest among the `found` candidates.
+
+    `wide` takes the coordinates of all candidates, and `narrow` those on the short list of one patch.
+    """
+    dims = index.dims
+    k = query.k
+    stride = padded(found) + LANES
+    distances, places = room.distances, room.places
+    references = room.spare_references  # of the short list
+    slots = room.stack  # of the short list too; the descent has finished with it
     for c in range(dims):
         for j in range(found):
             wide[c * stride + j] = coordinate_of(index, room.references[j], c)
-    guess = own_guess = 0.0
+    guess = own_guess = 0.0  # the last k-th distance of a patch and of a target, to start from
     for first in range(0, count, _PATCH):
         size = min(_PATCH, count - first)
         spread = _enclose(index, shift(targets, first * dims), size, centre)
@@ -279,42 +312,67 @@ def _share_out(
                 out[target * out_stride + j] = slots[places[j]]
 
 
+@inner
+def _shared_run(
+    index: Index, points: Pointer, longest: int, left: int, radius: float, widest: float, centre: Pointer
+) -> tuple[int, float]:
+    """How many of the next targets should share a descent, and half the diagonal of their box.
+
+    `left` targets remain. `radius` is the distance to the last one's k-th neighbour, and `widest` the
+    spread, in such radii, that has proved too wide.
+    """
+    size = longest
+    spread = 0.0
+    while size > 1:
+        spread = _enclose(index, points, min(size, left), centre)
+        if spread < widest * radius:
+            growth = (1 + 2 * spread / radius) ** min(index.dims, 3)
+            if growth <= min(_EXPECTED_GROWTH, _EXPECTED_GROWTH_EACH * size):
+                break
+        size //= 2
+    return size, spread
+
+
 @entry
 def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints, column: int, reach: Floats) -> None:
-    """Write each target's neighbours from `out[:, column]` on, and a squared distance in `reach`
-    beyond which no change can alter them. `limits` is empty, or (t, 2): for each target the first
-    slot that is too new, and one slot to pass over.
+    """Write each target's neighbours into its row of `out`, from `column` on.
+
+    `reach` gets a squared distance for each, beyond which no change can alter them. `limits` is empty,
+    or (t, 2): for each target the first slot that is too new, and one slot to pass over.
     """
-    index, (total, dims), k = _open(trees), targets.shape, query.k
+    index = _open(trees)
+    total, dims = targets.shape
+    k = query.k
     alone = len(limits) > 0 or query.per_site > 0 or query.sectors > 1 or total == 1
+    # Lone targets thin their candidates out early; a shared descent needs more than `_FOUND_GROWTH` k.
     capacity = padded(8 * k + 8 * LEAF if alone else 48 * k + 1024) + 2 * LANES
-    stack = max(capacity, 2 * MAX_DEPTH)
-    floats = aligned((2 if alone else 2 + 2 * dims) * capacity + 2 * LEAF + 2 * MAX_DEPTH + query.per_site)
-    ints, centre = np.empty(3 * capacity + stack, np.int64), np.empty(dims)
-    f, i = start(floats), start(ints)
-    tail = shift(f, (2 if alone else 2 + 2 * dims) * capacity)
+    lists = 2 if alone else 2 + 2 * dims  # of distances, and for `_share_out` of coordinates too
+    floats = aligned(lists * capacity + 2 * LEAF + 2 * MAX_DEPTH + query.per_site)
+    ints = np.empty(3 * capacity + max(capacity, 2 * MAX_DEPTH), np.int64)
+    centre = np.empty(dims)
+    leaf = shift(start(floats), lists * capacity)
     room = _Room(
-        capacity - 2 * LANES,
-        f,
-        i,
-        shift(i, capacity),
-        shift(f, capacity),
-        shift(i, 2 * capacity),
-        tail,
-        shift(i, 3 * capacity),
-        shift(tail, 2 * LEAF),
-        shift(tail, 2 * LEAF + 2 * MAX_DEPTH),
+        capacity=capacity - 2 * LANES,
+        distances=start(floats),
+        references=start(ints),
+        places=shift(start(ints), capacity),
+        spare_distances=shift(start(floats), capacity),
+        spare_references=shift(start(ints), 2 * capacity),
+        leaf=leaf,
+        stack=shift(start(ints), 3 * capacity),
+        stack_distances=shift(leaf, 2 * LEAF),
+        site_best=shift(leaf, 2 * LEAF + 2 * MAX_DEPTH),
     )
-    first, radius, no_limit = 0, 0.0, variable(NO_LIMIT)
-    widest = np.inf  # the spread, in radii, that has proved too wide to share: clusters and many factors lower it
+    no_limit = variable(NO_LIMIT)
+    first = variable(0)
+    radius = 0.0
+    widest = np.inf  # clusters and many factors lower it
     while first < total:
-        points, written = (shift(start(targets), first * dims), shift(start(out), first * out.shape[1] + column))
-        size, spread = 1 if alone else min((first & -first) or _RUN, _RUN), 0.0
-        while size > 1:
-            spread = _enclose(index, points, min(size, total - first), start(centre))
-            if spread < widest * radius and (1 + 2 * spread / radius) ** min(dims, 3) <= min(20, 1.5 * size):
-                break
-            size //= 2
+        points = shift(start(targets), first * dims)
+        written = shift(start(out), first * out.shape[1] + column)
+        aligned_run = (first & -first) or _RUN  # only aligned runs of the targets' order are compact
+        longest = 1 if alone else min(aligned_run, _RUN)
+        size, spread = _shared_run(index, points, longest, total - first, radius, widest, start(centre))
         count = min(size, total - first)
         if count == 1:
             before, skip = (limits[first, 0], limits[first, 1]) if len(limits) else (no_limit, no_limit)
@@ -323,12 +381,14 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
                 written[j] = slot_of(index, room.references[j])
             reach[first] = bound
         else:
-            found, bound = _collect(index, query, room, start(centre), 2 * spread + 1e-300, no_limit, no_limit)
-            if found < 0 or found > k * min(40, 3 * size):
-                widest = 0.8 * spread / radius
+            found, bound = _collect(index, query, room, start(centre), 2 * spread + _TINY, no_limit, no_limit)
+            if found < 0 or found > k * min(_FOUND_GROWTH, _FOUND_GROWTH_EACH * size):
+                widest = _BACK_OFF * spread / radius
             if found < 0:
                 continue
-            wide, narrow = shift(f, 2 * capacity), shift(f, (2 + dims) * capacity)
+            wide = shift(start(floats), 2 * capacity)
+            narrow = shift(start(floats), (2 + dims) * capacity)
+            own_reach = shift(start(reach), first)
             _share_out(
                 index,
                 query,
@@ -342,9 +402,10 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
                 start(centre),
                 written,
                 out.shape[1],
-                shift(start(reach), first),
+                own_reach,
             )
-        first, widest = first + count, widest * (1 + 0.001 * count)
+        first += count
+        widest *= 1 + _RECOVERY * count
         radius = math.sqrt(reach[first - 1])
     keep((floats, ints, centre))
 
@@ -352,13 +413,16 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
 @entry
 def near_boxes(trees: Trees, boxes: Floats, reach: Floats, marks: Array, sums: Array, hit: Array) -> None:
     """For each box (2, dims), add up the marks of the rows within its squared reach, and flag them."""
-    index, dims = _open(trees), len(trees.weights)
-    stack, point = np.empty(2 * MAX_DEPTH, np.int64), np.empty(2 * dims)
+    index = _open(trees)
+    dims = index.dims
+    stack = np.empty(2 * MAX_DEPTH, np.int64)
+    point = np.empty(2 * dims)  # a row, as a box of no size
     for b in range(len(boxes)):
         low = shift(start(boxes), b * 2 * dims)
         for tree in range(index.trees):
             row = shift(index.directory, tree * TREE_FIELDS)
-            stack[0], depth = 0, 1
+            stack[0] = 0
+            depth = 1
             while depth:
                 depth -= 1
                 node = shift(int32_at(row[NODES]), stack[depth] * NODE_FIELDS)

@@ -27,9 +27,16 @@ from onlinekrig.engines.compiled.simd import (
 
 # A tree's row in the directory: the addresses of its arrays, and the stride of its coordinates.
 COORDINATES, STRIDE, SLOTS, SITES, NODES, BOXES, TREE_FIELDS = 0, 1, 2, 3, 4, 5, 6
+_PLACE_BITS = 32
+_PLACE_MASK = (1 << _PLACE_BITS) - 1
+_MOST_ATTEMPTS = 48  # of `bracket`; ties can keep it from ever narrowing
+_INTERPOLATED_ATTEMPTS = 4  # after these, every other attempt bisects, in case distances are clumped
+_WORD = 64  # distances whose comparisons fit in the bits of one integer
 
 
 class Index(NamedTuple):
+    """A forest of k-d trees and its metric, as raw pointers."""
+
     directory: Pointer
     trees: int
     dims: int
@@ -41,26 +48,38 @@ class Index(NamedTuple):
 
 
 @inner
+def reference_to(tree: int, place: int) -> int:
+    return tree << _PLACE_BITS | place
+
+
+@inner
+def _tree_field(index: Index, reference: int, field: int) -> int:
+    return variable(index.directory[(reference >> _PLACE_BITS) * TREE_FIELDS + field])
+
+
+@inner
 def slot_of(index: Index, reference: int) -> int:
-    return variable(int32_at(index.directory[(reference >> 32) * TREE_FIELDS + SLOTS])[reference & 0xFFFFFFFF])
+    return variable(int32_at(_tree_field(index, reference, variable(SLOTS)))[reference & _PLACE_MASK])
 
 
 @inner
 def site_of(index: Index, reference: int) -> int:
-    sites = int64_at(index.directory[(reference >> 32) * TREE_FIELDS + SITES])
-    return variable(sites[reference & 0xFFFFFFFF])
+    return variable(int64_at(_tree_field(index, reference, variable(SITES)))[reference & _PLACE_MASK])
 
 
 @inner
 def coordinate_of(index: Index, reference: int, c: int) -> float:
-    row = (reference >> 32) * TREE_FIELDS
-    at = c * index.directory[row + STRIDE] + (reference & 0xFFFFFFFF)
-    return floats_at(index.directory[row + COORDINATES])[at]  # type: ignore[no-any-return]
+    coordinates = floats_at(_tree_field(index, reference, variable(COORDINATES)))
+    stride = _tree_field(index, reference, variable(STRIDE))
+    return coordinates[c * stride + (reference & _PLACE_MASK)]  # type: ignore[no-any-return]
 
 
 @inner
 def wins_tie(index: Index, a: int, b: int) -> bool:
-    """By place, so that neither the order of arrival nor the shape of the trees matters."""
+    """Whether candidate a goes before an equally distant b.
+
+    Coordinates decide, so that neither the order of arrival nor the shape of the trees matters.
+    """
     for c in range(index.dims):
         first, second = coordinate_of(index, a, c), coordinate_of(index, b, c)
         if first != second:
@@ -82,7 +101,8 @@ def measure(index: Index, coordinates: Pointer, stride: int, count: int, point: 
 
 @inner
 def _count_within(distances: Pointer, count: int, limit: float) -> int:
-    found, bound = 0, splat(limit)
+    found = 0
+    bound = splat(limit)
     for j in range(0, count, LANES):
         found += count_bits(at_most(load(distances, j), bound))
     return found
@@ -95,12 +115,18 @@ def bracket(distances: Pointer, count: int, k: int, high: float, guess: float, e
     Returns (low, high, how many are at most `high`). At most k are within `low`. It stops when
     `high` holds no more than `excess` too many, or when few lie between the two.
     """
-    low, below, within = -1.0, 0, _count_within(distances, count, high)
-    for attempt in range(48):
+    low = -1.0
+    below = 0  # how many are at most `low`
+    within = _count_within(distances, count, high)
+    for attempt in range(_MOST_ATTEMPTS):
         if within <= k + excess or within - below <= attempt:
             break
-        share = (k + excess / 2 - below) / (within - below) if attempt < 4 or attempt & 1 else 0.5
-        trial = guess if attempt == 0 and 0 < guess < high else max(low, 0.0) + share * (high - max(low, 0.0))
+        share = 0.5
+        if attempt < _INTERPOLATED_ATTEMPTS or attempt % 2 == 1:
+            share = (k + excess / 2 - below) / (within - below)
+        trial = max(low, 0.0) + share * (high - max(low, 0.0))
+        if attempt == 0 and 0 < guess < high:
+            trial = guess
         found = _count_within(distances, count, trial)
         if found >= k:
             high, within = trial, found
@@ -112,10 +138,11 @@ def bracket(distances: Pointer, count: int, k: int, high: float, guess: float, e
 @inner
 def list_within(distances: Pointer, count: int, low: float, high: float, out: Pointer) -> int:
     """List the places whose distance is in (low, high]."""
-    found, floor, ceiling = 0, splat(low), splat(high)
-    for first in range(0, count, 64):
+    found = 0
+    floor, ceiling = splat(low), splat(high)
+    for first in range(0, count, _WORD):
         bits = 0
-        for j in range(first, min(first + 64, count), LANES):
+        for j in range(first, min(first + _WORD, count), LANES):
             values = load(distances, j)
             bits |= (at_most(values, ceiling) & ~at_most(values, floor)) << (j - first)
         while bits:
@@ -129,7 +156,8 @@ def list_within(distances: Pointer, count: int, low: float, high: float, out: Po
 def sort_front(index: Index, distances: Pointer, references: Pointer, places: Pointer, count: int, wanted: int) -> None:
     """Bring the `wanted` nearest of the listed places to the front, nearest first."""
     for i in range(1, count):
-        moved, at = places[i], min(i, wanted)
+        moved = places[i]
+        at = min(i, wanted)
         while at > 0:
             other = places[at - 1]
             if distances[moved] > distances[other]:
@@ -172,9 +200,11 @@ def pick_by_site(
     sort_front(index, distances, references, out, count, count)
     found = 0
     for j in range(count):
-        site, same = site_of(index, references[out[j]]), 0
+        site = site_of(index, references[out[j]])
+        same = 0
         for i in range(found):
-            same += sites[i] == site
+            if sites[i] == site:
+                same += 1
         if same < per_site:
             out[found], sites[found] = out[j], site
             found += 1

@@ -28,8 +28,16 @@ variable: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 flag: Callable[[bool], bool] = np.bool_  # type: ignore[assignment]
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _FLOATS, _INTS = ir.VectorType(_F64, LANES), ir.VectorType(_I64, LANES)
-_BEFORE_FIRST_ROW = (1023 + LOWEST_OCTAVE) * PIECES - 1  # in the leading 16 bits of a float
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first multiplies exactly
+# A float64 is a sign, an exponent of 11 bits with a bias, and a fraction of 52 bits. The exponent and the
+# first four bits of the fraction number a profile table's row; the other 48 say where in its piece s lies.
+_FRACTION_BITS = 52
+_EXPONENT_BIAS = 1023
+_EXPONENT_MASK = 0x7FF << _FRACTION_BITS
+_WITHIN_PIECE_BITS = 48
+_BEFORE_FIRST_ROW = (_EXPONENT_BIAS + LOWEST_OCTAVE) * PIECES - 1
+_ROW_SHIFT = 3  # a table's row holds eight coefficients
+# log 2 in two parts, of which the first multiplies exactly (Cody and Waite, 1980).
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # exp(-t) on ±0.35, as its Taylor series economized to degree 11.
 _TAYLOR = np.polynomial.Polynomial([(-1) ** n / math.factorial(n) for n in range(18)])
 _DECAY_TERMS: Any = (
@@ -48,9 +56,10 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, _FLOATS)
 
 
-_VECTOR, _POINTER, _INT, _FLOAT = (VectorType(), types.CPointer(types.float64), types.int64, types.float64)
-
-
+_VECTOR = VectorType()
+_POINTER = types.CPointer(types.float64)
+_INT = types.int64
+_FLOAT = types.float64
 _generic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
@@ -74,6 +83,7 @@ def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]],
 
 
 def _arithmetic(python: Any, llvm: str) -> None:
+    """Let a Python operator work on two vectors, as this LLVM instruction."""
     cases = [signature(_VECTOR, _VECTOR, _VECTOR)]
     infer_global(python)(type(f"Vector_{python.__name__}", (ConcreteTemplate,), {"cases": cases}))
     lower_builtin(python, _VECTOR, _VECTOR)(
@@ -122,18 +132,21 @@ def store(builder: Any, pointer: Any, at: Any, value: Any) -> None:
 
 @_instruction(types.void, _POINTER, _INT)
 def prefetch(builder: Any, pointer: Any, at: Any) -> None:
+    """Ask for the cache line at this item, to be read soon."""
     address = builder.bitcast(builder.gep(pointer, [at]), ir.IntType(8).as_pointer())
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
 
 
 @_instruction(_VECTOR, _FLOAT)
 def splat(builder: Any, value: Any) -> Any:
+    """One number in every lane."""
     first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), value, _I32(0))
     return _shuffle(builder, first, first, [0] * LANES)
 
 
 @_instruction(_FLOAT, _VECTOR)
 def total(builder: Any, value: Any) -> Any:
+    """The sum of the lanes."""
     for step in (4, 2, 1):
         value = builder.fadd(value, _shuffle(builder, value, value, [i ^ step for i in range(LANES)]))
     return builder.extract_element(value, _I32(0))
@@ -183,18 +196,18 @@ def decay(builder: Any, x: Any) -> Any:
     value = terms.pop()
     while terms:
         value = _fma(builder, value, square, terms.pop())
-    exponent = builder.shl(builder.bitcast(shifted, _INTS), _ints(52))
+    exponent = builder.shl(builder.bitcast(shifted, _INTS), _ints(_FRACTION_BITS))
     return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
 
 @_instruction(_VECTOR, _VECTOR)
 def table_rows(builder: Any, s: Any) -> Any:
     """The offsets of the profile table's rows for s, as integers in a vector's bits."""
-    row = builder.sub(builder.lshr(builder.bitcast(s, _INTS), _ints(48)), _ints(_BEFORE_FIRST_ROW))
+    row = builder.sub(builder.lshr(builder.bitcast(s, _INTS), _ints(_WITHIN_PIECE_BITS)), _ints(_BEFORE_FIRST_ROW))
     row = builder.select(builder.icmp_signed("<", row, _ints(0)), _ints(0), row)
     last = _ints(TABLE_ROWS - 1)
     row = builder.select(builder.icmp_signed(">", row, last), last, row)
-    return builder.bitcast(builder.shl(row, _ints(3)), _FLOATS)
+    return builder.bitcast(builder.shl(row, _ints(_ROW_SHIFT)), _FLOATS)
 
 
 def _stored_offsets(builder: Any, rows: Any) -> list[Any]:
@@ -211,8 +224,10 @@ def _pieces(builder: Any, table: Any, offsets: list[Any], s: Any) -> tuple[list[
         vectors = [
             _shuffle(builder, vectors[i & ~step], vectors[i | step], high if i & step else low) for i in range(LANES)
         ]
-    fraction = builder.shl(builder.and_(builder.bitcast(s, _INTS), _ints(2**48 - 1)), _ints(4))
-    from_2_to_4 = builder.bitcast(builder.or_(fraction, _ints(1024 << 52)), _FLOATS)
+    # The bits within the piece become the fraction of a float from 2 to 4, so t runs from -1 to 1.
+    within_piece = builder.and_(builder.bitcast(s, _INTS), _ints(2**_WITHIN_PIECE_BITS - 1))
+    fraction = builder.shl(within_piece, _ints(_FRACTION_BITS - _WITHIN_PIECE_BITS))
+    from_2_to_4 = builder.bitcast(builder.or_(fraction, _ints((_EXPONENT_BIAS + 1) << _FRACTION_BITS)), _FLOATS)
     return vectors, builder.fsub(from_2_to_4, _floats(3.0))
 
 
@@ -227,15 +242,16 @@ def look_up_at(builder: Any, table: Any, at: Any) -> Any:
     """A profile at the stored s. The rows are found by the integer units, which are otherwise idle."""
     offsets = []
     for bits in _stored_offsets(builder, at):
-        row = builder.sub(builder.lshr(bits, _I64(48)), _I64(_BEFORE_FIRST_ROW))
+        row = builder.sub(builder.lshr(bits, _I64(_WITHIN_PIECE_BITS)), _I64(_BEFORE_FIRST_ROW))
         row = _call(
             builder, "llvm.smin.i64", _I64, _call(builder, "llvm.smax.i64", _I64, row, _I64(0)), _I64(TABLE_ROWS - 1)
         )
-        offsets.append(builder.shl(row, _I64(3)))
+        offsets.append(builder.shl(row, _I64(_ROW_SHIFT)))
     return _evaluate(builder, *_pieces(builder, table, offsets, _load(builder, at, _I64(0))))
 
 
 def _evaluate(builder: Any, terms: list[Any], power: Any) -> Any:
+    """A polynomial by Estrin's scheme, whose steps depend less on each other than Horner's."""
     while len(terms) > 1:
         terms = [_fma(builder, terms[i + 1], power, terms[i]) for i in range(0, len(terms), 2)]
         power = builder.fmul(power, power)
@@ -249,8 +265,8 @@ def look_up_with_slope(builder: Any, table: Any, rows: Any, s: Any) -> Any:
     slope, value = terms[7], _fma(builder, terms[7], t, terms[6])
     for term in terms[5::-1]:
         slope, value = _fma(builder, slope, t, value), _fma(builder, value, t, term)
-    exponent = builder.and_(builder.bitcast(s, _INTS), _ints(0x7FF << 52))
-    inverse_octave = builder.bitcast(builder.sub(_ints(2046 << 52), exponent), _FLOATS)
+    exponent = builder.and_(builder.bitcast(s, _INTS), _ints(_EXPONENT_MASK))
+    inverse_octave = builder.bitcast(builder.sub(_ints((2 * _EXPONENT_BIAS) << _FRACTION_BITS), exponent), _FLOATS)
     slope = builder.fmul(builder.fmul(slope, _floats(2.0 * PIECES)), inverse_octave)
     return cgutils.pack_array(builder, [value, slope])
 
@@ -273,6 +289,7 @@ def keep(_: Any, array: Any) -> Any:
 
 @_generic
 def shift(_: Any, pointer: Any, items: Any) -> Any:
+    """The pointer so many items further on."""
     return pointer(pointer, _INT), lambda context, builder, _, values: builder.gep(values[0], [values[1]])
 
 
@@ -293,7 +310,8 @@ def padded(count: int) -> int:
 
 @inner
 def dot(a: Pointer, b: Pointer, count: int) -> float:
-    whole, running = count & -LANES, splat(0.0)
+    whole = count & -LANES  # rounded down to whole vectors
+    running = splat(0.0)
     for j in range(0, whole, LANES):
         running += load(a, j) * load(b, j)
     result: float = total(running)
@@ -306,5 +324,5 @@ def dot(a: Pointer, b: Pointer, count: int) -> float:
 def aligned(size: int) -> Floats:
     """Zeros that start on a cache line, so that no vector straddles two."""
     spare = np.zeros(size + LANES)
-    skip = (-np.int64(spare.ctypes.data) >> 3) & (LANES - 1)
+    skip = (-np.int64(spare.ctypes.data) // spare.itemsize) % LANES
     return spare[skip : skip + size]

@@ -4,7 +4,9 @@ A system is a matrix with rows `stride` apart. Its columns are m neighbours, the
 then the targets; only the upper triangle is kept. The first `core` neighbours serve every target.
 
 The drift is removed by turning rows into increments that it cannot see. What is left is positive
-definite, for intrinsic covariances too, and simple kriging of it is universal kriging.
+definite, for intrinsic covariances too, and simple kriging of it is universal kriging (Matheron,
+The intrinsic random functions and their applications, 1973). The neighbours that are subtracted are
+the *pivots*, and those that only some targets use are the *fringe*.
 """
 
 import math
@@ -15,9 +17,13 @@ from onlinekrig.engines.compiled.simd import LANES, Pointer, at_most, dot, load,
 from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE
 from onlinekrig.status import Status
 
-EMPTY, LOWERED, REGULARIZED = (Status.EMPTY.value, Status.DRIFT_LOWERED.value, Status.REGULARIZED.value)
+EMPTY = Status.EMPTY.value
+LOWERED = Status.DRIFT_LOWERED.value
+REGULARIZED = Status.REGULARIZED.value
 SMALLEST_PIVOT = 1e-13  # of a row's variance; also the first jitter, which grows tenfold
-LARGEST_JITTER = 1e-5
+LARGEST_JITTER = 1e-5  # a system that needs more is not positive definite, rather than rounded
+_WEAKEST_PIVOT = 0.01  # of the best in the fringe; a weaker pivot in the core would cost digits
+_PANEL = 4  # rows factored together, so that each loaded vector is used that many times
 
 
 @inner
@@ -38,35 +44,43 @@ def choose_pivots(
     not determine. Returns the rank, or -1 if the core is a poor support for the whole group.
     `scratch` holds two numbers for each term.
     """
-    terms, columns, rank = len(essential), m + 1 + targets, 0
+    terms = len(essential)
+    columns = m + 1 + targets
+    size_at_neighbours = scratch  # by term, its largest value there
+    size_anywhere = shift(scratch, terms)
     for term in range(terms):
         largest = 0.0
         for j in range(columns):
             if j == m:
-                scratch[2 * term] = largest
+                size_at_neighbours[term] = largest
             largest = max(largest, abs(basis[term * stride + j]))
-        scratch[2 * term + 1] = largest
+        size_anywhere[term] = largest
+    rank = 0
     for term in range(terms):
         row = shift(basis, term * stride)
-        best, pivot, fringe = -1, 0.0, 0.0
+        best = -1
+        pivot = 0.0
         for j in range(rank, core):
             if abs(row[j]) > pivot:
                 best, pivot = j, abs(row[j])
+        fringe = 0.0
         for j in range(core, m):
             fringe = max(fringe, abs(row[j]))
-        floor = RANK_TOLERANCE * scratch[2 * term]
-        if fringe > floor and pivot < max(floor, 0.01 * fringe):
+        floor = RANK_TOLERANCE * size_at_neighbours[term]
+        if fringe > floor and pivot < max(floor, _WEAKEST_PIVOT * fringe):
             return -1
         if pivot <= floor:
             for target in range(targets):
-                if abs(row[m + 1 + target]) > RANK_TOLERANCE * scratch[2 * term + 1]:
+                if abs(row[m + 1 + target]) > RANK_TOLERANCE * size_anywhere[term]:
                     status[target] |= EMPTY if essential[term] else LOWERED
             continue
         order[rank], order[best] = order[best], order[rank]
         for other in range(terms):
             at = other * stride
             basis[at + rank], basis[at + best] = basis[at + best], basis[at + rank]
-        kept, divisor = shift(basis, rank * stride), splat(row[rank])
+        # One step of Gauss-Jordan elimination: the term is one at its pivot, and the others zero.
+        kept = shift(basis, rank * stride)
+        divisor = splat(row[rank])
         for j in range(0, columns, LANES):
             store(kept, j, load(row, j) / divisor)
         for other in range(terms):
@@ -93,6 +107,9 @@ def take_increments(
 ) -> None:
     """Subtract from each column what the pivots interpolate of it.
 
+    With Lagrange weights l on the pivots, k(i, j) becomes k(i, j) - l(i)·h(j) - h(i)·l(j), where
+    h(j) = k(pivots, j) - K l(j) / 2 goes to `halves`.
+
     The first `rank` rows must be whole. `variance` comes in as each target's own.
     """
     columns = m + 1 + targets
@@ -108,7 +125,8 @@ def take_increments(
             mean[target] += lagrange[m + 1 + target] * row[m]
             variance[target] -= 2 * lagrange[m + 1 + target] * own[m + 1 + target]
         for i in range(rank, m):
-            changed, a, b = shift(system, i * stride), splat(lagrange[i]), splat(own[i])
+            changed = shift(system, i * stride)
+            a, b = splat(lagrange[i]), splat(own[i])
             for j in range(i & -LANES, columns, LANES):
                 store(changed, j, load(changed, j) - a * load(own, j) - b * load(lagrange, j))
 
@@ -126,8 +144,10 @@ def factor_core(
         size = max(floors[i], system[i * stride + i])
         system[i * stride + i] += jitter * size
         floors[i] = size * (jitter / 4 if jitter else SMALLEST_PIVOT)
-    for top in range(rank, m, 4):
-        block, done = shift(system, top * stride), min(top, core)
+    for top in range(rank, m, _PANEL):
+        # Take off the panel's four rows what the factored rows above them explain.
+        block = shift(system, top * stride)
+        done = min(top, core)
         for j in range(top & -LANES, columns, LANES):
             a, b = load(block, j), load(block, stride + j)
             c, d = load(block, 2 * stride + j), load(block, 3 * stride + j)
@@ -144,8 +164,11 @@ def factor_core(
             store(block, 3 * stride + j, d)
         if top >= core:
             continue
-        for i in range(top, min(top + 4, m)):
-            row, done, scale = shift(system, i * stride), min(i, core), 1.0
+        # Then factor the panel itself.
+        for i in range(top, min(top + _PANEL, m)):
+            row = shift(system, i * stride)
+            done = min(i, core)
+            scale = 1.0
             if i < core:
                 pivot = row[i]
                 for p in range(top, done):
@@ -194,26 +217,29 @@ def add_fringe(
 
     `own[target * stride:]` lists a target's `counts[target]` columns in rising order.
     """
-    size, ragged = counts[first], lanes < LANES
+    size = counts[first]
+    ragged = lanes < LANES
     for lane in range(1, lanes):
         ragged |= counts[first + lane] != size
         size = max(size, counts[first + lane])
     step = (size + 3) * LANES  # a row: the matrix, then response, target and floor
-    if ragged:
+    if ragged:  # shorter systems are padded with the identity
         for a in range(size):
             for b in range(a, size + 3):
                 store(small, a * step + b * LANES, splat(1.0 if a == b else 0.0))
     for lane in range(lanes):
-        listed, count = shift(own, (first + lane) * stride), counts[first + lane]
+        listed = shift(own, (first + lane) * stride)
+        count = counts[first + lane]
         for a in range(count):
-            row, out = shift(system, listed[a] * stride), shift(small, a * step + lane)
+            row = shift(system, listed[a] * stride)
+            out = shift(small, a * step + lane)
             for b in range(a, count):
                 out[b * LANES] = row[listed[b]]
             out[size * LANES] = row[m]
             out[(size + 1) * LANES] = row[m + 1 + first + lane]
             out[(size + 2) * LANES] = floors[listed[a]]
     estimate, left = load(mean, first), load(variance, first)
-    for a in range(size):
+    for a in range(size):  # Cholesky by rows, two columns at a time
         row = shift(small, a * step)
         for b in range(a * LANES, (size + 2) * LANES, 2 * LANES):
             one, two = load(row, b), load(row, b + LANES)
@@ -252,14 +278,29 @@ def back_substitute(system: Pointer, stride: int, basis: Pointer, rank: int, m: 
 def error_weights(
     system: Pointer, stride: int, basis: Pointer, rank: int, m: int, error: Pointer, dual: Pointer
 ) -> None:
-    """For a lone target, by column: the weights of its error, and the dual coefficients."""
+    """For a lone target, fill two vectors over the system's columns.
+
+    `error` gets the weights that make its kriging error from the neighbours and the target, and
+    `dual` the coefficients of the dual form.
+    """
     back_substitute(system, stride, basis, rank, m, m + 1, error)
     back_substitute(system, stride, basis, rank, m, m, dual)
     for i in range(m):
         error[i] = -error[i] - (basis[i * stride + m + 1] if i < rank else 0.0)
-    error[m], error[m + 1], dual[m], dual[m + 1] = 0.0, 1.0, 0.0, 0.0
+    error[m] = dual[m] = 0.0  # the column of the responses
+    error[m + 1] = 1.0  # the target
+    dual[m + 1] = 0.0
 
 
 @inner
 def next_jitter(jitter: float) -> float:
+    """The jitter to try after this one has failed."""
     return 10 * jitter if jitter else SMALLEST_PIVOT
+
+
+@inner
+def jitter_status(jitter: float) -> int:
+    """The status flag of a system whose attempts ended at this jitter."""
+    if jitter > LARGEST_JITTER:
+        return EMPTY
+    return REGULARIZED if jitter else 0

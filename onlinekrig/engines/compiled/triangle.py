@@ -13,16 +13,16 @@ RANK_TOLERANCE = 1e-7  # a drift term that varies less than this, relatively, is
 
 @entry
 def solve_lower(packed: Floats, vectors: Floats, first: int) -> None:
-    """Replace each row v of `vectors` by L⁻¹v, of which the `first` entries, whole vectors, are there already.
+    """Replace each row v of `vectors` by L⁻¹v. Its entries before `first`, a multiple of eight, are solved already.
 
-    It reads L once, eight rows at a time, as memory is the limit and serves many streams best.
+    The speed of memory is the limit, so L is read once, and eight rows (a to h) at a time.
     """
     n = vectors.shape[1]
     for top in range(first, n, LANES):
         a = shift(start(packed), top * (top + 1) // 2)
         b, c, d = shift(a, top + 1), shift(a, 2 * top + 3), shift(a, 3 * top + 6)
         e, f, g, h = shift(a, 4 * top + 10), shift(a, 5 * top + 15), shift(a, 6 * top + 21), shift(a, 7 * top + 28)
-        whole = top if top + LANES <= n else 0
+        whole = top if top + LANES <= n else 0  # the columns done by vectors; none for a last, short block
         for which in range(len(vectors)):
             x = shift(start(vectors), which * n)
             sa = sb = sc = sd = se = sf = sg = sh = splat(0.0)
@@ -53,7 +53,8 @@ def solve_upper(packed: Floats, vector: Floats) -> None:
 def unpack(packed: Floats, first: int, last: int, out: Floats) -> None:
     """Copy rows `first` to `last` into `out`, leaving what lies above the diagonal."""
     for i in range(first, last):
-        row, target = (shift(start(packed), i * (i + 1) // 2), shift(start(out), (i - first) * out.shape[1]))
+        row = shift(start(packed), i * (i + 1) // 2)
+        target = shift(start(out), (i - first) * out.shape[1])
         for j in range(i + 1):
             target[j] = row[j]
 
@@ -74,30 +75,35 @@ def pack(packed: Floats, left: Floats, corner: Floats) -> None:
 def drop_row(source: Floats, n: int, gone: int, target: Floats) -> None:
     """The factor without row and column `gone`: a rank-one update by Givens rotations.
 
-    `target` may be `source`. Four rows go together, as each is one long chain of dependencies.
+    `target` may be `source`. Four rows (a to d) go together, as each is one long chain of dependencies.
+    A row's *spill* is its entry in the dropped column, which the rotations spread over the later ones.
     """
     old, new = start(source), start(target)
     for j in range(gone * (gone + 1) // 2):
         new[j] = old[j]
-    cosines, sines, block = np.empty(n), np.empty(n), np.zeros((4, n))
+    cosines, sines = np.empty(n), np.empty(n)
+    block = np.zeros((4, n))
     cos, sin = start(cosines), start(sines)
     a, b, c, d = (start(block), shift(start(block), n), shift(start(block), 2 * n), shift(start(block), 3 * n))
     for top in range(gone + 1, n, 4):
         rows = min(4, n - top)
         unpack(source, top, top + rows, block)
-        wa, wb, wc, wd = a[gone], b[gone], c[gone], d[gone]
+        spill_a, spill_b, spill_c, spill_d = a[gone], b[gone], c[gone], d[gone]
         for j in range(gone + 1, top):
-            co, si, va, vb, vc, vd = cos[j], sin[j], a[j], b[j], c[j], d[j]
-            a[j], wa = co * va + si * wa, co * wa - si * va
-            b[j], wb = co * vb + si * wb, co * wb - si * vb
-            c[j], wc = co * vc + si * wc, co * wc - si * vc
-            d[j], wd = co * vd + si * wd, co * wd - si * vd
+            co, si = cos[j], sin[j]
+            va, vb, vc, vd = a[j], b[j], c[j], d[j]
+            a[j], spill_a = co * va + si * spill_a, co * spill_a - si * va
+            b[j], spill_b = co * vb + si * spill_b, co * spill_b - si * vb
+            c[j], spill_c = co * vc + si * spill_c, co * spill_c - si * vc
+            d[j], spill_d = co * vd + si * spill_d, co * spill_d - si * vd
         for i in range(top, top + rows):
-            row, spill = shift(a, (i - top) * n), (wa, wb, wc, wd)[i - top]
+            row = shift(a, (i - top) * n)
+            spill = (spill_a, spill_b, spill_c, spill_d)[i - top]
             for j in range(top, i):
                 row[j], spill = cos[j] * row[j] + sin[j] * spill, cos[j] * spill - sin[j] * row[j]
             pivot = math.hypot(row[i], spill)
-            cosines[i], sines[i], block[i - top, i] = row[i] / pivot, spill / pivot, pivot
+            cosines[i], sines[i] = row[i] / pivot, spill / pivot
+            block[i - top, i] = pivot
             out = shift(new, (i - 1) * i // 2)
             for j in range(gone):
                 out[j] = row[j]
@@ -125,12 +131,14 @@ def absorb_drift_rows(
     residual and the product of the cosines, or NaN and zero where the row fixed a new term.
     """
     terms = len(plain)
-    f, g = np.empty(terms), np.empty(terms + 1)
+    f = np.empty(terms)  # the new row of F
+    g = np.empty(terms + 1)  # and that of L⁻¹[F, y]
     for i in range(len(basis)):
         for j in range(terms):
             f[j], g[j] = basis[i, j], solved[i, j]
             magnitude[j] = max(magnitude[j], abs(f[j]))
-        g[terms], shrink = solved[i, terms], 1.0
+        g[terms] = solved[i, terms]
+        shrink = 1.0
         for j in range(terms):
             if plain[j, j] == 0 and abs(f[j]) <= RANK_TOLERANCE * magnitude[j]:
                 continue
@@ -145,7 +153,8 @@ def absorb_drift_rows(
             shrink *= co
             if shrink == 0:
                 break
-        out[i, 0], out[i, 1] = (g[terms] if shrink else np.nan), shrink
+        out[i, 0] = g[terms] if shrink else np.nan
+        out[i, 1] = shrink
 
 
 @entry

@@ -1,4 +1,7 @@
-"""The terms of Vecchia's likelihood, each with its gradient."""
+"""The terms of Vecchia's likelihood, each with its gradient.
+
+Vecchia, Estimation and model identification for continuous spatial processes (1988).
+"""
 
 import numpy as np
 
@@ -31,6 +34,8 @@ from onlinekrig.engines.compiled.simd import (
 )
 from onlinekrig.engines.compiled.systems import EMPTY, LOWERED, SMALLEST_PIVOT, error_weights
 
+_TINY = 1e-300  # keeps a variance of zero from dividing
+
 
 @entry
 def conditional_terms(
@@ -49,12 +54,18 @@ def conditional_terms(
     `add_slopes`, then each channel's log noise. The last field of a record is its channel.
     """
     count, k = neighbours.shape
-    fields, one, slots = data.shape[1], variable(1), slot_count(program, slopes)
+    fields = data.shape[1]
+    one = variable(1)
+    slots = slot_count(program, slopes)
     bench, floats, ints = make_bench(k, variable(0), fields, len(drift.essential))
-    stride, columns, mask = bench.stride, bench.columns, table_mask(2 * k)
-    table, sums = np.zeros(2 * mask + 2, np.int64), aligned(slots * LANES)
-    vectors, scratch = aligned(2 * stride), aligned(5 * len(program.spans) * stride)
-    error, dual = start(vectors), shift(start(vectors), stride)
+    stride, columns = bench.stride, bench.columns
+    mask = table_mask(2 * k)
+    table = np.zeros(2 * mask + 2, np.int64)
+    sums = aligned(slots * LANES)
+    scratch = aligned(5 * len(program.spans) * stride)  # as `add_slopes` asks
+    vectors = aligned(2 * stride)
+    error = start(vectors)
+    dual = shift(error, stride)
     for t in range(count):
         core, m = unite(bench, neighbours, t, one, k, start(table), mask)
         prefetch_neighbours(data, neighbours, t + 1)
@@ -62,8 +73,9 @@ def conditional_terms(
         if bench.status[0] & (EMPTY | LOWERED):
             out[t, 0] = out[t, 1] = np.nan
             continue
-        least = SMALLEST_PIVOT * drift.sills[int(targets[t, RESPONSE])] + 1e-300
-        miss, variance = (targets[t, Y] - bench.mean[0], max(bench.variance[0] + targets[t, NOISE], least))
+        least = SMALLEST_PIVOT * drift.sills[int(targets[t, RESPONSE])] + _TINY
+        miss = targets[t, Y] - bench.mean[0]
+        variance = max(bench.variance[0] + targets[t, NOISE], least)
         out[t, 0], out[t, 1] = miss, variance
         if scores.shape[1] == 0:
             continue
@@ -71,16 +83,18 @@ def conditional_terms(
         for j in range(m, width):
             error[j] = dual[j] = 0.0
         error_weights(bench.system, stride, bench.basis, rank, m, error, dual)
+        # The system is overwritten with the derivative of the term by each of its covariances.
         by_miss = miss / variance
         by_variance = 1 / variance - by_miss * by_miss
         for i in range(m + 2):
             row = shift(bench.system, i * stride)
-            on_error, on_dual = (splat(by_variance * error[i] - by_miss * dual[i]), splat(by_miss * error[i]))
+            on_error = splat(by_variance * error[i] - by_miss * dual[i])
+            on_dual = splat(by_miss * error[i])
             for j in range(i & -LANES, width, LANES):
                 store(row, j, on_error * load(error, j) - on_dual * load(dual, j))
             for j in range(i & -LANES, i):
                 row[j] = 0.0
-            row[i] *= 0.5
+            row[i] *= 0.5  # an entry off the diagonal stands for two
             channel = int(columns[(fields - 1) * stride + i])
             if channel >= 0:
                 scores[t, slots + channel] += row[i] * columns[NOISE * stride + i]
