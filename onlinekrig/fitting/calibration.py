@@ -1,4 +1,4 @@
-"""Letting the variance adapt: a factor on the kriging variance, learnt from the errors of a fit.
+"""A factor on the kriging variance that varies with level and place, learnt from the errors of a fit.
 
 Its logarithm is a regression of the squared standardized errors on the predicted level (the
 proportional effect) and on how large the errors were nearby. A term stays only if it is significant.
@@ -6,6 +6,7 @@ proportional effect) and on how large the errors were nearby. A term stays only 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,81 +14,84 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.forest import PointIndex
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
+from onlinekrig.fitting.scaling import TINY
 
-_MOST_POINTS = 20_000
-_SPANS = (8, 24, 72)  # how many neighbours' errors are averaged
-_LOOKUP = 6  # stored points that a target blends
-_GAIN = 3.0  # the log-likelihood that a term must gain
-_LEVELS = np.linspace(0.01, 0.99, 15)
+_FEWEST_POINTS = 30  # fewer errors cannot show a pattern in their own size
+_MOST_POINTS = 20_000  # bounds the time to learn, and the size of a model file
+_NEIGHBOUR_COUNTS = (8, 24, 72)  # the sizes of neighbourhood that are tried for averaging errors
+_BLENDED_POINTS = 6  # how many stored points a target blends
+_LEVEL_QUANTILES = np.linspace(0.01, 0.99, 15)  # where the term for the level is tabulated
+
+# The log-likelihood that a term must gain. The term for nearby errors must also gain a little for
+# each point, as it stores them all and adds a search to every prediction.
+_NEEDED_GAIN = 3.0
+_NEEDED_GAIN_PER_POINT = 1e-3
+
+# Squared errors are clipped, so that neither an outlier nor an exact hit decides the regression.
+_SMALLEST_SQUARE = 1e-6
 _LARGEST_SQUARE = 25.0
-_LARGEST_LOG = np.log(30.0)
+
+# The factor stays between 1/900 and 30, however far a target is from what was learnt.
+_LARGEST_LOG_FACTOR = np.log(30.0)
+_SMALLEST_LOG_FACTOR = -2 * _LARGEST_LOG_FACTOR
+
+_REGRESSION_STEPS = 30
+_REGRESSION_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """For one response: log factor = offset + by_level(mean) + nearby(x)."""
+    """For one response: log factor = offset + by_level(mean) + nearby(x). Model files store its fields."""
 
     offset: float
-    levels: Floats  # rising predicted values, with the term at each; empty if it was not kept
-    by_level: Floats
-    x: Floats  # places with the term at each; empty if it was not kept
-    nearby: Floats
+    levels: Floats  # rising predicted values; empty if the term for the level was not kept
+    by_level: Floats  # that term at each of them
+    x: Floats  # places; empty if the term for nearby errors was not kept
+    nearby: Floats  # that term at each of them
     span: float  # the distance in the metric beyond which those places say little
 
     @classmethod
     def constant(cls, factor: float, factors: int) -> "Calibration":
-        return cls(float(np.log(factor)), np.empty(0), np.empty(0), np.empty((0, factors)), np.empty(0), 1.0)
+        """The same `factor` everywhere, for a model of `factors` factors."""
+        return cls(
+            offset=float(np.log(factor)),
+            levels=np.empty(0),
+            by_level=np.empty(0),
+            x=np.empty((0, factors)),
+            nearby=np.empty(0),
+            span=1.0,
+        )
 
     @classmethod
     def learn(
         cls, x: Floats, mean: Floats, scores: Floats, metric: Metric, response: int, inflation: float
     ) -> "Calibration":
-        """From independent standardized errors at places x, where `mean` was predicted."""
-        kept = np.flatnonzero(np.isfinite(scores))
-        kept = np.sort(np.random.default_rng(0).permutation(kept)[:_MOST_POINTS])
-        x, mean, squares = x[kept], mean[kept], np.clip(scores[kept] ** 2, 1e-6, _LARGEST_SQUARE)
-        plain = cls.constant(inflation, x.shape[1])
-        if len(x) < 30:
-            return plain
-        levels = np.unique(np.quantile(mean, _LEVELS))
-        rank = np.linspace(-1, 1, len(levels))
-        curves = np.column_stack([rank, rank**2 - 1 / 3])
-        level_terms = np.column_stack([np.interp(mean, levels, curve) for curve in curves.T])
-        design, cost = np.ones((len(x), 1)), _regress(np.ones((len(x), 1)), squares)[1]
-        for column in level_terms.T:
-            trial = _regress(np.column_stack([design, column]), squares)[1]
-            if trial > cost - _GAIN:
-                break
-            design, cost = np.column_stack([design, column]), trial
-        used, coefficients = design.shape[1] - 1, _regress(design, squares)[0]
-        rest = squares / np.exp(design @ coefficients)
-        places = metric.place(x, np.full(len(x), response))
-        neighbours, distances = _index(places, metric).nearest(places, min(_SPANS[-1] + 1, len(x) // 2))
-        others = np.where(neighbours == np.arange(len(x))[:, None], np.inf, distances)
-        order = np.argsort(others, axis=1)[:, :-1]
-        neighbours, distances = np.take_along_axis(neighbours, order, 1), np.take_along_axis(distances, order, 1)
-        stored, span, threshold = np.empty(0), 1.0, cost - _GAIN - 1e-3 * len(x)
-        for count in (count for count in _SPANS if count <= neighbours.shape[1]):
-            weights = _taper(distances[:, :count])
-            total, weight = (weights * rest[neighbours[:, :count]]).sum(axis=1) + 1, weights.sum(axis=1) + 1
-            fitted, trial = _regress(np.column_stack([design, np.log(total / weight)]), squares)
-            if trial < threshold and fitted[-1] > 0:
-                coefficients, threshold = fitted, trial
-                stored, span = (
-                    fitted[-1] * np.log((total + rest) / (weight + 1)),
-                    2 * float(np.sqrt(np.median(distances[:, count - 1]))),
-                )
-        if not used and not len(stored):
-            return plain
-        by_level = curves[:, :used] @ coefficients[1 : 1 + used]
-        return cls(
-            float(coefficients[0] + np.log(inflation)),
-            levels[: len(levels) * bool(used)],
-            by_level[: len(levels) * bool(used)],
-            x[: len(stored)],
-            stored,
-            span or 1.0,
-        )
+        """Learn from independent standardized errors `scores` at places `x`, where `mean` was predicted.
+
+        `inflation` multiplies whatever is learnt.
+        """
+        calibration = cls.constant(inflation, x.shape[1])
+        finite = np.flatnonzero(np.isfinite(scores))
+        kept = np.sort(np.random.default_rng(0).permutation(finite)[:_MOST_POINTS])
+        if len(kept) < _FEWEST_POINTS:
+            return calibration
+        x, mean = x[kept], mean[kept]
+        squares = np.clip(scores[kept] ** 2, _SMALLEST_SQUARE, _LARGEST_SQUARE)
+
+        levels = np.unique(np.quantile(mean, _LEVEL_QUANTILES))
+        curves, on_level = _regress_on_level(levels, mean, squares)
+        nearby = _regress_on_nearby(on_level, squares, metric.place(x, np.full(len(x), response)), metric)
+        curve_count = curves.shape[1]
+        if not curve_count and nearby is None:
+            return calibration
+
+        coefficients = on_level.coefficients if nearby is None else nearby.coefficients
+        calibration = replace(calibration, offset=float(coefficients[0] + np.log(inflation)))
+        if curve_count:
+            calibration = replace(calibration, levels=levels, by_level=curves @ coefficients[1 : 1 + curve_count])
+        if nearby is not None:
+            calibration = replace(calibration, x=x, nearby=nearby.at_places, span=nearby.span or 1.0)
+        return calibration
 
 
 @dataclass(frozen=True)
@@ -97,58 +101,141 @@ class Calibrator:
     calibrations: tuple[Calibration, ...]
     metric: Metric
 
+    def factors(self, sites: Sites, mean: Floats, nearby: bool = True) -> Floats:
+        """(n,) what each target's variance is multiplied by. `nearby=False` leaves out the term for the place."""
+        logs = np.empty(len(sites))
+        for response, calibration in enumerate(self.calibrations):
+            own: Ints | slice = slice(None)
+            if len(self.calibrations) > 1:
+                own = np.flatnonzero(sites.response == response)
+            targets = sites[own]
+            log_factor = np.full(len(targets), calibration.offset)
+            if len(calibration.levels):
+                log_factor += self._level_term(calibration, targets, mean[own])
+            if nearby and len(calibration.x) and len(targets):
+                log_factor += self._nearby_term(response, targets)
+            logs[own] = log_factor
+        return np.exp(np.clip(logs, _SMALLEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
+
+    def _level_term(self, calibration: Calibration, targets: Sites, mean: Floats) -> Floats:
+        term: Floats = np.nan_to_num(np.interp(mean, calibration.levels, calibration.by_level))
+        if targets.all_plain:
+            return term
+        # Only values and averages have a level; a slope or a sum has none.
+        has_level = np.isclose(targets.of_constants(np.ones(len(self.calibrations))), 1)
+        return np.where(has_level, term, 0.0)
+
+    def _nearby_term(self, response: int, targets: Sites) -> Floats:
+        """A blend of the nearest stored values, which fades to zero away from the stored places."""
+        calibration = self.calibrations[response]
+        places = self.metric.place(targets.x, targets.response)
+        count = min(_BLENDED_POINTS, len(calibration.x))
+        neighbours, squared_distances = self._indexes[response].nearest(places, count)
+        weights = _taper(squared_distances)
+        blended = np.einsum("ij,ij->i", weights, calibration.nearby[neighbours]) / weights.sum(axis=1)
+        return np.asarray(blended / (1 + squared_distances.min(axis=1) / calibration.span**2))
+
     @cached_property
     def _indexes(self) -> dict[int, PointIndex]:
-        return {
-            response: _index(self.metric.place(each.x, np.full(len(each.x), response)), self.metric)
-            for response, each in enumerate(self.calibrations)
-            if len(each.x)
-        }
+        indexes = {}
+        for response, calibration in enumerate(self.calibrations):
+            if len(calibration.x):
+                places = self.metric.place(calibration.x, np.full(len(calibration.x), response))
+                indexes[response] = _index(places, self.metric)
+        return indexes
 
-    def factors(self, sites: Sites, mean: Floats, nearby: bool = True) -> Floats:
-        """(n,) what each target's variance is multiplied by."""
-        logs = np.empty(len(sites))
-        for response, each in enumerate(self.calibrations):
-            own: Ints | slice = (
-                np.flatnonzero(sites.response == response) if len(self.calibrations) > 1 else slice(None)
+
+class _Regression(NamedTuple):
+    design: Floats  # (n, terms), of which the first is the constant
+    coefficients: Floats
+    cost: float  # the negative log likelihood, up to a constant
+
+
+class _NearbyTerm(NamedTuple):
+    coefficients: Floats  # of the whole regression, with this term last
+    at_places: Floats
+    span: float
+
+
+def _regress_on_level(levels: Floats, mean: Floats, squares: Floats) -> tuple[Floats, _Regression]:
+    """Add a line and then a parabola in the rank of the level, for as long as each is significant.
+
+    Returns the curves that were kept, as (levels, 0 to 2), and the regression on them.
+    """
+    rank = np.linspace(-1, 1, len(levels))
+    curves = np.column_stack([rank, rank**2 - 1 / 3])  # orthogonal to each other and to the constant
+    best = _regress(np.ones((len(squares), 1)), squares)
+    kept = 0
+    for curve in curves.T:
+        trial = _regress(np.column_stack([best.design, np.interp(mean, levels, curve)]), squares)
+        if trial.cost > best.cost - _NEEDED_GAIN:
+            break
+        best = trial
+        kept += 1
+    return curves[:, :kept], best
+
+
+def _regress_on_nearby(base: _Regression, squares: Floats, places: Floats, metric: Metric) -> _NearbyTerm | None:
+    """Add the size of the neighbours' errors to `base`, for the best neighbourhood. None if it is not significant."""
+    unexplained = squares / np.exp(base.design @ base.coefficients)
+    neighbours, squared_distances = _nearest_others(places, metric)
+    best = None
+    cost_to_beat = base.cost - _NEEDED_GAIN - _NEEDED_GAIN_PER_POINT * len(squares)
+    for count in _NEIGHBOUR_COUNTS:
+        if count > neighbours.shape[1]:
+            break
+        weights = _taper(squared_distances[:, :count])
+        # One more neighbour of the expected size draws the average towards one.
+        total = (weights * unexplained[neighbours[:, :count]]).sum(axis=1) + 1
+        weight = weights.sum(axis=1) + 1
+        trial = _regress(np.column_stack([base.design, np.log(total / weight)]), squares)
+        strength = trial.coefficients[-1]
+        if trial.cost < cost_to_beat and strength > 0:
+            cost_to_beat = trial.cost
+            best = _NearbyTerm(
+                coefficients=trial.coefficients,
+                # A point's own error was left out of the test, but it does inform later predictions.
+                at_places=strength * np.log((total + unexplained) / (weight + 1)),
+                span=2 * float(np.sqrt(np.median(squared_distances[:, count - 1]))),
             )
-            chosen = sites[own]
-            term = np.full(len(chosen), each.offset)
-            if len(each.levels):  # a slope or a sum has no level
-                is_level = (
-                    True if chosen.all_plain else np.isclose(chosen.of_constants(np.ones(len(self.calibrations))), 1)
-                )
-                term += np.nan_to_num(np.interp(mean[own], each.levels, each.by_level)) * is_level
-            if nearby and len(each.x) and len(chosen):
-                places = self.metric.place(chosen.x, chosen.response)
-                neighbours, distances = self._indexes[response].nearest(places, min(_LOOKUP, len(each.x)))
-                weights = _taper(distances)
-                blended = np.einsum("ij,ij->i", weights, each.nearby[neighbours]) / weights.sum(axis=1)
-                term += blended / (1 + distances.min(axis=1) / each.span**2)
-            logs[own] = term
-        return np.exp(np.clip(logs, -2 * _LARGEST_LOG, _LARGEST_LOG))
+    return best
+
+
+def _nearest_others(places: Floats, metric: Metric) -> tuple[Ints, Floats]:
+    """Each place's neighbours other than itself, nearest first, and their squared distances."""
+    count = min(_NEIGHBOUR_COUNTS[-1] + 1, len(places) // 2)
+    neighbours, squared_distances = _index(places, metric).nearest(places, count)
+    is_itself = neighbours == np.arange(len(places))[:, None]
+    order = np.argsort(np.where(is_itself, np.inf, squared_distances), axis=1)[:, :-1]
+    return np.take_along_axis(neighbours, order, 1), np.take_along_axis(squared_distances, order, 1)
 
 
 def _index(places: Floats, metric: Metric) -> PointIndex:
-    """The errors may vary along a factor that the mean ignores, so none may count for nothing."""
+    """An index in which every column spans at least two units of distance.
+
+    The errors may vary along a factor that the mean ignores, and whose weight is therefore near zero.
+    """
     extents = np.ptp(places, axis=0)
-    least = np.where(extents > 0, 2 / np.where(extents > 0, extents, 1.0), 0.0)
-    return PointIndex.build(places, replace(metric, weights=np.maximum(metric.weights, least)))
+    least_weights = np.divide(2, extents, out=np.zeros(len(extents)), where=extents > 0)
+    return PointIndex.build(places, replace(metric, weights=np.maximum(metric.weights, least_weights)))
 
 
-def _taper(squared: Floats) -> Floats:
-    """Weights that fall to nothing at the farthest neighbour, so a map of them has no steps."""
-    return np.asarray(1 + 1e-6 - squared / (squared.max(axis=1, keepdims=True) + 1e-300))
+def _taper(squared_distances: Floats) -> Floats:
+    """Weights that fall to almost nothing at the farthest neighbour, so that a map of them has no steps."""
+    farthest = squared_distances.max(axis=1, keepdims=True) + TINY
+    # The small excess keeps the sum positive when all neighbours are equally far.
+    return np.asarray(1 + 1e-6 - squared_distances / farthest)
 
 
-def _regress(design: Floats, squares: Floats) -> tuple[Floats, float]:
-    """Maximum likelihood for squares ~ exp(design @ b) · χ²₁. Returns b and the cost."""
-    solve = np.linalg.pinv(design)
-    coefficients = solve @ np.full(len(squares), np.log(squares.mean()))
-    for _ in range(30):
-        step = solve @ (squares * np.exp(-design @ coefficients) - 1)
+def _regress(design: Floats, squares: Floats) -> _Regression:
+    """Maximum likelihood for squares ~ exp(design @ coefficients) · χ²₁, by Fisher scoring."""
+    least_squares = np.linalg.pinv(design)
+    coefficients = least_squares @ np.full(len(squares), np.log(squares.mean()))
+    for _ in range(_REGRESSION_STEPS):
+        step = least_squares @ (squares * np.exp(-design @ coefficients) - 1)
+        # Damped, so that no fitted logarithm moves by more than one.
         coefficients = coefficients + step / max(1.0, np.abs(design @ step).max())
-        if np.abs(step).max() < 1e-7:
+        if np.abs(step).max() < _REGRESSION_TOLERANCE:
             break
     logs = design @ coefficients
-    return coefficients, float((logs + squares * np.exp(-logs)).sum() / 2)
+    return _Regression(design, coefficients, cost=float((logs + squares * np.exp(-logs)).sum() / 2))

@@ -1,4 +1,8 @@
-"""Choosing a covariance's shape, one step at a time, by a penalized criterion."""
+"""Choosing a covariance's shape, one step at a time, by a penalized criterion.
+
+The simplest shape is fitted first. Richer anisotropies and then richer structures challenge it, and
+each takes over only if it gains enough to pay for its added unknowns.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,153 +14,200 @@ from onlinekrig.fitting import forms
 from onlinekrig.fitting.forms import Shape
 from onlinekrig.fitting.optimize import Optimum, optimize
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.template import Key, Template
+from onlinekrig.fitting.template import Template
+from onlinekrig.fitting.unknowns import Key
 from onlinekrig.fitting.vecchia import Conditionals
 
 EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
 EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
-_CHOICE_TERMS, _FIT_TERMS = 6000, 24_000
-_ROUGH = 0.02  # the tolerance while shapes are compared
+_EXACT_FIT_FUNCTIONALS = EXACT_FIT_ROWS // 4  # derivatives and blocks cost more than point values
+_THREADED_ROWS = 700  # smaller matrices are factored faster by one thread
+
+# The most terms of Vecchia's likelihood that each stage evaluates.
+_FIRST_FIT_TERMS = 1500
+_CHOICE_TERMS = 6000
+_FINAL_FIT_TERMS = 24_000
+_ASSEMBLED_TERMS = 500  # with functionals or correlated errors, which the compiled kernel does not cover
+
+_CHOICE_TOLERANCE = 0.02  # in log-likelihood units; rough, as it only has to rank shapes
+_PRIOR_FADES_BY_ROWS = 300
+_FEWEST_ROWS_FOR_STRUCTURE = 40  # fewer cannot tell two terms apart
+_MOST_AXES_FOR_THREE_SCALES = 3
+_THIRD_SCALE_RATIO = 20  # the third term starts this many times longer than the second
+_SMALLEST_START_NOISE = 1e-4  # as a share of the readings' variance
+_PENALTY_EXTRA_ROWS = 7  # keeps the penalty at log(8) ≈ 2 or more for the smallest samples
 
 Values = Mapping[Key, float]
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A shape and its fit."""
+
     shape: Shape
     optimum: Optimum
 
 
 @dataclass(frozen=True)
 class Chooser:
+    """Chooses what `given` leaves open; with None, the whole covariance.
+
+    Throughout, `terms` are those of Vecchia's likelihood, and None stands for the exact criterion.
+    """
+
     given: Covariance | None
     problem: Problem
 
     @property
     def prior_weight(self) -> float:
-        """The weak prior fades out for a covariance that the user named, whose fit is then textbook."""
-        return 1.0 if self.given is None else max(1 - len(self.problem.rows) / 300, 0.0)
+        """The weight of the weak prior. It fades out for a covariance that the user named, whose fit is textbook."""
+        if self.given is None:
+            return 1.0
+        return max(1 - len(self.problem.rows) / _PRIOR_FADES_BY_ROWS, 0.0)
 
     def choose(self) -> Choice:
+        """Compare the shapes, and fit the best of them."""
         open_anisotropy = forms.has_open_anisotropy(self.given, self.problem)
-        shape = Shape("none" if open_anisotropy else "by factor")
-        terms = self._terms(shape, {}, _CHOICE_TERMS // 4)
-        best = self._fit(shape, {}, terms)
-        if terms is None:  # small samples have several optima: also start short, and start long and noisy
-            for scale, noise in ((0.15, 1.0), (3.0, 15.0)):
-                template = best.optimum.template
-                start = _scaled(template.named(template.start), scale=scale, noise=noise)
-                best = self._better(best, self._fit(shape, start, terms), terms)
-        else:  # the neighbours were picked in a metric that was only a guess
-            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS)
-            best = self._fit(shape, best.optimum.values, terms)
-        first = best.optimum.values
-        for anisotropy in ("by factor", "rotated") if open_anisotropy else ():
-            best = self._better(best, self._fit(Shape(anisotropy), first, terms), terms)
+        best, terms = self._fit_simplest(Shape("none" if open_anisotropy else "by factor"))
+        if open_anisotropy:
+            best = self._try_anisotropies(best, terms)
         if self.given is None:
-            single = best
-            for structure, guess in self._structures(single):
-                if structure == best.shape.structure and len(self.problem.rows) > EXACT_FIT_ROWS:
-                    continue  # large samples reach the same optimum from either start
-                best = self._better(best, self._fit(replace(single.shape, structure=structure), guess, terms), terms)
-            if (
-                best.shape.structure == "two scales"
-                and terms is not None
-                and len(self.problem.space.axes) <= 3
-                and len(self.problem.responses) == 1
-            ):
-                # Neighbours barely feel a trend across the whole region, but gaps do.
-                wide = {
-                    key._replace(owner=2): 20 * value
-                    for key, value in best.optimum.values.items()
-                    if key[:2] == ("scale", 1)
-                }
-                guess = {**best.optimum.values, **wide, Key("variance", 2): float(self.problem.variances[0])}
-                best = self._better(best, self._fit(replace(best.shape, structure="three scales"), guess, terms), terms)
+            best = self._try_structures(best, terms)
+            best = self._try_third_scale(best, terms)
         return self.finish(best.shape, best.optimum.values)
 
     def finish(self, shape: Shape, start: Values) -> Choice:
         """Fit one shape on the best likelihood that is affordable, from a good start."""
-        guide = self._terms(shape, start, _FIT_TERMS)
-        form, exact = forms.form_of(self.given, shape, self.problem), len(self.problem.rows) <= self._exact_rows
-        with blas.single_thread(not exact or len(self.problem.rows) < 700):
-            return Choice(
-                shape,
-                optimize(
-                    form,
-                    self.problem,
-                    start,
-                    terms=None if exact else guide,
-                    guide=guide if exact else None,
-                    prior_weight=self.prior_weight,
-                ),
-            )
+        problem = self.problem
+        terms = self._terms(shape, start, _FINAL_FIT_TERMS)
+        form = forms.form_of(self.given, shape, problem)
+        most_exact_rows = EXACT_FIT_ROWS if problem.rows.sites.all_plain else _EXACT_FIT_FUNCTIONALS
+        if len(problem.rows) <= most_exact_rows:
+            with blas.single_thread(len(problem.rows) < _THREADED_ROWS):
+                optimum = optimize(form, problem, start, guide=terms, prior_weight=self.prior_weight)
+        else:
+            with blas.single_thread():
+                optimum = optimize(form, problem, start, terms=terms, prior_weight=self.prior_weight)
+        return Choice(shape, optimum)
 
-    @property
-    def _exact_rows(self) -> int:
-        return EXACT_FIT_ROWS if self.problem.rows.sites.all_plain else EXACT_FIT_ROWS // 4
+    def _fit_simplest(self, shape: Shape) -> tuple[Choice, Conditionals | None]:
+        """The first fit, and the terms on which its rivals are to be compared with it."""
+        terms = self._terms(shape, {}, _FIRST_FIT_TERMS)
+        best = self._fit(shape, {}, terms)
+        if terms is not None:
+            # The neighbours were picked in a metric that was only a guess, so pick them again.
+            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS)
+            return self._fit(shape, best.optimum.values, terms), terms
+        # Small samples have several optima: also start short, and start long and noisy.
+        template = best.optimum.template
+        usual = template.named(template.start)
+        for start in (_scaled(usual, scale=0.15), _scaled(usual, scale=3.0, noise=15.0)):
+            best = self._challenge(best, shape, start, None)
+        return best, None
+
+    def _try_anisotropies(self, isotropic: Choice, terms: Conditionals | None) -> Choice:
+        best = isotropic
+        for anisotropy in ("by factor", "rotated"):
+            best = self._challenge(best, Shape(anisotropy), isotropic.optimum.values, terms)
+        return best
+
+    def _try_structures(self, single: Choice, terms: Conditionals | None) -> Choice:
+        best = single
+        for structure, start in self._structures(single.optimum.values):
+            if structure == best.shape.structure and len(self.problem.rows) > EXACT_FIT_ROWS:
+                continue  # large samples reach the same optimum from either start
+            best = self._challenge(best, replace(single.shape, structure=structure), start, terms)
+        return best
+
+    def _structures(self, single: Values) -> list[tuple[str, Values]]:
+        """Richer structures, each with a start made from the values of the single term's fit."""
+        problem = self.problem
+        if len(problem.rows) < _FEWEST_ROWS_FOR_STRUCTURE:
+            return []
+        # With several responses the first term has two amplitudes: its matrix and its variance.
+        has_matrix = any(key.kind == "deviation" for key in single)
+        second_sizes = _moved(single, ("variance", "deviation", "link"), owner=2 if has_matrix else 1)
+        second_scales = _moved(single, ("scale",), owner=1)
+        with_longer_term = {
+            **_scaled(single, scale=0.6, size=0.5),
+            **_scaled(second_sizes, size=0.5),
+            **_scaled(second_scales, scale=8),
+        }
+        with_shorter_term = {
+            **_scaled(single, scale=2, size=0.7, noise=0.5),
+            **_scaled(second_sizes, size=0.3),
+            **_scaled(second_scales, scale=0.2),
+        }
+        structures: list[tuple[str, Values]] = [("two scales", with_longer_term), ("two scales", with_shorter_term)]
+        if problem.space.time_index is not None and len(problem.space.axes) > 1:
+            structures.append(("separable", {}))
+            structures.append(("layered", _scaled(single, size=0.6, noise=0.7)))
+        return structures
+
+    def _try_third_scale(self, best: Choice, terms: Conditionals | None) -> Choice:
+        """Add a very long term to two scales. Neighbours barely feel a trend across the region, but gaps do."""
+        problem = self.problem
+        if best.shape.structure != "two scales" or terms is None:
+            return best
+        if len(problem.space.axes) > _MOST_AXES_FOR_THREE_SCALES or len(problem.responses) != 1:
+            return best
+        start = dict(best.optimum.values)
+        for key, value in best.optimum.values.items():
+            if key.kind == "scale" and key.owner == 1:
+                start[key._replace(owner=2)] = _THIRD_SCALE_RATIO * value
+        start[Key("variance", 2)] = float(problem.variances[0])
+        return self._challenge(best, replace(best.shape, structure="three scales"), start, terms)
+
+    def _challenge(self, held: Choice, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
+        """Fit a rival shape, and return it if it gains enough over the one held."""
+        rival = self._fit(shape, start, terms)
+        added = len(rival.optimum.theta) - len(held.optimum.theta)
+        needed = _CHOICE_TOLERANCE + added * _penalty_per_unknown(len(self.problem.rows))
+        if added and terms is not None and terms.is_sampled:
+            # The gain is estimated from a sample of the terms, so it must also beat its standard error.
+            gains = held.optimum.term_costs - rival.optimum.term_costs
+            needed += math.sqrt((terms.weights * (terms.weights - 1)) @ gains**2)
+        return rival if held.optimum.cost - rival.optimum.cost > needed else held
+
+    def _fit(self, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
+        """A rough fit, good enough to compare shapes by."""
+        problem = self.problem
+        form = forms.form_of(self.given, shape, problem)
+        lifted = dict(start)
+        for key, value in start.items():
+            if key.kind == "noise":  # a noise that has fallen to nothing has no gradient to rise again by
+                lifted[key] = max(value, _SMALLEST_START_NOISE * problem.channel_variances[key.owner])
+        with blas.single_thread():
+            optimum = optimize(
+                form, problem, lifted, terms=terms, prior_weight=self.prior_weight, tolerance=_CHOICE_TOLERANCE
+            )
+        return Choice(shape, optimum)
 
     def _terms(self, shape: Shape, values: Values, most: int) -> Conditionals | None:
+        """At most `most` terms, with neighbours in the metric of `values`. None where the rows are few."""
         problem = self.problem
         if len(problem.rows) <= EXACT_CHOICE_ROWS:
             return None
+        if problem.batches or not problem.rows.sites.all_plain:
+            most = _ASSEMBLED_TERMS
         template = Template(forms.form_of(self.given, shape, problem), problem)
-        compiled = problem.rows.sites.all_plain and not problem.batches
-        return Conditionals.choose(
-            problem, problem.prior(*template.build(template.start_from(values))), most if compiled else 500
-        )
+        return Conditionals.choose(problem, template.prior(template.start_from(values)), most)
 
-    def _fit(self, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
-        form = forms.form_of(self.given, shape, self.problem)
-        # A noise that has fallen to nothing has no gradient to rise again by.
-        start = {
-            key: max(value, 1e-4 * self.problem.channel_variances[key.owner]) if key.kind == "noise" else value
-            for key, value in start.items()
-        }
-        with blas.single_thread():
-            return Choice(
-                shape,
-                optimize(form, self.problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=_ROUGH),
-            )
 
-    def _better(self, held: Choice, rival: Choice, terms: Conditionals | None) -> Choice:
-        added = len(rival.optimum.theta) - len(held.optimum.theta)
-        # Twice the BIC, as a lighter penalty predicts worse from small samples.
-        needed = _ROUGH + added * math.log(len(self.problem.rows) + 7)
-        if terms is not None and terms.weights.max() > 1:  # the gain must also beat its sampling error
-            gains = held.optimum.term_costs - rival.optimum.term_costs
-            needed += math.sqrt((terms.weights * (terms.weights - 1)) @ gains**2) * bool(added)
-        return rival if held.optimum.cost - rival.optimum.cost > needed else held
+def _penalty_per_unknown(rows: int) -> float:
+    """The log likelihood that an added unknown must gain.
 
-    def _structures(self, single: Choice) -> list[tuple[str, Values]]:
-        """Richer structures, each with a start made from the single term's fit."""
-        problem, values = self.problem, single.optimum.values
-        if len(problem.rows) < 40:
-            return []
-        second = 2 if any(key.kind == "deviation" for key in values) else 1  # the next term's amplitude
-        sizes = {
-            key._replace(owner=second): v for key, v in values.items() if key.kind in ("variance", "deviation", "link")
-        }
-        scales = {key._replace(owner=1): v for key, v in values.items() if key.kind == "scale"}
-        found: list[tuple[str, Values]] = [
-            (
-                "two scales",
-                {**_scaled(values, scale=0.6, size=0.5), **_scaled(sizes, size=0.5), **_scaled(scales, scale=8)},
-            ),
-            (
-                "two scales",
-                {
-                    **_scaled(values, scale=2, size=0.7, noise=0.5),
-                    **_scaled(sizes, size=0.3),
-                    **_scaled(scales, scale=0.2),
-                },
-            ),
-        ]
-        if problem.space.time_index is not None and len(problem.space.axes) > 1:
-            found += [("separable", {}), ("layered", _scaled(values, size=0.6, noise=0.7))]
-        return found
+    It is about twice that of the BIC (Schwarz, 1978), as a lighter one predicts worse from small samples.
+    """
+    return math.log(rows + _PENALTY_EXTRA_ROWS)
 
 
 def _scaled(values: Values, scale: float = 1.0, size: float = 1.0, noise: float = 1.0) -> dict[Key, float]:
+    """`values` with its scales, its variances and its noises each multiplied by a factor."""
     factors = {"scale": scale, "variance": size, "deviation": size, "noise": noise}
     return {key: value * factors.get(key.kind, 1.0) for key, value in values.items()}
+
+
+def _moved(values: Values, kinds: tuple[str, ...], owner: int) -> dict[Key, float]:
+    """The values of some kinds, handed to another owner."""
+    return {key._replace(owner=owner): value for key, value in values.items() if key.kind in kinds}

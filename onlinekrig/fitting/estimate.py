@@ -1,7 +1,9 @@
 """Estimation from start to end: choose a shape, fit it, and calibrate its variance."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +18,15 @@ from onlinekrig.field.metric import Metric
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting import policy
 from onlinekrig.fitting.calibration import Calibration, Calibrator
-from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Chooser
+from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Choice, Chooser
 from onlinekrig.fitting.forms import Shape, form_of
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.template import Key, Template
+from onlinekrig.fitting.template import Template
+from onlinekrig.fitting.unknowns import Key
 from onlinekrig.status import Status
 
-_SCORED_ROWS = 20_000
+_MOST_SCORED_ROWS = 20_000  # as many as a calibration learns from
+_FEWEST_ROWS_TO_KEEP_SHAPE = 100  # a shape chosen on fewer is unsure, and cheap to choose again
 
 
 @dataclass(frozen=True)
@@ -33,66 +37,105 @@ class Parameters:
     noise: Floats  # by channel
     variance_known: Bools  # by response
     noise_known: Bools  # by channel
-    values: Mapping[Key, float] = field(default_factory=dict)
+    values: Mapping[Key, float] = field(default_factory=dict)  # of the unknowns that were fitted
     shape: Shape = field(default_factory=Shape)
-    chosen_on: int = 0  # the rows on which the shape was chosen
+    chosen_on: int = 0  # the number of rows on which the shape was chosen
     converged: bool = True
-    level: float = policy.NORMAL_LEVEL
-    calibrations: tuple[Calibration, ...] = ()
+    level: float = policy.NORMAL_LEVEL  # what the refit policy expects of new scores
+    calibrations: tuple[Calibration, ...] = ()  # by response; none for a covariance that the user named
     transform: BoxCox | None = None
 
 
+class Forecasts(NamedTuple):
+    """Rows, each forecast from those before it."""
+
+    rows: Rows
+    mean: Floats
+    scores: Floats  # the standardized errors; NaN where the earlier rows gave no proper forecast
+
+
 def estimate(given: Covariance | None, problem: Problem, previous: Parameters | None = None) -> Parameters:
-    """With `previous` it starts from there, and keeps its shape until the rows have doubled."""
+    """Estimate what `given` and the problem's noise leave open.
+
+    With `previous` it starts from there, and keeps that shape until the rows have doubled.
+    """
     template = Template(form_of(given, Shape(), problem), problem)
     noise_known = problem.channels_used | np.array([not is_free(noise) for noise in problem.noise])
-    known = problem.varies | (not any(u.key.kind in ("variance", "deviation") for u in template.unknowns))
+    variance_known = _variance_known(template)
     if not template.unknowns or not problem.varies.any():
-        return Parameters(*template.build(template.start), known, noise_known)
-    chooser, rows = Chooser(given, problem), len(problem.rows)
-    if previous is not None and previous.chosen_on >= 100 and rows < 2 * previous.chosen_on:
-        choice, chosen_on = chooser.finish(previous.shape, previous.values), previous.chosen_on
-    else:
-        choice, chosen_on = chooser.choose(), rows
-    best = choice.optimum
-    covariance, noise = best.template.build(best.theta)
+        covariance, noise = template.build(template.start)
+        return Parameters(covariance=covariance, noise=noise, variance_known=variance_known, noise_known=noise_known)
+
+    choice, chosen_on = _choose(Chooser(given, problem), previous)
+    optimum = choice.optimum
+    covariance, noise = optimum.template.build(optimum.theta)
     prior = problem.prior(covariance, noise)
-    scored, mean, scores = innovations(prior, problem.rows, problem)
+    forecasts = innovations(prior, problem.rows, problem)
+    scores = forecasts.scores
     calibrations: tuple[Calibration, ...] = ()
     if given is None:  # a covariance that the user named gives textbook variances
-        metric, sites = Metric.of(prior.kernel), scored.sites
-        # Few rows leave the parameters themselves uncertain, which plugging them in would hide.
-        inflation = 1 + 2 * len(best.theta) / max(len(problem.readings) - len(prior.drift), 1)
-        calibrations = tuple(
-            Calibration.learn(sites.x[own], mean[own], scores[own], metric, response, inflation)
-            for response in range(len(problem.responses))
-            for own in [sites.plain & (sites.response == response)]
-        )
-        scores = scores / np.sqrt(Calibrator(calibrations, metric).factors(sites, mean, nearby=False))
+        calibrator = _calibrate(problem, prior, forecasts, unknowns=len(optimum.theta))
+        calibrations = calibrator.calibrations
+        scores = scores / np.sqrt(calibrator.factors(forecasts.rows.sites, forecasts.mean, nearby=False))
     return Parameters(
-        covariance,
-        noise,
-        known,
-        noise_known,
-        best.values,
-        choice.shape,
-        chosen_on,
-        best.converged,
-        policy.level_of(scores),
-        calibrations,
+        covariance=covariance,
+        noise=noise,
+        variance_known=variance_known,
+        noise_known=noise_known,
+        values=optimum.values,
+        shape=choice.shape,
+        chosen_on=chosen_on,
+        converged=optimum.converged,
+        level=policy.level_of(scores),
+        calibrations=calibrations,
     )
 
 
-def innovations(prior: Prior, rows: Rows, problem: Problem) -> tuple[Rows, Floats, Floats]:
-    """Some rows, with their forecasts and scores from the rows before them in a shuffled order."""
+def innovations(prior: Prior, rows: Rows, problem: Problem) -> Forecasts:
+    """Shuffle the rows, and forecast each from those before it. Of many rows, only a sample is forecast."""
     rows = rows[np.random.default_rng(0).permutation(len(rows))]
     if len(rows) <= EXACT_FIT_ROWS:
         mean, variance, status = ExactEngine.build(prior, rows[:0]).append(rows)[1]
     else:
         engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x))
-        slots = np.arange(0, len(rows), -(-len(rows) // _SCORED_ROWS))
+        slots = np.arange(0, len(rows), math.ceil(len(rows) / _MOST_SCORED_ROWS))
         rows = rows[slots]
         mean, variance, status = engine.predict(rows.sites, before=slots, channels=rows.channel)
         variance += prior.noise.of(rows)
-    usable = (status & (Status.EMPTY | Status.DRIFT_LOWERED) == 0) & (variance > 0)
-    return rows, mean, np.where(usable, rows.y - mean, np.nan) / np.sqrt(np.where(usable, variance, 1.0))
+    determined = (status & (Status.EMPTY | Status.DRIFT_LOWERED)) == 0
+    usable = determined & (variance > 0)
+    scores = np.full(len(rows), np.nan)
+    scores[usable] = (rows.y - mean)[usable] / np.sqrt(variance[usable])
+    return Forecasts(rows, mean, scores)
+
+
+def _variance_known(template: Template) -> Bools:
+    """By response: whether its variance was given, or its readings have varied so that it can be estimated."""
+    problem = template.problem
+    if template.unknowns.of_kind("variance", "deviation").any():
+        return problem.varies
+    return np.ones(len(problem.responses), bool)
+
+
+def _choose(chooser: Chooser, previous: Parameters | None) -> tuple[Choice, int]:
+    """The fitted shape, and the number of rows on which that shape was chosen."""
+    rows = len(chooser.problem.rows)
+    if previous is not None and previous.chosen_on >= _FEWEST_ROWS_TO_KEEP_SHAPE and rows < 2 * previous.chosen_on:
+        return chooser.finish(previous.shape, previous.values), previous.chosen_on
+    return chooser.choose(), rows
+
+
+def _calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: int) -> Calibrator:
+    """Learn each response's calibration from the forecasts of its point values."""
+    metric = Metric.of(prior.kernel)
+    sites = forecasts.rows.sites
+    # Few rows leave the parameters themselves uncertain, which plugging them in would hide.
+    degrees_of_freedom = max(len(problem.readings) - len(prior.drift), 1)
+    inflation = 1 + 2 * unknowns / degrees_of_freedom
+    calibrations = []
+    for response in range(len(problem.responses)):
+        own = sites.plain & (sites.response == response)
+        calibrations.append(
+            Calibration.learn(sites.x[own], forecasts.mean[own], forecasts.scores[own], metric, response, inflation)
+        )
+    return Calibrator(tuple(calibrations), metric)

@@ -1,4 +1,12 @@
-"""The exact criteria (REML, ML, leave-one-out) and their gradients. O(n³) an evaluation."""
+"""The exact criteria and their gradients, at O(n³) an evaluation.
+
+They are the likelihood ("ml"), the restricted likelihood ("reml"; Patterson and Thompson, 1971) and the
+leave-one-out pseudo-likelihood ("loo"; Rasmussen and Williams, 2006, section 5.4.2).
+
+Below, K = L Lᵀ is the covariance of the rows, noise included, and α = K⁻¹ (y - drift) are the dual coefficients.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack, svd
@@ -8,122 +16,203 @@ from onlinekrig.engines.compiled import covariance as compiled
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.prior import Prior
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
+from onlinekrig.fitting.scaling import TINY, unit_columns
 from onlinekrig.fitting.template import Template
 
-_JITTER = 1e-12  # always there, so that the criterion has no step where it would come in
+_FIRST_JITTER = 1e-12  # always there, so that the criterion has no step where it would come in
+_WEAKEST_DRIFT_DIRECTION = 1e-8  # relative to the strongest; the data cannot tell weaker ones apart
+# A row whose precision falls below this share once the drift is estimated determines a drift term
+# by itself, and so cannot be left out.
+_SMALLEST_PRECISION_SHARE = 1e-10
+
+
+class _Factored(NamedTuple):
+    """The covariance of the rows at one θ, with what went into it."""
+
+    prior: Prior
+    embedded: Floats  # (n, columns) the sites in the kernel's embedding
+    columns: Floats  # the same, laid out for the compiled kernels
+    noise: Floats  # (n,) each row's noise variance
+    jitter: float  # the share that was added to the diagonal
+    lower: Floats  # L
 
 
 class ExactCriterion:
-    """Calling it gives the negative log criterion at θ, and its gradient."""
+    """Calling it gives the negative log criterion at θ, and its gradient.
+
+    `like` is a prior of the template's form, whose drift and block nodes serve for every θ.
+    """
 
     def __init__(self, template: Template, like: Prior) -> None:
-        self.template, self.like, self.problem = template, like, template.problem
-        self.rows = rows = self.problem.rows
-        self.origin, centre = like.frame(rows.sites.x)
-        # Matrices are padded to whole vectors with an identity, so LAPACK and the kernels share
-        # them.
-        self.size = like.columns(rows.sites, self.origin).shape[1]
-        basis = _orthonormal(like.basis(rows.sites, centre))
-        self.design = np.zeros((self.size, basis.shape[1] + 1), order="F")
-        y = rows.y - like.known_part(rows.sites)
-        self.design[: len(rows)] = np.column_stack([basis, y - basis @ (basis.T @ y)])
+        self.template = template
+        self.like = like
+        self.problem = template.problem
+        self.rows = self.problem.rows
         self.restricted = self.problem.criterion != "ml"
-        self.count = len(rows) - basis.shape[1] * self.restricted
-        self.standardized = np.empty(0)  # the leave-one-out errors at the last θ
+        self.misfit = np.nan  # the mean squared standardized residual at the last θ
+
+        sites = self.rows.sites
+        self.origin, centre = like.frame(sites.x)
+        # Matrices are padded to whole vectors with an identity, so that LAPACK and the kernels can share them.
+        self._padded_size = like.columns(sites, self.origin).shape[1]
+
+        basis = _orthonormal(like.basis(sites, centre))
+        drift_terms = basis.shape[1]
+        y = self.rows.y - like.known_part(sites)
+        # The drift's basis and, as the last column, what least squares leaves of y.
+        self._design = np.zeros((self._padded_size, drift_terms + 1), order="F")
+        self._design[: len(y)] = np.column_stack([basis, y - basis @ (basis.T @ y)])
+        self._degrees_of_freedom = len(y) - drift_terms if self.restricted else len(y)
 
     def __call__(self, theta: Floats, gradient: bool = True) -> tuple[float, Floats]:
-        prior = self.problem.prior(*self.template.build(theta), self.like)
-        n, sites = len(self.rows), self.rows.sites
-        embedded, noise = (prior.kernel.embed(sites.x, sites.response, self.origin), prior.noise.of(self.rows))
-        columns, jitter = compiled.as_columns(embedded, sites.response), _JITTER
-        while (lower := self._factor(prior, columns, noise, jitter)) is None:
-            jitter *= 10
-            if jitter > LARGEST_JITTER:
-                return np.inf, np.zeros(len(theta))
-        solved = lapack.dtrtrs(lower, self.design, lower=True)[0]
-        cost, residual = np.log(lower.diagonal()).sum(), solved[:, -1]
-        if solved.shape[1] > 1:
-            packed, scalars = lapack.dgeqrf(solved[:, :-1])[:2]
-            cost += self.restricted * np.log(np.abs(packed.diagonal())).sum()
-            solved[:, :-1] = spanned = lapack.dorgqr(packed, scalars)[0]
-            residual -= spanned @ (spanned.T @ residual)
-        self.misfit = float(residual @ residual) / max(self.count, 1)
-        scatter, scatter_slope = self.problem.scatter_cost(prior.noise.variances)
-        cost += scatter + (residual @ residual + self.count * np.log(2 * np.pi)) / 2
-        if not gradient and self.problem.criterion != "loo":
+        """The cost is infinite where the covariance is singular. Without `gradient`, ignore the second result."""
+        factored = self._factor(self.template.prior(theta, self.like))
+        if factored is None:
+            return np.inf, np.zeros(len(theta))
+        whitened, log_determinant = self._whiten(factored.lower)
+        residual = whitened[:, -1]
+        squares = residual @ residual
+        self.misfit = float(squares) / max(self._degrees_of_freedom, 1)
+        scatter, scatter_slope = self.problem.scatter_cost(factored.prior.noise.variances)
+        cost = log_determinant + (scatter + (squares + self._degrees_of_freedom * np.log(2 * np.pi)) / 2)
+        leave_one_out = self.problem.criterion == "loo"
+        if not gradient and not leave_one_out:
             return float(cost), np.empty(0)
-        pulled = lapack.dtrtrs(lower, solved, lower=True, trans=1)[0]  # the drift's part of K⁻¹, then α
-        weights, dual = lapack.dpotri(lower, lower=True, overwrite_c=True)[0], pulled[:n, -1]
-        own = weights.diagonal()[:n] - (pulled[:n, :-1] ** 2).sum(axis=1)
-        valid = own > 1e-10 * weights.diagonal()[:n]
-        self.standardized = np.where(valid, dual / np.sqrt(np.where(valid, own, 1.0)), np.nan)
-        if self.problem.criterion == "loo":
-            cost, weights = _leave_one_out(weights, pulled, own, valid)
+
+        # L⁻ᵀ turns the whitened columns into a root of the drift's part of K⁻¹, followed by α.
+        solved = lapack.dtrtrs(factored.lower, whitened, lower=True, trans=1)[0]
+        inverse = lapack.dpotri(factored.lower, lower=True, overwrite_c=True)[0]
+        if leave_one_out:
+            cost, sensitivity = _leave_one_out(inverse, solved, len(self.rows))
             cost += scatter
         else:
-            removed = pulled if self.restricted else pulled[:, -1:]
-            weights = blas.dsyrk(-1.0, removed, 1.0, weights, lower=True, overwrite_c=True)
-        upper = weights.T[:n]  # now Σ upper ∘ dK, over one triangle, is the change in cost
-        diagonal = upper.diagonal() * (1 + jitter) / 2
-        np.fill_diagonal(upper, diagonal)
-        on = self.rows.channel >= 0
-        by_noise = np.bincount(self.rows.channel[on], (diagonal * noise)[on], len(scatter_slope)) + scatter_slope
-        link = chain(self.template, theta, prior, sites, self.origin)
-        if not sites.all_plain:
-            return float(cost), by_noise @ link.matrix[-len(by_noise) :] + self._differenced(theta, prior, upper[:, :n])
-        if link.tangents.size:
-            columns = compiled.as_columns(np.hstack([embedded, link.tangents]), sites.response)
-        slots = compiled.weighted_slopes(prior.program, link.slopes, columns, upper)
-        return float(cost), np.concatenate([slots, by_noise]) @ link.matrix
+            removed = solved if self.restricted else solved[:, -1:]
+            sensitivity = blas.dsyrk(-1.0, removed, 1.0, inverse, lower=True, overwrite_c=True)
+        return float(cost), self._gradient(theta, factored, sensitivity, scatter_slope)
 
-    def _factor(self, prior: Prior, columns: Floats, noise: Floats, jitter: float) -> Floats | None:
-        n, rows = len(self.rows), self.rows
-        matrix = np.zeros((self.size, self.size))
+    def _factor(self, prior: Prior) -> _Factored | None:
+        """Factor K with the least jitter that works, or return None if none does."""
+        sites = self.rows.sites
+        embedded = prior.kernel.embed(sites.x, sites.response, self.origin)
+        columns = compiled.as_columns(embedded, sites.response)
+        noise = prior.noise.of(self.rows)
+        jitter = _FIRST_JITTER
+        while jitter <= LARGEST_JITTER:
+            matrix = self._covariance(prior, columns, noise)
+            np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter))
+            lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            if not failed:
+                return _Factored(
+                    prior=prior, embedded=embedded, columns=columns, noise=noise, jitter=jitter, lower=lower
+                )
+            jitter *= 10
+        return None
+
+    def _covariance(self, prior: Prior, columns: Floats, noise: Floats) -> Floats:
+        """K, padded. Only its upper triangle is sure to be filled."""
+        rows = self.rows
+        n = len(rows)
+        matrix = np.zeros((self._padded_size, self._padded_size))
         if rows.sites.all_plain:
-            compiled.cross(prior.program, columns, columns, not prior.kernel.intrinsic, matrix[:n])
+            one_triangle = not prior.kernel.intrinsic
+            compiled.cross(prior.program, columns, columns, one_triangle, matrix[:n])
             matrix[:n, n:] = 0
         else:
             matrix[:n, :n] = prior.cross(rows.sites, rows.sites, self.origin, columns)
-        diagonal = np.ones(self.size)
+        diagonal = np.ones(self._padded_size)
         diagonal[:n] = matrix.diagonal()[:n] + noise
         if prior.noise.batches:
             matrix[:n, :n] += prior.noise.shared(rows.channel[:, None], rows.channel)
         np.fill_diagonal(matrix, diagonal)
-        if prior.kernel.intrinsic:  # what the drift spans does not count, so make it positive there
-            basis = self.design[:n, :-1]
-            across = matrix[:n, :n] @ basis
-            size = (np.abs(matrix[:n, :n]).max(axis=1) @ basis**2) + 1e-300
-            half = across - basis @ (basis.T @ across + np.diag(size)) / 2
-            matrix[:n, :n] -= basis @ half.T + half @ basis.T
-        np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter))
-        lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        return None if failed else lower
+        if prior.kernel.intrinsic:
+            _make_definite(matrix[:n, :n], basis=self._design[:n, :-1])
+        return matrix
+
+    def _whiten(self, lower: Floats) -> tuple[Floats, float]:
+        """Generalized least squares, and half the log determinant that the criterion calls for.
+
+        The array holds an orthonormal basis of L⁻¹ times the drift, and last the whitened residual.
+        """
+        whitened = lapack.dtrtrs(lower, self._design, lower=True)[0]
+        log_determinant = np.log(lower.diagonal()).sum()
+        if whitened.shape[1] > 1:
+            reflectors, scalars = lapack.dgeqrf(whitened[:, :-1])[:2]
+            if self.restricted:
+                log_determinant += np.log(np.abs(reflectors.diagonal())).sum()
+            orthonormal = lapack.dorgqr(reflectors, scalars)[0]
+            whitened[:, :-1] = orthonormal
+            whitened[:, -1] -= orthonormal @ (orthonormal.T @ whitened[:, -1])
+        return whitened, log_determinant
+
+    def _gradient(self, theta: Floats, factored: _Factored, sensitivity: Floats, scatter_slope: Floats) -> Floats:
+        """The gradient in θ, from `sensitivity`: twice the cost's derivative by K, as a lower triangle."""
+        rows, sites, prior = self.rows, self.rows.sites, factored.prior
+        n = len(rows)
+        # With its diagonal halved, Σ upper ∘ dK over this one triangle is the change in cost.
+        upper = sensitivity.T[:n]
+        diagonal = upper.diagonal() * (1 + factored.jitter) / 2
+        np.fill_diagonal(upper, diagonal)
+
+        channels = len(scatter_slope)
+        modelled = rows.channel >= 0  # the other rows brought their own noise
+        by_noise = np.bincount(rows.channel[modelled], (diagonal * factored.noise)[modelled], channels) + scatter_slope
+
+        link = chain(self.template, theta, prior, sites, self.origin)
+        if not sites.all_plain:
+            return by_noise @ link.matrix[-channels:] + self._differenced(theta, prior, upper[:, :n])
+        columns = factored.columns
+        if link.tangents.size:
+            columns = compiled.as_columns(np.hstack([factored.embedded, link.tangents]), sites.response)
+        by_slot = compiled.weighted_slopes(prior.program, link.slopes, columns, upper)
+        return np.asarray(np.concatenate([by_slot, by_noise]) @ link.matrix)
 
     def _differenced(self, theta: Floats, prior: Prior, upper: Floats) -> Floats:
-        sites, slope = self.rows.sites, np.zeros(len(theta))
+        """The gradient in all but the noise, with dK taken by central differences."""
+        sites = self.rows.sites
+        slope = np.zeros(len(theta))
         for at, unknown in enumerate(self.template.unknowns):
             if unknown.key.kind != "noise":
                 above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
-                slope[at] = (
-                    upper * (above.cross(sites, sites, self.origin) - below.cross(sites, sites, self.origin))
-                ).sum() / gap
+                change = above.cross(sites, sites, self.origin) - below.cross(sites, sites, self.origin)
+                slope[at] = (upper * change).sum() / gap
         return slope
 
 
 def _orthonormal(basis: Floats) -> Floats:
+    """Orthonormal columns that span what the data can tell apart of `basis`."""
     if not basis.size:
         return basis
-    left, values, _ = svd(basis / np.maximum(np.abs(basis).max(axis=0), 1e-300), full_matrices=False)
-    return np.asarray(left[:, values > 1e-8 * values[0]])
+    left, strengths, _ = svd(unit_columns(basis), full_matrices=False)
+    return np.asarray(left[:, strengths > _WEAKEST_DRIFT_DIRECTION * strengths[0]])
 
 
-def _leave_one_out(inverse: Floats, pulled: Floats, own: Floats, valid: Bools) -> tuple[float, Floats]:
-    """The negative log pseudo-likelihood, and twice its derivative by K as a lower triangle."""
-    n, dual = len(own), pulled[:, -1]
-    precision = inverse + np.tril(inverse, -1).T - pulled[:, :-1] @ pulled[:, :-1].T
+def _make_definite(matrix: Floats, basis: Floats) -> None:
+    """Make an intrinsic covariance positive definite, in place.
+
+    What the orthonormal `basis` of the drift spans does not count in the restricted criteria. So that
+    part of the matrix is replaced by a positive diagonal, about as large as the rest.
+    """
+    across = matrix @ basis
+    sizes = np.abs(matrix).max(axis=1) @ basis**2 + TINY
+    half = across - basis @ (basis.T @ across + np.diag(sizes)) / 2
+    matrix -= basis @ half.T + half @ basis.T
+
+
+def _leave_one_out(inverse: Floats, solved: Floats, n: int) -> tuple[float, Floats]:
+    """The negative log pseudo-likelihood of `n` rows, and twice its derivative by K as a lower triangle.
+
+    `inverse` is the lower triangle of K⁻¹. `solved` is a root of the drift's part of it, followed by α.
+    Each row's error and variance given the others follow from these without a solve (Dubrule, 1983).
+    """
+    drift_root, dual = solved[:, :-1], solved[:, -1]
+    own_precision = inverse.diagonal()[:n] - (drift_root[:n] ** 2).sum(axis=1)
+    can_leave_out: Bools = own_precision > _SMALLEST_PRECISION_SHARE * inverse.diagonal()[:n]
+    counted = np.flatnonzero(can_leave_out)
     variance = np.zeros(len(dual))
-    variance[:n] = valid / np.where(valid, own, 1.0)
+    variance[counted] = 1 / own_precision[counted]
     miss = dual * variance
-    cost = (np.log(2 * np.pi * variance[:n][valid]).sum() + miss @ dual) / 2
-    weights = blas.dsyrk(1.0, precision * np.sqrt(variance + miss**2), lower=True)
-    return float(cost), blas.dsyr2(-1.0, precision @ miss, dual, a=weights, lower=True, overwrite_a=True)
+    cost = (np.log(2 * np.pi * variance[counted]).sum() + miss @ dual) / 2
+
+    precision = inverse + np.tril(inverse, -1).T - drift_root @ drift_root.T
+    sensitivity = blas.dsyrk(1.0, precision * np.sqrt(variance + miss**2), lower=True)
+    return float(cost), blas.dsyr2(-1.0, precision @ miss, dual, a=sensitivity, lower=True, overwrite_a=True)

@@ -1,4 +1,7 @@
-"""Estimating the exponent of a Box-Cox transform together with the covariance."""
+"""Estimating the exponent of a Box-Cox transform together with the covariance (Box and Cox, 1964).
+
+The two are estimated in turn, each with the other held, until the exponent settles.
+"""
 
 from dataclasses import replace
 
@@ -10,68 +13,93 @@ from onlinekrig.field.covariances import Covariance
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting.estimate import Parameters, estimate, innovations
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.scaling import TINY
 
-_LARGEST = 2.0  # and none below zero, where the response would have no mean
-_ROWS = 1500
+# What each response asks for: None for no transform, a fixed exponent, or "boxcox" to estimate one.
+Wanted = tuple[float | str | None, ...]
+_ESTIMATED = "boxcox"
+
+_BOUNDS = (0, 2.0)  # below zero the response would have no mean
+_FIRST_EXPONENT = 0.5  # halfway between the logarithm and no transform
+_FEWEST_READINGS = 10  # fewer say nothing about the exponent
+_MOST_READINGS = 1500  # bounds the cost, as every trial exponent solves for them all
+_MOST_ROUNDS = 3
+_SETTLED = 0.02  # a smaller change of exponent is not worth another fit of the covariance
+_SEARCH_TOLERANCE = 0.005
 
 
 def transformed(problem: Problem, transform: BoxCox | None) -> Problem:
+    """The problem with its readings on the transformed scale."""
+    if transform is None:
+        return problem
     readings = problem.readings
-    return (
-        problem
-        if transform is None
-        else replace(problem, readings=replace(readings, y=transform[readings.sites.response](readings.y)))
-    )
+    y = transform[readings.sites.response](readings.y)
+    return replace(problem, readings=replace(readings, y=y))
+
+
+def fixed_transform(wanted: Wanted) -> BoxCox | None:
+    """The transform before any fit, with the logarithm for exponents yet to be estimated. None if none is wanted."""
+    exponents: Floats = np.array([0.0 if each == _ESTIMATED else each for each in wanted], float)
+    if np.isnan(exponents).all():
+        return None
+    return BoxCox(exponent=exponents, pivot=np.ones(len(wanted)))
 
 
 def estimate_with_transform(
-    given: Covariance | None, problem: Problem, wanted: tuple[float | str | None, ...], previous: Parameters | None
+    given: Covariance | None, problem: Problem, wanted: Wanted, previous: Parameters | None
 ) -> Parameters:
-    """`problem` has the raw responses. `wanted` is None, an exponent or "boxcox" for each."""
-    if all(each is None for each in wanted):
+    """Like `estimate`, on the transformed scale. `problem` holds the raw responses."""
+    transform = fixed_transform(wanted)
+    if transform is None:
         return estimate(given, problem, previous)
-    transform, readings = fixed_transform(wanted), problem.readings
-    assert transform is not None
-    free = [
-        response
-        for response, each in enumerate(wanted)
-        if each == "boxcox" and (readings.sites.response == response).any()
-    ]
-    for response in free:  # about the geometric mean, the variance hardly depends on the exponent
-        transform.pivot[response] = np.exp(np.log(readings.y[readings.sites.response == response]).mean())
-        transform.exponent[response] = (
-            0.5 if previous is None or previous.transform is None else previous.transform.exponent[response]
-        )
+    observed = problem.readings.sites.response
+    free = [response for response, each in enumerate(wanted) if each == _ESTIMATED and (observed == response).any()]
+    transform = _first_guess(transform, problem, free, previous)
     parameters = estimate(given, transformed(problem, transform), previous)
-    for _ in range(3 if len(readings) >= 10 else 0):
+    if len(problem.readings) < _FEWEST_READINGS:
+        return replace(parameters, transform=transform)
+
+    for _ in range(_MOST_ROUNDS):
         exponents = transform.exponent.copy()
         for response in free:
-            exponents[response] = (
-                _best_exponent(problem, parameters, transform, response)
-                if parameters.variance_known[response]
-                else exponents[response]
-            )
-        if not np.nanmax(np.abs(exponents - transform.exponent)) > 0.02:
+            if parameters.variance_known[response]:
+                exponents[response] = _best_exponent(problem, parameters, transform, response)
+        moved = np.nanmax(np.abs(exponents - transform.exponent)) > _SETTLED
+        if not moved:
             break
         transform = replace(transform, exponent=exponents)
         parameters = estimate(given, transformed(problem, transform), parameters)
     return replace(parameters, transform=transform)
 
 
-def fixed_transform(wanted: tuple[float | str | None, ...]) -> BoxCox | None:
-    exponents: Floats = np.array([0.0 if each == "boxcox" else each for each in wanted], float)
-    return None if np.isnan(exponents).all() else BoxCox(exponents, np.ones(len(wanted)))
+def _first_guess(transform: BoxCox, problem: Problem, free: list[int], previous: Parameters | None) -> BoxCox:
+    """`transform` with a pivot and a starting exponent for each of the `free` responses."""
+    readings = problem.readings
+    exponents = transform.exponent.copy()
+    pivots = transform.pivot.copy()
+    for response in free:
+        # About the geometric mean, the variance hardly depends on the exponent.
+        pivots[response] = np.exp(np.log(readings.y[readings.sites.response == response]).mean())
+        if previous is None or previous.transform is None:
+            exponents[response] = _FIRST_EXPONENT
+        else:
+            exponents[response] = previous.transform.exponent[response]
+    return BoxCox(exponent=exponents, pivot=pivots)
 
 
 def _best_exponent(problem: Problem, parameters: Parameters, transform: BoxCox, response: int) -> float:
-    """The likelihood with the correlations held and the variance profiled out, Jacobian included."""
-    own = problem.readings[problem.readings.sites.response == response]
-    own = own[np.sort(np.random.default_rng(0).permutation(len(own))[:_ROWS])]
-    prior, logs = problem.prior(parameters.covariance, parameters.noise), np.log(own.y / transform.pivot[response])
+    """The most likely exponent of one response, with the correlations held and the variance profiled out."""
+    readings = problem.readings[problem.readings.sites.response == response]
+    readings = readings[np.sort(np.random.default_rng(0).permutation(len(readings))[:_MOST_READINGS])]
+    prior = problem.prior(parameters.covariance, parameters.noise)
+    pivot = transform.pivot[response]
+    mean_log = np.log(readings.y / pivot).mean()
 
-    def cost(exponent: float) -> float:
-        values = BoxCox(np.array(exponent), transform.pivot[response])(own.y)
-        scores = innovations(prior, replace(own, y=values), problem)[2]
-        return float(np.log(np.nanmean(scores**2) + 1e-300) / 2 - exponent * logs.mean())
+    def cost_per_reading(exponent: float) -> float:
+        y = BoxCox(np.array(exponent), pivot)(readings.y)
+        scores = innovations(prior, replace(readings, y=y), problem).scores
+        log_jacobian = exponent * mean_log
+        return float(np.log(np.nanmean(scores**2) + TINY) / 2 - log_jacobian)
 
-    return float(minimize_scalar(cost, bounds=(0, _LARGEST), method="bounded", options={"xatol": 0.005}).x)
+    best = minimize_scalar(cost_per_reading, bounds=_BOUNDS, method="bounded", options={"xatol": _SEARCH_TOLERANCE})
+    return float(best.x)

@@ -1,11 +1,13 @@
-"""Vecchia's likelihood: each row given a few earlier ones, in max-min order. Linear in n.
+"""Vecchia's (1988) likelihood: each row given a few earlier ones. Linear in n.
 
-Every conditional estimates the drift from its own neighbours, as local predictions do, which
-makes this a restricted likelihood and lets it serve intrinsic covariances.
+The rows are in max-min order (Guinness, 2018), in which each is as far as can be from those before it.
+Every conditional estimates the drift from its own neighbours, as local predictions do. That makes this
+a restricted likelihood (Stein, Chi and Welty, 2004), and lets it serve intrinsic covariances.
 """
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +22,15 @@ from onlinekrig.engines.rows import Rows
 from onlinekrig.field.metric import Metric
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.scaling import TINY
 from onlinekrig.fitting.template import Template
 from onlinekrig.status import Status
 
-_CHUNK = 1024
+_TERMS_PER_TASK = 1024  # what one thread computes at a time
+_HEAD_DIVISOR = 8  # the first terms, which are never sampled, take one part in this many of the budget
+_FEWEST_NEIGHBOURS = 10  # of each response
+_LARGEST_SMALL_DRIFT = 6  # terms, as of a quadratic in the plane; a larger drift needs more neighbours
+_SMALLEST_VARIANCE_SHARE = 1e-13  # of the prior variance; a conditional variance below that is round-off
 
 
 @dataclass(frozen=True)
@@ -31,116 +38,180 @@ class Conditionals:
     """The terms of the likelihood: `rows[targets[i]]` given `rows[neighbours[i]]`."""
 
     rows: Rows
-    targets: Ints
-    neighbours: Ints
-    weights: Floats  # how many terms of the whole likelihood each stands for
+    targets: Ints  # (terms,)
+    neighbours: Ints  # (terms, k), with -1 for none
+    weights: Floats  # (terms,) how many terms of the whole likelihood each stands for
 
     @classmethod
     def choose(cls, problem: Problem, prior: Prior, most: int, count: int = 30) -> "Conditionals":
-        """With more than `most` rows, the first terms, which span the long distances, are all
-        kept and the others are sampled.
-        """
-        rows, metric = problem.rows, Metric.of(prior.kernel)
-        n, places = len(rows), metric.place(rows.sites.x, rows.sites.response)
-        order = Tree.build(places, np.arange(n), metric).max_min_order(metric)
+        """At most `most` terms, each with about `count` neighbours, which are nearest in the metric of `prior`."""
+        metric = Metric.of(prior.kernel)
+        rows = problem.rows
+        places = metric.place(rows.sites.x, rows.sites.response)
+        order = Tree.build(places, np.arange(len(rows)), metric).max_min_order(metric)
         rows, places = rows[order], places[order]
-        targets, weights = np.arange(n), np.ones(n)
-        if n > most:
-            head = most // 8
-            targets = np.concatenate(
-                [targets[:head], np.sort(np.random.default_rng(0).choice(targets[head:], most - head, replace=False))]
-            )
-            weights = np.where(targets < head, 1.0, (n - head) / (most - head))
-        each = max(count // len(problem.responses), 10) + 2 * (len(prior.drift.exponents) > 6) * len(
-            prior.drift.exponents
-        )
-        engine = LocalEngine.build(prior, rows, Plan.for_fitting(problem.space, problem.rows.sites.x, each))
-        if problem.criterion == "loo":
+        targets, weights = _sample_terms(len(rows), most)
+
+        per_response = max(count // len(problem.responses), _FEWEST_NEIGHBOURS)
+        drift_terms = len(prior.drift.exponents)
+        if drift_terms > _LARGEST_SMALL_DRIFT:
+            per_response += 2 * drift_terms
+        engine = LocalEngine.build(prior, rows, Plan.for_fitting(problem.space, problem.rows.sites.x, per_response))
+        if problem.criterion == "loo":  # any other row may be a neighbour, also a later one
             skip = np.repeat(targets[:, None], len(problem.responses), axis=1)
             neighbours = engine.search(places[targets], skip=skip)
         else:
             neighbours = engine.search(places[targets], before=targets)
-        slots, which = assembly.renumbered(np.column_stack([targets, neighbours]))
-        return cls(rows[slots], which[:, 0], np.ascontiguousarray(which[:, 1:], np.int32), weights)
+
+        used, renumbered = assembly.renumbered(np.column_stack([targets, neighbours]))
+        return cls(
+            rows=rows[used],
+            targets=renumbered[:, 0],
+            neighbours=np.ascontiguousarray(renumbered[:, 1:], np.int32),
+            weights=weights,
+        )
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether these are only some of the likelihood's terms."""
+        return bool(self.weights.max() > 1)
+
+
+def _sample_terms(total: int, most: int) -> tuple[Ints, Floats]:
+    """At most `most` of `total` terms, and how many each stands for.
+
+    The first terms span the long distances, so all of them are kept and only the others are sampled.
+    """
+    if total <= most:
+        return np.arange(total), np.ones(total)
+    head = most // _HEAD_DIVISOR
+    sampled = np.random.default_rng(0).choice(np.arange(head, total), most - head, replace=False)
+    targets = np.concatenate([np.arange(head), np.sort(sampled)])
+    return targets, np.where(targets < head, 1.0, (total - head) / (most - head))
+
+
+class _Evaluated(NamedTuple):
+    """The terms at one θ."""
+
+    miss: Floats  # (terms,) the target less its forecast; NaN where the neighbours give none
+    variance: Floats  # (terms,) of that miss
+    slopes: Floats  # (terms, unknowns) the gradient of each term's cost, if it was asked for
 
 
 class VecchiaCriterion:
-    """Calling it gives the negative log criterion at θ, and its gradient."""
+    """Calling it gives the negative log criterion at θ, and its gradient.
+
+    `like` is a prior of the template's form, whose drift and block nodes serve for every θ.
+    """
+
+    # Each call leaves these behind.
+    misfit: float  # the mean squared standardized miss
+    costs: Floats  # (terms,) the cost of each, unweighted
+    information: Floats  # (unknowns, unknowns) Fisher's; only by a call with the gradient
 
     def __init__(self, template: Template, like: Prior, terms: Conditionals) -> None:
-        self.template, self.like, self.problem, self.terms = template, like, template.problem, terms
+        self.template = template
+        self.like = like
+        self.problem = template.problem
+        self.terms = terms
         self.origin = like.frame(terms.rows.sites.x).origin
-        self.count = terms.weights.sum()
+        self.count = terms.weights.sum()  # the number of terms in the whole likelihood
 
     def __call__(self, theta: Floats, gradient: bool = True) -> tuple[float, Floats]:
-        prior = self.problem.prior(*self.template.build(theta), self.like)
-        general = prior.noise.batches or not self.terms.rows.sites.all_plain
-        out, scores = (self._assembled if general else self._compiled)(theta, prior, gradient)
-        valid = ~np.isnan(out[:, 0])
-        weights = self.terms.weights * valid
-        self.standardized = out[:, 0] / np.sqrt(out[:, 1])
-        squares = np.where(valid, self.standardized**2, 0.0)
+        """Without `gradient`, ignore the second result."""
+        prior = self.template.prior(theta, self.like)
+        if prior.noise.batches or not self.terms.rows.sites.all_plain:
+            miss, variance, slopes = self._assembled(theta, prior, gradient)
+        else:
+            miss, variance, slopes = self._compiled(theta, prior, gradient)
+
+        valid = ~np.isnan(miss)
+        weights = np.where(valid, self.terms.weights, 0.0)
+        variance = np.where(valid, variance, 1.0)
+        squares = np.where(valid, (miss / np.sqrt(variance)) ** 2, 0.0)
         self.misfit = float(weights @ squares / max(weights.sum(), 1))
-        self.costs = (np.log(2 * np.pi * np.where(valid, out[:, 1], 1.0)) + squares) / 2 * valid
+        self.costs = np.where(valid, (np.log(2 * np.pi * variance) + squares) / 2, 0.0)
         scatter, scatter_slope = self.problem.scatter_cost(prior.noise.variances)
         cost = float(weights @ self.costs) + scatter
         if not gradient:
             return cost, np.empty(0)
-        noise_of = [u.key.owner if u.key.kind == "noise" else -1 for u in self.template.unknowns]
-        scores[~valid] = 0
-        # The outer product of the scores estimates Fisher's information, at no further cost.
-        self.information = (scores * weights[:, None]).T @ scores + np.diag(
-            np.append(self.problem.replicates / 2, 0.0)[noise_of]
-        )
-        return cost, weights @ scores + np.append(scatter_slope, 0.0)[noise_of]
 
-    def _compiled(self, theta: Floats, prior: Prior, gradient: bool) -> tuple[Floats, Floats]:
-        rows, terms = self.terms.rows, self.terms
-        link = chain(self.template, theta, prior, rows.sites, self.origin, len(prior.drift.variables))
-        data = np.column_stack([prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel])
-        targets, out = data[terms.targets], np.empty((len(terms.targets), 2))
-        slots = np.zeros((len(out), len(link.matrix) * gradient))
-        program, drift = prior.program, prior.compiled_drift
+        slopes[~valid] = 0
+        # The outer product of the terms' gradients estimates Fisher's information, at no further cost.
+        from_replicates = np.diag(self._by_unknown(self.problem.replicates / 2))
+        self.information = (slopes * weights[:, None]).T @ slopes + from_replicates
+        return cost, weights @ slopes + self._by_unknown(scatter_slope)
+
+    def _by_unknown(self, by_channel: Floats) -> Floats:
+        """(unknowns,) each channel's number at the place of its noise in θ, and zero elsewhere."""
+        keys = [unknown.key for unknown in self.template.unknowns]
+        return np.array([by_channel[key.owner] if key.kind == "noise" else 0.0 for key in keys])
+
+    def _compiled(self, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
+        """Evaluate the terms in the compiled kernel, which covers point values with independent errors."""
+        terms = self.terms
+        rows = terms.rows
+        link = chain(self.template, theta, prior, rows.sites, self.origin, gap=len(prior.drift.variables))
+        records = np.column_stack([prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel])
+        targets = records[terms.targets]
+        forecasts = np.empty((len(targets), 2))
+        # The kernel skips the derivatives when it is given no room for them.
+        by_slot = np.zeros((len(targets), len(link.matrix) if gradient else 0))
+        program = prior.program
+        drift = prior.compiled_drift
 
         def run(first: int) -> None:
-            chunk = slice(first, first + _CHUNK)
+            chunk = slice(first, first + _TERMS_PER_TASK)
+            neighbours = terms.neighbours[chunk]
             conditional_terms(
-                program, link.slopes, drift, data, targets[chunk], terms.neighbours[chunk], out[chunk], slots[chunk]
+                program, link.slopes, drift, records, targets[chunk], neighbours, forecasts[chunk], by_slot[chunk]
             )
 
         with ThreadPoolExecutor(self.problem.threads) as pool:
-            list(pool.map(run, range(0, len(out), _CHUNK)))
-        return out, slots @ link.matrix if gradient else slots
+            list(pool.map(run, range(0, len(targets), _TERMS_PER_TASK)))
+        miss, variance = forecasts.T
+        return _Evaluated(miss, variance, slopes=by_slot @ link.matrix if gradient else by_slot)
 
-    def _assembled(self, theta: Floats, prior: Prior, gradient: bool) -> tuple[Floats, Floats]:
-        terms, step = self.terms, assembly.chunk_size(self.terms.neighbours.shape[1])
-        out, scores = np.empty((len(terms.targets), 2)), np.zeros((len(terms.targets), len(theta)))
-        for chunk in (slice(first, first + step) for first in range(0, len(out), step)):
-            targets = terms.rows[terms.targets[chunk]]
-            slots, which = assembly.renumbered(assembly.without_repeats(terms.neighbours[chunk]))
+    def _assembled(self, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
+        """Evaluate the terms on systems that NumPy writes out, for functionals and correlated errors."""
+        count, neighbours = self.terms.neighbours.shape
+        step = assembly.chunk_size(neighbours)
+        whole = _Evaluated(miss=np.empty(count), variance=np.empty(count), slopes=np.empty((count, len(theta))))
+        for first in range(0, count, step):
+            chunk = slice(first, first + step)
+            part = self._assembled_chunk(chunk, theta, prior, gradient)
+            whole.miss[chunk], whole.variance[chunk], whole.slopes[chunk] = part
+        return whole
 
-            def systems(
-                under: Prior, targets: Rows = targets, slots: Ints = slots, which: Ints = which
-            ) -> assembly.Systems:
-                written = assembly.assemble(
-                    under, self.origin, terms.rows[slots], which, targets.sites, targets.channel
-                )
-                written.noise[:, -1] = under.noise.of(targets)
-                return written
+    def _assembled_chunk(self, chunk: slice, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
+        terms = self.terms
+        targets = terms.rows[terms.targets[chunk]]
+        used, neighbours = assembly.renumbered(assembly.without_repeats(terms.neighbours[chunk]))
+        rows = terms.rows[used]
 
-            (mean, variance, status), weights = systems(prior).solve(prior)
-            miss = np.where(
-                status & (Status.EMPTY | Status.DRIFT_LOWERED),
-                np.nan,
-                targets.y - prior.known_part(targets.sites) - mean,
-            )
-            variance = np.maximum(variance, 1e-13 * np.abs(prior.variance(targets.sites, self.origin)) + 1e-300)
-            out[chunk] = np.column_stack([miss, variance])
-            error, dual, by_miss = weights[:, 0], weights[:, 1], miss / variance
-            pull = ((1 / variance - by_miss**2) / 2)[:, None] * error - by_miss[:, None] * dual
-            for at in range(len(theta) * gradient):
-                above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
-                high, low = systems(above), systems(below)
-                change = np.einsum("tij,tj->ti", high.gram - low.gram, error) + (high.noise - low.noise) * error
-                scores[chunk, at] = (pull * change).sum(axis=1) / gap
-        return out, scores
+        def systems(under: Prior) -> assembly.Systems:
+            written = assembly.assemble(under, self.origin, rows, neighbours, targets.sites, targets.channel)
+            written.noise[:, -1] = under.noise.of(targets)  # it is the noisy reading that is forecast
+            return written
+
+        (mean, variance, status), weights = systems(prior).solve(prior)
+        undetermined = status & (Status.EMPTY | Status.DRIFT_LOWERED)
+        miss = np.where(undetermined, np.nan, targets.y - prior.known_part(targets.sites) - mean)
+        least_variance = _SMALLEST_VARIANCE_SHARE * np.abs(prior.variance(targets.sites, self.origin)) + TINY
+        variance = np.maximum(variance, least_variance)
+        slopes = np.zeros((len(targets), len(theta)))
+        if not gradient:
+            return _Evaluated(miss, variance, slopes)
+
+        # A change dK in a term's system changes its cost by sensitivityᵀ dK error_weights.
+        error_weights, dual = weights[:, 0], weights[:, 1]
+        by_miss = miss / variance
+        by_variance = (1 / variance - by_miss**2) / 2
+        sensitivity = by_variance[:, None] * error_weights - by_miss[:, None] * dual
+        for at in range(len(theta)):
+            above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
+            high, low = systems(above), systems(below)
+            change = np.einsum("tij,tj->ti", high.gram - low.gram, error_weights)
+            change += (high.noise - low.noise) * error_weights
+            slopes[:, at] = (sensitivity * change).sum(axis=1) / gap
+        return _Evaluated(miss, variance, slopes)
