@@ -10,168 +10,193 @@ from onlinekrig.engines.anchors import swapped
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import InputError
-from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, WEIGHT, Sites
+from onlinekrig.field.sites import Sites
+from onlinekrig.inference.bound_checks import Checks, checks_of, value_limits
 from onlinekrig.status import Status
-from onlinekrig.stream.constraints import Bound
 from onlinekrig.stream.state import State
 
-_CHECKS, _CHECKS_ON_A_LINE = 4096, 512
-_ADDED, _MOST_BINDING, _MOST_ROUNDS = 40, 1200, 300
-# Of a functional's standard deviation. Points that fill the box only sample it, so they are held less tightly.
-_TOLERANCE, _FILLING_TOLERANCE, _MOST_MISSED = 1e-7, 1e-3, 1e-3
+_ADDED = 40  # a round adds this many of the worst violations to the program, and as many at random
+_MOST_BINDING = 1200  # each round costs the cube of their number
+_MOST_ROUNDS = 300
+_MOST_MISSED = 1e-3  # standard deviations; a program that misses its own limits by more has no solution
+_LEAST_EIGENVALUE = 1e-13  # of a correlation matrix; a smaller one is round-off
+_LEAST_RESIDUAL = 1e-9  # a least-distance program with a smaller one is infeasible
+_TARGETS_AT_A_TIME = 1024  # limits the memory for covariances
 _CONTRADICTION = "the bounds contradict each other, or readings that have almost no noise"
 
 
 @dataclass(frozen=True)
 class BoundedPredictor:
-    """The mean is kriging's plus Σ μⱼ cov(x, zⱼ | data), over the points where a bound binds."""
+    """The mean is kriging's plus Σ μⱼ cov(x, zⱼ | data), over the functionals z where a bound binds."""
 
     engine: ExactEngine
-    binding: Sites
-    multipliers: Floats
-    clips: Floats  # (2, responses) value bounds that hold everywhere
+    binding: Sites  # z
+    multipliers: Floats  # μ
+    # By response, the limits that hold at every point. Values between the checks are clipped to them.
+    lowest: Floats
+    highest: Floats
 
     @classmethod
     def solve(cls, state: State, engine: ExactEngine) -> "BoundedPredictor":
-        """Cutting planes: violated points join the program, and slack ones leave, until none is violated."""
-        clips = np.tile([[-np.inf], [np.inf]], len(state.setup.responses))
-        listed = [_checks(state, bound, clips) for bound in state.setup.bounds]
-        sites = sum((each[0] for each in listed[1:]), listed[0][0])
-        if not len(sites):
-            return cls(engine, sites, np.empty(0), clips)
-        lower, upper, tolerance = np.concatenate([each[1] for each in listed], axis=1)
-        prior, origin = engine.prior, engine.frame.origin
-        prior.check(sites)
-        p, own = engine.project(sites), prior.variance(sites, origin)
-        own = own - np.vecdot(p.anchored, swapped(p.anchored))
-        variance = own - np.vecdot(p.white, p.white) + np.vecdot(p.drift, p.drift)
-        # The second part stands in where exact readings leave no variance.
-        size = np.sqrt(np.maximum(variance, 0)) + 1e-4 * np.sqrt(np.abs(own)) + 1e-6 * np.abs(p.mean) + 1e-150
-
-        def covariance(a: Ints | slice, b: Ints) -> Floats:
-            anchored = prior.cross(sites[a], sites[b], origin) - p.anchored[a] @ swapped(p.anchored[b]).T
-            return np.asarray(anchored - p.white[a] @ p.white[b].T + p.drift[a] @ p.drift[b].T)
-
-        usable, random = p.status & Status.EMPTY.value == 0, np.random.default_rng(0)
-        binding, multipliers, columns = np.empty(0, int), np.empty(0), np.empty((len(sites), 0))
-        working, worst = binding, (np.maximum(lower - p.mean, p.mean - upper) / size)[usable].max(initial=1)
-        # A change far larger than the violations explain only wriggles between the points.
-        most_change = (10 * worst) ** 2 * (len(engine) + 100)
-        for _ in range(_MOST_ROUNDS):
-            current = p.mean + columns @ multipliers
-            excess = np.where(usable, np.maximum(lower - current, current - upper) / size, 0.0)
-            missed = excess[working].max(initial=0)
-            if not missed <= _MOST_MISSED or multipliers @ (current - p.mean)[binding] > most_change:
-                raise InputError(_CONTRADICTION)
-            violated = np.flatnonzero(excess > tolerance + 2 * missed)
-            if not len(violated):
-                return cls(engine, sites[binding], multipliers, clips)
-            if len(binding) > _MOST_BINDING:
-                break
-            # The worst lie side by side, so some others come along.
-            added = [violated[np.argsort(-excess[violated])[:_ADDED]], random.permutation(violated)[:_ADDED]]
-            working = np.concatenate([binding, np.setdiff1d(np.concatenate(added), binding)])
-            found = _least_change(
-                covariance(working, working), (lower - p.mean)[working], (upper - p.mean)[working], size[working]
-            )
-            stay, join = np.split(found != 0, [len(binding)])
-            columns = np.hstack([columns[:, stay], covariance(slice(None), working[len(binding) :][join])])
-            binding, multipliers = working[found != 0], found[found != 0]
-        raise InputError(
-            f"the bounds bind at too many points (the limit is {_MOST_BINDING:,}, found in {_MOST_ROUNDS} rounds); "
-            "give fewer points in `at`, or a smoother covariance"
-        )
+        """Find where the state's bounds bind."""
+        checks = checks_of(state)
+        if len(checks.sites):
+            engine.prior.check(checks.sites)
+            binding, multipliers = _cutting_planes(_Posterior(engine, checks.sites), checks)
+        else:
+            binding = np.empty(0, int)
+            multipliers = np.empty(0)
+        lowest, highest = value_limits(state)
+        return cls(engine, binding=checks.sites[binding], multipliers=multipliers, lowest=lowest, highest=highest)
 
     def predict(self, sites: Sites, variance: bool = True) -> Estimates:
-        mean, spread, status = self.engine.predict(sites, variance)
-        mean += self._shift(sites)
-        return Estimates(np.where(sites.plain, np.clip(mean, *self.clips[:, sites.response]), mean), spread, status)
+        """The bounded mean, with the variance of plain kriging."""
+        kriged = self.engine.predict(sites, variance)
+        mean = kriged.mean + self._shift(sites)
+        clipped = np.clip(mean, self.lowest[sites.response], self.highest[sites.response])
+        return Estimates(np.where(sites.plain, clipped, mean), kriged.variance, kriged.status)
 
     def _shift(self, sites: Sites) -> Floats:
-        """cov(x, z | data) μ is g(x) = cov(x, z) μ less the kriging of g from the data."""
-        engine, shift = self.engine, np.zeros(len(sites))
+        """cov(x, z | data) μ at each site: what the bounds add to kriging's mean."""
+        shift = np.zeros(len(sites))
         if not len(self.binding):
             return shift
-        prior, origin = engine.prior, engine.frame.origin
-        bound = engine.project(self.binding)
-        # Written as one more dual expansion, on the data and the binding points together.
-        along = bound.drift.T @ self.multipliers
-        white = bound.white.T @ self.multipliers + engine.solved[:, :-1] @ engine.trend.root @ along
-        dual, coefficients = -engine.factor.solve_transposed(white), engine.trend.root @ along
-        if engine.anchors is not None:
-            features = np.concatenate([dual, self.multipliers]) @ np.vstack([engine.anchored, bound.anchored])
-            coefficients[engine.anchors.columns] -= engine.anchors.lagrange @ features[len(features) // 2 :]
-        for first in range(0, len(sites), 1024):
-            chunk = sites[first : first + 1024]
-            kernel_part = (
-                prior.cross(chunk, engine.rows.sites, origin) @ dual
-                + prior.cross(chunk, self.binding, origin) @ self.multipliers
-            )
-            shift[first : first + 1024] = kernel_part + prior.basis(chunk, engine.frame.centre) @ coefficients
+        prior = self.engine.prior
+        frame = self.engine.frame
+        dual, coefficients = self._dual_form()
+        for first in range(0, len(sites), _TARGETS_AT_A_TIME):
+            rows = slice(first, first + _TARGETS_AT_A_TIME)
+            chunk = sites[rows]
+            from_data = prior.cross(chunk, self.engine.rows.sites, frame.origin) @ dual
+            from_binding = prior.cross(chunk, self.binding, frame.origin) @ self.multipliers
+            shift[rows] = from_data + from_binding + prior.basis(chunk, frame.centre) @ coefficients
         return shift
 
+    def _dual_form(self) -> tuple[Floats, Floats]:
+        """The weights α of the data and β of the drift, with the shift cov(x, z) μ + cov(x, data) α + f(x) β.
 
-def _least_change(covariance: Floats, lower: Floats, upper: Floats, size: Floats) -> Floats:
+        The shift is g(x) = cov(x, z) μ less the kriging of g from the data, and that has a dual form.
+        """
+        engine = self.engine
+        binding = engine.project(self.binding)
+        drift_part = binding.drift.T @ self.multipliers
+        white_basis = engine.solved[:, :-1]  # L⁻¹ F
+        white = binding.white.T @ self.multipliers + white_basis @ engine.trend.root @ drift_part
+        dual = -engine.factor.solve_transposed(white)
+        coefficients = engine.trend.root @ drift_part
+        if engine.anchors is not None:  # back from the anchored covariance to the model's own
+            features = np.concatenate([dual, self.multipliers]) @ np.vstack([engine.anchored, binding.anchored])
+            _, h = np.split(features, 2)
+            coefficients[engine.anchors.columns] -= engine.anchors.lagrange @ h
+        return dual, coefficients
+
+
+class _Posterior:
+    """The field at the checks, given the data. Its covariance is too large to hold, so it is computed in pieces."""
+
+    def __init__(self, engine: ExactEngine, sites: Sites) -> None:
+        self._engine = engine
+        self._sites = sites
+        self._projection = projection = engine.project(sites)
+        self.observations = len(engine)
+        self.mean = projection.mean
+        self.determined = projection.status & Status.EMPTY.value == 0
+
+        anchors_part = np.vecdot(projection.anchored, swapped(projection.anchored))
+        prior_variance = engine.prior.variance(sites, engine.frame.origin) - anchors_part
+        explained = np.vecdot(projection.white, projection.white)
+        variance = prior_variance - explained + np.vecdot(projection.drift, projection.drift)
+        # Violations are measured in this unit: the standard deviation. Exact readings can leave none,
+        # so small shares of the prior's and of the mean, and a tiny number, keep it above round-off.
+        self.unit = (
+            np.sqrt(np.maximum(variance, 0))
+            + 1e-4 * np.sqrt(np.abs(prior_variance))
+            + 1e-6 * np.abs(self.mean)
+            + 1e-150
+        )
+
+    def covariance(self, a: Ints | slice, b: Ints) -> Floats:
+        """Between the checks `a` and the checks `b`."""
+        p = self._projection
+        prior = self._engine.prior.cross(self._sites[a], self._sites[b], self._engine.frame.origin)
+        anchored = prior - p.anchored[a] @ swapped(p.anchored[b]).T
+        return np.asarray(anchored - p.white[a] @ p.white[b].T + p.drift[a] @ p.drift[b].T)
+
+
+def _cutting_planes(posterior: _Posterior, checks: Checks) -> tuple[Ints, Floats]:
+    """The checks that bind, and their multipliers.
+
+    In each round some violated checks join a small program, and the slack ones leave it, until none is violated.
+    """
+
+    def violations(values: Floats) -> Floats:
+        """How far each value lies outside its limits, in standard deviations; negative inside them."""
+        outside = np.maximum(checks.lower - values, values - checks.upper) / posterior.unit
+        return np.where(posterior.determined, outside, 0.0)
+
+    # A change far larger than the violations explain is a field that wriggles between the checks.
+    worst = violations(posterior.mean).max(initial=1)
+    most_change = (10 * worst) ** 2 * (posterior.observations + 100)
+
+    random = np.random.default_rng(0)
+    working = np.empty(0, int)  # the checks of the latest program
+    binding = np.empty(0, int)  # those of them with a multiplier
+    multipliers = np.empty(0)
+    columns = np.empty((len(checks.sites), 0))  # the covariance of every check with the binding ones
+    for _ in range(_MOST_ROUNDS):
+        values = posterior.mean + columns @ multipliers
+        excess = violations(values)
+        missed = excess[working].max(initial=0)
+        change = multipliers @ (values - posterior.mean)[binding]
+        if np.isnan(missed) or missed > _MOST_MISSED or change > most_change:
+            raise InputError(_CONTRADICTION)
+        # What the program misses of its own limits is its round-off, and no check can be held more tightly.
+        violated = np.flatnonzero(excess > checks.tolerance + 2 * missed)
+        if not len(violated):
+            return binding, multipliers
+        if len(binding) > _MOST_BINDING:
+            break
+
+        # The worst violations lie side by side, so some others come along.
+        largest = violated[np.argsort(-excess[violated])[:_ADDED]]
+        others = random.permutation(violated)[:_ADDED]
+        added = np.setdiff1d(np.concatenate([largest, others]), binding)
+        working = np.concatenate([binding, added])
+        solution = _least_change(
+            posterior.covariance(working, working),
+            lower=(checks.lower - posterior.mean)[working],
+            upper=(checks.upper - posterior.mean)[working],
+            unit=posterior.unit[working],
+        )
+        binds = solution != 0
+        stays, joins = np.split(binds, [len(binding)])
+        columns = np.hstack([columns[:, stays], posterior.covariance(slice(None), added[joins])])
+        binding = working[binds]
+        multipliers = solution[binds]
+    raise InputError(
+        f"the bounds bind at too many points (the limit is {_MOST_BINDING:,}, found in {_MOST_ROUNDS} rounds); "
+        "give fewer points in `at`, or a smoother covariance"
+    )
+
+
+def _least_change(covariance: Floats, lower: Floats, upper: Floats, unit: Floats) -> Floats:
     """μ for the least |w|² with lower ≤ R w ≤ upper, where R Rᵀ is the covariance and w = Rᵀμ.
 
-    This is Lawson and Hanson's least-distance program, whose μ is exactly zero where a limit is slack.
+    This is the least-distance program of Lawson and Hanson (1974), "Solving Least Squares Problems",
+    chapter 23. Its μ is exactly zero where a limit is slack.
     """
-    strengths, directions = np.linalg.eigh(covariance / np.outer(size, size))
-    root = directions * np.sqrt(np.maximum(strengths, 1e-13))
-    limits = np.concatenate([lower / size, -upper / size])
-    finite, worst = np.isfinite(limits), limits.max()
-    system = np.column_stack([np.vstack([root, -root]), limits / worst])[finite].T
-    weights, left = nnls(system, np.append(np.zeros(len(size)), 1.0), maxiter=100 * len(limits))
-    if left < 1e-9:
+    count = len(unit)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    root = eigenvectors * np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))
+    # All limits in the form G w ≥ h, with the largest h scaled to one.
+    limits = np.concatenate([lower / unit, -upper / unit])
+    finite = np.isfinite(limits)
+    largest = limits.max()
+    system = np.column_stack([np.vstack([root, -root]), limits / largest])[finite].T
+    weights, residual = nnls(system, np.append(np.zeros(count), 1.0), maxiter=100 * len(limits))
+    if residual < _LEAST_RESIDUAL:
         raise InputError(_CONTRADICTION)
-    signed = np.zeros(len(limits))
-    signed[finite] = weights * worst / left**2
-    return np.asarray((signed[: len(size)] - signed[len(size) :]) / size)
-
-
-def _checks(state: State, bound: Bound, clips: Floats) -> tuple[Sites, Floats]:
-    """Where a bound is enforced, with (3, m) limits and tolerance. A value bound without `at` also narrows `clips`."""
-    space, names, data = state.space, state.setup.responses, state.readings.all().x
-    if bound.at is not None:
-        x = space.encode(bound.at)[1]
-    elif len(data):
-        count = _CHECKS if data.shape[1] > 1 else _CHECKS_ON_A_LINE
-        from scipy.stats import qmc  # slow to import
-
-        cube = np.clip(qmc.Sobol(data.shape[1], rng=0).random(count) * 1.02 - 0.01, 0, 1)  # some on the faces
-        x = data.min(axis=0) + cube * np.ptp(data, axis=0)
-        for name in space.levels:
-            x[:, space.index(name)] = data[np.arange(count) % len(data), space.index(name)]
-        x = np.unique(np.vstack([x, data]), axis=0)
-    else:
-        x = data
-    responses = list(range(len(names))) if bound.response is None else [names.index(bound.response)]
-    limits = np.array([-np.inf if bound.lower is None else bound.lower, np.inf if bound.upper is None else bound.upper])
-    sites = Sites.points(np.tile(x, (len(responses), 1)), np.repeat(responses, len(x)))
-    if bound.slope is not None:
-        sites = _slopes(sites, space.index(bound.slope), with_chords=bound.at is None)
-    elif bound.at is None:
-        clips[0, responses] = np.maximum(clips[0, responses], limits[0])
-        clips[1, responses] = np.minimum(clips[1, responses], limits[1])
-    tolerance = _FILLING_TOLERANCE if bound.at is None else _TOLERANCE
-    return sites, np.repeat(np.append(limits, tolerance)[:, None], len(sites), axis=1)
-
-
-def _slopes(points: Sites, along: int, with_chords: bool) -> Sites:
-    """Derivatives along a factor. Chords have the same limits, and stop a field from falling between the points."""
-    d, place = points.x.shape[1], points.x[:, along]
-    parts = np.zeros((len(points), 1, 2 + 3 * d))
-    parts[:, 0, [WEIGHT, RESPONSE, 2 + d + along]] = 1, OWN_RESPONSE, 1
-    slopes = Sites(points.x, points.response, parts)
-    if not with_chords or not len(points) or not np.ptp(place):
-        return slopes
-    starts = points[::2]
-    lengths = np.ptp(place) * np.resize(np.geomspace(1 / 128, 1 / 4, 11), len(starts))
-    lengths[starts.x[:, along] + lengths > place.max()] *= -1
-    parts = np.zeros((len(starts), 2, 2 + 3 * d))
-    parts[:, :, WEIGHT], parts[:, :, RESPONSE], parts[:, 1, 2 + along] = (
-        [-1, 1] / lengths[:, None],
-        OWN_RESPONSE,
-        lengths,
-    )
-    return slopes + Sites(starts.x, starts.response, parts)
+    multipliers = np.zeros(len(limits))
+    multipliers[finite] = weights * largest / residual**2
+    of_lower, of_upper = np.split(multipliers, 2)
+    return np.asarray((of_lower - of_upper) / unit)
