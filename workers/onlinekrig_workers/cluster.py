@@ -16,32 +16,41 @@ from onlinekrig.errors import InputError
 from onlinekrig.stream.state import cores
 
 LOST = "the connection to the dask scheduler was lost"
+_CONNECT_SECONDS = 15
 _lock = threading.Lock()
 _embedded: dict[int, Any] = {}  # by process, as a forked child has none of its parent's threads
 
 
 def embedded_client() -> Any:
-    """Threads of this process, started on first use and kept. The kernels release the GIL.
+    """A client of a cluster made of this process's threads, which is started on first use and kept.
 
-    Tasks travel in memory. The only sockets, dask's HTTP health pages, are bound to loopback.
+    Threads are enough because the kernels release the GIL. Tasks travel in memory. The only sockets,
+    dask's HTTP health pages, are bound to loopback.
     """
     with _lock:
         client = _embedded.get(os.getpid())
         if client is None or client.status != "running":
-            # dask would otherwise name this host by asking for a route to the internet.
-            inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
-            private = {"protocol": "inproc://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            # No memory limit: the worker must not pause because the user's arrays fill the process.
-            worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
-            with dask.config.set({"distributed.worker.profile.enabled": False}):
-                cluster = SpecCluster({0: worker}, {"cls": Scheduler, "options": private}, silence_logs=logging.ERROR)
-                client = _embedded[os.getpid()] = Client(cluster, set_as_default=False)
-            atexit.register(_close, client, cluster, os.getpid())
+            client = _start_embedded()
+            _embedded[os.getpid()] = client
         return client
 
 
-def _close(client: Any, cluster: Any, owner: int) -> None:
-    if os.getpid() == owner:
+def _start_embedded() -> Any:
+    # dask would otherwise name this host by asking for a route to the internet.
+    inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
+    private = {"protocol": "inproc://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": Scheduler, "options": private}
+    # No memory limit: the worker must not pause because the user's arrays fill the process.
+    worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
+    with dask.config.set({"distributed.worker.profile.enabled": False}):
+        cluster = SpecCluster({0: worker}, scheduler, silence_logs=logging.ERROR)
+        client = Client(cluster, set_as_default=False)
+    atexit.register(_close, client, cluster, os.getpid())
+    return client
+
+
+def _close(client: Any, cluster: Any, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # a forked child inherits the exit handler, but not the cluster
         client.close()
         cluster.close()
 
@@ -49,12 +58,13 @@ def _close(client: Any, cluster: Any, owner: int) -> None:
 def connect(address: str) -> Any:
     """A client of the user's scheduler. Keys for a tls:// address come from dask's configuration."""
     try:
-        return Client(address, timeout=15, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise InputError(f"cannot reach the dask scheduler at {address}: {error}") from None
 
 
 def check_client(client: Any) -> None:
+    """Refuse anything but a running dask client."""
     if not isinstance(client, Client):
         raise InputError(f"client must be a dask Client, not {type(client).__name__}")
     if client.status != "running":
@@ -63,14 +73,19 @@ def check_client(client: Any) -> None:
 
 def shares_memory(client: Any) -> bool:
     """Whether the workers are threads of this process."""
-    if (scheduler := client.scheduler) is None:
+    scheduler = client.scheduler
+    if scheduler is None:
         raise ConnectionError(LOST)
     return bool(scheduler.address.startswith("inproc://"))
 
 
 def threads_of(client: Any, least: int = 1) -> int:
-    patience = None if shares_memory(client) else parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+    """How many threads the workers have in all, or `least` if that is more."""
+    timeout = None  # a scheduler in this process cannot be lost
+    if not shares_memory(client):
+        timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
     try:
-        return max(int(sum(client.nthreads(callback_timeout=patience).values())), least)
+        by_worker = client.nthreads(callback_timeout=timeout)
     except (OSError, RuntimeError, CancelledError):
         raise ConnectionError(LOST) from None
+    return max(int(sum(by_worker.values())), least)

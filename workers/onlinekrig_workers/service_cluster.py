@@ -14,14 +14,17 @@ from onlinekrig.stream.state import cores
 from onlinekrig_workers.cluster import connect
 
 OUTAGE_DELAY = 15.0  # the most seconds between tries while the cluster is away
+_LOWEST_PRIORITY = 19  # as a niceness
+_FEWEST_THREADS = 2  # one for a fit and one for maps
+_CLOSE_SECONDS = 10
 
 
-class _Yielding(WorkerPlugin):  # type: ignore[misc]
-    """Fits and maps give way to the service's requests."""
+class _LowPriority(WorkerPlugin):  # type: ignore[misc]
+    """Lowers the worker's priority, so that fits and maps give way to the service's requests."""
 
     def setup(self, worker: Any) -> None:
         with suppress(AttributeError, OSError):
-            os.nice(19)
+            os.nice(_LOWEST_PRIORITY)
 
 
 class ServiceCluster:
@@ -29,7 +32,8 @@ class ServiceCluster:
 
     def __init__(self, address: str | None = None) -> None:
         self.address = address
-        self._lock, self._closed = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._closed = False
         self._client: Any = None
         self._cluster: Any = None
 
@@ -38,6 +42,7 @@ class ServiceCluster:
         return self._client is not None and self._client.status == "running"
 
     def client(self) -> Any:
+        """A running dask client. Raises `ConnectionError` if there can be none at present."""
         with self._lock:
             if self._closed:
                 raise ConnectionError("the service is shutting down")
@@ -50,14 +55,16 @@ class ServiceCluster:
             return self._client
 
     def _start(self) -> Any:
-        """A process of its own keeps fits off the service's GIL. It ends when its parent does, even
+        """Start one worker process, and return a client of it.
+
+        A process of its own keeps fits off the service's GIL. It ends when its parent does, even
         by a kill. Throwaway TLS keys keep other local users from running code on it.
         """
         with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}):
             security = Security.temporary()
             self._cluster = LocalCluster(
                 n_workers=1,
-                threads_per_worker=max(cores(), 2),
+                threads_per_worker=max(cores(), _FEWEST_THREADS),
                 host="127.0.0.1",
                 security=security,
                 memory_limit=0,
@@ -65,7 +72,7 @@ class ServiceCluster:
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                plugins=(_Yielding(),),
+                plugins=(_LowPriority(),),
             )
             return Client(self._cluster, security=security, set_as_default=False)
 
@@ -73,8 +80,9 @@ class ServiceCluster:
         for part in (self._client, self._cluster):
             if part is not None:
                 with suppress(Exception):  # it may be half gone already
-                    part.close(timeout=10)
-        self._client = self._cluster = None
+                    part.close(timeout=_CLOSE_SECONDS)
+        self._client = None
+        self._cluster = None
 
     def close(self) -> None:
         with self._lock:

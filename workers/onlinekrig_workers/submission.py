@@ -8,11 +8,11 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 from distributed import KilledWorker
@@ -21,22 +21,33 @@ from onlinekrig.errors import InputError
 from onlinekrig.version import __version__
 from onlinekrig_workers.cluster import LOST, shares_memory, threads_of
 
-_LARGE = 1 << 15  # bytes from which what tasks share is sent once
+_SEND_ONCE_BYTES = 1 << 15  # above this, what tasks share is sent once and not with each of them
+_LARGE_GRAPH_BYTES = 9e6  # a little under the 10 MB at which dask warns
 _RESUBMISSIONS = 2  # after dask has given up on a task because its workers died
-_ASK_SECONDS, _WARN_SECONDS = 2.0, 300.0  # between counts of the workers, and between warnings of none
+_TASKS_PER_THREAD = 3  # so that a thread has its next task while results travel
+_SPARE_TASKS = 2  # so that work is queued even while the cluster has no workers
+_URGENT = 10  # a dask priority; the default is 0, and higher goes first
+_POLL_SECONDS = 0.25  # how soon a stop or a lost scheduler is noticed
+_ANSWER_SECONDS = 20  # how long `on_workers` waits
+_ASK_SECONDS = 2.0  # between counts of the workers
+_WARN_SECONDS = 300.0  # between warnings that there are none
 _logger = logging.getLogger("onlinekrig.cluster")
 
 
 def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
-    """A nested function travels as code, and its arguments as bytes, so that it runs on a worker
-    that lacks this package. It returns a complaint, or the result.
+    """A function for workers, which runs a pickled task only if they have this version of onlinekrig.
+
+    It returns (complaint, None) or ("", result). Called without a task, it only checks the version.
+    It must run on a worker that lacks this package. So it is nested, which makes it travel as code,
+    it uses no global name, and it takes its arguments as bytes.
     """
 
-    def onlinekrig_task(common: bytes = b"", own: bytes = b"") -> tuple[str, Any]:
+    def check_and_run(common: bytes, own: bytes) -> tuple[str, Any]:
         try:
             import onlinekrig
 
-            if (found := getattr(onlinekrig, "__version__", "of no known version")) != version:
+            found = getattr(onlinekrig, "__version__", "of no known version")
+            if found != version:
                 return f"has onlinekrig {found}", None
             if not common:
                 return "", None
@@ -45,49 +56,62 @@ def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
             return f"cannot import onlinekrig ({error})", None
         return "", _run(common, own)
 
-    def named(common: bytes = b"", own: bytes = b"", dask_worker: Any = None) -> tuple[str, Any]:
+    def gatekeeper(common: bytes = b"", own: bytes = b"", dask_worker: Any = None) -> tuple[str, Any]:
         from distributed import get_worker
 
-        complaint, result = onlinekrig_task(common, own)
-        return complaint and f"the dask worker {(dask_worker or get_worker()).address} {complaint}", result
+        complaint, result = check_and_run(common, own)
+        if complaint:
+            worker = dask_worker or get_worker()  # `Client.run` passes it, and `Client.submit` does not
+            complaint = f"the dask worker {worker.address} {complaint}"
+        return complaint, result
 
-    named.__name__ = "onlinekrig"  # what the dashboard calls the tasks
-    return named
+    gatekeeper.__name__ = "onlinekrig"  # what the dashboard calls the tasks
+    return gatekeeper
 
 
-_common = lru_cache(maxsize=2)(cloudpickle.loads)
+# A worker unpickles what the tasks of a run share only once, also while two runs take turns.
+_load_common = lru_cache(maxsize=2)(cloudpickle.loads)
 
 
 def _run(common: bytes, own: bytes) -> Any:
-    task, *shared = _common(common)
+    task, *shared = _load_common(common)
     return task(*shared, *cloudpickle.loads(own))
 
 
 def _accepted(complaint: str, result: Any) -> Any:
+    """The result in a gatekeeper's answer. Its complaint is raised."""
     if complaint:
         raise InputError(f"{complaint}; every worker needs onlinekrig {__version__}, as here")
     return result
 
 
 def on_workers(client: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    """The results of the workers that answer. One that hangs must not hold a run up."""
+    """Call a function on every worker, and return the results of those that answer.
+
+    One that hangs must not hold a run up.
+    """
     with suppress(OSError, CancelledError):
         if client.status == "running":
-            return list(client.run(function, *arguments, on_error="ignore", callback_timeout=20).values())
+            by_worker = client.run(function, *arguments, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
+            return list(by_worker.values())
     return []
 
 
 def check_workers(client: Any) -> None:
-    """Refuse a cluster before anything is written. Workers that join later are checked by each task."""
+    """Refuse a cluster that lacks this version of onlinekrig, before anything is written.
+
+    Workers that join later are checked by each task.
+    """
     if not shares_memory(client):
         for answer in on_workers(client, _gatekeeper(__version__)):
             _accepted(*answer)
 
 
 def run_one(client: Any, task: Callable[..., Any], arguments: tuple[Any, ...], stopping: threading.Event) -> Any:
-    """It goes ahead of the tasks of `run_bounded`."""
-    with closing(run_bounded(client, [(None, arguments)], task, priority=10, stopping=stopping)) as results:
-        return next(results)[1]
+    """Run `task(*arguments)` ahead of the waiting tasks of `run_bounded`, and return its result."""
+    with closing(run_bounded(client, [(None, arguments)], task, priority=_URGENT, stopping=stopping)) as results:
+        _, result = next(results)
+        return result
 
 
 def run_bounded(
@@ -100,62 +124,95 @@ def run_bounded(
 ) -> Generator[tuple[Any, Any]]:
     """Run `task(*shared, *arguments)` for each (label, arguments), and yield (label, result) as they end.
 
-    Only a few tasks for each thread exist at a time, so the size of a job does not matter.
+    Only a few tasks for each thread exist at a time, so the number of jobs does not matter.
     """
-    waiting, watch, ended = iter(jobs), _Watch(client), SimpleQueue[tuple[Any, Any]]()
-    running: dict[Any, tuple[Any, bytes, int]] = {}
-    gatekeeper, common = _gatekeeper(__version__), cloudpickle.dumps((task, *shared))
-    if len(common) > _LARGE:  # a task and not scattered data, so that it outlives the workers that hold it
-        common = _submit(client, bytes, common, priority=priority)
+    waiting = iter(jobs)
+    workers = _WorkerCount(client)
+    running = _RunningTasks(client, cloudpickle.dumps((task, *shared)), priority)
+    try:
+        while stopping is None or not stopping.is_set():
+            room = _TASKS_PER_THREAD * workers.threads() + _SPARE_TASKS - len(running)
+            for label, arguments in islice(waiting, max(room, 0)):
+                running.start(_Job(label, cloudpickle.dumps(arguments)))
+            if not running:
+                return
+            finished = running.next_result()
+            if finished is not None:
+                yield finished
+        raise InterruptedError("the service is shutting down")
+    finally:
+        running.cancel()
 
-    async def fetch(future: Any) -> Any:
+
+class _Job(NamedTuple):
+    label: Any
+    arguments: bytes
+    resubmissions: int = 0
+
+
+class _RunningTasks:
+    """The tasks of one run that are on the cluster. `common` is their pickled function and shared arguments."""
+
+    def __init__(self, client: Any, common: bytes, priority: int) -> None:
+        self._client = client
+        self._priority = priority
+        self._gatekeeper = _gatekeeper(__version__)
+        self._jobs: dict[Any, _Job] = {}  # by dask future
+        self._ended: SimpleQueue[tuple[Any, Any]] = SimpleQueue()  # (dask future, the fetch of its result)
+        self._common: Any = common
+        if len(common) > _SEND_ONCE_BYTES:
+            # A task and not scattered data, so that it outlives the workers that hold it.
+            self._common = _submit(client, bytes, common, priority=priority)
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def start(self, job: _Job) -> None:
+        future = _submit(self._client, self._gatekeeper, self._common, job.arguments, priority=self._priority)
+        self._jobs[future] = job
+        fetching = asyncio.run_coroutine_threadsafe(self._fetch(future), self._client.loop.asyncio_loop)
+        fetching.add_done_callback(lambda fetched: self._ended.put((future, fetched)))
+
+    def next_result(self) -> tuple[Any, Any] | None:
+        """Wait briefly for a task to end. Returns its (label, result), or None if there is none yet."""
         try:
-            return await client.gather(future, asynchronous=True)
+            future, fetched = self._ended.get(timeout=_POLL_SECONDS)
+        except Empty:
+            return None
+        job = self._jobs.pop(future)
+        future.release()
+        try:
+            answer = fetched.result()
+        except CancelledError:
+            raise ConnectionError(LOST) from None
+        except KilledWorker:  # dask blames every task that a dying worker held
+            if job.resubmissions == _RESUBMISSIONS:
+                raise ConnectionError("dask workers keep dying under one task; they may lack memory") from None
+            self.start(job._replace(resubmissions=job.resubmissions + 1))
+            return None
+        return job.label, _accepted(*answer)
+
+    def cancel(self) -> None:
+        if self._jobs and self._client.status == "running":
+            self._client.cancel(list(self._jobs))
+
+    async def _fetch(self, future: Any) -> Any:
+        try:
+            return await self._client.gather(future, asynchronous=True)
         except OSError:
             if future.status == "error":  # the task's own, such as a full disk
                 raise
             raise ConnectionError(LOST) from None
 
-    def start(label: Any, own: bytes, deaths: int) -> None:
-        future = _submit(client, gatekeeper, common, own, priority=priority)
-        running[future] = label, own, deaths
-        fetching = asyncio.run_coroutine_threadsafe(fetch(future), client.loop.asyncio_loop)
-        fetching.add_done_callback(lambda outcome: ended.put((future, outcome)))
-
-    try:
-        while not (stopping and stopping.is_set()):
-            for label, arguments in islice(waiting, max(3 * watch.threads() + 2 - len(running), 0)):
-                start(label, cloudpickle.dumps(arguments), 0)
-            if not running:
-                return
-            try:
-                future, outcome = ended.get(timeout=0.25)
-            except Empty:
-                continue
-            label, own, deaths = running.pop(future)
-            future.release()
-            try:
-                answer = outcome.result()
-            except CancelledError:
-                raise ConnectionError(LOST) from None
-            except KilledWorker:  # dask blames every task that a dying worker held
-                if deaths == _RESUBMISSIONS:
-                    raise ConnectionError("dask workers keep dying under one task; they may lack memory") from None
-                start(label, own, deaths + 1)
-            else:
-                yield label, _accepted(*answer)
-        raise InterruptedError("the service is shutting down")
-    finally:
-        if running and client.status == "running":
-            client.cancel(list(running))
-
 
 def _submit(client: Any, function: Callable[..., Any], *arguments: Any, priority: int) -> Any:
-    large = sum(len(each) for each in arguments if isinstance(each, bytes)) > 9e6
+    size = sum(len(argument) for argument in arguments if isinstance(argument, bytes))
     try:
-        with warnings.catch_warnings() if large else nullcontext():
-            if large:  # dask's advice to scatter it would lose it with a worker
-                warnings.filterwarnings("ignore", "Sending large graph")
+        if size <= _LARGE_GRAPH_BYTES:
+            return client.submit(function, *arguments, pure=False, priority=priority)
+        with warnings.catch_warnings():
+            # dask advises to scatter large data, but then they would be lost with a worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
             return client.submit(function, *arguments, pure=False, priority=priority)
     except Exception:
         if client.status != "running":
@@ -163,18 +220,25 @@ def _submit(client: Any, function: Callable[..., Any], *arguments: Any, priority
         raise
 
 
-class _Watch:
-    """Workers come and go. Asking for them also shows that the scheduler is still there."""
+class _WorkerCount:
+    """Counts the workers' threads now and then, as workers come and go.
+
+    Asking for them also shows that the scheduler is still there.
+    """
 
     def __init__(self, client: Any) -> None:
-        self._client, self._threads = client, 0
-        self._ask_at, self._warn_at = 0.0, time.monotonic() + _ASK_SECONDS
+        self._client = client
+        self._threads = 0
+        self._ask_at = 0.0
+        self._warn_at = time.monotonic() + _ASK_SECONDS
 
     def threads(self) -> int:
         if self._client.status != "running":
             raise ConnectionError(LOST)
-        if (now := time.monotonic()) >= self._ask_at:
+        now = time.monotonic()
+        if now >= self._ask_at:
             self._threads = threads_of(self._client, least=0)
+            # The embedded cluster never changes, so it is asked only once.
             self._ask_at = math.inf if shares_memory(self._client) else now + _ASK_SECONDS
             if self._threads:
                 self._warn_at = now + _ASK_SECONDS
