@@ -9,7 +9,7 @@ from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.service import maps
-from onlinekrig.service.config import ServedSpec, Settings
+from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.served import ServedModel, rejection
@@ -21,31 +21,45 @@ from onlinekrig.stream.state import State
 from onlinekrig_workers.refit_scheduler import OUTCOMES, RefitScheduler
 from onlinekrig_workers.service_cluster import ServiceCluster
 
-_TIDY_SECONDS = 30
+_TIDY_SECONDS = 30  # between prunings of the log
+_WRITER_THREADS = 8  # shared by the writers of all models
 _logger = logging.getLogger("onlinekrig")
 
 
 class Hub:
+    """Restores what a data folder holds, and adds what the settings name. `start` begins the background work."""
+
     def __init__(self, folder: Path, settings: Settings, cluster: ServiceCluster) -> None:
-        self.settings, self.limits, self.cluster, self.metrics = settings, settings.limits, cluster, Metrics()
-        self.log, self.stopping = Log(folder), threading.Event()
+        self.settings = settings
+        self.limits = settings.limits
+        self.cluster = cluster
+        self.metrics = Metrics()
+        self.log = Log(folder)
+        self.stopping = threading.Event()
         self.models: dict[str, ServedModel] = {}
-        self._lock, self._threads = threading.RLock(), ThreadPoolExecutor(8, "writer")
+        self._lock = threading.RLock()  # held while a model is created, amended or deleted
+        self._threads = ThreadPoolExecutor(_WRITER_THREADS, "writer")
         self.scheduler = RefitScheduler(self.all_models, cluster)
         self.maps = maps.MapKeeper(self.log.folder / "maps", self.all_models, cluster, self.stopping)
         try:
             self.studies = Studies(self.log, self.limits, settings.studies)
-            for stream in self.log.streams("model"):
-                spec = validate(ServedSpec, stream.spec)
-                self._serve(stream, spec, spec.new_state())
-            for name, spec in settings.models.items():
-                try:
-                    self.put(name, spec)
-                except (InputError, Refusal) as error:
-                    raise InputError(f"models.{name}: {error}") from None
+            self._restore_models()
+            self._put_configured_models()
         except BaseException:
             self.log.close()
             raise
+
+    def _restore_models(self) -> None:
+        for stream in self.log.streams("model"):
+            spec = validate(ServedSpec, stream.spec)
+            self._serve(stream, spec, spec.new_state())
+
+    def _put_configured_models(self) -> None:
+        for name, spec in self.settings.models.items():
+            try:
+                self.put(name, spec)
+            except (InputError, Refusal) as error:
+                raise InputError(f"models.{name}: {error}") from None
 
     def start(self) -> None:
         self.scheduler.start()
@@ -53,10 +67,11 @@ class Hub:
         threading.Thread(target=self._keep_tidy, name="tidy", daemon=True).start()
 
     def close(self) -> None:
+        """Finish the queued changes, save a snapshot of each model, and release the data folder."""
         self.stopping.set()
         self.scheduler.stop()
         for model in self.all_models():
-            model.writer.close(Refusal(503, "the service is shutting down", 5))
+            model.writer.close(Refusal(503, "the service is shutting down", retry_after=5))
             model.writer.save_snapshot()
         self.cluster.close()
         self._threads.shutdown()
@@ -73,54 +88,58 @@ class Hub:
         return model
 
     def put(self, name: str, spec: ServedSpec) -> bool:
-        """Create a model, or change the keys that may change. Returns whether it is new."""
+        """Create a model, or change the keys of its spec that may change. Returns whether it is new."""
         check_name(name, "model")
         with self._lock:
             model = self.models.get(name)
-            if model is not None:
-                given, held = spec.model_part(), model.spec.model_part()
-                # A window of 500 is a count, and one of 500.0 a span.
-                differing = [key for key in given if given[key] != held[key] or type(given[key]) is not type(held[key])]
-                if differing:
-                    raise Refusal(
-                        409,
-                        f"the model {name} exists with another {', '.join(differing)}; delete it first, or use "
-                        "another name",
-                    )
-                self.amend(model, {key: getattr(spec, key) for key in spec.model_fields_set - set(given)})
-                return False
-            if name.lower() in map(str.lower, self.models):
-                raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
-            if len(self.models) >= self.limits.models:
-                raise Refusal(429, f"the service holds its limit of {self.limits.models} models", 60)
-            state = spec.new_state()
-            self._check(spec, state)
-            self.maps.remove(name)  # what a crash may have left of an earlier model of this name
-            self._serve(self.log.create("model", name, _stored(spec)), spec, state)
-            return True
+            if model is None:
+                self._create(name, spec)
+                return True
+            _check_same_model(model, spec)
+            changeable = spec.model_fields_set - set(spec.model_part())
+            self.amend(model, {key: getattr(spec, key) for key in changeable})
+            return False
+
+    def _create(self, name: str, spec: ServedSpec) -> None:
+        if name.lower() in map(str.lower, self.models):  # their folders would be one on some file systems
+            raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
+        if len(self.models) >= self.limits.models:
+            raise Refusal(429, f"the service holds its limit of {self.limits.models} models", retry_after=60)
+        state = spec.new_state()
+        self._check(spec, state)
+        self.maps.remove(name)  # what a crash may have left of an earlier model of this name
+        self._serve(self.log.create("model", name, _stored(spec)), spec, state)
 
     def amend(self, model: ServedModel, changes: dict[str, Any]) -> None:
+        """Durably change keys of a model's spec, and remove the maps of grids that are gone from it."""
         with self._lock:
             if self.models.get(model.name) is not model:
                 raise Refusal(404, f"the model {model.name} was deleted")
             spec = model.spec.model_copy(update=changes)
-            if spec != model.spec:
-                self._check(spec, model.state)
-                self.log.respecify(model.writer.stream, _stored(spec))
-                gone, model.spec = [name for name in model.spec.grids if name not in spec.grids], spec
-                for name in gone:
-                    self.maps.remove(model.name, name)
-                self.maps.wake()
+            if spec == model.spec:
+                return
+            self._check(spec, model.state)
+            self.log.respecify(model.writer.stream, _stored(spec))
+            removed_grids = [name for name in model.spec.grids if name not in spec.grids]
+            model.spec = spec
+            for name in removed_grids:
+                self.maps.remove(model.name, name)
+            self.maps.wake()
 
-    def put_grid(self, model: ServedModel, name: str, grid: Any) -> bool:
+    def put_grid(self, model: ServedModel, name: str, grid: GridSpec | None) -> bool:
         """Register a grid, or remove it if `grid` is None. Returns whether it is new."""
         with self._lock:
-            grids = {key: value for key, value in (model.spec.grids | {name: grid}).items() if value is not None}
-            new = name not in model.spec.grids
+            grids = dict(model.spec.grids)
+            is_new = name not in grids
+            if grid is None:
+                grids.pop(name, None)
+            else:
+                grids[name] = grid
             self.amend(model, {"grids": grids})
-            return new
+            return is_new
 
     def delete(self, name: str) -> None:
+        """Remove a model with its log and its maps. If the log cannot be written, the model goes on."""
         with self._lock:
             model = self.get(name)
             model.writer.close(Refusal(404, f"the model {name} was deleted"))
@@ -144,17 +163,19 @@ class Hub:
             self.metrics.rejected.labels(source).inc(len(notes))
 
     def _check(self, spec: ServedSpec, state: State) -> None:
-        _ = spec.retention_seconds
+        """Refuse a spec whose retention, sensors or grids do not suit the model or the limits."""
+        _ = spec.retention_seconds  # reading it checks it
         for sensor, position in spec.sensors.items():
             for factor in position:
                 if factor not in state.space.names:
                     raise InputError(f"sensors.{sensor[:80]}: {unknown_name('factor', factor, state.space.names)}")
         if len(spec.grids) > self.limits.grids:
-            raise Refusal(429, f"a model can have at most {self.limits.grids} grids", 60)
+            raise Refusal(429, f"a model can have at most {self.limits.grids} grids", retry_after=60)
         if len({name.lower() for name in spec.grids}) < len(spec.grids):
             raise Refusal(409, "two grids' names differ only in letter case")
         for name, grid in spec.grids.items():
-            maps.check_grid(check_name(name, "grid"), grid, state, self.limits.grid_nodes)
+            check_name(name, "grid")
+            maps.check_grid(name, grid, state, self.limits.grid_nodes)
 
     def _serve(self, stream: Stream, spec: ServedSpec, new: State) -> None:
         writer = Writer(self.log, stream.id, new, self._threads, self.limits, self.metrics)
@@ -174,15 +195,28 @@ class Hub:
         try:
             self.log.prune(None)
             for model in self.all_models():
-                stream, retention = model.writer.stream, model.spec.retention_seconds
+                stream = model.writer.stream
+                retention = model.spec.retention_seconds
                 if retention is not None and (self.log.tail_age(stream) or 0) > retention:
-                    model.writer.save_snapshot()  # a quiet model would never come to one
+                    # Only entries that are in a snapshot can go, and a quiet model would never be due for one.
+                    model.writer.save_snapshot()
                 self.log.prune(stream, retention)
         except StorageError as error:
             if not self.stopping.is_set():
                 _logger.warning("the log was not pruned: %s", error)
 
 
+def _check_same_model(model: ServedModel, spec: ServedSpec) -> None:
+    """Refuse a spec that differs from the model's in a key that cannot change."""
+    given = spec.model_part()
+    held = model.spec.model_part()
+    # Types matter too: a window of 500 is a count, and one of 500.0 a span.
+    differing = [key for key in given if given[key] != held[key] or type(given[key]) is not type(held[key])]
+    if differing:
+        keys = ", ".join(differing)
+        raise Refusal(409, f"the model {model.name} exists with another {keys}; delete it first, or use another name")
+
+
 def _stored(spec: ServedSpec) -> dict[str, Any]:
-    """Defaults are written out, so that a later version's cannot change a stored model."""
+    """The spec as the log keeps it. Defaults are written out, so that new ones cannot change a stored model."""
     return spec.model_dump(mode="json")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from onlinekrig.errors import InputError
@@ -25,68 +25,98 @@ from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
 from onlinekrig.stream.state import State
 from onlinekrig_workers.grids import write_map
+from onlinekrig_workers.refit_scheduler import error_text
 from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster
 
 _LONGEST_DELAY = 300.0  # seconds before a failed map is tried again
+_MOST_DOUBLINGS = 9  # of that delay, which is then past the longest
+_POLL_SECONDS = 0.2  # how soon the end of a delay is noticed
+_MOST_ALONG_ONE_FACTOR = 1_000_000  # nodes; each axis is held in memory whole
 _logger = logging.getLogger("onlinekrig.maps")
 
 
 def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
-    axes: dict[str, Any] = {
-        name: (axis.start, axis.stop, axis.count) if isinstance(axis, Range) else axis
-        for name, axis in spec.axes.items()
-    }
+    """The grid that a spec describes. An axis given as "now" is at `now`, or else at the latest reading."""
     space = state.space
-    for name in [name for name, axis in axes.items() if axis == "now" and name not in space.levels]:
-        if space.settled and space.index(name) != space.time_index:
-            raise InputError(f'{name} is not the time factor, so it cannot be "now"')
-        axes[name] = state.readings.latest(space.index(name)) if now is None else now
+    axes: dict[str, Any] = {}
+    for name, axis in spec.axes.items():
+        if isinstance(axis, Range):
+            axes[name] = (axis.start, axis.stop, axis.count)
+        elif axis == "now" and name not in space.levels:
+            if space.settled and space.index(name) != space.time_index:
+                raise InputError(f'{name} is not the time factor, so it cannot be "now"')
+            axes[name] = state.readings.latest(space.index(name)) if now is None else now
+        else:
+            axes[name] = axis
     return Grid(axes)
 
 
 def check_grid(name: str, spec: GridSpec, state: State, most_nodes: int) -> None:
-    sizes = [
-        axis.count if isinstance(axis, Range) else len(axis) if isinstance(axis, list) else 1
-        for axis in spec.axes.values()
-    ]
-    if math.prod(sizes) > most_nodes or max(sizes) > 1_000_000:
-        raise Refusal(
-            413,
-            f"the grid {name} has {math.prod(sizes):,} nodes; the limit is {most_nodes:,}, and 1,000,000 along one "
-            "factor",
-            60,
-        )
+    """Refuse a grid that is too large, or whose axes or layers do not suit the model."""
+    sizes = [_size_of(axis) for axis in spec.axes.values()]
+    nodes = math.prod(sizes)
+    if nodes > most_nodes or max(sizes) > _MOST_ALONG_ONE_FACTOR:
+        limits = f"the limit is {most_nodes:,}, and {_MOST_ALONG_ONE_FACTOR:,} along one factor"
+        raise Refusal(413, f"the grid {name} has {nodes:,} nodes; {limits}", retry_after=60)
     try:
-        Nodes.of(grid_of(spec, state, 0.0), state.space)
+        Nodes.of(grid_of(spec, state, now=0.0), state.space)  # any time will do, and there may be no reading yet
         parse_layers(spec.layers, state.space, state.setup.responses)
     except InputError as error:
         raise InputError(f"grids.{name}: {error}") from None
 
 
+def _size_of(axis: object) -> int:
+    if isinstance(axis, Range):
+        return axis.count
+    if isinstance(axis, list):
+        return len(axis)
+    return 1
+
+
 @dataclass
 class Standing:
-    """Of one grid: what it was last written from, and how that went."""
+    """What one grid's map was last written from, and how that went."""
 
     spec: GridSpec
-    version: int | None = None
-    patches: int = 0
-    seconds: float = 0.0
+    version: int | None = None  # of the model, in the last map that was finished
+    patches: int = 0  # how many were computed for it
+    seconds: float = 0.0  # the length of the last attempt
     error: str | None = None
-    failures: int = 0
-    not_before: float = 0.0
+    failures: int = 0  # in a row
+    not_before: float = 0.0  # the earliest `time.monotonic` for the next attempt
+
+    def is_due(self, state: State) -> bool:
+        is_stale = self.version != state.version
+        can_predict = state.engine is not None and len(state.readings) > 0
+        return is_stale and can_predict and self.not_before <= time.monotonic()
+
+    def rest(self, longest_delay: float) -> None:
+        """Put the next attempt off by the spec's interval, or after failures by 1, 3, 7, ... seconds if longer."""
+        delay = min(2.0 ** min(self.failures, _MOST_DOUBLINGS) - 1, longest_delay)
+        self.not_before = time.monotonic() + max(self.spec.every, delay)
+
+
+class _Due(NamedTuple):
+    standing: Standing
+    model: ServedModel
+    grid: str
 
 
 class MapKeeper:
-    """One map at a time, the one that has waited longest first. Only stale patches are computed."""
+    """Writes one map at a time, the one that has waited longest first. Only stale patches are computed."""
 
     def __init__(
         self, folder: Path, models: Callable[[], list[ServedModel]], cluster: ServiceCluster, stopping: threading.Event
     ) -> None:
-        self.folder, self._models, self._cluster, self._stopping = folder, models, cluster, stopping
+        self.folder = folder
+        self._models = models
+        self._cluster = cluster
+        self._stopping = stopping
         self._standings: WeakKeyDictionary[ServedModel, dict[str, Standing]] = WeakKeyDictionary()
-        self._wake, self._writing = threading.Event(), threading.Lock()
-        self._current: Path | None = None
-        self._unwanted: set[Path] = set()
+        self._wake = threading.Event()
+        self._lock = threading.Lock()  # orders the removal of stores against the start and the end of a refresh
+        self._current: Path | None = None  # the store that is being written
+        self._unwanted: set[Path] = set()  # holds it, if it was removed meanwhile
 
     def start(self) -> None:
         threading.Thread(target=self._loop, name="maps", daemon=True).start()
@@ -95,7 +125,10 @@ class MapKeeper:
         self._wake.set()
 
     def path(self, model: str, grid: str | None = None) -> Path:
-        return self.folder / model if grid is None else self.folder / model / f"{grid}.zarr"
+        """A grid's store, or without a grid the folder of all the model's stores."""
+        if grid is None:
+            return self.folder / model
+        return self.folder / model / f"{grid}.zarr"
 
     def describe(self, model: ServedModel, name: str, spec: GridSpec) -> dict[str, Any]:
         standing = self._standing(model, name, spec)
@@ -104,79 +137,103 @@ class MapKeeper:
             "spec": spec.model_dump(mode="json"),
             "store": self.path(model.name, name).relative_to(self.folder.parent).as_posix(),
             "current": standing.version == model.state.version,
-            **{key: getattr(standing, key) for key in ("version", "patches", "seconds", "error")},
+            "version": standing.version,
+            "patches": standing.patches,
+            "seconds": standing.seconds,
+            "error": standing.error,
         }
 
     def remove(self, model: str, grid: str | None = None) -> None:
+        """Delete a grid's store, or without a grid all the model's stores."""
         path = self.path(model, grid)
-        with self._writing:
+        with self._lock:
             if self._current is not None and self._current.is_relative_to(path):
                 self._unwanted.add(self._current)  # its run stops, and clears up after itself
             shutil.rmtree(path, ignore_errors=True)
 
     def _standing(self, model: ServedModel, name: str, spec: GridSpec) -> Standing:
-        own = self._standings.setdefault(model, {})
-        if name not in own or own[name].spec is not spec:
-            own = {key: value for key, value in own.items() if key in model.spec.grids} | {name: Standing(spec)}
-            self._standings[model] = own
-        return own[name]
+        """A grid's standing, which starts afresh when its spec is replaced."""
+        by_grid = self._standings.setdefault(model, {})
+        if name not in by_grid or by_grid[name].spec is not spec:
+            # A new dict, as another thread may be reading the old one. Removed grids are left out.
+            by_grid = {grid: standing for grid, standing in by_grid.items() if grid in model.spec.grids}
+            by_grid[name] = Standing(spec)
+            self._standings[model] = by_grid
+        return by_grid[name]
 
     def _loop(self) -> None:
         while not self._stopping.is_set():
             self._wake.clear()
-            stale = [
-                (standing, model, name)
-                for model in self._models()
-                for name, spec in model.spec.grids.items()
-                if (standing := self._standing(model, name, spec)).version != model.state.version
-                and standing.not_before <= time.monotonic()
-                and model.state.engine is not None
-                and len(model.state.readings)
-            ]
-            if stale:
-                self._refresh(*min(stale, key=lambda each: each[0].not_before))
+            due = self._due_maps()
+            if due:
+                first = min(due, key=lambda each: each.standing.not_before)
+                self._refresh(first.standing, first.model, first.grid)
             else:
-                self._wake.wait(0.2)
+                self._wake.wait(_POLL_SECONDS)
+
+    def _due_maps(self) -> list[_Due]:
+        due = []
+        for model in self._models():
+            for name, spec in model.spec.grids.items():
+                standing = self._standing(model, name, spec)
+                if standing.is_due(model.state):
+                    due.append(_Due(standing, model, name))
+        return due
 
     def _refresh(self, standing: Standing, model: ServedModel, name: str) -> None:
-        state, spec, path, began = model.state, standing.spec, self.path(model.name, name), time.monotonic()
-
-        def go_on(done: int, due: int) -> None:
-            if self._stopping.is_set() or path in self._unwanted:
-                raise InterruptedError("the map was not wanted any more")
-
-        with self._writing:
-            if model not in self._models() or model.spec.grids.get(name) is not spec:
+        """Bring one map up to date, note how that went, and publish it as an event."""
+        state = model.state
+        path = self.path(model.name, name)
+        began = time.monotonic()
+        with self._lock:
+            if model not in self._models() or model.spec.grids.get(name) is not standing.spec:
                 return  # removed since it was chosen; writing would bring its store back
             self._current = path
-        longest = _LONGEST_DELAY
+        longest_delay = _LONGEST_DELAY
         try:
-            content = Content(parse_layers(spec.layers, state.space, state.setup.responses), spec.include_noise)
-            arguments = (
-                state,
-                Nodes.of(grid_of(spec, state), state.space),
-                content,
-                Location.of(path),
-                self._cluster.client(),
-            )
-            try:
-                standing.patches = write_map(*arguments, update=True, progress=go_on)
-            except StoreExistsError:  # the grid has changed, or its store is damaged; it is ours to replace
-                shutil.rmtree(path, ignore_errors=True)
-                standing.patches = write_map(*arguments, progress=go_on)
-            standing.version, standing.error, standing.failures = state.version, None, 0
+            standing.patches = self._write(state, standing.spec, path)
+            standing.version = state.version
+            standing.error = None
+            standing.failures = 0
         except Exception as error:  # whatever went wrong, it is shown and tried again
-            longest = OUTAGE_DELAY if isinstance(error, ConnectionError) else longest
-            standing.error, standing.failures = f"{type(error).__name__}: {error}"[:500], standing.failures + 1
-            if not self._stopping.is_set() and path not in self._unwanted:
+            if isinstance(error, ConnectionError):
+                longest_delay = OUTAGE_DELAY
+            standing.error = error_text(error)
+            standing.failures += 1
+            if self._is_wanted(path):
                 _logger.warning("the grid %s of %s failed: %s", name, model.name, standing.error)
-        with self._writing:
+        self._end_writing(path)
+        standing.seconds = time.monotonic() - began
+        standing.rest(longest_delay)
+        model.events.publish("grid", to_json(self.describe(model, name, standing.spec)))
+
+    def _write(self, state: State, spec: GridSpec, path: Path) -> int:
+        """Compute the stale patches of a store. Returns how many there were."""
+
+        def stop_if_unwanted(done: int, due: int) -> None:
+            if not self._is_wanted(path):
+                raise InterruptedError("the map was not wanted any more")
+
+        layers = parse_layers(spec.layers, state.space, state.setup.responses)
+        content = Content(layers=layers, include_noise=spec.include_noise)
+        nodes = Nodes.of(grid_of(spec, state), state.space)
+        location = Location.of(path)
+        client = self._cluster.client()
+        try:
+            return write_map(state, nodes, content, location, client, update=True, progress=stop_if_unwanted)
+        except StoreExistsError:  # the grid has changed, or its store is damaged; it is ours to replace
+            shutil.rmtree(path, ignore_errors=True)
+            return write_map(state, nodes, content, location, client, progress=stop_if_unwanted)
+
+    def _is_wanted(self, path: Path) -> bool:
+        return not self._stopping.is_set() and path not in self._unwanted
+
+    def _end_writing(self, path: Path) -> None:
+        """If the store was removed while it was being written, remove what was written since."""
+        with self._lock:
             self._current = None
             if path in self._unwanted:
                 self._unwanted.clear()
                 shutil.rmtree(path, ignore_errors=True)
                 with suppress(OSError):  # it stays if the model has other maps
                     path.parent.rmdir()
-        standing.seconds = time.monotonic() - began
-        standing.not_before = time.monotonic() + max(spec.every, min(2.0 ** min(standing.failures, 9) - 1, longest))
-        model.events.publish("grid", to_json(self.describe(model, name, spec)))

@@ -4,8 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -18,105 +17,281 @@ from onlinekrig.service.events import Events, to_json
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.records import Record
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.writer import Draft, Writer
+from onlinekrig.service.writer import Draft, Published, Writer
 from onlinekrig.storage import entries
 from onlinekrig.storage.log import Receipt
 from onlinekrig.stream import changes, intake, refits
 from onlinekrig.stream.state import State
 
 _KEPT_ANOMALIES = 200
-MAX_KEPT_PAYLOAD = 1 << 16
+_SENSOR_CHARACTERS = 200  # of a sensor's id in an anomaly, as the sender can make it any length
+_CATCH_UP_ROUNDS = 3  # each absorbs what arrived during the one before, so they get shorter
+MAX_KEPT_PAYLOAD = 1 << 16  # how much of a rejected message is kept
 
 
 @dataclass(frozen=True)
 class Message:
-    """Readings from a sender that cannot be answered. A `key` that was seen before marks a repeat;
-    if the `digest` differs, its values replace the earlier ones.
+    """Readings from a sender that cannot be answered, such as an MQTT publisher.
+
+    A `key` that was seen before marks a repeat. If the `digest` differs, its values replace the earlier ones.
     """
 
-    payload: str
+    payload: str  # as it arrived; it is kept if the message is rejected
     records: Sequence[Record]
     key: str | None = None
     digest: str = ""
 
 
+class _Observed(NamedTuple):
+    reply: bytes
+    ids: Ints
+
+
 def rejection(source: str, model: str | None, payload: str, reason: str) -> tuple[str, dict[str, Any]]:
+    """The log's note of a message that could not be used."""
     return "rejected", {"source": source, "model": model, "reason": reason, "payload": payload[:MAX_KEPT_PAYLOAD]}
 
 
 class ServedModel:
+    """Turns requests into changes for the model's writer. `changed` is called after each that is durable.
+
+    `observe`, `forget` and `correct` give their reply as JSON. A request that repeats a `key` gets the first
+    reply again and has no effect; it is refused if its `digest`, a hash of the request, differs.
+    """
+
     def __init__(
         self, name: str, spec: ServedSpec, writer: Writer, metrics: Metrics, changed: Callable[[], None]
     ) -> None:
-        self.name, self.spec, self.writer, self.events = name, spec, writer, Events()
+        self.name = name
+        self.spec = spec
+        self.writer = writer
+        self.events = Events()
         self.anomalies: deque[dict[str, Any]] = deque(maxlen=_KEPT_ANOMALIES)
-        self._metrics, self._changed = metrics, changed
+        self._metrics = metrics
+        self._changed = changed
 
     @property
     def state(self) -> State:
-        return self.writer.published[0]
+        """The latest durable state."""
+        return self.writer.published.state
 
-    def observe(self, rows: Sequence[Record], key: str | None = None, digest: str = "") -> "Future[bytes]":
-        """All of the rows or none. The result is the reply, as JSON."""
-        return self._once(lambda draft: self._observe(draft, rows)[0], key, digest, len(rows))
+    # Requests that are answered
 
-    def forget(self, ids: Any, key: str | None = None, digest: str = "") -> "Future[bytes]":
+    def observe(self, rows: Sequence[Record], key: str | None = None, digest: str = "") -> Future[bytes]:
+        """Absorb all of the rows or none."""
+        return self._submit_once(lambda draft: self._observe(draft, rows).reply, key, digest, len(rows))
+
+    def forget(self, ids: Any, key: str | None = None, digest: str = "") -> Future[bytes]:
+        """Remove the observations with these ids."""
         listed = intake.ids(ids)
-        return self._once(lambda draft: self._forget(draft, listed), key, digest, len(listed))
+        return self._submit_once(lambda draft: self._forget(draft, listed), key, digest, len(listed))
 
-    def correct(self, ids: Any, rows: Sequence[Record], key: str | None = None, digest: str = "") -> "Future[bytes]":
-        """A response that a row does not name keeps its value."""
+    def correct(self, ids: Any, rows: Sequence[Record], key: str | None = None, digest: str = "") -> Future[bytes]:
+        """Replace the responses of these observations. A response that a row does not name keeps its value."""
         listed = intake.ids(ids)
-        return self._once(lambda draft: self._correct(draft, listed, rows), key, digest, len(listed))
+        return self._submit_once(lambda draft: self._correct(draft, listed, rows), key, digest, len(listed))
 
-    def take_messages(self, messages: Sequence[Message], source: str) -> "Future[int]":
+    def _submit_once(self, act: Callable[[Draft], bytes], key: str | None, digest: str, rows: int) -> Future[bytes]:
+        """Queue `act`, unless its key turns out to have a receipt already."""
+
+        def change(draft: Draft) -> bytes:
+            if key is None:
+                return act(draft)
+            stored_key = f"http:{key}"
+            receipt = draft.receipt(stored_key)
+            if receipt is None:
+                receipt = Receipt(digest, act(draft))
+                draft.commit.receipts[stored_key] = receipt
+            elif receipt.digest != digest:
+                raise Refusal(409, "this Idempotency-Key was already used for another request")
+            return receipt.reply
+
+        return self.writer.submit(change, max(rows, 1))  # an empty request counts against the limits too
+
+    def _observe(self, draft: Draft, rows: Sequence[Record]) -> _Observed:
+        before = draft.state
+        checked = changes.check(before, *records.observation_columns(rows, before, self.spec))
+        after, scores = _absorb_and_score(checked)
+        if len(rows):
+            draft.record(after, entries.observed(before, checked))
+
+        ids = checked.batch.id
+        accepted = int(np.count_nonzero(ids >= 0))
+        body = {"accepted": accepted, "skipped": len(rows) - accepted, "ids": ids}
+        has_one_response = checked.batch.y.shape[1] == 1
+        for name, values in scores.items():
+            body[name] = values[:, 0] if has_one_response else values
+        reply = self._announce_change(draft, "observations", body)
+
+        anomalous = np.argwhere(np.abs(scores["score"]) > self.spec.anomaly_score)
+        latest = [
+            self._anomaly(checked, scores, rows[row], row, response)
+            for row, response in anomalous[-_KEPT_ANOMALIES:].tolist()
+        ]
+        draft.afterwards.append(lambda: self._count_readings(accepted, len(anomalous), latest))
+        return _Observed(reply, ids)
+
+    def _anomaly(
+        self, checked: changes.Checked, scores: dict[str, Floats], record: Record, row: int, response: int
+    ) -> dict[str, Any]:
+        """Describe one response of one row of a batch, as the `anomaly` event does."""
+        batch = checked.batch
+        sensor = record.get(self.spec.sensor_column)
+        place = records.point_table(checked.state, batch.x[row : row + 1])
+        return {
+            "id": int(batch.id[row]),
+            "sensor": None if sensor is None else str(sensor)[:_SENSOR_CHARACTERS],
+            "at": records.rows_of(place)[0],
+            "response": checked.state.setup.responses[response],
+            "value": float(batch.y[row, response]),
+            **{name: float(values[row, response]) for name, values in scores.items()},
+        }
+
+    def _count_readings(self, accepted: int, anomalous: int, latest_anomalies: list[dict[str, Any]]) -> None:
+        self.events.count(accepted)
+        self._metrics.readings.labels(self.name).inc(accepted)
+        self._metrics.anomalies.labels(self.name).inc(anomalous)
+        for anomaly in latest_anomalies:
+            self.anomalies.append(anomaly)
+            self.events.publish("anomaly", to_json(anomaly))
+
+    def _forget(self, draft: Draft, ids: Ints) -> bytes:
+        draft.record(changes.forget(draft.state, ids), entries.forgotten(ids))
+        return self._announce_change(draft, "forget", {"ids": ids})
+
+    def _correct(self, draft: Draft, ids: Ints, rows: Sequence[Record]) -> bytes:
+        state = draft.state
+        responses = state.setup.responses
+        is_named = np.array([[name in row for name in responses] for row in rows], bool).reshape(-1, len(responses))
+        given = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
+        held = state.readings.take(state.readings.slots_of(ids)).y
+        y = np.where(is_named, given, held)
+        draft.record(changes.correct(state, ids, y), entries.corrected(ids, y))
+        return self._announce_change(draft, "correct", {"ids": ids})
+
+    def _announce_change(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
+        """Announce a change to the readings, with the version and the count of observations after it."""
+        after = {"version": draft.state.version, "observations": len(draft.state.readings)}
+        return self._announce(draft, kind, body | after)
+
+    def _announce(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
+        """Have an event published once the draft is durable. Returns its JSON."""
+        data = to_json(body)
+        draft.afterwards.append(lambda: self.events.publish(kind, data))
+        draft.afterwards.append(self._changed)
+        return data
+
+    # Messages, whose senders cannot be answered
+
+    def take_messages(self, messages: Sequence[Message], source: str) -> Future[int]:
         """Use what can be used, and keep the rest with its reason. The result counts the rejected."""
+        rows = sum(len(message.records) for message in messages)
+        return self.writer.submit(lambda draft: self._take_messages(draft, messages, source), rows)
 
-        def change(draft: Draft) -> int:
-            fresh: dict[str | int, Message] = {}
-            for number, message in enumerate(messages):
-                if message.key in fresh:  # its twin must be in first
-                    self._take(draft, list(fresh.values()), source)
-                    fresh.clear()
-                earlier = None if message.key is None else draft.receipt(message.key)
-                if earlier is None:
-                    fresh[number if message.key is None else message.key] = message
-                elif earlier.digest != message.digest:
-                    self._revise(draft, message, earlier, source)
-            self._take(draft, list(fresh.values()), source)
-            draft.afterwards.append(lambda: self._metrics.rejected.labels(source).inc(len(draft.commit.notes)))
-            return len(draft.commit.notes)
+    def _take_messages(self, draft: Draft, messages: Sequence[Message], source: str) -> int:
+        fresh: dict[str | int, Message] = {}  # by key, or by position if there is none
+        for position, message in enumerate(messages):
+            if message.key is None:
+                fresh[position] = message
+                continue
+            if message.key in fresh:  # it repeats a message in this call, which must get its receipt first
+                self._take_fresh(draft, list(fresh.values()), source)
+                fresh.clear()
+            earlier = draft.receipt(message.key)
+            if earlier is None:
+                fresh[message.key] = message
+            elif earlier.digest != message.digest:
+                self._revise(draft, message, message.key, earlier, source)
+        self._take_fresh(draft, list(fresh.values()), source)
+        rejected = len(draft.commit.notes)
+        draft.afterwards.append(lambda: self._metrics.rejected.labels(source).inc(rejected))
+        return rejected
 
-        return self.writer.submit(change, sum(len(message.records) for message in messages))
+    def _take_fresh(self, draft: Draft, messages: Sequence[Message], source: str) -> None:
+        """Observe messages as one batch. If that is refused, halve it until the unusable ones stand alone."""
+        if not messages:
+            return
+        try:
+            observed = self._observe(draft, [record for message in messages for record in message.records])
+        except InputError as error:
+            if len(messages) == 1:
+                self._reject(draft, messages[0], source, error)
+            else:
+                middle = len(messages) // 2
+                self._take_fresh(draft, messages[:middle], source)
+                self._take_fresh(draft, messages[middle:], source)
+            return
+        # A message's receipt holds the ids of its rows, so that a revision can find them.
+        ids = iter(observed.ids.tolist())
+        for message in messages:
+            own_ids = [next(ids) for _ in message.records]
+            if message.key is not None:
+                draft.commit.receipts[message.key] = Receipt(message.digest, to_json(own_ids))
+
+    def _revise(self, draft: Draft, message: Message, key: str, earlier: Receipt, source: str) -> None:
+        """Let a message replace the earlier one that had its key."""
+        ids = np.array(orjson.loads(earlier.reply), np.int64)
+        if len(ids) == len(message.records) and (draft.state.readings.locate(ids) >= 0).all():
+            try:
+                self._correct(draft, ids, message.records)
+            except InputError as error:
+                self._reject(draft, message, source, error)
+            else:
+                draft.commit.receipts[key] = Receipt(message.digest, earlier.reply)
+            return
+        # The rows cannot be paired, so the new ones are observed and what is left of the old ones is forgotten.
+        self._take_fresh(draft, [message], source)
+        still_held = ids[draft.state.readings.locate(ids) >= 0]
+        if len(still_held) and draft.receipt(key) != earlier:  # an unchanged receipt means that it was rejected
+            self._forget(draft, still_held)
+
+    def _reject(self, draft: Draft, message: Message, source: str, error: InputError) -> None:
+        draft.commit.notes.append(rejection(source, self.name, message.payload, str(error)))
+
+    # Refits
 
     def swap(self, fit: refits.Fit, base: State, record: dict[str, Any]) -> dict[str, Any]:
-        """The new engine is built, and mostly caught up, beside the writer, which only does the rest."""
+        """Put a fit that was made on `base` in use, and add its record to the history. Returns that record.
+
+        The new engine is built, and mostly caught up, in the calling thread. The writer does only the
+        rest, so readings hardly wait.
+        """
         state, seq = self.writer.published
         candidate: State | None = entries.adopted(state, fit, state.next_id - base.next_id)
-        for _ in range(3):
+        for _ in range(_CATCH_UP_ROUNDS):
             latest = self.writer.published
-            candidate, seq = self._caught_up(candidate, seq, *latest), latest[1]
+            candidate = self._caught_up(candidate, seq, latest)
+            seq = latest.seq
 
         def change(draft: Draft) -> dict[str, Any]:
             arrived = draft.state.next_id - base.next_id
-            ready = self._caught_up(candidate, seq, *self.writer.published)
-            draft.record(ready or entries.adopted(draft.state, fit, arrived), entries.refitted(fit, arrived))
+            ready = self._caught_up(candidate, seq, self.writer.published)
+            if ready is None:
+                ready = entries.adopted(draft.state, fit, arrived)
+            draft.record(ready, entries.refitted(fit, arrived))
             return self._note_refit(draft, record | {"caught_up": arrived})
 
         # It leads a group, so all earlier changes are in the log by then.
         return self.writer.submit(change, leads=True).result()
 
-    def _caught_up(self, candidate: State | None, seq: int, target: State, last: int) -> State | None:
-        """None if the retention has dropped an entry on the way. Each entry adds one to the version."""
-        if candidate is None or seq == last:
-            return candidate
-        missed = [entry for _, entry in self.writer.log.entries(self.writer.stream, seq, last)]
-        if candidate.version + len(missed) != target.version + 1:
-            return None
-        return reduce(entries.replay, missed, candidate)
-
     def note_refit(self, record: dict[str, Any]) -> None:
+        """Add the record of a refit that changed nothing to the history."""
         self.writer.submit(lambda draft: self._note_refit(draft, record)).result()
+
+    def _caught_up(self, candidate: State | None, seq: int, target: Published) -> State | None:
+        """Replay on a candidate the log's entries after `seq`, up to those of `target`.
+
+        Returns None if the retention has dropped one of them, now or in an earlier round.
+        """
+        if candidate is None or seq == target.seq:
+            return candidate
+        missed = [entry for _, entry in self.writer.log.entries(self.writer.stream, seq, target.seq)]
+        # Each entry adds one to the version, and adopting the fit has put the candidate one ahead.
+        if candidate.version + len(missed) != target.state.version + 1:
+            return None
+        for entry in missed:
+            candidate = entries.replay(candidate, entry)
+        return candidate
 
     def _note_refit(self, draft: Draft, record: dict[str, Any]) -> dict[str, Any]:
         record = record | {"version": draft.state.version}
@@ -125,126 +300,17 @@ class ServedModel:
         self._announce(draft, "refit", record)
         return record
 
-    def _once(self, act: Callable[[Draft], bytes], key: str | None, digest: str, rows: int) -> "Future[bytes]":
-        def change(draft: Draft) -> bytes:
-            if key is None:
-                return act(draft)
-            earlier = draft.receipt(f"http:{key}")
-            if earlier is None:
-                earlier = draft.commit.receipts[f"http:{key}"] = Receipt(digest, act(draft))
-            elif earlier.digest != digest:
-                raise Refusal(409, "this Idempotency-Key was already used for another request")
-            return earlier.reply
 
-        return self.writer.submit(change, max(rows, 1))
+def _absorb_and_score(checked: changes.Checked) -> tuple[State, dict[str, Floats]]:
+    """The state after a batch, and its `forecast`, `std` and `score`, each (rows, responses).
 
-    def _announce(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
-        data = to_json(
-            body | {"version": draft.state.version, "observations": len(draft.state.readings)}
-            if kind != "refit"
-            else body
-        )
-        draft.afterwards += [lambda: self.events.publish(kind, data), self._changed]
-        return data
-
-    def _observe(self, draft: Draft, rows: Sequence[Record]) -> tuple[bytes, Ints]:
-        before = draft.state
-        checked = changes.check(before, *records.observation_columns(rows, before, self.spec))
-        after, scores = changes.observe(*checked, eager=True)
-        batch = checked.batch
-        if scores is None and checked.state.engine is not None:
-            scores = changes.score_later(checked.state, batch, lambda: checked.state)
-        scores = np.full((3, *batch.y.shape), np.nan) if scores is None else scores
-        if len(rows):
-            draft.record(after, entries.observed(before, checked))
-        accepted = int(np.count_nonzero(batch.id >= 0))
-        forecast, std, score = scores[:, :, 0] if batch.y.shape[1] == 1 else scores
-        reply = self._announce(
-            draft,
-            "observations",
-            {
-                "accepted": accepted,
-                "skipped": len(rows) - accepted,
-                "ids": batch.id,
-                "forecast": forecast,
-                "std": std,
-                "score": score,
-            },
-        )
-        anomalies = self._anomalies(checked, scores, rows)
-        wild = int(np.count_nonzero(np.abs(scores[2]) > self.spec.anomaly_score))
-
-        def count() -> None:
-            self.events.count(accepted)
-            self._metrics.readings.labels(self.name).inc(accepted)
-            self._metrics.anomalies.labels(self.name).inc(wild)
-            for anomaly in anomalies:
-                self.anomalies.append(anomaly)
-                self.events.publish("anomaly", to_json(anomaly))
-
-        draft.afterwards.append(count)
-        return reply, batch.id
-
-    def _anomalies(self, checked: changes.Checked, scores: Floats, rows: Sequence[Record]) -> list[dict[str, Any]]:
-        (state, batch), found = checked, []
-        for row, response in np.argwhere(np.abs(scores[2]) > self.spec.anomaly_score)[-_KEPT_ANOMALIES:].tolist():
-            sensor = rows[row].get(self.spec.sensor_column)
-            found.append(
-                {
-                    "id": int(batch.id[row]),
-                    "sensor": None if sensor is None else str(sensor)[:200],
-                    "at": records.rows_of(records.point_table(state, batch.x[row : row + 1]))[0],
-                    "response": state.setup.responses[response],
-                    "value": float(batch.y[row, response]),
-                    **dict(zip(("forecast", "std", "score"), scores[:, row, response].tolist(), strict=True)),
-                }
-            )
-        return found
-
-    def _forget(self, draft: Draft, ids: Ints) -> bytes:
-        draft.record(changes.forget(draft.state, ids), entries.forgotten(ids))
-        return self._announce(draft, "forget", {"ids": ids})
-
-    def _correct(self, draft: Draft, ids: Ints, rows: Sequence[Record]) -> bytes:
-        state = draft.state
-        named = (
-            np.array([[name in row for name in state.setup.responses] for row in rows], bool).reshape(len(rows), -1)
-            if rows
-            else False
-        )
-        given = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
-        y = np.where(named, given, state.readings.take(state.readings.slots_of(ids)).y)
-        draft.record(changes.correct(state, ids, y), entries.corrected(ids, y))
-        return self._announce(draft, "correct", {"ids": ids})
-
-    def _take(self, draft: Draft, messages: Sequence[Message], source: str) -> None:
-        """As one batch; if that is refused, in halves, until the unusable messages stand alone."""
-        if not messages:
-            return
-        try:
-            ids = iter(self._observe(draft, [record for message in messages for record in message.records])[1].tolist())
-            replies = [[next(ids) for _ in message.records] for message in messages]
-        except InputError as error:
-            if len(messages) > 1:
-                self._take(draft, messages[: len(messages) // 2], source)
-                self._take(draft, messages[len(messages) // 2 :], source)
-                return
-            draft.commit.notes.append(rejection(source, self.name, messages[0].payload, str(error)))
-            return
-        for message, reply in zip(messages, replies, strict=True):
-            if message.key is not None:
-                draft.commit.receipts[message.key] = Receipt(message.digest, to_json(reply))
-
-    def _revise(self, draft: Draft, message: Message, earlier: Receipt, source: str) -> None:
-        ids = np.array(orjson.loads(earlier.reply), np.int64)
-        if len(ids) != len(message.records) or (draft.state.readings.locate(ids) < 0).any():
-            self._take(draft, [message], source)
-            held = ids[draft.state.readings.locate(ids) >= 0]
-            if len(held) and draft.receipt(message.key or "") != earlier:  # its new rows stand for these
-                self._forget(draft, held)
-            return
-        try:
-            self._correct(draft, ids, message.records)
-            draft.commit.receipts[message.key or ""] = Receipt(message.digest, earlier.reply)
-        except InputError as error:
-            draft.commit.notes.append(rejection(source, self.name, message.payload, str(error)))
+    They are NaN while the model has no parameters.
+    """
+    state, batch = checked.state, checked.batch
+    after, scores = changes.observe(state, batch, eager=True)
+    if scores is None and state.engine is not None:
+        scores = changes.score_later(state, batch, lambda: state)
+    if scores is None:
+        scores = np.full((3, *batch.y.shape), np.nan)
+    forecast, std, score = scores
+    return after, {"forecast": forecast, "std": std, "score": score}

@@ -1,4 +1,8 @@
-"""A small slice through a model, for the page. Factors go by column and values by the model's numbers."""
+"""A small slice through a model, for the page: a curve along one factor, or a map along two.
+
+Factors are known here by their column, and values are the model's own numbers: a level is its
+position in the list of levels, and a time is in seconds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,92 +11,95 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError
+from onlinekrig.field.sites import Sites
 from onlinekrig.inference.finishing import finish, for_responses
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.state import State
 
-_MAP_NODES, _FEWEST_NODES, _CURVE_NODES = 4900, 256, 500
+_MAP_NODES = 4900  # 70 by 70
+_FEWEST_NODES = 256  # 16 by 16
+_CURVE_NODES = 500
 _EXACT_WORK = 4e9  # nodes times rows², which keeps a slice of a large exact model quick
-_SAMPLED_ROWS, _SENSORS, _LEVELS = 10_000, 1000, 500
+_SAMPLED_ROWS = 10_000  # so that the cost of a slice does not grow with the model
+_MOST_SENSORS = 1000  # drawn on a slice, besides the anomalous ones
+_MOST_LEVELS = 500  # offered for a categorical factor
 _NEAR = 0.1  # readings within this share of a held factor's span are drawn on the slice
 
 
+Factor = dict[str, Any]
+"""What the page is told of a factor: its name, its kind, its span or levels, and the value that it is held at."""
+
+
 class Choice(NamedTuple):
-    along: tuple[int, ...]  # empty for the default
-    held: tuple[tuple[int, float], ...]
+    """The slice that a viewer asks for."""
+
+    along: tuple[int, ...]  # the columns of its axes; empty for the default
+    held: tuple[tuple[int, float], ...]  # (column, value) for factors that are not to be held at their default
     response: int
 
 
 def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str, Any]:
     """Mean and std on at most about 5,000 nodes, last axis fastest, and the readings near them.
 
-    Without parameters there are only the readings. `note` says why something is missing.
+    `anomalous` has the ids of the readings to mark. Without parameters there are only the readings.
+    `note` says why something is missing.
     """
     if not len(state.readings):
         return {"note": "No readings yet.", "factors": [], "axes": []}
     _check(state, choice)
     sample = _sample(state)
+    # The sample sets the extent of the slice. The engine, and so the prediction, still rests on all rows.
     state = replace(state, readings=Readings.of(sample, state.space.time_index, False))
-    factors = [_factor(state, column, sample.x[:, column]) for column in range(sample.x.shape[1])]
+    factors = [_describe_factor(state, column, sample.x[:, column]) for column in range(sample.x.shape[1])]
     shown = {"version": state.version, "factors": factors, "response": choice.response, "axes": []}
-    along = _along(state, choice, factors)
+    along = _axis_columns(state, choice, factors)
     if not along:
         return shown | {"note": "There is nothing to draw until the readings differ in a numeric factor."}
+
     for column, value in choice.held:
         factors[column]["value"] = value
     held = {column: factor["value"] for column, factor in enumerate(factors) if column not in along}
     nodes = _nodes(state, along, held)
-    names = state.space.names
-    axes = [nodes.axes[names[column]] for column in along]
-    shown |= {
-        "axes": [
-            {"factor": column, "low": axis[0], "high": axis[-1], "count": len(axis)}
-            for column, axis in zip(along, axes, strict=True)
-        ],
-        "sensors": _sensors(sample, factors, along, held, choice.response, anomalous),
-    }
-    if state.engine is None:
-        return shown | {"note": "Waiting for the first estimate of the parameters."}
-    x = nodes.points(list(np.indices(nodes.shape).reshape(len(along), -1)))
-    parts = np.empty((len(x), 0, 2 + 3 * len(names)))
-    try:
-        sites, shape = for_responses(state, x, parts, choice.response)
-        predicted = finish(state, sites, state.engine.predict(sites), shape)
-    except InputError as error:
-        return shown | {"note": f"This slice cannot be predicted: {error}"}
-    return shown | {"mean": predicted.mean, "std": predicted.std}
+    shown["axes"] = [_describe_axis(state, nodes, column) for column in along]
+    near = _near_slice(sample, factors, held, choice.response)
+    shown["sensors"] = _sensors(near, along, choice.response, anomalous)
+    return shown | _predicted(state, nodes, choice.response)
 
 
 def _check(state: State, choice: Choice) -> None:
-    space, columns = state.space, [*choice.along, *(column for column, _ in choice.held)]
+    space = state.space
+    columns = [*choice.along, *(column for column, _ in choice.held)]
     if len(set(columns)) < len(columns) or not all(0 <= column < len(space.names) for column in columns):
         raise InputError(f"along and hold take columns from 0 to {len(space.names) - 1}, each at most once")
     if choice.response >= len(state.setup.responses):
         raise InputError(f"response must be below {len(state.setup.responses)}")
     for column, value in choice.held:
         name = space.names[column]
-        if not np.isfinite(value) or (name in space.levels and value not in range(len(space.levels[name]))):
+        is_unknown_level = name in space.levels and value not in range(len(space.levels[name]))
+        if not np.isfinite(value) or is_unknown_level:
             raise InputError(f"{name} cannot be held at {value}")
 
 
 def _sample(state: State) -> Batch:
-    """The latest rows, and as many again spread over the rest."""
+    """The latest rows, and as many again spread over the rest, in the order of their ids."""
     slots = state.readings.store.live_slots()
-    older = slots[:-_SAMPLED_ROWS]
-    batch = state.readings.take(np.append(older[:: len(older) // _SAMPLED_ROWS + 1], slots[-_SAMPLED_ROWS:]))
+    older, latest = slots[:-_SAMPLED_ROWS], slots[-_SAMPLED_ROWS:]
+    stride = len(older) // _SAMPLED_ROWS + 1
+    batch = state.readings.take(np.append(older[::stride], latest))
     return batch[np.argsort(batch.id)]
 
 
-def _factor(state: State, column: int, values: Floats) -> dict[str, Any]:
-    space, name = state.space, state.space.names[column]
+def _describe_factor(state: State, column: int, values: Floats) -> Factor:
+    """By default a category is held at its commonest level, time at its latest, and any other at its median."""
+    space = state.space
+    name = space.names[column]
     if name in space.levels:
         commonest = int(np.bincount(values.astype(int)).argmax())
-        levels = space.levels[name][:_LEVELS]
-        return {"name": name, "kind": "category", "levels": levels, "value": commonest if commonest < _LEVELS else 0}
+        level = commonest if commonest < _MOST_LEVELS else 0
+        return {"name": name, "kind": "category", "levels": space.levels[name][:_MOST_LEVELS], "value": level}
     angles = dict(zip(space.lonlat or (), ("longitude", "latitude"), strict=False))
     is_time = column == space.time_index
     return {
@@ -105,24 +112,39 @@ def _factor(state: State, column: int, values: Floats) -> dict[str, Any]:
     }
 
 
-def _along(state: State, choice: Choice, factors: list[dict[str, Any]]) -> list[int]:
-    varying = [column for column, factor in enumerate(factors) if factor.get("low") != factor.get("high")]
+def _span(factor: Factor) -> float:
+    """The range of a factor's readings. A category has none."""
+    if factor["kind"] == "category":
+        return 0.0
+    return float(factor["high"] - factor["low"])
+
+
+def _axis_columns(state: State, choice: Choice, factors: list[Factor]) -> list[int]:
+    """The columns that the slice runs along, the horizontal one first. Empty if no factor can be one."""
+    varying = {column for column, factor in enumerate(factors) if _span(factor) > 0}
     if choice.along:
-        if not set(choice.along) <= set(varying):
+        if not set(choice.along) <= varying:
             raise InputError("along takes only numeric factors whose readings differ")
         return list(choice.along)
-    free = set(varying) - dict(choice.held).keys()
+    free = varying - {column for column, _ in choice.held}
+    if not free:
+        return []
+    # The default grid chooses among the free factors. Where the others are held does not matter for that.
     fixed = {name: 0.0 for column, name in enumerate(state.space.names) if column not in free}
-    along = [state.space.index(name) for name in default_grid(state, fixed).dims] if free else []
+    along = [state.space.index(name) for name in default_grid(state, fixed).dims]
+    # Time runs across the page, and latitude up it.
     return sorted(along, key=lambda column: (not factors[column]["time"], factors[column]["kind"] == "latitude"))
 
 
 def _nodes(state: State, along: list[int], held: dict[int, float]) -> Nodes:
-    space, count = state.space, _MAP_NODES
-    if isinstance(state.engine, ExactEngine):
-        count = int(np.clip(_EXACT_WORK / max(len(state.engine), 1) ** 2, _FEWEST_NODES, count))
+    space = state.space
+    count = _MAP_NODES
+    if state.engine is not None and state.engine.uses_all_rows:
+        affordable = _EXACT_WORK / max(len(state.engine), 1) ** 2
+        count = int(np.clip(affordable, _FEWEST_NODES, _MAP_NODES))
     given: dict[str, Any] = {space.names[column]: value for column, value in held.items()}
-    given |= {name: levels[int(given[name])] for name, levels in space.levels.items()}
+    for name, levels in space.levels.items():  # a grid takes the level itself, not its position
+        given[name] = levels[int(given[name])]
     nodes = Nodes.of(default_grid(state, given, count), space)
     axes = {space.names[column]: nodes.axes[space.names[column]] for column in along}
     if len(along) == 1:
@@ -130,24 +152,49 @@ def _nodes(state: State, along: list[int], held: dict[int, float]) -> Nodes:
     return replace(nodes, axes=axes)
 
 
-def _sensors(
-    sample: Batch,
-    factors: list[dict[str, Any]],
-    along: list[int],
-    held: dict[int, float],
-    response: int,
-    anomalous: Sequence[int],
-) -> dict[str, Any]:
-    """On a map, the latest reading at each place; on a curve, each reading."""
+def _describe_axis(state: State, nodes: Nodes, column: int) -> dict[str, Any]:
+    axis = nodes.axes[state.space.names[column]]
+    return {"factor": column, "low": axis[0], "high": axis[-1], "count": len(axis)}
+
+
+def _predicted(state: State, nodes: Nodes, response: int) -> dict[str, Any]:
+    """`mean` and `std` at the nodes, or a `note` of why there are none."""
+    if state.engine is None:
+        return {"note": "Waiting for the first estimate of the parameters."}
+    x = nodes.points(list(np.indices(nodes.shape).reshape(len(nodes.shape), -1)))
+    parts = Sites.points(x).parts
+    try:
+        sites, shape = for_responses(state, x, parts, response)
+        predicted = finish(state, sites, state.engine.predict(sites), shape)
+    except InputError as error:
+        return {"note": f"This slice cannot be predicted: {error}"}
+    return {"mean": predicted.mean, "std": predicted.std}
+
+
+def _near_slice(sample: Batch, factors: list[Factor], held: dict[int, float], response: int) -> Batch:
+    """The readings of a response that are close to the held value of every other factor."""
     near = ~np.isnan(sample.y[:, response])
     for column, value in held.items():
-        span = factors[column].get("high", 0) - factors[column].get("low", 0)
-        near &= np.abs(sample.x[:, column] - value) <= _NEAR * span
-    newest = sample[near][::-1]
-    at, flagged, kept = newest.x[:, along], np.isin(newest.id, anomalous), np.arange(len(newest))
+        near &= np.abs(sample.x[:, column] - value) <= _NEAR * _span(factors[column])
+    return sample[near]
+
+
+def _sensors(readings: Batch, along: list[int], response: int, anomalous: Sequence[int]) -> dict[str, Any]:
+    """The marks to draw: on a map the latest reading at each place, and on a curve each reading."""
+    newest_first = readings[::-1]
+    at = newest_first.x[:, along]
+    flagged = np.isin(newest_first.id, anomalous)
+    candidates = np.arange(len(newest_first))
     if len(along) == 2:
-        _, first, place = np.unique(at, axis=0, return_index=True, return_inverse=True)
-        flagged, kept = np.isin(place.ravel(), place.ravel()[flagged]), np.sort(first)
-    total = len(kept)
-    kept = np.union1d(kept[:: total // _SENSORS + 1], kept[flagged[kept]])
-    return {"at": at[kept], "value": newest.y[kept, response], "anomalous": flagged[kept], "thinned": len(kept) < total}
+        _, newest_at_place, place = np.unique(at, axis=0, return_index=True, return_inverse=True)
+        place = place.ravel()
+        flagged = np.isin(place, place[flagged])  # a place is marked if any of its readings is
+        candidates = np.sort(newest_at_place)
+    stride = len(candidates) // _MOST_SENSORS + 1
+    kept = np.union1d(candidates[::stride], candidates[flagged[candidates]])
+    return {
+        "at": at[kept],
+        "value": newest_first.y[kept, response],
+        "anomalous": flagged[kept],
+        "thinned": len(kept) < len(candidates),
+    }

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from onlinekrig.errors import InputError
 from onlinekrig.service.config import Limits
@@ -20,7 +20,12 @@ from onlinekrig.stream.state import State
 
 Result = TypeVar("Result")
 _GROUP_SECONDS = 0.05  # a group takes no further change after this long, which bounds the wait
-_TAIL_ENTRIES, _TAIL_BYTES = 1000, 4 << 20  # a snapshot is due after so much log
+# The tail is the log since the last snapshot, which a restart must replay. A snapshot is due once it is this long.
+_TAIL_ENTRIES = 1000
+_TAIL_BYTES = 4 << 20
+# A large model waits for a tail in proportion to its snapshot, which keeps the cost of a row flat.
+_SNAPSHOT_BYTES_PER_TAIL_ENTRY = 1 << 14
+_SNAPSHOT_BYTES_PER_TAIL_BYTE = 2
 _logger = logging.getLogger("onlinekrig.log")
 
 
@@ -29,78 +34,113 @@ class Draft:
     """What one change does. Nothing of it is seen by anyone until it is durable."""
 
     state: State
-    earlier_receipt: Callable[[str], Receipt | None]
+    earlier_receipt: Callable[[str], Receipt | None]  # looks a key up among the changes before this one
     commit: Commit = field(default_factory=Commit)
-    afterwards: list[Callable[[], None]] = field(default_factory=list)
+    afterwards: list[Callable[[], None]] = field(default_factory=list)  # called once it is durable
 
     def receipt(self, key: str) -> Receipt | None:
+        """What this change or an earlier one answered to a key."""
         return self.commit.receipts.get(key) or self.earlier_receipt(key)
 
     def record(self, state: State, entry: Entry) -> None:
+        """Go on to a new state, with the log entry whose replay leads to it."""
         self.state = state
         self.commit.entries.append(entry)
 
 
+class Published(NamedTuple):
+    """A durable state, and the number of the last log entry in it."""
+
+    state: State
+    seq: int
+
+
 @dataclass(frozen=True)
 class _Waiting:
+    """A change in the queue."""
+
     change: Callable[[Draft], Any]
     rows: int
     leads: bool
-    outcome: "Future[Any]"
+    outcome: Future[Any]
+
+
+@dataclass
+class _Applied:
+    """A change that has run, and whose sender has no answer yet."""
+
+    outcome: Future[Any]
+    draft: Draft
+    result: Any = None
+    error: Exception | None = None
+
+    def answer(self) -> None:
+        if self.error is not None:
+            self.outcome.set_exception(self.error)
+            return
+        for action in self.draft.afterwards:
+            try:
+                action()
+            except Exception:  # the change is durable, so it and the rest must still be answered
+                _logger.exception("a change could not be announced")
+        self.outcome.set_result(self.result)
 
 
 class Writer:
-    """`published` is always durable: the state, and the number of the last entry in it."""
+    """Applies one model's changes in order. Readers take `published`, which is always durable.
+
+    It begins by restoring the model from its stream in the log. `new` is the state before any entry.
+    """
 
     def __init__(self, log: Log, stream: int, new: State, threads: Executor, limits: Limits, metrics: Metrics) -> None:
-        self.log, self.stream, self._threads, self._limits, self._metrics = log, stream, threads, limits, metrics
-        self._lock, self._idle, self._saving = threading.Lock(), threading.Event(), threading.Lock()
-        self._queue: deque[_Waiting] = deque()
-        self._closed: Refusal | None = None
-        self.queued_rows = self._tail_entries = self._tail_bytes = 0
-        self._idle.set()
-        self._saved, content = log.snapshot(stream)
-        state = model_file.read(io.BytesIO(content), f"the snapshot in {log.folder}") if content else new
-        seq, self._snapshot_bytes = self._saved, len(content)
-        for seq, entry in log.entries(stream, self._saved):
-            try:
-                state = entries.replay(state, entry)
-            except (ValueError, LookupError, TypeError) as error:
-                raise InputError(f"entry {seq} of the log in {log.folder} is damaged: {error}") from error
-            self._tail_entries, self._tail_bytes = self._tail_entries + 1, self._tail_bytes + len(entry.body)
-        self.published = state, seq
+        self.log = log
+        self.stream = stream
+        self._threads = threads
+        self._limits = limits
+        self._metrics = metrics
 
-    def submit(self, change: Callable[[Draft], Result], rows: int = 0, leads: bool = False) -> "Future[Result]":
-        """The future ends once the change is durable, or has failed without any effect."""
-        waiting = _Waiting(change, rows, leads, Future())
-        waiting.outcome.set_running_or_notify_cancel()  # a client that hangs up cannot half cancel it
+        self._lock = threading.Lock()  # guards the queue
+        self._queue: deque[_Waiting] = deque()
+        self.queued_rows = 0
+        self._closed: Refusal | None = None
+        self._idle = threading.Event()  # clear while a drain is under way or scheduled
+        self._idle.set()
+
+        self._saving = threading.Lock()  # held while a snapshot is written
+        self._snapshot_seq, snapshot = log.snapshot(stream)
+        self._snapshot_bytes = len(snapshot)
+        self._tail_entries = 0
+        self._tail_bytes = 0
+        state = model_file.read(io.BytesIO(snapshot), f"the snapshot in {log.folder}") if snapshot else new
+        self.published = self._replay_tail(state)
+
+    def submit(self, change: Callable[[Draft], Result], rows: int = 0, leads: bool = False) -> Future[Result]:
+        """Queue a change. The future ends once it is durable, or has failed without any effect.
+
+        A change with `rows` is refused while the queue is full. One that `leads` is the first of its
+        group, so all earlier changes are in the log when it runs.
+        """
+        outcome: Future[Result] = Future()
+        outcome.set_running_or_notify_cancel()  # a client that hangs up cannot half cancel it
         with self._lock:
-            if self._closed:
+            if self._closed is not None:
                 raise Refusal(self._closed.status, str(self._closed), self._closed.retry_after)
-            if (
-                rows
-                and self._queue
-                and (
-                    self.queued_rows + rows > self._limits.queued_rows
-                    or len(self._queue) >= self._limits.queued_requests
-                )
-            ):
-                raise Refusal(
-                    429, f"{self.queued_rows:,} rows are already waiting for this model; send this again shortly", 1
-                )
-            self._queue.append(waiting)
+            if rows and not self._has_room_for(rows):
+                message = f"{self.queued_rows:,} rows are already waiting for this model; send this again shortly"
+                raise Refusal(429, message, retry_after=1)
+            self._queue.append(_Waiting(change=change, rows=rows, leads=leads, outcome=outcome))
             self.queued_rows += rows
             if self._idle.is_set():
                 self._idle.clear()
                 self._threads.submit(self._drain)
-        return waiting.outcome
+        return outcome
 
     def close(self, why: Refusal) -> None:
         """Finish what is queued, and refuse the rest."""
         with self._lock:
             self._closed = why
         self._idle.wait()
-        with self._saving:
+        with self._saving:  # waits for a snapshot that is being written
             pass
 
     def reopen(self) -> None:
@@ -108,18 +148,40 @@ class Writer:
             self._closed = None
 
     def save_snapshot(self) -> None:
+        """Store the published state, unless the last snapshot already has it."""
         with self._saving:
             state, seq = self.published
-            if seq > self._saved:
-                self._tail_entries = self._tail_bytes = 0
-                try:
-                    content = model_file.to_bytes(state)
-                    self.log.save_snapshot(self.stream, seq, content)
-                    self._saved, self._snapshot_bytes = seq, len(content)
-                except StorageError as error:  # the log still has everything
-                    _logger.warning("no snapshot was saved: %s", error)
+            if seq <= self._snapshot_seq:
+                return
+            self._tail_entries = 0
+            self._tail_bytes = 0
+            try:
+                snapshot = model_file.to_bytes(state)
+                self.log.save_snapshot(self.stream, seq, snapshot)
+            except StorageError as error:  # the log still has everything
+                _logger.warning("no snapshot was saved: %s", error)
+                return
+            self._snapshot_seq = seq
+            self._snapshot_bytes = len(snapshot)
+
+    def _replay_tail(self, state: State) -> Published:
+        seq = self._snapshot_seq
+        for seq, entry in self.log.entries(self.stream, self._snapshot_seq):
+            try:
+                state = entries.replay(state, entry)
+            except (ValueError, LookupError, TypeError) as error:
+                raise InputError(f"entry {seq} of the log in {self.log.folder} is damaged: {error}") from error
+            self._tail_entries += 1
+            self._tail_bytes += len(entry.body)
+        return Published(state, seq)
+
+    def _has_room_for(self, rows: int) -> bool:
+        if not self._queue:  # else a change larger than the limit could never be made
+            return True
+        return self.queued_rows + rows <= self._limits.queued_rows and len(self._queue) < self._limits.queued_requests
 
     def _drain(self) -> None:
+        """Write one group, and schedule the next if changes are waiting."""
         try:
             self._write_group()
         finally:
@@ -130,44 +192,63 @@ class Writer:
                     self._idle.set()
 
     def _write_group(self) -> None:
-        (state, seq), group, began = self.published, Commit(), time.monotonic()
-        applied: list[tuple[_Waiting, Draft | None, Any]] = []
-        while self._queue and (not applied or (time.monotonic() - began < _GROUP_SECONDS and not self._queue[0].leads)):
+        """Apply waiting changes, make them durable together, publish their state, and only then answer them."""
+        state, group, applied = self._apply_group()
+        try:
+            self._commit_and_publish(state, group)
+        except Exception as error:
+            group = Commit()
+            for change in applied:
+                change.error = error
+        for change in applied:
+            change.answer()
+        self._extend_tail(group.entries)
+        if self._snapshot_is_due() and not self._saving.locked() and self._closed is None:
+            self._threads.submit(self.save_snapshot)
+
+    def _apply_group(self) -> tuple[State, Commit, list[_Applied]]:
+        """Run changes from the queue. Returns the state after them, what they add to the log, and each one's result."""
+        state = self.published.state
+        group = Commit()
+        applied: list[_Applied] = []
+        began = time.monotonic()
+
+        def earlier_receipt(key: str) -> Receipt | None:
+            return group.receipts.get(key) or self.log.receipt(self.stream, key)
+
+        while self._queue:
+            if applied and (time.monotonic() - began >= _GROUP_SECONDS or self._queue[0].leads):
+                break
             with self._lock:
                 waiting = self._queue.popleft()
                 self.queued_rows -= waiting.rows
-            draft = Draft(state, lambda key: group.receipts.get(key) or self.log.receipt(self.stream, key))
+            draft = Draft(state, earlier_receipt)
             try:
-                applied.append((waiting, draft, waiting.change(draft)))
+                result = waiting.change(draft)
             except Exception as error:  # it is the sender's to see, and the others go on
-                applied.append((waiting, None, error))
+                applied.append(_Applied(waiting.outcome, draft, error=error))
                 continue
+            applied.append(_Applied(waiting.outcome, draft, result=result))
             state = draft.state
             group.entries += draft.commit.entries
             group.notes += draft.commit.notes
             group.receipts |= draft.commit.receipts
-        try:
-            if group != Commit():
-                with self._metrics.commit_seconds.time():
-                    seq = self.log.commit(self.stream, group) or seq
-            self.published = state, seq
-        except Exception as error:
-            applied, group = [(waiting, None, error) for waiting, _, _ in applied], Commit()
-        for waiting, done, outcome in applied:
-            if done is None:
-                waiting.outcome.set_exception(outcome)
-                continue
-            for action in done.afterwards:
-                try:
-                    action()
-                except Exception:  # the change is durable, so it and the rest must still be answered
-                    _logger.exception("a change could not be announced")
-            waiting.outcome.set_result(outcome)
-        self._tail_entries += sum(_TAIL_ENTRIES if entry.kind == "parameters" else 1 for entry in group.entries)
-        self._tail_bytes += sum(len(entry.body) for entry in group.entries)
-        # Waiting for a share of the snapshot's size keeps the cost of a row flat.
-        due = self._tail_entries >= max(_TAIL_ENTRIES, self._snapshot_bytes >> 14) or self._tail_bytes >= max(
-            _TAIL_BYTES, self._snapshot_bytes // 2
-        )
-        if due and not self._saving.locked() and not self._closed:
-            self._threads.submit(self.save_snapshot)
+        return state, group, applied
+
+    def _commit_and_publish(self, state: State, group: Commit) -> None:
+        seq = self.published.seq
+        if group != Commit():
+            with self._metrics.commit_seconds.time():
+                # A group of only notes and receipts has no new number.
+                seq = self.log.commit(self.stream, group) or seq
+        self.published = Published(state, seq)
+
+    def _extend_tail(self, written: list[Entry]) -> None:
+        # Replaying a refit builds the whole engine anew, so it counts as a full tail.
+        self._tail_entries += sum(_TAIL_ENTRIES if entry.kind == "parameters" else 1 for entry in written)
+        self._tail_bytes += sum(len(entry.body) for entry in written)
+
+    def _snapshot_is_due(self) -> bool:
+        most_entries = max(_TAIL_ENTRIES, self._snapshot_bytes // _SNAPSHOT_BYTES_PER_TAIL_ENTRY)
+        most_bytes = max(_TAIL_BYTES, self._snapshot_bytes // _SNAPSHOT_BYTES_PER_TAIL_BYTE)
+        return self._tail_entries >= most_entries or self._tail_bytes >= most_bytes
