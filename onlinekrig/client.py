@@ -1,13 +1,12 @@
 """A client for the service."""
 
-import math
 import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 from urllib.parse import quote
 
 import httpx
@@ -15,100 +14,271 @@ import numpy as np
 import orjson
 import tenacity
 
+from onlinekrig import client_payloads as payloads
+from onlinekrig.aliases import Table
+from onlinekrig.client_payloads import NamedRows, ObservationIds
 from onlinekrig.errors import InputError
 from onlinekrig.inference.results import Innovations, Prediction
 
-_PASSING = (429, 502, 503, 504, 507)
-_BACK_OFF = tenacity.wait_random_exponential(0.1, 5)
+JsonObject: TypeAlias = dict[str, Any]
+"""An answer of the service, as parsed from JSON."""
+
+Spec: TypeAlias = Mapping[str, Any]
+"""The keys of a model's spec, with values that JSON can hold."""
+
+_PASSING_STATUSES = (429, 502, 503, 504, 507)  # a full queue, a proxy's trouble, a restart, a full disk
+_BACK_OFF = tenacity.wait_random_exponential(multiplier=0.1, max=5)  # seconds
+_CONNECT_SECONDS = 5
+_ANSWER_SECONDS = 120  # the service may itself wait a minute for a model's first fit
+_RECONNECT_SECONDS = 0.2  # the pause before an event stream is opened again
+_DEADLINE_ROUNDING = 0.001  # the length of an event stream is sent in whole milliseconds
+_LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 
 
 class Refused(InputError):
+    """The service turned a request down. `status` is the HTTP status of its answer."""
+
     def __init__(self, message: str, status: int = 422) -> None:
         super().__init__(message)
         self.status = status
 
 
 class _Busy(Exception):
+    """The service cannot answer now, and asks to be left alone for `seconds`."""
+
     def __init__(self, message: str, seconds: float) -> None:
         super().__init__(message)
         self.seconds = seconds
 
 
 class Client:
-    """Rows are a data frame, a mapping of columns, one record or a list of records.
+    """Sends readings to a running service (`onlinekrig serve`), and asks it for predictions.
 
-    A refusal raises `InputError`. While the service is busy or out of reach, a request is repeated for
-    up to `patience` seconds and counts once; after that it raises `ConnectionError`.
+    While the service is busy or out of reach, a request is repeated, and it still counts only once.
+    Use the client in a `with` block, or call `close`.
+
+    Parameters
+    ----------
+    url : str
+        Where the service is, such as "http://127.0.0.1:8000". Nothing is sent until a method is called.
+    token : str, optional
+        The service's token, or its token for reading only.
+    patience : float, default 60
+        For how many seconds a request is repeated after a lost connection, or after the status 429,
+        502, 503, 504 or 507. The service's `Retry-After` is honoured.
+
+    Raises
+    ------
+    InputError
+        From any method, if the service refuses the request. Nothing was changed.
+    ConnectionError
+        From any method, once `patience` has run out. A change may or may not have been made.
+
+    Examples
+    --------
+    This starts a service of its own, on a free port and in a temporary folder.
+
+    >>> import subprocess, sys, tempfile
+    >>> import onlinekrig as ok
+    >>> covariance = {"family": "exponential", "variance": 1.0, "scale": 1.0}
+    >>> spec = {"factors": ["x"], "responses": ["z"], "covariance": covariance, "noise": 0.1}
+    >>> serve = [sys.executable, "-m", "onlinekrig", "serve", "--port", "0", "--data"]
+    >>> with (
+    ...     tempfile.TemporaryDirectory() as data,
+    ...     subprocess.Popen([*serve, data], stderr=subprocess.PIPE, text=True) as service,
+    ... ):
+    ...     try:
+    ...         url = service.stderr.readline().split()[-1]  # "serving DATA at URL"
+    ...         with ok.Client(url) as client:
+    ...             described = client.create("line", spec)
+    ...             seen = client.observe("line", {"x": [0.0, 1.0], "z": [1.0, 3.0]})
+    ...             halfway = client.predict("line", {"x": 0.5})
+    ...     finally:
+    ...         service.terminate()
+    >>> seen.ids
+    array([0, 1])
+    >>> halfway.mean.round(3)
+    array([2.])
     """
 
     def __init__(self, url: str, token: str | None = None, *, patience: float = 60.0) -> None:
-        try:
-            base = httpx.URL(url)
-        except httpx.InvalidURL:
-            base = httpx.URL()
-        if base.scheme not in ("http", "https") or not base.host:
-            raise InputError(f"{url[:200]!r} is not a URL like http://127.0.0.1:8000")
-        if token and not (token.isascii() and token.isprintable() and token == token.strip()):
+        base = _parse_url(url)
+        if token and not _suits_a_header(token):
             raise InputError("a token is printable ASCII text with no space at either end")
-        self._patience, self._url = patience, base.copy_with(userinfo=b"")
-        self._known: dict[str, tuple[str, ...]] = {}
+        self._patience = patience
+        self._shown_url = base.copy_with(userinfo=b"")  # messages must not show a password
+        self._known_responses: dict[str, tuple[str, ...]] = {}  # by model
         self._http = httpx.Client(
             base_url=base,
             headers={"Authorization": f"Bearer {token}"} if token else None,
-            timeout=httpx.Timeout(120, connect=5),
-            trust_env=base.host not in ("localhost", "127.0.0.1", "::1"),  # a proxy cannot reach these
+            timeout=httpx.Timeout(_ANSWER_SECONDS, connect=_CONNECT_SECONDS),
+            trust_env=base.host not in _LOOPBACK_HOSTS,  # a proxy cannot reach these
         )
 
-    def create(self, name: str, spec: Mapping[str, Any]) -> dict[str, Any]:
-        """Create a model from its spec, and describe it. Repeating it is safe."""
-        self._known.pop(name, None)
+    def create(self, name: str, spec: Spec) -> JsonObject:
+        """Create a model. Repeating the call is safe.
+
+        Parameters
+        ----------
+        name : str
+            Up to 64 letters, digits, "_", "-" and inner ".".
+        spec : mapping
+            The keys of a spec file: `factors`, `responses` and the other arguments of `Model`. The
+            service's own keys, such as `sensors` and `grids`, can be changed by a later call. A
+            difference in any other key is refused.
+
+        Returns
+        -------
+        dict
+            The model, as `describe` gives it.
+        """
+        self._known_responses.pop(name, None)
         return self._call("PUT", name, body=dict(spec))
 
-    def describe(self, name: str) -> dict[str, Any]:
-        """Its spec, its parameters, its version and the count of `observations` held."""
+    def describe(self, name: str) -> JsonObject:
+        """Say what a model is, and what it holds.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+
+        Returns
+        -------
+        dict
+            Among its keys are `factors`, `responses`, `spec`, `parameters` (None until they are known),
+            `engine`, `version`, `observations` (how many are held) and `rate` (readings a second).
+        """
         return self._call("GET", name)
 
-    def observe(self, name: str, rows: Any, *, key: str | None = None) -> Innovations:
-        """Absorb all of the rows or none, durably. Calls that share a `key` count once."""
-        records, responses = _records(rows), self._responses(name)
-        seen = self._call("POST", name, "/observations", records, key or uuid.uuid4().hex)
-        scores = np.array([seen["forecast"], seen["std"], seen["score"]], float)
-        return Innovations(np.array(seen["ids"], np.int64), responses, scores)
+    def observe(self, name: str, rows: NamedRows, *, key: str | None = None) -> Innovations:
+        """Absorb all of the rows or none. It returns once they are on the service's disk.
 
-    def predict(self, name: str, at: Any, *, include_noise: bool = False) -> Prediction:
-        found = self._call("POST", name, f"/predict?include_noise={bool(include_noise)}", _records(at))
-        mean, std = np.array([found["mean"], found["std"]], float)
-        return Prediction(mean, std**2, np.array(found["status"], np.uint8), found["version"], self._responses(name))
+        Parameters
+        ----------
+        name : str
+            The model.
+        rows : data frame, mapping of columns, record or list of records
+            n readings, each with the factors and the responses by name. NaN is a missing value. A
+            known `sensor` can stand for its factors, and `noise` is the variance of a reading's error.
+        key : str, optional
+            Calls that share a key count once, so it makes a call safe to repeat after a
+            `ConnectionError`. It is printable ASCII. Using it again for other rows is refused.
 
-    def correct(self, name: str, ids: Any, y: Any) -> None:
-        """`y` is rows that name responses, or values in the order of the model's responses."""
-        listed = _ids(ids)
-        first = y[0] if isinstance(y, list | tuple) and y else y
-        if not isinstance(first, Mapping) and not hasattr(y, "columns"):
-            responses, values = self._responses(name), np.asarray(y, object)
-            shape = len(listed), len(responses)
-            if values.shape != shape and (values.ndim > 1 or 1 not in shape or values.size != math.prod(shape)):
-                raise InputError(f"y has shape {values.shape}, but these ids need {shape}")
-            y = dict(zip(responses, values.reshape(shape).T, strict=True))
-        if len(rows := _records(y)) != len(listed):
+        Returns
+        -------
+        Innovations
+            The `ids` (n,), and each reading's `forecast`, `std` and `score`: (n,), or (n, responses) if
+            there are several. These three are NaN while the model has no parameters.
+        """
+        records = payloads.as_records(rows)
+        responses = self._responses(name)
+        answer = self._call("POST", name, "/observations", records, key=key or _new_key())
+        scores = np.array([answer["forecast"], answer["std"], answer["score"]], float)
+        return Innovations(np.array(answer["ids"], np.int64), responses, scores)
+
+    def predict(self, name: str, at: NamedRows, *, include_noise: bool = False) -> Prediction:
+        """Predict from the model's latest durable state. It may wait for the first estimate of the parameters.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+        at : data frame, mapping of columns, record or list of records
+            n points, each with the factors by name, or with a known `sensor`.
+        include_noise : bool, default False
+            Give the uncertainty of a new reading, not of the field.
+
+        Returns
+        -------
+        Prediction
+            `mean` and `std` in the response's units, and `status`: (n,), or (n, responses) if there are
+            several. Only these travel, so its quantiles are Gaussian even if the model has a transform.
+        """
+        answer = self._call("POST", name, f"/predict?include_noise={bool(include_noise)}", payloads.as_records(at))
+        mean, std = np.array([answer["mean"], answer["std"]], float)
+        return Prediction(
+            mean=mean,
+            variance=std**2,
+            status=np.array(answer["status"], np.uint8),
+            version=answer["version"],
+            responses=self._responses(name),
+        )
+
+    def correct(self, name: str, ids: ObservationIds, y: Table) -> None:
+        """Replace the responses of earlier observations, all or none.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+        ids : int or array of int
+            n ids, as `observe` returned them.
+        y : array, data frame, mapping of columns or list of records
+            The new values: (n,) for one response, (n, responses) in the model's order, or n rows that
+            name responses. A response that a row does not name keeps its value.
+        """
+        listed = payloads.as_ids(ids)
+        if not payloads.is_named(y):
+            y = payloads.response_columns(y, len(listed), self._responses(name))
+        rows = payloads.as_records(y)
+        if len(rows) != len(listed):
             raise InputError(f"y has {len(rows)} rows for {len(listed)} ids")
-        body = [row | {"id": each} for row, each in zip(rows, listed, strict=True)]
-        self._call("POST", name, "/correct", body, uuid.uuid4().hex)
+        body = [row | {"id": row_id} for row, row_id in zip(rows, listed, strict=True)]
+        self._call("POST", name, "/correct", body, key=_new_key())
 
-    def forget(self, name: str, ids: Any) -> None:
-        self._call("POST", name, "/forget", {"ids": _ids(ids)}, uuid.uuid4().hex)
+    def forget(self, name: str, ids: ObservationIds) -> None:
+        """Take observations back, as if they had never come.
 
-    def refit(self, name: str) -> dict[str, Any]:
-        """Estimate the parameters afresh, and wait for the refit's record in the history."""
-        return self._call("POST", name, "/refits?wait=true", timeout=httpx.Timeout(None, connect=5))
+        Parameters
+        ----------
+        name : str
+            The model.
+        ids : int or array of int
+            The ids, as `observe` returned them.
+        """
+        self._call("POST", name, "/forget", {"ids": payloads.as_ids(ids)}, key=_new_key())
 
-    def events(self, name: str, seconds: float | None = None) -> Iterator[tuple[str, dict[str, Any]]]:
-        """(kind, data) from this call on, for `seconds` or for good. The kind `gap` says that some were missed."""
-        events = self._events(name, None if seconds is None else time.monotonic() + seconds)
-        next(events)  # it listens from here on, not from the first read
+    def refit(self, name: str) -> JsonObject:
+        """Estimate the parameters afresh from all observations held, and wait for as long as that takes.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+
+        Returns
+        -------
+        dict
+            The refit's record in the model's history. Its `outcome` is "accepted", "rejected" if the
+            candidate forecasts worse than the model in use, or "failed". In the last two cases the
+            model is unchanged, and `detail` says why.
+        """
+        return self._call("POST", name, "/refits?wait=true", timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS))
+
+    def events(self, name: str, seconds: float | None = None) -> Iterator[tuple[str, JsonObject]]:
+        """Listen to what happens to a model from this call on. A lost connection is opened again.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+        seconds : float, optional
+            How long to listen. By default there is no end.
+
+        Returns
+        -------
+        iterator of (str, dict)
+            The kind of each event, and its data. The kinds are "observations", "anomaly", "correct",
+            "forget", "refit" and "grid", and "gap" where events may have been missed.
+        """
+        deadline = None if seconds is None else time.monotonic() + seconds
+        events = self._events(name, deadline)
+        next(events)  # this connects, so that it listens from here on and not from the first read
         return events
 
     def close(self) -> None:
+        """Close the connections to the service."""
         self._http.close()
 
     def __enter__(self) -> Self:
@@ -117,7 +287,8 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _events(self, name: str, deadline: float | None) -> Iterator[tuple[str, dict[str, Any]]]:
+    def _events(self, name: str, deadline: float | None) -> Iterator[tuple[str, JsonObject]]:
+        """A connection that has no event to resume from begins with a gap. `events` drops the first."""
         resume: dict[str, str] = {}
         while True:
             query = "" if deadline is None else f"?seconds={max(deadline - time.monotonic(), 0):.3f}"
@@ -125,39 +296,35 @@ class Client:
             with closing(self._send(request, stream=True)) as response, suppress(httpx.TransportError):
                 if not resume:
                     yield "gap", {}
-                rest = b""
-                for piece in response.iter_bytes():
-                    *blocks, rest = (rest + piece).split(b"\n\n")
-                    for block in blocks:
-                        fields = dict(line.partition(": ")[::2] for line in block.decode().split("\n"))
-                        if "id" in fields:
-                            resume = {"Last-Event-ID": fields["id"]}
-                        if "data" in fields:
-                            yield fields["event"], orjson.loads(fields["data"])
-            if deadline is not None and time.monotonic() >= deadline - 0.001:
+                for fields in _server_sent_events(response):
+                    if "id" in fields:
+                        resume = {"Last-Event-ID": fields["id"]}
+                    if "data" in fields:
+                        yield fields["event"], orjson.loads(fields["data"])
+            if deadline is not None and time.monotonic() >= deadline - _DEADLINE_ROUNDING:
                 return
-            time.sleep(0.2)
+            time.sleep(_RECONNECT_SECONDS)
 
     def _responses(self, name: str) -> tuple[str, ...]:
-        if name not in self._known:
-            self._known[name] = tuple(self.describe(name)["responses"])
-        return self._known[name]
+        if name not in self._known_responses:
+            self._known_responses[name] = tuple(self.describe(name)["responses"])
+        return self._known_responses[name]
 
     def _call(
-        self, method: str, name: str, tail: str = "", body: Any = None, key: str | None = None, **options: Any
-    ) -> dict[str, Any]:
-        try:
-            content = None if body is None else orjson.dumps(body, _plain)
-        except TypeError as error:
-            raise InputError(f"this cannot be sent as JSON: {error}") from None
-        if key and not (key.isascii() and key.isprintable() and key == key.strip()):
-            raise InputError("a key is printable ASCII text with no space at either end")
-        headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
+        self, method: str, name: str, tail: str = "", body: object = None, key: str | None = None, **options: Any
+    ) -> JsonObject:
+        """Send a request to a model's URL followed by `tail`, and parse the answer."""
+        content = None if body is None else payloads.to_json(body)
+        headers = {"Content-Type": "application/json"}
+        if key:
+            if not _suits_a_header(key):
+                raise InputError("a key is printable ASCII text with no space at either end")
+            headers["Idempotency-Key"] = key
         request = self._http.build_request(method, _path(name) + tail, content=content, headers=headers, **options)
         try:
-            answer: dict[str, Any] = orjson.loads(self._send(request).content)
+            answer: JsonObject = orjson.loads(self._send(request).content)
         except orjson.JSONDecodeError:
-            raise ConnectionError(f"{self._url} does not answer as an onlinekrig service does") from None
+            raise ConnectionError(f"{self._shown_url} does not answer as an onlinekrig service does") from None
         return answer
 
     def _send(self, request: httpx.Request, stream: bool = False) -> httpx.Response:
@@ -170,7 +337,7 @@ class Client:
         try:
             return retrying(self._attempt, request, stream)
         except (httpx.TransportError, _Busy) as error:
-            raise ConnectionError(f"{self._url} is not available: {str(error) or type(error).__name__}") from None
+            raise ConnectionError(f"{self._shown_url} is not available: {str(error) or type(error).__name__}") from None
 
     def _attempt(self, request: httpx.Request, stream: bool) -> httpx.Response:
         response = self._http.send(request, stream=stream)
@@ -179,20 +346,46 @@ class Client:
         status = response.status_code
         try:
             detail = str(orjson.loads(response.read())["detail"])
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):  # the answer is not the service's, but perhaps a proxy's
             detail = f"{status} {response.reason_phrase}"
-        if status in _PASSING:
-            raise _Busy(detail, _seconds(response.headers.get("Retry-After", "")))
-        raise Refused(detail, status) if status < 500 else ConnectionError(f"{self._url} failed: {detail}")
+        if status in _PASSING_STATUSES:
+            raise _Busy(detail, _seconds_to_wait(response.headers.get("Retry-After", "")))
+        if status < httpx.codes.INTERNAL_SERVER_ERROR:
+            raise Refused(detail, status)
+        raise ConnectionError(f"{self._shown_url} failed: {detail}")
+
+
+def _parse_url(url: str) -> httpx.URL:
+    with suppress(httpx.InvalidURL):
+        parsed = httpx.URL(url)
+        if parsed.scheme in ("http", "https") and parsed.host:
+            return parsed
+    raise InputError(f"{url[:200]!r} is not a URL like http://127.0.0.1:8000")
+
+
+def _path(name: str) -> str:
+    if not isinstance(name, str) or not name.strip(".") or "/" in name:  # it would lead to another route
+        raise InputError(f"{name!r:.80} cannot name a model")
+    return f"/v1/models/{quote(name, safe='')}"
+
+
+def _suits_a_header(text: str) -> bool:
+    return text.isascii() and text.isprintable() and text == text.strip()
+
+
+def _new_key() -> str:
+    return uuid.uuid4().hex
 
 
 def _pause(state: tenacity.RetryCallState) -> float:
-    error = state.outcome and state.outcome.exception()
-    return max(error.seconds if isinstance(error, _Busy) else 0.0, _BACK_OFF(state))
+    """Seconds before the next attempt: a growing random pause, or what the service asked for if that is longer."""
+    error = None if state.outcome is None else state.outcome.exception()
+    asked = error.seconds if isinstance(error, _Busy) else 0.0
+    return max(asked, _BACK_OFF(state))
 
 
-def _seconds(retry_after: str) -> float:
-    """The header holds seconds or a date."""
+def _seconds_to_wait(retry_after: str) -> float:
+    """Read a Retry-After header, which holds seconds or a date."""
     with suppress(ValueError, TypeError):
         if retry_after.isdecimal():
             return float(retry_after)
@@ -200,45 +393,11 @@ def _seconds(retry_after: str) -> float:
     return 0.0
 
 
-def _path(name: str) -> str:
-    if not isinstance(name, str) or not name.strip(".") or "/" in name:
-        raise InputError(f"{name!r:.80} cannot name a model")
-    return f"/v1/models/{quote(name, safe='')}"
-
-
-def _ids(ids: Any) -> list[int]:
-    listed = np.atleast_1d(sorted(ids) if isinstance(ids, set) else ids)
-    if listed.ndim != 1 or (listed.size and listed.dtype.kind not in "iu"):
-        raise InputError("ids must be whole numbers, as `observe` returned them")
-    return list(listed.tolist())
-
-
-def _records(rows: Any) -> list[dict[str, Any]]:
-    if isinstance(rows, Mapping) or hasattr(rows, "columns"):
-        given = {name: rows[name] for name in getattr(rows, "columns", rows)}
-        columns = {name: list(column) for name, column in given.items() if np.ndim(column)}
-        lengths = {name: len(column) for name, column in columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"the columns differ in length: {lengths}")
-        count = max(lengths.values(), default=1)
-        rows = [given | {name: column[row] for name, column in columns.items()} for row in range(count)]
-    if not isinstance(rows, list | tuple) or not all(isinstance(record, Mapping) for record in rows):
-        raise InputError("rows need names: give a data frame, a mapping of columns or a list of records")
-    for row, record in enumerate(rows):
-        for name, value in record.items():
-            if isinstance(value, float | np.floating) and math.isinf(value):  # JSON would make it a missing value
-                raise InputError(f"row {row}: {name} is {value}; it must be finite")
-    return [{str(name): value for name, value in record.items()} for record in rows]
-
-
-def _plain(value: Any) -> Any:
-    """What JSON has no form for."""
-    if value is np.ma.masked or str(value) in ("NaT", "<NA>"):
-        return None
-    if isinstance(value, date):
-        return value.isoformat()
-    if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[us]"))
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    raise TypeError
+def _server_sent_events(response: httpx.Response) -> Iterator[dict[str, str]]:
+    """The fields of each event. Events are lines of "name: value", with an empty line after each."""
+    unfinished = b""
+    for piece in response.iter_bytes():
+        *blocks, unfinished = (unfinished + piece).split(b"\n\n")
+        for block in blocks:
+            lines = (line.partition(": ") for line in block.decode().split("\n"))
+            yield {name: value for name, _, value in lines}

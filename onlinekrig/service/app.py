@@ -16,28 +16,37 @@ from onlinekrig.version import __version__
 
 
 def create_app(hub: Hub, loopback: bool) -> FastAPI:
+    """`loopback` says that the service listens only on this machine, where requests by other pages are refused."""
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
-    app.state.hub, app.state.listeners = hub, set()
+    app.state.hub = hub
+    app.state.listeners = set()  # a token for each open event stream
     for routes in (observations, influx, models, studies, watching):
         app.include_router(routes.router, responses=common.PROBLEMS)
     app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):
         app.add_exception_handler(kind, _refuse)
     app.add_middleware(Guard, settings=hub.settings, loopback=loopback, metrics=hub.metrics)
-    document = _document(app)
+    document = _openapi_document(app)
     app.openapi = lambda: document  # type: ignore[method-assign]  # FastAPI would overwrite `openapi_schema`
     return app
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
+    return refusal_response(_as_refusal(error))
+
+
+def _as_refusal(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
     if isinstance(error, RequestValidationError):
-        error = Refusal(422, "; ".join(f"{found['loc'][-1]}: {found['msg']}" for found in error.errors()))
-    elif not isinstance(error, Refusal):
-        error = Refusal(507, str(error), 30) if isinstance(error, StorageError) else Refusal(422, str(error))
-    return refusal_response(error)
+        return Refusal(422, "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()))
+    if isinstance(error, StorageError):
+        return Refusal(507, str(error), retry_after=30)
+    return Refusal(422, str(error))
 
 
-def _document(app: FastAPI) -> dict[str, Any]:
+def _openapi_document(app: FastAPI) -> dict[str, Any]:
+    """FastAPI's description of the routes, with the token and the bodies that routes parse themselves."""
     document = get_openapi(
         title=app.title,
         version=app.version,
@@ -47,6 +56,7 @@ def _document(app: FastAPI) -> dict[str, Any]:
     components = document["components"]
     for schema in sorted(common.SCHEMAS, key=lambda each: each.__name__):
         described = schema.model_json_schema(ref_template="#/components/schemas/{model}")
-        components["schemas"] |= described.pop("$defs", {}) | {schema.__name__: described}
+        components["schemas"] |= described.pop("$defs", {})
+        components["schemas"][schema.__name__] = described
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     return document | {"security": [{}, {"token": []}]}

@@ -9,7 +9,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.storage.spec import ModelSpec, Section
 
-Cell = float | str
+Cell = float | str  # a factor's value: a number, a level or a time
 
 
 class Range(Section):
@@ -40,10 +40,12 @@ class ServedSpec(ModelSpec):
     grids: dict[str, GridSpec] = Field({})
 
     def model_part(self) -> dict[str, Any]:
+        """The keys that describe the model itself, which cannot change."""
         return self.model_dump(include=set(ModelSpec.model_fields))
 
     @property
     def retention_seconds(self) -> float | None:
+        """The retention in seconds, or None if there is none. Raises `InputError` if it cannot apply."""
         if self.retention is None:
             return None
         seconds = times.seconds(self.retention) if isinstance(self.retention, str) else self.retention

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import orjson
 
-_KEPT_BYTES = 4 << 20
-_RATE_SECONDS = 120
+_KEPT_BYTES = 4 << 20  # of events, for listeners that are behind or that reconnect
+_OVERHEAD_BYTES = 200  # about what Python needs for an event besides its data
+_RATE_SECONDS = 120  # how far back the page draws the rate
 
 
 def to_json(value: Any) -> bytes:
@@ -20,36 +21,51 @@ def to_json(value: Any) -> bytes:
 class Event(NamedTuple):
     number: int
     kind: str
-    data: bytes
+    data: bytes  # JSON
+
+    @property
+    def size(self) -> int:
+        return len(self.data) + _OVERHEAD_BYTES
 
 
 class Events:
-    """Bounded by size. Numbers start from the clock, so they still rise after a restart."""
+    """Keeps the latest events up to a total size, and counts the readings of each second.
+
+    `latest` is the number of the newest event, and `dropped` that of the newest that is no longer kept.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._bytes = threading.Lock(), 0
+        self._lock = threading.Lock()
         self._kept: deque[Event] = deque()
-        self._arrivals: dict[int, int] = {}
-        self.latest = self.dropped = time.time_ns() // 1000
+        self._kept_bytes = 0
+        self._arrivals: dict[int, int] = {}  # readings, by second
+        self.latest = time.time_ns() // 1000  # from the clock, so that numbers still rise after a restart
+        self.dropped = self.latest
 
     def publish(self, kind: str, data: bytes) -> None:
         with self._lock:
             self.latest += 1
-            self._kept.append(Event(self.latest, kind, data))
-            self._bytes += len(data) + 200
-            while self._bytes > _KEPT_BYTES and len(self._kept) > 1:
+            event = Event(self.latest, kind, data)
+            self._kept.append(event)
+            self._kept_bytes += event.size
+            while self._kept_bytes > _KEPT_BYTES and len(self._kept) > 1:
                 oldest = self._kept.popleft()
-                self._bytes, self.dropped = self._bytes - len(oldest.data) - 200, oldest.number
+                self._kept_bytes -= oldest.size
+                self.dropped = oldest.number
 
     def after(self, number: int) -> list[Event]:
+        """The kept events that have a higher number, oldest first."""
         with self._lock:
-            return list(islice(reversed(self._kept), max(self.latest - number, 0)))[::-1]
+            newest_first = list(islice(reversed(self._kept), max(self.latest - number, 0)))
+        return newest_first[::-1]
 
     def count(self, rows: int) -> None:
+        """Add readings to the count of the present second."""
         now = int(time.monotonic())
         with self._lock:
             if now not in self._arrivals:
-                self._arrivals = {second: n for second, n in self._arrivals.items() if second > now - _RATE_SECONDS - 1}
+                oldest = now - _RATE_SECONDS
+                self._arrivals = {second: count for second, count in self._arrivals.items() if second >= oldest}
             self._arrivals[now] = self._arrivals.get(now, 0) + rows
 
     def rates(self) -> list[int]:

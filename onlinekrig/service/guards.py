@@ -13,7 +13,9 @@ from onlinekrig.service.config import Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal
 
-_HEADERS = [
+_PUBLIC_PATHS = ("/", "/healthz", "/docs", "/openapi.json")  # they hold no data, so they need no token
+_TOKEN_SCHEMES = ("bearer", "token")  # InfluxDB's clients send the second
+_SECURITY_HEADERS = [
     (
         b"content-security-policy",
         b"default-src 'self'; img-src 'self' data: blob:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'",
@@ -30,72 +32,91 @@ def is_loopback(host: str | None) -> bool:
 
 
 def refusal_response(refusal: Refusal) -> JSONResponse:
-    headers = {} if refusal.retry_after is None else {"Retry-After": str(refusal.retry_after)}
+    headers = {}
+    if refusal.retry_after is not None:
+        headers["Retry-After"] = str(refusal.retry_after)
     if refusal.status == 401:
         headers["WWW-Authenticate"] = "Bearer"
-    return JSONResponse({"detail": str(refusal).encode(errors="replace").decode()}, refusal.status, headers)
+    detail = str(refusal).encode(errors="replace").decode()  # it may quote input that UTF-8 cannot hold
+    return JSONResponse({"detail": detail}, refusal.status, headers)
 
 
 class Guard:
+    """Middleware that refuses what is not allowed, adds security headers to every answer, and times it."""
+
     def __init__(self, app: ASGIApp, settings: Settings, loopback: bool, metrics: Metrics) -> None:
-        self._app, self._settings, self._loopback, self._metrics = app, settings, loopback, metrics
+        self._app = app
+        self._settings = settings
+        self._loopback = loopback
+        self._metrics = metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         began = time.perf_counter()
 
-        async def sending(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), *_HEADERS]
+                message["headers"] = [*message.get("headers", ()), *_SECURITY_HEADERS]
                 route = getattr(scope.get("route"), "path", "other")
-                if message["status"] == 405 and (methods := scope["app"].openapi()["paths"].get(route)):
-                    # Starlette names only the methods of the first route that has this path.
-                    MutableHeaders(scope=message)["allow"] = ", ".join(sorted(methods)).upper()
+                if message["status"] == 405:
+                    _list_allowed_methods(scope, route, message)
                 self._metrics.request_seconds.labels(route, message["status"]).observe(time.perf_counter() - began)
             await send(message)
 
+        headers = Headers(scope=scope)
         try:
-            self._check(scope["method"], scope["path"], Headers(scope=scope))
+            self._check_origin(headers)
+            self._check_token(scope["method"], scope["path"], headers)
         except Refusal as refusal:
-            return await refusal_response(refusal)(scope, receive, sending)
-        await self._app(scope, receive, sending)
+            return await refusal_response(refusal)(scope, receive, send_with_headers)
+        await self._app(scope, receive, send_with_headers)
 
-    def _check(self, method: str, path: str, headers: Headers) -> None:
-        host, origin = headers.get("host", ""), headers.get("origin")
+    def _check_origin(self, headers: Headers) -> None:
+        """A web page elsewhere can aim the user's browser at loopback, or rebind its own name to it."""
+        host = headers.get("host", "")
+        origin = headers.get("origin")
         try:
-            named, from_elsewhere = (
-                urlsplit(f"//{host}").hostname,
-                origin is not None and urlsplit(origin).netloc != host,
-            )
+            hostname = urlsplit(f"//{host}").hostname
+            from_elsewhere = origin is not None and urlsplit(origin).netloc != host
         except ValueError:
             raise Refusal(400, "the Host or Origin header is malformed") from None
-        # A web page elsewhere can aim the user's browser at loopback, or rebind its own name to it.
-        if self._loopback and not is_loopback(named):
+        if self._loopback and not is_loopback(hostname):
             raise Refusal(403, "on loopback the Host header must be localhost or a loopback address")
         if self._loopback and from_elsewhere:
             raise Refusal(403, "requests from pages of another origin are refused")
+
+    def _check_token(self, method: str, path: str, headers: Headers) -> None:
         settings = self._settings
-        is_public = path in ("/", "/healthz", "/docs", "/openapi.json") or path.startswith(
-            "/static/"
-        )  # they hold no data
+        is_public = path in _PUBLIC_PATHS or path.startswith("/static/")
         if is_public or not (settings.token or settings.read_token):
             return
-        scheme, _, given = headers.get("authorization", "").partition(" ")
-
-        def matches(token: str | None) -> bool:
-            return (
-                bool(token)
-                and scheme.lower() in ("bearer", "token")
-                and hmac.compare_digest(given.strip().encode("latin-1"), (token or "").encode())
-            )
-
-        if matches(settings.token):
+        authorization = headers.get("authorization", "")
+        if _presents(authorization, settings.token):
             return
-        if not matches(settings.read_token):
+        if not _presents(authorization, settings.read_token):
             raise Refusal(401, "send a valid token as 'Authorization: Bearer TOKEN'")
-        parts = path.strip("/").split("/")
-        if method not in ("GET", "HEAD") and not (
-            method == "POST" and len(parts) == 4 and parts[3] in ("predict", "simulate")
-        ):
+        if not _only_reads(method, path):
             raise Refusal(403, "this token may only read")
+
+
+def _presents(authorization: str, token: str | None) -> bool:
+    """Whether an Authorization header holds this token. The time taken does not show how much of it matched."""
+    scheme, _, given = authorization.partition(" ")
+    if not token or scheme.lower() not in _TOKEN_SCHEMES:
+        return False
+    return hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
+
+
+def _only_reads(method: str, path: str) -> bool:
+    if method in ("GET", "HEAD"):
+        return True
+    parts = path.strip("/").split("/")  # v1, models, the name, the action
+    return method == "POST" and len(parts) == 4 and parts[-1] in ("predict", "simulate")
+
+
+def _list_allowed_methods(scope: Scope, route: str, message: Message) -> None:
+    """Mend the Allow header, in which Starlette names only the methods of the first route with this path."""
+    methods = scope["app"].openapi()["paths"].get(route)
+    if methods:
+        MutableHeaders(scope=message)["allow"] = ", ".join(sorted(methods)).upper()

@@ -10,7 +10,6 @@ import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
 import orjson
@@ -32,24 +31,37 @@ from onlinekrig.tables.style import TEXT
 
 Result = TypeVar("Result")
 _SOURCE = "mqtt"
-_GROUP_MESSAGES, _GROUP_BYTES = 1000, 4 << 20
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
-_IDENTIFYING = ("message_id", "time", "timestamp")
+_AT_LEAST_ONCE = 1  # the QoS at which the broker keeps a message until it is acknowledged
+_GROUP_MESSAGES = 1000  # these two bound what is committed together
+_GROUP_BYTES = 4 << 20
+_POLL_SECONDS = 0.2  # the wait for a first message, and so how soon a stop is noticed
+_FIRST_PAUSE = 0.1  # seconds before another try; it doubles while the trouble lasts
+_LONGEST_PAUSE = 5.0
+_BARE_NUMBER_BYTES = 100  # a longer payload is not tried as a single number
+_HIGHEST_PORT = 65_535
+_IDENTIFYING = ("message_id", "time", "timestamp")  # keys that tell equal readings apart
 _logger = logging.getLogger("onlinekrig.mqtt")
 
 
 class _Stopped(Exception):
-    pass
+    """The service stopped while a commit was being retried."""
 
 
 class Subscriber:
+    """Takes messages from the broker in a thread of its own, for the length of a `with` block."""
+
     def __init__(self, hub: Hub, settings: MqttSettings) -> None:
-        self._hub, self._settings, self._topics = hub, settings, Topics(settings.topics)
-        self._client, self._serials = _client_for(settings), Serials(hub.log, settings.client_id)
-        self._client.on_connect, self._client.on_subscribe = self._connected, self._subscribed
-        self._client.on_message = self._arrived
-        self._inbox: list[MQTTMessage] = []
-        self._pause, self._trouble = _FIRST_PAUSE, ""
+        self._hub = hub
+        self._settings = settings
+        self._topics = Topics(settings.topics)
+        self._client = _client_for(settings)
+        self._client.on_connect = self._on_connect
+        self._client.on_subscribe = self._on_subscribe
+        self._client.on_message = self._on_message
+        self._serials = Serials(hub.log, settings.client_id)
+        self._inbox: list[MQTTMessage] = []  # read, but not yet acknowledged
+        self._pause = _FIRST_PAUSE
+        self._trouble = ""  # what was last warned of, so that it is not repeated
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
     def __enter__(self) -> None:
@@ -63,12 +75,7 @@ class Subscriber:
         broker = f"the broker at {self._settings.host} port {self._settings.port}"
         while not self._hub.stopping.is_set():
             try:
-                self._client.connect(self._settings.host, self._settings.port)
-                while not self._hub.stopping.is_set():
-                    alive = self._gather()
-                    self._settle()
-                    if not alive:
-                        raise ConnectionError("the connection ended")
+                self._serve_one_connection()
             except _Stopped:
                 break
             except OSError as error:
@@ -79,48 +86,73 @@ class Subscriber:
             self._inbox.clear()
         self._client.disconnect()
 
+    def _serve_one_connection(self) -> None:
+        self._client.connect(self._settings.host, self._settings.port)
+        while not self._hub.stopping.is_set():
+            is_connected = self._fill_inbox()
+            self._store_and_acknowledge()
+            if not is_connected:
+                raise ConnectionError("the connection ended")
+
     def _wait(self, trouble: str) -> None:
+        """Pause before another try, and warn if the trouble is new."""
         if trouble != self._trouble:
             _logger.warning("%s; trying again until it works", trouble)
         self._hub.stopping.wait(self._pause)
-        self._pause, self._trouble = min(2 * self._pause, _LONGEST_PAUSE), trouble
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        self._trouble = trouble
 
     def _recovered(self) -> None:
         if self._trouble:
             _logger.warning("taking messages again")
-        self._pause, self._trouble = _FIRST_PAUSE, ""
+        self._pause = _FIRST_PAUSE
+        self._trouble = ""
 
-    def _connected(self, client: Client, _: Any, flags: ConnectFlags, reason: ReasonCode, __: Any) -> None:
+    # paho calls these three from within `_fill_inbox`.
+
+    def _on_connect(
+        self, client: Client, userdata: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any
+    ) -> None:
         if reason.is_failure:
             raise ConnectionError(f"it refused the connection: {reason}")
         if not flags.session_present:
             self._patiently(self._serials.new_session)
-        client.subscribe([(each, 1) for each in self._topics.filters])
+        client.subscribe([(topic_filter, _AT_LEAST_ONCE) for topic_filter in self._topics.filters])
 
-    def _subscribed(self, _: Client, __: Any, ___: int, granted: list[ReasonCode], ____: Any) -> None:
+    def _on_subscribe(
+        self, client: Client, userdata: Any, packet: int, granted: list[ReasonCode], properties: Any
+    ) -> None:
         self._recovered()
-        for each, reason in zip(self._topics.filters, granted, strict=False):
-            if reason.value != 1:
-                _logger.warning("the broker did not grant QoS 1 for %s (%s), so readings can be lost", each, reason)
+        for topic_filter, reason in zip(self._topics.filters, granted, strict=False):
+            if reason.value != _AT_LEAST_ONCE:
+                _logger.warning(
+                    "the broker did not grant QoS 1 for %s (%s), so readings can be lost", topic_filter, reason
+                )
 
-    def _arrived(self, _: Client, __: Any, message: MQTTMessage) -> None:
+    def _on_message(self, client: Client, userdata: Any, message: MQTTMessage) -> None:
         self._inbox.append(message)
 
-    def _gather(self) -> bool:
-        """Read what has arrived. Returns whether the connection still stands."""
+    def _fill_inbox(self) -> bool:
+        """Read what has arrived, up to one group. Returns whether the connection still stands."""
         size = 0
         while len(self._inbox) < _GROUP_MESSAGES and size < _GROUP_BYTES:
             count = len(self._inbox)
-            if self._client.loop(0 if count else 0.2):
+            error_code = self._client.loop(timeout=0 if count else _POLL_SECONDS)
+            if error_code:
                 return False
             if len(self._inbox) == count:
                 break
             size += sum(len(message.payload) for message in self._inbox[count:])
         return True
 
-    def _settle(self) -> None:
-        # A retained message is a copy of an old one, which the broker sends at every subscription.
-        deliveries = [Delivery(m.topic, bytes(m.payload), m.mid, bool(m.dup)) for m in self._inbox if not m.retain]
+    def _store_and_acknowledge(self) -> None:
+        deliveries = [
+            Delivery(
+                topic=message.topic, payload=bytes(message.payload), packet=message.mid, duplicate=bool(message.dup)
+            )
+            for message in self._inbox
+            if not message.retain  # that is a copy of an old one, which the broker sends at every subscription
+        ]
         if deliveries:
             self._store(deliveries)
         for message in self._inbox:
@@ -128,9 +160,11 @@ class Subscriber:
         self._inbox.clear()
 
     def _store(self, deliveries: list[Delivery]) -> None:
+        """Make each delivery durable: in its model, or among the rejected messages."""
+        serials = self._patiently(lambda: self._serials.of(deliveries))
         by_model: dict[ServedModel, list[Message]] = {}
         rejected = []
-        for delivery, serial in zip(deliveries, self._patiently(lambda: self._serials.of(deliveries)), strict=True):
+        for delivery, serial in zip(deliveries, serials, strict=True):
             text = f"{delivery.topic} {delivery.payload[:MAX_KEPT_PAYLOAD].decode(errors='backslashreplace')}"
             try:
                 name, from_topic = self._topics.route(delivery.topic)
@@ -139,54 +173,59 @@ class Subscriber:
             except (InputError, Refusal) as error:
                 rejected.append((text, str(error).replace("the body", "the message")))
                 continue
-            key = f"{_SOURCE}:{delivery.digest if _identifies_itself(model, records) else serial}"
-            by_model.setdefault(model, []).append(Message(text, records, key))
+            identity = delivery.digest if _identifies_itself(model, records) else serial
+            by_model.setdefault(model, []).append(Message(text, records, key=f"{_SOURCE}:{identity}"))
         for model, messages in by_model.items():
             rejected += self._hand_over(model, messages)
         self._patiently(lambda: self._hub.reject(_SOURCE, rejected))
         self._recovered()
 
     def _records(self, model: ServedModel, payload: bytes) -> list[dict[str, Any]]:
-        limits, responses = self._hub.limits, model.state.setup.responses
+        """A payload is any table that a request's body can be, or a bare number if there is one response."""
+        limits = self._hub.limits
+        responses = model.state.setup.responses
         if len(payload) > limits.body_bytes:
             raise InputError(f"the message is larger than {limits.body_bytes:,} bytes")
-        if len(responses) == 1 and len(payload) < 100:
+        if len(responses) == 1 and len(payload) < _BARE_NUMBER_BYTES:
             with suppress(orjson.JSONDecodeError):
-                if type(number := orjson.loads(payload)) in (int, float):
+                number = orjson.loads(payload)
+                if type(number) in (int, float):  # not a bool
                     return [{responses[0]: number}]
-        marks = dict.fromkeys(_IDENTIFYING, TEXT)
-        records, _ = parse_records(payload, limits, marks | wanted_columns(model.state, model.spec))
+        wanted = dict.fromkeys(_IDENTIFYING, TEXT) | wanted_columns(model.state, model.spec)
+        records, _ = parse_records(payload, limits, wanted)
         if not records or not all(isinstance(record, dict) for record in records):
             raise InputError("a list must hold one or more objects")
         return records
 
     def _hand_over(self, model: ServedModel, messages: list[Message]) -> list[tuple[str, str]]:
-        """Returns (payload, reason) for those that the model could neither use nor keep."""
+        """Give messages to a model. Returns (payload, reason) for those that it could neither use nor keep."""
         try:
-            self._patiently(partial(_take, model, messages))
+            self._patiently(lambda: model.take_messages(messages, _SOURCE).result())
         except _Stopped:
             raise
         except Exception as error:  # one message must not block all that follow it for ever
             if len(messages) == 1:
                 return [(messages[0].payload, str(error) or type(error).__name__)]
-            return [each for message in messages for each in self._hand_over(model, [message])]
+            rejected = []
+            for message in messages:
+                rejected += self._hand_over(model, [message])
+            return rejected
         return []
 
     def _patiently(self, commit: Callable[[], Result]) -> Result:
-        """Outlast a full disk or a full queue."""
+        """Call `commit` again and again while the disk or a model's queue is full."""
         while True:
             try:
                 return commit()
-            except (StorageError, Refusal) as error:
-                if isinstance(error, Refusal) and error.retry_after is None:
+            except StorageError as error:
+                trouble = str(error)
+            except Refusal as refusal:
+                if refusal.retry_after is None:
                     raise
-                if self._hub.stopping.is_set():
-                    raise _Stopped from None
-                self._wait(str(error) if isinstance(error, StorageError) else "a model's queue is full")
-
-
-def _take(model: ServedModel, messages: list[Message]) -> None:
-    model.take_messages(messages, _SOURCE).result()
+                trouble = "a model's queue is full"
+            if self._hub.stopping.is_set():
+                raise _Stopped
+            self._wait(trouble)
 
 
 def _identifies_itself(model: ServedModel, records: list[dict[str, Any]]) -> bool:
@@ -197,7 +236,7 @@ def _identifies_itself(model: ServedModel, records: list[dict[str, Any]]) -> boo
 
 
 def _client_for(settings: MqttSettings) -> Client:
-    if not settings.host or not settings.client_id or not 0 < settings.port < 65536:
+    if not settings.host or not settings.client_id or not 0 < settings.port <= _HIGHEST_PORT:
         raise InputError("mqtt: host and client_id cannot be empty, and the port is from 1 to 65535")
     if settings.password is not None and settings.username is None:
         raise InputError("mqtt: a password needs a username")
@@ -213,6 +252,6 @@ def _client_for(settings: MqttSettings) -> Client:
     return client
 
 
-def _send_at_once(_: Client, __: Any, connection: Any) -> None:
-    """The broker waits for acknowledgements, which are too small to leave on their own."""
+def _send_at_once(client: Client, userdata: Any, connection: Any) -> None:
+    """Turn off Nagle's algorithm, which would hold back the small acknowledgements that the broker waits for."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

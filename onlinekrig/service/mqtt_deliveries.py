@@ -13,13 +13,14 @@ from typing import NamedTuple
 from onlinekrig.storage.log import Commit, Log, Receipt
 
 _RECENT = 30_000  # deliveries: more than are ever in flight, fewer than it takes packet ids to come round
+_LAST = "last"  # the key of the receipt that holds the last serial number
 
 
 class Delivery(NamedTuple):
     topic: str
     payload: bytes
     packet: int  # zero at QoS 0
-    duplicate: bool
+    duplicate: bool  # the DUP flag
 
     @property
     def digest(self) -> str:
@@ -27,24 +28,36 @@ class Delivery(NamedTuple):
 
 
 class Serials:
+    """Numbers the deliveries of one MQTT session.
+
+    Its stream in the log has a receipt for each packet id, with the digest and the serial number of the
+    latest delivery that had this id, and one receipt with the last number given out.
+    """
+
     def __init__(self, log: Log, client_id: str) -> None:
+        self._log = log
         known = [stream for stream in log.streams("mqtt") if stream.name.lower() == client_id.lower()]
-        self._log, self._stream = log, (known[0] if known else log.create("mqtt", client_id, {})).id
-        last = log.receipt(self._stream, "last")
+        stream = known[0] if known else log.create("mqtt", client_id, {})
+        self._stream = stream.id
+        last = log.receipt(self._stream, _LAST)
         # From the clock, so that no number comes twice even after the receipts have expired.
         self._last = int(last.reply) if last else time.time_ns() // 1000
 
     def new_session(self) -> None:
-        """Packet ids start afresh, so no earlier delivery counts as recent."""
+        """Packet ids start afresh, so skip ahead until no earlier delivery counts as recent."""
         self._save({}, self._last + _RECENT)
 
     def of(self, deliveries: Sequence[Delivery]) -> list[int]:
-        """A redelivery gets the number that it had before. Costs one commit."""
-        serials, last = [], self._last
+        """The serial number of each delivery. A redelivery gets the one that it had before. Costs one commit."""
+        serials = []
+        last = self._last
         receipts: dict[str, Receipt] = {}
         for delivery in deliveries:
-            packet, digest = str(delivery.packet), delivery.digest
-            earlier = (receipts.get(packet) or self._log.receipt(self._stream, packet)) if delivery.duplicate else None
+            packet = str(delivery.packet)
+            digest = delivery.digest
+            earlier = None
+            if delivery.duplicate:
+                earlier = receipts.get(packet) or self._log.receipt(self._stream, packet)
             if earlier and earlier.digest == digest and last - int(earlier.reply) < _RECENT:
                 serials.append(int(earlier.reply))
             else:
@@ -55,5 +68,5 @@ class Serials:
         return serials
 
     def _save(self, receipts: dict[str, Receipt], last: int) -> None:
-        self._log.commit(self._stream, Commit(receipts=receipts | {"last": Receipt("", b"%d" % last)}))
+        self._log.commit(self._stream, Commit(receipts=receipts | {_LAST: Receipt("", b"%d" % last)}))
         self._last = last

@@ -19,16 +19,31 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.service.mqtt import Subscriber
 from onlinekrig_workers.service_cluster import ServiceCluster
 
+_BACKLOG = 1024  # connections that may wait to be accepted, as when many sensors reconnect at once
+_SHUTDOWN_SECONDS = 10  # for requests that are under way
+_KEEP_ALIVE_SECONDS = 60  # so that a sender with pauses keeps its connection
 _logger = logging.getLogger("onlinekrig")
 
 
 class _Server(uvicorn.Server):
-    stopping: threading.Event
+    def __init__(self, hub: Hub, loopback: bool) -> None:
+        config = uvicorn.Config(
+            create_app(hub, loopback),
+            log_level="warning",
+            access_log=False,
+            lifespan="off",
+            ws="none",
+            timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        )
+        super().__init__(config)
+        self._stopping = hub.stopping
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Unlike uvicorn's, it ends the event streams, and does not raise the signal again."""
-        self.force_exit, self.should_exit = self.should_exit, True
-        self.stopping.set()
+        self.force_exit = self.should_exit  # a second signal does not wait for requests
+        self.should_exit = True
+        self._stopping.set()
 
 
 def run(
@@ -42,35 +57,34 @@ def run(
     with ExitStack() as stack:
         hub = Hub(folder, settings, cluster)
         stack.callback(hub.close)
-        try:
-            listener = stack.enter_context(
-                socket.create_server(
-                    (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
-                )
-            )
-        except OSError as error:
-            raise InputError(f"cannot listen on {host} port {port}: {error.strerror}") from None
+        listener = stack.enter_context(_listen(host, port))
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        config = uvicorn.Config(
-            create_app(hub, is_loopback(host)),
-            log_level="warning",
-            access_log=False,
-            lifespan="off",
-            ws="none",
-            timeout_graceful_shutdown=10,
-            timeout_keep_alive=60,
-        )
-        server = _Server(config)
-        server.stopping = hub.stopping
+        server = _Server(hub, is_loopback(host))
         hub.start()
         if settings.mqtt:
             stack.enter_context(Subscriber(hub, settings.mqtt))
-        if cluster.address or any(model.state.estimated or model.spec.grids for model in hub.all_models()):
+        needs_workers = any(model.state.estimated or model.spec.grids for model in hub.all_models())
+        if cluster.address or needs_workers:  # ahead of the first refit or map, which then need not wait
             threading.Thread(target=_connect, args=(cluster,), name="connect", daemon=True).start()
         gc.freeze()  # full collections over the imported modules would show in the latency
         with server.capture_signals():
-            ready(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}", hub)
+            ready(_url(host, listener), hub)
             server.run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=_BACKLOG)
+    except OSError as error:
+        raise InputError(f"cannot listen on {host} port {port}: {error.strerror}") from None
+
+
+def _url(host: str, listener: socket.socket) -> str:
+    port = listener.getsockname()[1]  # the system chose it if zero was asked for
+    if listener.family == socket.AF_INET6:
+        return f"http://[{host}]:{port}"
+    return f"http://{host}:{port}"
 
 
 def _connect(cluster: ServiceCluster) -> None:
