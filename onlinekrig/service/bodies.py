@@ -1,6 +1,7 @@
 """Request bodies: read within the limits, and parsed into records."""
 
 import asyncio
+import codecs
 import io
 import zlib
 from collections.abc import Collection, Iterator, Sequence
@@ -20,9 +21,13 @@ from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.text import decode, encoding_of
 from onlinekrig.tables.values import HUGE, SENTINELS, Values, records_of
 
-_GZIP, _GZIP_MEMBERS = b"\x1f\x8b", 1000
-_MARK = b"\xef\xbb\xbf"
-_CONTAINERS = 2_000_000  # parsed, each takes twenty times its text
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_FORMAT = zlib.MAX_WBITS | 16  # zlib's code for data with a gzip header
+_MOST_GZIP_MEMBERS = 1000  # each costs time, even if it is empty
+_GZIP_PIECE_BYTES = 1 << 16  # small, since zlib copies all of a piece that follows the end of a member
+_MOST_CONTAINERS = 2_000_000  # JSON objects and lists; parsed, each takes twenty times its text
+_OPENING_BYTES = 4096  # enough to tell JSON from other tables
+_EARLIEST_SECONDS = 1e8  # this is in 1973; a smaller number is more likely a spreadsheet's count of days
 _SOURCE = "the body"
 _OPTIONS = {
     "missing": "What marks a gap, such as -9999; several with commas.",
@@ -32,31 +37,37 @@ _OPTIONS = {
     "separator": "The default is to detect it.",
     "sheet": "The workbook's sheet.",
 }
-STYLE_PARAMETERS = [
-    {"name": name, "in": "query", "description": text}
-    | {"schema": {"type": "string"} | ({"enum": list(CHOICES[name])} if name in CHOICES else {})}
-    for name, text in _OPTIONS.items()
-]
+
+
+def _query_parameter(name: str, description: str) -> dict[str, Any]:
+    schema: dict[str, Any] = {"type": "string"}
+    if name in CHOICES:
+        schema["enum"] = list(CHOICES[name])
+    return {"name": name, "in": "query", "description": description, "schema": schema}
+
+
+STYLE_PARAMETERS = [_query_parameter(name, text) for name, text in _OPTIONS.items()]  # for the OpenAPI document
 
 
 class Wide(NamedTuple):
-    """What lets a table have a column for each sensor."""
+    """What is needed to read a wide table, which has a column of values for each sensor."""
 
-    sensors: Collection[str]
-    sensor: str
+    sensors: Collection[str]  # their ids
+    sensor_column: str
     responses: Sequence[str]
 
 
 def style_of(request: Request) -> Style:
+    """How the request's query says that its table is written."""
     query = request.query_params
     given: dict[str, Any] = {name: query[name] for name in _OPTIONS if name in query and name != "missing"}
     return Style(**given, missing=query.getlist("missing"), in_query=True)
 
 
 async def read_body(request: Request, limits: Limits) -> bytes:
-    """Decompressed. The limit holds before and after, and is never overshot in memory."""
+    """The body, decompressed. The limit holds before and after that, and is never overshot in memory."""
     most = limits.body_bytes
-    too_large = Refusal(413, f"the body is larger than {most:,} bytes; send it in parts", 1)
+    too_large = Refusal(413, f"the body is larger than {most:,} bytes; send it in parts", retry_after=1)
     length = request.headers.get("content-length", "")
     if length.isdecimal() and int(length) > most:
         raise too_large
@@ -71,21 +82,22 @@ async def read_body(request: Request, limits: Limits) -> bytes:
                 raise too_large
     except ClientDisconnect:
         raise Refusal(400, "the body was cut short") from None
-    if encoding == "identity" and not raw.startswith(_GZIP):
+    if encoding == "identity" and not raw.startswith(_GZIP_MAGIC):
         return bytes(raw)
-    body = await asyncio.to_thread(_unzipped, bytes(raw), most + 1)
+    body = await asyncio.to_thread(_unzipped, bytes(raw), most + 1)  # one byte more shows that it is too large
     if len(body) > most:
         raise too_large
     return body
 
 
 def _unzipped(raw: bytes, most: int) -> bytes:
-    """Up to `most` bytes. Small pieces go in, since zlib copies all that follows the end of a member."""
-    body, position = bytearray(), 0
-    for _ in range(_GZIP_MEMBERS):
-        member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+    """The first `most` bytes of gzip data, which may be several members one after another."""
+    body = bytearray()
+    position = 0
+    for _ in range(_MOST_GZIP_MEMBERS):
+        member = zlib.decompressobj(_GZIP_FORMAT)
         while not member.eof:
-            piece = raw[position : position + (1 << 16)]
+            piece = raw[position : position + _GZIP_PIECE_BYTES]
             if not piece:
                 raise Refusal(400, "the gzip body is cut short")
             try:
@@ -97,14 +109,17 @@ def _unzipped(raw: bytes, most: int) -> bytes:
             position += len(piece) - len(member.unused_data)
         if position == len(raw):
             return bytes(body)
-    raise Refusal(413, f"the gzip body has more than {_GZIP_MEMBERS:,} members; send it in parts", 1)
+    raise Refusal(413, f"the gzip body has more than {_MOST_GZIP_MEMBERS:,} members; send it in parts", retry_after=1)
 
 
 def parse_json(body: bytes, name: str = "the body") -> Any:
-    if len(body) > 2 * _CONTAINERS and body.count(b"{") + body.count(b"[") > _CONTAINERS:
-        raise Refusal(413, f"{name} has more than {_CONTAINERS:,} objects and lists; send it in parts", 1)
+    """One JSON value. `name` is what messages call it."""
+    # A container takes at least two bytes, so a short body need not be counted.
+    if len(body) > 2 * _MOST_CONTAINERS and body.count(b"{") + body.count(b"[") > _MOST_CONTAINERS:
+        message = f"{name} has more than {_MOST_CONTAINERS:,} objects and lists; send it in parts"
+        raise Refusal(413, message, retry_after=1)
     try:
-        return orjson.loads(body.removeprefix(_MARK))
+        return orjson.loads(body.removeprefix(codecs.BOM_UTF8))
     except orjson.JSONDecodeError as error:
         raise Refusal(400, f"{name} is not valid JSON: {error}") from None
 
@@ -112,77 +127,116 @@ def parse_json(body: bytes, name: str = "the body") -> Any:
 def parse_records(
     body: bytes, limits: Limits, wanted: Wanted, style: Style | None = None, wide: Wide | None = None
 ) -> tuple[list[Any], Origin]:
-    """Any table, told by its content. Only one that is not JSON has lines in its origin."""
-    style, bounds = style or Style(in_query=True), Bounds(limits.body_bytes, limits.rows, limits.body_bytes // 2)
-    opening = body[:4096].decode(encoding_of(body, style.encoding), "replace").lstrip("\ufeff \t\r\n")
-    if not opening and not body.removeprefix(_MARK).strip():
+    """The records of any kind of table, which is recognized by its content.
+
+    The origin has the warnings about it, and the line of each record unless the body is JSON.
+    """
+    style = style or Style(in_query=True)
+    most_cells = limits.body_bytes // 2  # a cell with a value takes a character and a separator
+    bounds = Bounds(size=limits.body_bytes, rows=limits.rows, cells=most_cells)
+    opening = body[:_OPENING_BYTES].decode(encoding_of(body, style.encoding), "replace").lstrip("\ufeff \t\r\n")
+    if not opening and not body.removeprefix(codecs.BOM_UTF8).strip():
         raise Refusal(400, "the body is empty")
     try:
         if objects.is_json(opening):
-            if style.encoding or not body.isascii() or b"\0" in body[:4]:
-                body = (formats.text_of(body, {}, style) if style.encoding else decode(body, _SOURCE)).encode()
-            if b"\n" not in body:
-                body = body.replace(b"\r", b"\n")
-            records = list(islice(parse_json(body) if opening[0] == "[" else _objects(body), limits.rows + 1))
-            bounds.check(_SOURCE, rows=len(records))
+            records = _json_records(_as_utf8(body, style), opening.startswith("["), bounds)
             return _tidied(records, wanted, style)
-        named = dict.fromkeys(wide.sensors if wide else (), NUMBER) | dict(wanted)
-        table = formats.parse(body, _SOURCE, named, style, bounds)
-        if not len(table.origin.lines):
-            raise InputError("the body is not JSON, nor a table with a header and rows")
-        if wide and wide.responses[0] not in table.select(wanted):
-            bounds.check(_SOURCE, rows=len(table.origin.lines) * len(matched(table.names, wide.sensors, _SOURCE)))
-            table = sensors.lengthened(table, *wide, wanted)
-        return as_records(table, Values(wanted, style)), table.origin
+        return _table_records(body, wanted, style, bounds, wide)
     except TooLarge as error:
-        raise Refusal(413, str(error), 1) from None
+        raise Refusal(413, str(error), retry_after=1) from None
+
+
+def _table_records(
+    body: bytes, wanted: Wanted, style: Style, bounds: Bounds, wide: Wide | None
+) -> tuple[list[Any], Origin]:
+    sensor_columns = {} if wide is None else dict.fromkeys(wide.sensors, NUMBER)
+    table = formats.parse(body, _SOURCE, sensor_columns | dict(wanted), style, bounds)
+    rows = len(table.origin.lines)
+    if not rows:
+        raise InputError("the body is not JSON, nor a table with a header and rows")
+    if wide is not None and wide.responses[0] not in table.select(wanted):
+        bounds.check(_SOURCE, rows=rows * len(matched(table.names, wide.sensors, _SOURCE)))
+        table = sensors.lengthened(table, wide.sensors, wide.sensor_column, wide.responses, wanted)
+    return as_records(table, Values(wanted, style)), table.origin
+
+
+def _as_utf8(body: bytes, style: Style) -> bytes:
+    """JSON text in the encoding that the parser needs, and with line feeds between its lines."""
+    if style.encoding:
+        body = formats.text_of(body, {}, style).encode()
+    elif not body.isascii() or b"\0" in body[:4]:  # UTF-16 and UTF-32 can pass for ASCII, but have zeros
+        body = decode(body, _SOURCE).encode()
+    if b"\n" not in body:
+        body = body.replace(b"\r", b"\n")
+    return body
+
+
+def _json_records(body: bytes, is_list: bool, bounds: Bounds) -> list[Any]:
+    values = parse_json(body) if is_list else _objects(body)
+    records = list(islice(values, bounds.rows + 1))  # one more shows that there are too many
+    bounds.check(_SOURCE, rows=len(records))
+    return records
+
+
+def _objects(body: bytes) -> Iterator[Any]:
+    """One object on each line, or one over several lines."""
+    numbered = enumerate(io.BytesIO(body.removeprefix(codecs.BOM_UTF8)), start=1)
+    lines = ((number, line) for number, line in numbered if line.strip())
+    _, first_line = next(lines)
+    try:
+        yield parse_json(first_line)
+    except Refusal:
+        yield parse_json(body)
+        return
+    for number, line in lines:
+        yield parse_json(line, f"line {number}")
 
 
 def _tidied(records: list[Any], wanted: Wanted, style: Style) -> tuple[list[Any], Origin]:
-    """Plain numbers, which programs send, are left as they are. The first record decides the spelling of keys."""
-    origin = Origin(_SOURCE, range(len(records)), "row")
+    """JSON records with their keys, texts and marks for gaps read as those of any other table are.
+
+    Columns of plain numbers, which programs send, are left as they are. So is all that is malformed,
+    which is refused later.
+    """
     if not records or set(map(type, records)) != {dict}:
-        return records, Origin(_SOURCE, [])
-    if (
-        not records[0].keys() <= wanted.keys()
-        and not matched(list(records[0]), wanted, _SOURCE).keys() <= records[0].keys()
-    ):
+        return records, Origin(_SOURCE, lines=[])
+    if _is_spelt_otherwise(records[0], wanted):  # the first record decides for all
         records = objects.respelt(records, wanted, _SOURCE)
-    written: dict[str, Sequence[Any]] = {}
+    unread: dict[str, Sequence[Any]] = {}
     for name, column in wanted.items():
         cells = [record.get(name) for record in records]
-        kinds = set(map(type, cells)) - {type(None)}
-        if not kinds or kinds & {list, dict}:
-            continue
-        if str in kinds or style.missing or _has_sentinel(cells) or _counts_days(cells, column, style):
-            written[name] = cells
-    if written:
-        read = Values({name: wanted[name] for name in written}, style).read(
-            Table(origin, [*written], [*written.values()])
-        )
-        for record, values in zip(records, records_of(read, len(records)), strict=True):
+        if _needs_reading(cells, column, style):
+            unread[name] = cells
+    origin = Origin(_SOURCE, lines=range(len(records)), unit="row")
+    if unread:
+        table = Table(origin, list(unread), list(unread.values()))
+        columns = Values({name: wanted[name] for name in unread}, style).read(table)
+        for record, values in zip(records, records_of(columns, len(records)), strict=True):
             record.update({name: value for name, value in values.items() if name in record})
-    return records, Origin(_SOURCE, [], notes=origin.notes)
+    return records, Origin(_SOURCE, lines=[], notes=origin.notes)
+
+
+def _is_spelt_otherwise(record: dict[str, Any], wanted: Wanted) -> bool:
+    """Whether the record has a wanted column under another spelling of its name."""
+    if record.keys() <= wanted.keys():
+        return False
+    return any(name not in record for name in matched(list(record), wanted, _SOURCE))
+
+
+def _needs_reading(cells: list[Any], column: Column, style: Style) -> bool:
+    kinds = set(map(type, cells)) - {type(None)}
+    if not kinds or kinds & {list, dict}:
+        return False
+    return str in kinds or bool(style.missing) or _has_sentinel(cells) or _counts_days(cells, column, style)
 
 
 def _counts_days(cells: list[Any], column: Column, style: Style) -> bool:
     """Whether these numbers may be dates of a spreadsheet, being far too few seconds since 1970."""
     if column.is_clock and style.dates == "excel":
         return True
-    return column.kind == "time" and min(filter(None, cells), default=0) < 1e8
+    return column.kind == "time" and min(filter(None, cells), default=0) < _EARLIEST_SECONDS
 
 
 def _has_sentinel(cells: list[Any]) -> bool:
+    """Whether one of these numbers is of the kind that loggers write for a gap, such as -9999."""
     return not SENTINELS.isdisjoint(cells) or max(map(abs, filter(None, cells)), default=0) >= HUGE
-
-
-def _objects(body: bytes) -> Iterator[Any]:
-    """One object on each line, or one over several lines."""
-    lines = ((number, line) for number, line in enumerate(io.BytesIO(body.removeprefix(_MARK)), 1) if line.strip())
-    try:
-        yield parse_json(next(lines)[1])
-    except Refusal:
-        yield parse_json(body)
-        return
-    for number, line in lines:
-        yield parse_json(line, f"line {number}")

@@ -23,23 +23,24 @@ NOISE = "noise"  # an optional column: the variance of that reading's error
 
 
 def wanted_columns(state: State, spec: ServedSpec) -> dict[str, Column]:
+    """The columns that a table for this model may have, and how each is read."""
     return wanted.of_service(state.space, state.setup.responses, spec.sensor_column, spec.sensors)
 
 
 def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, stamp: bool = False) -> dict[str, Array]:
-    """The factors, with those that a record leaves out taken from its sensor."""
-    space, columns = state.space, {}
-    if not all(type(record) is dict for record in records):
-        row = next(row for row, record in enumerate(records) if type(record) is not dict)
-        raise InputError(f"row {row}: a point is an object with a key for each of {', '.join(space.names)}")
+    """The factors. One that a record leaves out is taken from its sensor; with `stamp`, a missing time is now."""
+    space = state.space
+    for row, record in enumerate(records):
+        if type(record) is not dict:
+            raise InputError(f"row {row}: a point is an object with a key for each of {', '.join(space.names)}")
+    columns = {}
     for column, name in enumerate(space.names):
         values = [record.get(name) for record in records]
         if None in values:
             default = _now(state, name) if stamp and column == space.time_index else None
-            values = [
-                _from_sensor(records[row], row, name, spec, default) if value is None else value
-                for row, value in enumerate(values)
-            ]
+            for row, value in enumerate(values):
+                if value is None:
+                    values[row] = _from_sensor(records[row], row, name, spec, default)
         if not space.settled and name not in space.levels:
             _refuse_undeclared_levels(values, name, spec)
         columns[name] = _column(values, name, as_text=name in space.levels)
@@ -49,19 +50,24 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
 def observation_columns(
     records: Sequence[Record], state: State, spec: ServedSpec
 ) -> tuple[dict[str, Array], dict[str, Array], Array | None]:
-    """Factors, responses and noise."""
-    points = point_columns(records, state, spec, spec.stamp_on_arrival)
-    noisy = NOISE not in (*state.space.names, *state.setup.responses) and any(NOISE in record for record in records)
-    noise = (
-        _column([record.get(NOISE) for record in records], NOISE)[:, None].repeat(len(state.setup.responses), 1)
-        if noisy
-        else None
-    )
+    """The factors, the responses, and the noise if a record gives it."""
+    points = point_columns(records, state, spec, stamp=spec.stamp_on_arrival)
+    noise = _noise(records, state)
     return points, response_columns(records, state), noise
 
 
+def _noise(records: Sequence[Record], state: State) -> Array | None:
+    """(n, responses): a record's noise holds for all of its responses."""
+    responses = state.setup.responses
+    is_name_taken = NOISE in state.space.names or NOISE in responses
+    if is_name_taken or not any(NOISE in record for record in records):
+        return None
+    column = _column([record.get(NOISE) for record in records], NOISE)
+    return column[:, None].repeat(len(responses), axis=1)
+
+
 def response_columns(records: Sequence[Record], state: State) -> dict[str, Array]:
-    """A null is a missing reading. A record that names no response is more likely a slip."""
+    """The responses. A null is a missing reading, but a record that names none is refused as a likely slip."""
     names = state.setup.responses
     columns = {name: [record.get(name) for record in records] for name in names}
     if None in columns[names[0]]:
@@ -74,24 +80,26 @@ def response_columns(records: Sequence[Record], state: State) -> dict[str, Array
 def point_table(state: State, x: Floats) -> dict[str, Array]:
     """Columns by factor, with times in ISO 8601."""
     return {
-        name: np.datetime_as_string(v, timezone="UTC") if v.dtype.kind == "M" else v
-        for name, v in state.space.decode(x).items()
+        name: np.datetime_as_string(values, timezone="UTC") if values.dtype.kind == "M" else values
+        for name, values in state.space.decode(x).items()
     }
 
 
 def observation_table(state: State, batch: Batch) -> dict[str, Array]:
     """Observations as they can be sent again. `noise` is that of the first response, if it was given."""
-    channel = batch.channel[:, 0]
-    noise = np.select([channel == GIVEN, channel == EXACT], [1 / batch.weight[:, 0], 0.0], np.nan)
-    own = point_table(state, batch.x) | dict(zip(state.setup.responses, batch.y.T, strict=True))
-    return {"id": batch.id} | own | ({} if NOISE in own else {NOISE: noise})
+    table: dict[str, Array] = {"id": batch.id}
+    table |= point_table(state, batch.x)
+    table |= dict(zip(state.setup.responses, batch.y.T, strict=True))
+    if NOISE not in table:
+        channel = batch.channel[:, 0]
+        table[NOISE] = np.select([channel == GIVEN, channel == EXACT], [1 / batch.weight[:, 0], 0.0], np.nan)
+    return table
 
 
 def rows_of(table: dict[str, Array]) -> list[dict[str, Any]]:
-    return [
-        dict(zip(table, values, strict=True))
-        for values in zip(*(column.tolist() for column in table.values()), strict=True)
-    ]
+    """A record of plain Python values for each row."""
+    columns = [column.tolist() for column in table.values()]
+    return [dict(zip(table, values, strict=True)) for values in zip(*columns, strict=True)]
 
 
 def _refuse_undeclared_levels(values: list[Any], name: str, spec: ServedSpec) -> None:
@@ -106,22 +114,29 @@ def _refuse_undeclared_levels(values: list[Any], name: str, spec: ServedSpec) ->
 
 
 def _from_sensor(record: Record, row: int, name: str, spec: ServedSpec, default: Any) -> Any:
+    """The value of a factor that a record leaves out: its sensor's, or else `default` if there is one."""
     sensor = record.get(spec.sensor_column)
-    known = {} if sensor is None else spec.sensors.get(label(sensor), {})
-    if name in known or default is not None:
-        return known.get(name, default)
-    if sensor is not None and not known and spec.sensors:
+    position = {} if sensor is None else spec.sensors.get(label(sensor), {})
+    if name in position:
+        return position[name]
+    if default is not None:
+        return default
+    if sensor is not None and not position and spec.sensors:
         raise InputError(f"row {row}: {unknown_name('sensor', sensor, spec.sensors)}")
-    raise InputError(
-        f"row {row}: {name} is missing" if name in record else f"row {row}: {unknown_name('key', name, record)}"
-    )
+    if name in record:
+        raise InputError(f"row {row}: {name} is missing")
+    raise InputError(f"row {row}: {unknown_name('key', name, record)}")
 
 
-def _now(state: State, name: str) -> Any:
-    return time.time() if state.space.settled and name not in state.space.datetimes else datetime.now(UTC).isoformat()
+def _now(state: State, name: str) -> float | str:
+    """The present time: in seconds if this factor has had numbers so far, and else as a date."""
+    if state.space.settled and name not in state.space.datetimes:
+        return time.time()
+    return datetime.now(UTC).isoformat()
 
 
 def _column(values: list[Any], name: str, as_text: bool = False) -> Array:
+    """Floats if all values are numbers. Anything else is left as objects, for the model to read."""
     kinds = set(map(type, values))
     if kinds <= {float, int} and not as_text:
         try:

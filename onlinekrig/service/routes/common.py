@@ -16,7 +16,9 @@ from onlinekrig.storage.spec import Section
 from onlinekrig.stream import refits
 from onlinekrig.stream.state import State
 
+POLL_SECONDS = 0.02  # between looks at a refit that a request waits for
 _FIT_WAIT_SECONDS = 60
+_FEW_ROWS = 100  # parameters from fewer rows are too rough to answer with, once there are twice as many
 SCHEMAS: set[type[Section]] = set()  # of bodies that routes parse themselves, for the OpenAPI document
 
 
@@ -73,35 +75,52 @@ RECORDS_BODY = {
 
 
 def body_of(schema: type[Section], example: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The OpenAPI description of a JSON body that a route parses itself. The schema is added to `SCHEMAS`."""
     SCHEMAS.add(schema)
-    content = {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}} | (
-        {"example": example} if example else {}
-    )
+    content: dict[str, Any] = {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}}
+    if example:
+        content["example"] = example
     return {"requestBody": {"required": True, "content": {"application/json": content}}}
 
 
 def answer(body: Any, status: int = 200) -> Response:
+    """A JSON response. Bytes are taken to be JSON already."""
     return Response(body if isinstance(body, bytes) else to_json(body), status, media_type="application/json")
 
 
 def noted(body: bytes, notes: list[str]) -> Response:
     """An answer that is a JSON object, with `warnings` about the table if there are any."""
-    return answer(body[:-1] + b',"warnings":' + to_json(notes) + b"}" if notes else body)
+    if notes:  # spliced in, so that a long reply need not be parsed again
+        body = body.removesuffix(b"}") + b',"warnings":' + to_json(notes) + b"}"
+    return answer(body)
 
 
 async def fitted_state(hub: Hub, model: ServedModel) -> State:
-    """Readers do not wait for refits, unless the parameters are missing or rest on a handful of rows."""
+    """A state to predict from.
+
+    Readers do not wait for refits, unless the parameters are missing or rest on a handful of rows.
+    """
     deadline = time.monotonic() + _FIT_WAIT_SECONDS
     while True:
-        state, turn = model.state, hub.scheduler.turn(model)
+        state = model.state
         if state.parameters is None and not len(state.readings):
             raise Refusal(409, f"the model {model.name} has no observations to estimate its parameters from")
-        provisional = state.watch.needed or (
-            state.watch.fitted_rows < 100 and len(state.readings) >= 2 * state.watch.fitted_rows
-        )
-        patient = time.monotonic() < deadline and not turn.failures and not hub.stopping.is_set()
-        if state.parameters is not None and not (provisional and patient and len(state.readings) and refits.due(state)):
-            return state if state.engine is not None else await asyncio.to_thread(state.with_engine, state.parameters)
-        if not patient:
-            raise Refusal(503, f"the parameters of {model.name} are not estimated yet; see its refits", 5)
-        await asyncio.sleep(0.02)
+        refits_fail = hub.scheduler.turn(model).failures > 0
+        can_wait = time.monotonic() < deadline and not refits_fail and not hub.stopping.is_set()
+        if state.parameters is None:
+            if not can_wait:
+                message = f"the parameters of {model.name} are not estimated yet; see its refits"
+                raise Refusal(503, message, retry_after=5)
+        elif not (can_wait and _refit_is_worth_waiting_for(state)):
+            if state.engine is None:
+                return await asyncio.to_thread(state.with_engine, state.parameters)
+            return state
+        await asyncio.sleep(POLL_SECONDS)
+
+
+def _refit_is_worth_waiting_for(state: State) -> bool:
+    """Whether the parameters are only provisional, and a refit is coming to replace them."""
+    rows = len(state.readings)
+    fitted_rows = state.watch.fitted_rows
+    is_provisional = bool(state.watch.needed) or (fitted_rows < _FEW_ROWS and rows >= 2 * fitted_rows)
+    return is_provisional and rows > 0 and bool(refits.due(state))

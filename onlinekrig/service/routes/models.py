@@ -1,31 +1,44 @@
 """Creating, describing and removing models, and their refits and grids."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import label
 from onlinekrig.report import Report
 from onlinekrig.service import records
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
-from onlinekrig.service.config import GridSpec, ServedSpec
+from onlinekrig.service.config import Cell, GridSpec, ServedSpec
+from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, TheModel, answer, body_of, fitted_state
+from onlinekrig.service.routes.common import (
+    POLL_SECONDS,
+    RECORDS_BODY,
+    Name,
+    TheHub,
+    TheModel,
+    answer,
+    body_of,
+    fitted_state,
+    noted,
+)
 from onlinekrig.service.served import ServedModel
 from onlinekrig.storage import model_file
 from onlinekrig.storage.spec import covariance_to, validate
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 Limit = Annotated[int, Query(ge=1, le=1000)]
-_GRID = {"axes": {"x": {"start": 0, "stop": 1, "count": 100}, "y": [0.25, 0.75]}}
+_RATE_SECONDS = 10  # a model's rate is the mean over so many
+_EXAMPLE_GRID = {"axes": {"x": {"start": 0, "stop": 1, "count": 100}, "y": [0.25, 0.75]}}
 _CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
 
 
 def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
+    """What the list of models says of each."""
     state = model.state
     return {
         "name": model.name,
@@ -34,23 +47,24 @@ def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
         "observations": len(state.readings),
         "skipped": state.skipped,
         "version": state.version,
-        "engine": None if state.engine is None else "exact" if isinstance(state.engine, ExactEngine) else "local",
+        "engine": None if state.engine is None else state.engine.name,
         "refitting": hub.scheduler.turn(model).running or None,
-        "rate": sum(model.events.rates()[-10:]) / 10,
+        "rate": sum(model.events.rates()[-_RATE_SECONDS:]) / _RATE_SECONDS,
     }
 
 
 def described(hub: Hub, model: ServedModel) -> dict[str, Any]:
+    """A model's summary, with its parameters and its spec."""
     fitted = model.state.parameters
-    parameters = fitted and {
-        "covariance": covariance_to(fitted.covariance),
-        "text": repr(fitted.covariance),
-        "noise": fitted.noise,
-    }
-    return summary(hub, model) | {
-        "parameters": parameters,
-        "spec": model.spec.model_dump(mode="json", exclude_defaults=True),
-    }
+    parameters = None
+    if fitted is not None:
+        parameters = {
+            "covariance": covariance_to(fitted.covariance),
+            "text": repr(fitted.covariance),
+            "noise": fitted.noise,
+        }
+    spec = model.spec.model_dump(mode="json", exclude_defaults=True)
+    return summary(hub, model) | {"parameters": parameters, "spec": spec}
 
 
 @router.get("")
@@ -101,17 +115,25 @@ def model_as_file(model: TheModel) -> Response:
 @router.put("/{name}/sensors", openapi_extra=RECORDS_BODY)
 async def put_sensors(model: TheModel, request: Request, hub: TheHub) -> Response:
     """Replace the table of sensors: a row for each, with its id and the factors that it stands at."""
-    column, factors, sensors = model.spec.sensor_column, model.state.space.names, {}
-    body, wanted = await read_body(request, hub.limits), records.wanted_columns(model.state, model.spec)
-    wanted = {name: wanted[name] for name in (column, *factors)}
+    id_column = model.spec.sensor_column
+    factors = model.state.space.names
+    body = await read_body(request, hub.limits)
+    known_columns = records.wanted_columns(model.state, model.spec)
+    wanted = {name: known_columns[name] for name in (id_column, *factors)}
     rows, origin = await asyncio.to_thread(parse_records, body, hub.limits, wanted, style_of(request))
+    sensors = _sensors_of(rows, id_column, factors)
+    await asyncio.to_thread(hub.amend, model, {"sensors": sensors})
+    return noted(to_json({"sensors": len(sensors)}), origin.notes)
+
+
+def _sensors_of(rows: list[Any], id_column: str, factors: Sequence[str]) -> dict[str, dict[str, Cell]]:
+    """The `sensors` of a spec from the rows of a table, checked as a spec's are."""
+    sensors = {}
     for row, record in enumerate(rows):
-        if not isinstance(record, dict) or record.get(column) is None or label(record[column]) in sensors:
-            raise InputError(f"row {row}: each sensor needs an id of its own under {column!r}")
-        sensors[label(record[column])] = {name: record[name] for name in factors if record.get(name) is not None}
-    checked = validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
-    await asyncio.to_thread(hub.amend, model, {"sensors": checked})
-    return answer({"sensors": len(checked)} | ({"warnings": origin.notes} if origin.notes else {}))
+        if not isinstance(record, dict) or record.get(id_column) is None or label(record[id_column]) in sensors:
+            raise InputError(f"row {row}: each sensor needs an id of its own under {id_column!r}")
+        sensors[label(record[id_column])] = {name: record[name] for name in factors if record.get(name) is not None}
+    return validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
 
 
 @router.get("/{name}/refits")
@@ -126,16 +148,16 @@ async def force_refit(model: TheModel, hub: TheHub, wait: bool = False) -> Respo
     if not model.state.estimated or not len(model.state.readings):
         raise Refusal(409, f"the model {model.name} has no observations, or no parameter left to estimate")
     if len(hub.scheduler.turn(model).asked) >= hub.limits.queued_requests:
-        raise Refusal(429, "a refit is already queued", 5)
+        raise Refusal(429, "a refit is already queued", retry_after=5)
     outcome = hub.scheduler.force(model)
     if not wait:
         return answer({"queued": True}, 202)
     while not outcome.done():
         if hub.stopping.is_set():
-            raise Refusal(503, "the service is shutting down", 5)
+            raise Refusal(503, "the service is shutting down", retry_after=5)
         if hub.models.get(model.name) is not model:
             raise Refusal(404, f"the model {model.name} was deleted")
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(POLL_SECONDS)
     return answer(outcome.result())
 
 
@@ -151,7 +173,7 @@ async def list_grids(model: TheModel, hub: TheHub) -> Response:
     return answer([hub.maps.describe(model, name, spec) for name, spec in model.spec.grids.items()])
 
 
-@router.put("/{name}/grids/{grid}", openapi_extra=body_of(GridSpec, _GRID), responses=_CREATED)
+@router.put("/{name}/grids/{grid}", openapi_extra=body_of(GridSpec, _EXAMPLE_GRID), responses=_CREATED)
 async def put_grid(model: TheModel, grid: Name, request: Request, hub: TheHub) -> Response:
     """Register a grid, which is then kept current in zarr."""
     spec = validate(GridSpec, parse_json(await read_body(request, hub.limits)))
@@ -168,5 +190,5 @@ async def describe_grid(model: TheModel, grid: Name, hub: TheHub) -> Response:
 @router.delete("/{name}/grids/{grid}", status_code=204)
 def delete_grid(model: TheModel, grid: Name, hub: TheHub) -> None:
     """Stop keeping it, and remove its store."""
-    _grid(model, grid)
+    _grid(model, grid)  # refuses an unknown one
     hub.put_grid(model, grid, None)

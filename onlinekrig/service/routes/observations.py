@@ -6,8 +6,7 @@ import io
 import re
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from fastapi import APIRouter, Header, Query, Request, Response
@@ -36,56 +35,79 @@ Key = Annotated[
     str | None, Header(alias="Idempotency-Key", max_length=255, description="A request that repeats a key counts once.")
 ]
 _INLINE_BYTES = 1 << 18  # a larger body is parsed off the event loop
-_EXPORT_ROWS = 20_000
+_EXPORT_ROWS = 20_000  # written at a time, which bounds the memory of an export
+_ID = re.compile("[0-9]{1,18}")  # so many digits always fit an int64
+_MEDIA_TYPES = {"json": "application/json", "jsonl": "application/x-ndjson", "csv": "text/csv"}
 
 
 class Forgetting(Section):
     ids: list[Annotated[int, Field(ge=-1, lt=2**63)]]
 
 
-async def _records(
+class _Sent(NamedTuple):
+    """The table in a request. Its `digest` is worked out only if the request has a key."""
+
+    rows: list[Any]
+    origin: Origin
+    digest: str
+
+
+async def _read_table(
     request: Request, hub: Hub, wanted: dict[str, Column], key: str | None = None, wide: Wide | None = None
-) -> tuple[list[Any], Origin, str]:
+) -> _Sent:
     body = await read_body(request, hub.limits)
     parse = partial(parse_records, body, hub.limits, wanted, style_of(request), wide)
-    inline = len(body) < _INLINE_BYTES and body[:1] in (b"[", b"{")
-    rows, origin = parse() if inline else await asyncio.to_thread(parse)
-    return rows, origin, _digest(request, body) if key else ""
+    if len(body) < _INLINE_BYTES and body.startswith((b"[", b"{")):
+        rows, origin = parse()
+    else:
+        rows, origin = await asyncio.to_thread(parse)
+    return _Sent(rows, origin, digest=_digest(request, body) if key else "")
 
 
-async def _points(request: Request, hub: Hub, model: ServedModel) -> tuple[list[Any], Origin]:
-    wanted = records.wanted_columns(model.state, model.spec)
+async def _read_points(request: Request, hub: Hub, model: ServedModel) -> tuple[list[Any], Origin]:
     used = {*model.state.space.names, model.spec.sensor_column}
-    return (await _records(request, hub, {name: wanted[name] for name in wanted if name in used}))[:2]
+    known_columns = records.wanted_columns(model.state, model.spec)
+    sent = await _read_table(request, hub, {name: column for name, column in known_columns.items() if name in used})
+    return sent.rows, sent.origin
 
 
 def _digest(request: Request, body: bytes) -> str:
-    query = request.scope["query_string"]  # it says how the body is read
-    return hashlib.sha256(request.url.path.encode() + (query and b"?" + query) + b"\n" + body).hexdigest()
+    """A hash that tells a repeated request from another with the same key."""
+    target = request.url.path.encode()
+    query = request.scope["query_string"]
+    if query:  # it says how the body is read
+        target += b"?" + query
+    return hashlib.sha256(target + b"\n" + body).hexdigest()
 
 
 @router.post("/observations", openapi_extra=RECORDS_BODY)
 async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score."""
-    state, spec = model.state, model.spec
-    wide = Wide(spec.sensors, spec.sensor_column, state.setup.responses)
-    rows, origin, digest = await _records(request, hub, records.wanted_columns(state, spec), key, wide)
-    with origin.located():
-        return noted(await asyncio.wrap_future(model.observe(rows, key or None, digest)), origin.notes)
+    state = model.state
+    spec = model.spec
+    wide = Wide(sensors=spec.sensors, sensor_column=spec.sensor_column, responses=state.setup.responses)
+    sent = await _read_table(request, hub, records.wanted_columns(state, spec), key, wide)
+    with sent.origin.located():
+        reply = await asyncio.wrap_future(model.observe(sent.rows, key or None, sent.digest))
+    return noted(reply, sent.origin.notes)
 
 
 @router.post("/correct", openapi_extra=RECORDS_BODY)
 async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Replace responses. Each row has the `id` of an observation and the new values."""
     wanted = {"id": TEXT} | dict.fromkeys(model.state.setup.responses, Column("number"))
-    rows, origin, digest = await _records(request, hub, wanted, key)
-    ids = [row.get("id") if isinstance(row, dict) else None for row in rows]
-    for row, given in enumerate(ids):
-        if not isinstance(given, int | str) or not re.fullmatch("[0-9]{1,18}", str(given)):  # CSV gives text
-            raise InputError(f"row {row}: it needs the id of an observation, as a whole number")
-    with origin.located():
-        done = model.correct([int(str(each)) for each in ids], rows, key or None, digest)
-        return noted(await asyncio.wrap_future(done), origin.notes)
+    sent = await _read_table(request, hub, wanted, key)
+    ids = [_id_of(record, row) for row, record in enumerate(sent.rows)]
+    with sent.origin.located():
+        reply = await asyncio.wrap_future(model.correct(ids, sent.rows, key or None, sent.digest))
+    return noted(reply, sent.origin.notes)
+
+
+def _id_of(record: Any, row: int) -> int:
+    given = record.get("id") if isinstance(record, dict) else None
+    if not isinstance(given, int | str) or not _ID.fullmatch(str(given)):  # CSV gives text
+        raise InputError(f"row {row}: it needs the id of an observation, as a whole number")
+    return int(given)
 
 
 @router.post("/forget", openapi_extra=body_of(Forgetting))
@@ -94,7 +116,7 @@ async def forget(model: TheModel, request: Request, hub: TheHub, key: Key = None
     body = await read_body(request, hub.limits)
     ids = validate(Forgetting, parse_json(body)).ids
     if len(ids) > hub.limits.rows:
-        raise Refusal(413, f"{len(ids):,} ids are more than the limit of {hub.limits.rows:,}", 1)
+        raise Refusal(413, f"{len(ids):,} ids are more than the limit of {hub.limits.rows:,}", retry_after=1)
     return answer(await asyncio.wrap_future(model.forget(ids, key or None, _digest(request, body))))
 
 
@@ -110,18 +132,19 @@ async def predict(
     ] = None,
 ) -> Response:
     """`mean`, `std` and `status` at each point, and the `version` that gave them."""
-    rows, origin = await _points(request, hub, model)
+    rows, origin = await _read_points(request, hub, model)
     state = await fitted_state(hub, model)
 
     def compute() -> bytes:
         predicted = Snapshot(state).predict(records.point_columns(rows, state, model.spec), include_noise=include_noise)
         arrays = {"mean": predicted.mean, "std": predicted.std, "status": predicted.status}
-        arrays |= {} if quantile is None else {"quantile": predicted.quantile(quantile)}
-        arrays |= {} if exceedance is None else {"exceedance": predicted.exceedance(exceedance)}
-        flat = len(state.setup.responses) == 1
-        return to_json(
-            {name: array.ravel() if flat else array for name, array in arrays.items()} | {"version": state.version}
-        )
+        if quantile is not None:
+            arrays["quantile"] = predicted.quantile(quantile)
+        if exceedance is not None:
+            arrays["exceedance"] = predicted.exceedance(exceedance)
+        if len(state.setup.responses) == 1:
+            arrays = {name: array.ravel() for name, array in arrays.items()}
+        return to_json(arrays | {"version": state.version})
 
     with origin.located():
         return noted(await asyncio.to_thread(compute), origin.notes)
@@ -136,19 +159,16 @@ async def simulate(
     seed: Annotated[int | None, Query(ge=0, le=2**53)] = None,
 ) -> Response:
     """`realizations`: n conditional draws of the field, each with a value for each point."""
-    rows, origin = await _points(request, hub, model)
+    rows, origin = await _read_points(request, hub, model)
     if n * len(rows) > hub.limits.rows:
-        raise Refusal(413, f"{n * len(rows):,} values are more than the limit of {hub.limits.rows:,}", 1)
+        raise Refusal(413, f"{n * len(rows):,} values are more than the limit of {hub.limits.rows:,}", retry_after=1)
     state = await fitted_state(hub, model)
 
     def compute() -> bytes:
         values = Snapshot(state).simulate(records.point_columns(rows, state, model.spec), n, seed=seed)
-        return to_json(
-            {
-                "realizations": values.reshape(n, len(rows)) if len(state.setup.responses) == 1 else values,
-                "version": state.version,
-            }
-        )
+        if len(state.setup.responses) == 1:
+            values = values.reshape(n, len(rows))
+        return to_json({"realizations": values, "version": state.version})
 
     with origin.located():
         return noted(await asyncio.to_thread(compute), origin.notes)
@@ -168,11 +188,10 @@ def export(
     ] = False,
 ) -> StreamingResponse:
     """The observations, with their ids."""
-    kinds = {"json": "application/json", "jsonl": "application/x-ndjson", "csv": "text/csv"}
     state, seq = model.writer.published
-    return StreamingResponse(
-        _written(state, _logged(hub, model, seq) if history else _held(state), format), media_type=kinds[format]
-    )
+    batches = _logged(hub, model, seq) if history else _held(state)
+    write = {"json": _as_json, "jsonl": _as_json_lines, "csv": _as_csv}[format]
+    return StreamingResponse(write(state, batches), media_type=_MEDIA_TYPES[format])
 
 
 def _held(state: State) -> Iterator[Batch]:
@@ -185,20 +204,37 @@ def _logged(hub: Hub, model: ServedModel, last: int) -> Iterator[Batch]:
     for _, entry in hub.log.entries(model.writer.stream, 0, last):
         if entry.kind == "observe":
             batch = entries.batch_of(entry)
-            yield batch[batch.id >= 0]
+            yield batch[batch.id >= 0]  # a skipped row has no id
 
 
-def _written(state: State, batches: Iterator[Batch], form: str) -> Iterator[bytes]:
-    if form == "csv":
-        for number, batch in enumerate(chain([state.readings.take(np.empty(0, int))], batches)):
-            text = io.StringIO()
-            tables.write_csv(records.observation_table(state, batch), text, header=not number)
-            yield text.getvalue().encode()
-        return
-    opening = b"["
-    for batch in filter(len, batches):
-        rows = records.rows_of(records.observation_table(state, batch))
-        yield opening + to_json(rows)[1:-1] if form == "json" else b"".join(to_json(row) + b"\n" for row in rows)
-        opening = b","
-    if form == "json":
-        yield b"[]" if opening == b"[" else b"]"
+def _as_csv(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
+    def text_of(batch: Batch, header: bool) -> bytes:
+        text = io.StringIO()
+        tables.write_csv(records.observation_table(state, batch), text, header=header)
+        return text.getvalue().encode()
+
+    no_rows = state.readings.take(np.empty(0, int))
+    yield text_of(no_rows, header=True)
+    for batch in batches:
+        yield text_of(batch, header=False)
+
+
+def _as_json_lines(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
+    for rows in _records_by_batch(state, batches):
+        yield b"".join(to_json(row) + b"\n" for row in rows)
+
+
+def _as_json(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
+    """One list, sent in pieces."""
+    has_begun = False
+    for rows in _records_by_batch(state, batches):
+        without_brackets = to_json(rows)[1:-1]
+        yield (b"," if has_begun else b"[") + without_brackets
+        has_begun = True
+    yield b"]" if has_begun else b"[]"
+
+
+def _records_by_batch(state: State, batches: Iterator[Batch]) -> Iterator[list[dict[str, Any]]]:
+    for batch in batches:
+        if len(batch):
+            yield records.rows_of(records.observation_table(state, batch))

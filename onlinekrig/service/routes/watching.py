@@ -9,12 +9,20 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from onlinekrig.service.events import Event
+from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import TheHub, TheModel, answer
+from onlinekrig.service.served import ServedModel
 from onlinekrig.version import __version__
 
 router = APIRouter(tags=["watching"])
-_KEEP_ALIVE_SECONDS = 15
+_KEEP_ALIVE_SECONDS = 15  # proxies close a stream that is silent for long
+_POLL_SECONDS = 0.05  # between looks for new events
+# In an event stream, a line that begins with a colon is a comment.
+_OPENED = b": open\n\n"
+_KEEP_ALIVE = b":\n\n"
+_GAP = b"event: gap\ndata: {}\n\n"
 
 
 @router.get(
@@ -34,34 +42,45 @@ async def events(
     """
     listeners: set[object] = request.app.state.listeners
     if len(listeners) >= hub.limits.event_streams:
-        raise Refusal(429, f"{len(listeners)} event streams are open already", 5)
-    first = model.events.latest if last is None else min(last, model.events.latest)
+        raise Refusal(429, f"{len(listeners)} event streams are open already", retry_after=5)
+    seen = model.events.latest if last is None else min(last, model.events.latest)
+    stream = _event_stream(hub, model, seen, seconds, listeners)
+    return StreamingResponse(stream, media_type="text/event-stream", headers={"Cache-Control": "no-store"})
 
-    async def stream() -> AsyncIterator[bytes]:
-        seen, began, spoke, token = first, time.monotonic(), time.monotonic(), object()
-        listeners.add(token)
-        try:
-            yield b": open\n\n"
-            while not hub.stopping.is_set() and hub.models.get(model.name) is model:
-                found = model.events.after(seen)
-                if (found[0].number - 1 if found else model.events.dropped) > seen:
-                    yield b"event: gap\ndata: {}\n\n"
-                seen = found[-1].number if found else max(seen, model.events.dropped)
-                if found or time.monotonic() - spoke > _KEEP_ALIVE_SECONDS:
-                    yield (
-                        b"".join(
-                            b"id: %d\nevent: %s\ndata: %s\n\n" % (e.number, e.kind.encode(), e.data) for e in found
-                        )
-                        or b":\n\n"
-                    )
-                    spoke = time.monotonic()
-                if seconds is not None and time.monotonic() - began >= seconds:
-                    return
-                await asyncio.sleep(0.05)
-        finally:
-            listeners.discard(token)
 
-    return StreamingResponse(stream(), media_type="text/event-stream", headers={"Cache-Control": "no-store"})
+async def _event_stream(
+    hub: Hub, model: ServedModel, seen: int, seconds: float | None, listeners: set[object]
+) -> AsyncIterator[bytes]:
+    """The events after number `seen`, until the time is up, the model is deleted or the service stops."""
+    began = time.monotonic()
+    last_sent = began
+    token = object()
+    listeners.add(token)
+    try:
+        yield _OPENED
+        while not hub.stopping.is_set() and hub.models.get(model.name) is model:
+            found = model.events.after(seen)
+            last_unavailable = found[0].number - 1 if found else model.events.dropped
+            if last_unavailable > seen:
+                yield _GAP
+            if found:
+                seen = found[-1].number
+                yield b"".join(_formatted(event) for event in found)
+                last_sent = time.monotonic()
+            else:
+                seen = max(seen, model.events.dropped)
+                if time.monotonic() - last_sent > _KEEP_ALIVE_SECONDS:
+                    yield _KEEP_ALIVE
+                    last_sent = time.monotonic()
+            if seconds is not None and time.monotonic() - began >= seconds:
+                return
+            await asyncio.sleep(_POLL_SECONDS)
+    finally:
+        listeners.discard(token)
+
+
+def _formatted(event: Event) -> bytes:
+    return b"id: %d\nevent: %s\ndata: %s\n\n" % (event.number, event.kind.encode(), event.data)
 
 
 @router.get("/v1/models/{name}/anomalies")
@@ -89,7 +108,7 @@ async def health(hub: TheHub) -> Response:
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(hub: TheHub) -> Response:
     """For Prometheus."""
-    for gauge in (hub.metrics.held, hub.metrics.queued):
+    for gauge in (hub.metrics.held, hub.metrics.queued):  # so that deleted models go
         gauge.clear()
     for model in hub.all_models():
         hub.metrics.held.labels(model.name).set(len(model.state.readings))
