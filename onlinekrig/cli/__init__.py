@@ -12,6 +12,8 @@ from onlinekrig.cli.console import say
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.version import __version__
 
+_FAILED = 2  # the exit status after an error; a wrong option gives the same
+
 app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -48,6 +50,20 @@ def _top(
 
 
 def main() -> None:
+    """Run the command. Bad input and file errors end it with one line, not a traceback."""
+    _show_own_warnings_plainly()
+    try:
+        app(prog_name="onlinekrig")
+    except BrokenPipeError:  # as with `| head`
+        # Python flushes the output at exit, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        say(f"error: {_message_of(error)}")
+        sys.exit(_FAILED)
+
+
+def _show_own_warnings_plainly() -> None:
+    """Leave out the file and the line of code, which mean nothing to the user of a command."""
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
@@ -57,11 +73,9 @@ def main() -> None:
             usual(message, category, *details, **more)
 
     warnings.showwarning = show
-    try:
-        app(prog_name="onlinekrig")
-    except BrokenPipeError:  # as with `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (InputError, OSError) as error:
-        named = isinstance(error, OSError) and error.filename and error.strerror
-        say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[union-attr]
-        sys.exit(2)
+
+
+def _message_of(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)

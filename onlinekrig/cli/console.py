@@ -12,11 +12,12 @@ from onlinekrig.files import replacing
 
 
 def printable(message: str) -> str:
-    """A file's text must not send escape codes to the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in message)
+    """With "?" for each control character, since a file's text must not send escape codes to the terminal."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in message)
 
 
 def say(message: str) -> None:
+    """Tell the user something, on standard error."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
@@ -26,6 +27,7 @@ def progress(doing: str) -> Iterator[Callable[[int, int], None]]:
     if not sys.stderr.isatty():
         yield lambda done, due: None
         return
+    # rich loads slowly, and only a terminal needs it.
     from rich import progress as bars
     from rich.console import Console
 
@@ -54,6 +56,7 @@ def check_output(path: Path | None, *inputs: str) -> None:
 
 @contextmanager
 def output(path: Path | None) -> Iterator[IO[str]]:
+    """Where a result is written: standard output for None or "-". A file is replaced only once it is complete."""
     if path is None or str(path) == "-":
         yield sys.stdout
     elif path.exists() and not path.is_file() and not path.is_dir():  # a pipe or a device
@@ -63,4 +66,4 @@ def output(path: Path | None) -> Iterator[IO[str]]:
         with replacing(path) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
             yield text
-            text.detach()
+            text.detach()  # flushes it, and leaves the file for `replacing` to close

@@ -22,4 +22,4 @@ def feed(
     """Send a table's new rows to the service, each once. The token is read from ONLINEKRIG_TOKEN."""
     from onlinekrig.cli.feeding import send_table
 
-    send_table(table, to, os.environ.get("ONLINEKRIG_TOKEN"), follow, state, options.style())
+    send_table(table, to, token=os.environ.get("ONLINEKRIG_TOKEN"), follow=follow, folder=state, style=options.style())

@@ -29,6 +29,12 @@ def fit(
 
         from onlinekrig.storage.spec import covariance_to
 
-        about = {"file": str(out), "factors": model.factors, "responses": model.responses, "observations": len(model)}
-        estimates = {"covariance": covariance_to(model.covariance), "noise": np.asarray(model.noise).tolist()}
-        print(json.dumps(about | estimates, indent=2))
+        summary = {
+            "file": str(out),
+            "factors": model.factors,
+            "responses": model.responses,
+            "observations": len(model),
+            "covariance": covariance_to(model.covariance),
+            "noise": np.asarray(model.noise).tolist(),
+        }
+        print(json.dumps(summary, indent=2))

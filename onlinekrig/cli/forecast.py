@@ -1,14 +1,18 @@
 """`onlinekrig forecast`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from onlinekrig.cli import console
 from onlinekrig.cli.options import Out, TableOptions, listed, with_option_groups
 from onlinekrig.errors import InputError
+
+if TYPE_CHECKING:
+    from onlinekrig.arrays import Array
 
 
 @with_option_groups
@@ -32,40 +36,51 @@ def forecast(
     import numpy as np
 
     from onlinekrig import tables
+    from onlinekrig.cli.results import warn_of_statuses
     from onlinekrig.cli.sources import fitted
-    from onlinekrig.status import Status
-    from onlinekrig.storage.spec import read_document
     from onlinekrig.tools.forecast_spec import forecaster_from
 
-    if spec is None and response is None:
-        raise InputError("a forecast needs --response, or a --spec file")
-    document = {} if spec is None else read_document(spec)
-    flags = {"responses": response, "lags": None if lags is None else _lags(lags), "inputs": _inputs(inputs or [])}
-    for key, value in flags.items():
-        if value and key in document:
-            raise InputError(f"{key} is given both in {spec} and as an option; keep one")
-    forecaster = forecaster_from(document | {key: value for key, value in flags.items() if value})
+    forecaster = forecaster_from(_document(spec, response, lags, inputs or []))
     series = tables.read_columns(table, [forecaster.response, *forecaster.inputs], options.style())
     coming = None
     if future is not None:
-        if not forecaster.inputs:
-            raise InputError("--future holds the values of inputs, and there is no --input")
-        columns = tables.read_columns(future, forecaster.inputs, replace(options.style(), sheet=None))
-        rows = len(columns[forecaster.inputs[0]])
-        steps = steps or max(rows, 1)
-        if rows < steps:
-            raise InputError(f"{future} has {rows} rows, too few for {steps} steps")
-        coming = {name: column[:steps] for name, column in columns.items()}
+        coming, steps = _future_inputs(future, forecaster.inputs, steps, options)
     forecaster.observe(series[forecaster.response], series)
     if not len(forecaster.model):
         raise InputError(f"{table} has no row with a response and all its lags")
     fitted(forecaster.model)
     ahead = forecaster.forecast(steps or 1, coming)
-    for flag in Status:
-        if flagged := np.count_nonzero(ahead.status & flag):
-            console.say(f"warning: {flagged:,} steps have the status {flag.name}")
+    warn_of_statuses(ahead.status, "steps")
     with console.output(out) as file:
         tables.write_csv({"step": np.arange(1, len(ahead) + 1), "mean": ahead.mean, "std": ahead.std}, file)
+
+
+def _document(spec: Path | None, response: str | None, lags: str | None, inputs: list[str]) -> dict[str, Any]:
+    """The forecaster's spec: the file's keys, and those that are given as options."""
+    from onlinekrig.cli.sources import merge_options
+    from onlinekrig.storage.spec import read_document
+
+    if spec is None and response is None:
+        raise InputError("a forecast needs --response, or a --spec file")
+    document = {} if spec is None else read_document(spec)
+    flags = {"responses": response, "lags": None if lags is None else _lags(lags), "inputs": _inputs(inputs)}
+    return merge_options(document, {key: value for key, value in flags.items() if value}, spec)
+
+
+def _future_inputs(
+    future: str, inputs: Sequence[str], steps: int | None, options: TableOptions
+) -> "tuple[dict[str, Array], int]":
+    """The inputs at each step ahead, and the number of steps, which by default is that of the table's rows."""
+    from onlinekrig import tables
+
+    if not inputs:
+        raise InputError("--future holds the values of inputs, and there is no --input")
+    columns = tables.read_columns(future, inputs, replace(options.style(), sheet=None))  # --sheet is for the series
+    rows = len(columns[inputs[0]])
+    steps = steps or max(rows, 1)
+    if rows < steps:
+        raise InputError(f"{future} has {rows} rows, too few for {steps} steps")
+    return {name: column[:steps] for name, column in columns.items()}, steps
 
 
 def _lags(text: str) -> list[int]:
@@ -75,7 +90,8 @@ def _lags(text: str) -> list[int]:
         raise InputError(f"lags are whole numbers with commas between, such as 1,2, not {text!r}") from None
 
 
-def _inputs(given: list[str]) -> dict[str, Any]:
+def _inputs(given: list[str]) -> dict[str, list[int]]:
+    """The lags of each input, from texts like "u:0,1"."""
     inputs = {}
     for each in given:
         name, _, lags = each.rpartition(":")

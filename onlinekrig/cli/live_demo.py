@@ -21,8 +21,36 @@ from onlinekrig.service.server import run
 from onlinekrig.storage.spec import validate
 from onlinekrig_workers.service_cluster import ServiceCluster
 
-_SENSORS, _EXTENT_KM, _WAVES = 70, (30.0, 20.0), 40
-_HISTORY, _FIRST_CHANGE, _REGIME = 10, 6, 40  # seconds
+_SENSORS = 70
+_EXTENT_KM = (30.0, 20.0)  # east and north
+_NODES_A_KM = 4  # of the map that is kept current
+
+# The air is a sum of random waves that travel with the wind.
+_WAVES = 40
+_WAVENUMBER_STD = 0.2  # radians a km
+_WIND = (0.5, 0.15)  # km a second
+_CHANGE_STD = 0.06  # radians a second, so that the pattern also changes its shape
+_PM10_MEAN = 40
+_PM10_STD = 9
+_CALM_NOISE = 0.5
+_GUSTY_NOISE = 1.2
+_PM10_SPIKE = (9, 14)  # the range of what a faulty reading adds
+
+_GAUGE_NOISE_M = 0.03
+_GAUGE_SPIKE_M = 0.4
+
+# The script, in seconds. Second 0 is the start, and readings from before it are sent at once.
+_AIR_HISTORY = 10
+_RIVER_HISTORY = 80
+_FIRST_GUSTS = 6
+_WEATHER_LASTS = 40
+_PM10_SPIKE_EVERY = 3
+_GAUGE_CYCLE = 45
+_GAUGE_SPIKE_AT = 5  # in each cycle
+_GAUGE_OUTAGE = range(20, 30)
+_STRAY_EVERY = 60  # a reading from an unknown sensor, so that the page has a rejected message to show
+_STRAY_AT = 3
+
 Rows = list[dict[str, Any]]
 
 
@@ -30,15 +58,17 @@ class Network:
     """Air quality that drifts with the wind, in weather that is calm and gusty by turns, and a river gauge."""
 
     def __init__(self, began: float) -> None:
-        self._began, self._rng = began, np.random.default_rng(0)
+        self._began = began
+        self._rng = np.random.default_rng(0)
         self._places = (qmc.Halton(2, rng=self._rng).random(_SENSORS) * _EXTENT_KM).round(1)
         self._names = [f"station-{number + 1:02}" for number in range(_SENSORS)]
-        self._waves = self._rng.normal(0, 0.2, (_WAVES, 2))  # radians a km
-        self._speeds = self._waves @ [0.5, 0.15] + self._rng.normal(0, 0.06, _WAVES)  # the wind, and slow change
+        self._wavenumbers = self._rng.normal(0, _WAVENUMBER_STD, (_WAVES, 2))
+        self._frequencies = self._wavenumbers @ np.array(_WIND) + self._rng.normal(0, _CHANGE_STD, _WAVES)
         self._phases = self._rng.uniform(0, 2 * np.pi, _WAVES)
 
     def settings(self) -> Settings:
-        east, north = ({"start": 0.0, "stop": km, "count": int(4 * km) + 1} for km in _EXTENT_KM)
+        """The service's two models, one for the air and one for the river."""
+        east, north = ({"start": 0.0, "stop": km, "count": int(_NODES_A_KM * km) + 1} for km in _EXTENT_KM)
         air = {
             "factors": ["east_km", "north_km", "time"],
             "responses": ["pm10"],
@@ -57,29 +87,38 @@ class Network:
             "responses": ["level_m"],
             "covariance": {"family": "matern", "nu": 2.5, "variance": 0.1, "scale": 12.0},
             "drift": 0,
-            "noise": 0.03**2,
+            "noise": _GAUGE_NOISE_M**2,
             "window": 90,
         }
         return validate(Settings, {"models": {"air-quality": air, "river-level": river}})
 
     def is_gusty(self, second: int) -> bool:
-        return (second - _FIRST_CHANGE) // _REGIME % 2 == 0 and second > 0
+        spell = (second - _FIRST_GUSTS) // _WEATHER_LASTS
+        return second > 0 and spell % 2 == 0
 
     def air(self, second: int) -> Rows:
-        field = np.cos(self._places @ self._waves.T - self._speeds * second + self._phases).sum(1) / (_WAVES / 2) ** 0.5
-        values = 40 + 9 * field + self._rng.normal(0, 1.2 if self.is_gusty(second) else 0.5, _SENSORS)
-        if second > 0 and second % 3 == 0:
-            values[self._rng.integers(_SENSORS)] += self._rng.uniform(9, 14)
+        """A reading of each sensor. Now and then one of them spikes, which shows as an anomaly."""
+        angles = self._places @ self._wavenumbers.T - self._frequencies * second + self._phases
+        field = np.cos(angles).sum(axis=1) / (_WAVES / 2) ** 0.5  # each wave has a variance of a half
+        noise = _GUSTY_NOISE if self.is_gusty(second) else _CALM_NOISE
+        values = _PM10_MEAN + _PM10_STD * field + self._rng.normal(0, noise, _SENSORS)
+        if second > 0 and second % _PM10_SPIKE_EVERY == 0:
+            faulty = self._rng.integers(_SENSORS)
+            values[faulty] += self._rng.uniform(*_PM10_SPIKE)
         return [
             {"sensor": name, "time": self._stamp(second), "pm10": round(value, 2)}
             for name, value in zip(self._names, values.tolist(), strict=True)
         ]
 
     def river(self, second: int) -> Rows:
-        """The gauge drops out now and then, which widens the band."""
-        level = 2.4 + 0.35 * np.sin(second / 11) + 0.12 * np.sin(second / 4.3) + self._rng.normal(0, 0.03)
-        spike = 0.4 * (second % 45 == 5)
-        return [] if 20 <= second % 45 < 30 else [{"time": self._stamp(second), "level_m": round(level + spike, 3)}]
+        """The gauge's reading of a slow and a fast swell. It drops out now and then, which widens the band."""
+        level = 2.4 + 0.35 * np.sin(second / 11) + 0.12 * np.sin(second / 4.3) + self._rng.normal(0, _GAUGE_NOISE_M)
+        in_cycle = second % _GAUGE_CYCLE
+        if in_cycle in _GAUGE_OUTAGE:
+            return []
+        if in_cycle == _GAUGE_SPIKE_AT:
+            level += _GAUGE_SPIKE_M
+        return [{"time": self._stamp(second), "level_m": round(level, 3)}]
 
     def _stamp(self, second: int) -> str:
         return datetime.fromtimestamp(self._began + second, UTC).isoformat()
@@ -100,16 +139,19 @@ def watch(port: int, browser: bool) -> None:
 
 
 def _feed(network: Network, hub: Hub) -> None:
-    air, river, began = hub.get("air-quality"), hub.get("river-level"), time.monotonic()
+    """Send the history, and then each second's readings until the service stops."""
+    air = hub.get("air-quality")
+    river = hub.get("river-level")
+    began = time.monotonic()
     try:
-        air.observe([row for second in range(-_HISTORY, 0) for row in network.air(second)]).result()
-        river.observe([row for second in range(-80, 0) for row in network.river(second)]).result()
+        air.observe([row for second in range(-_AIR_HISTORY, 0) for row in network.air(second)]).result()
+        river.observe([row for second in range(-_RIVER_HISTORY, 0) for row in network.river(second)]).result()
         for second in itertools.count():
             if hub.stopping.wait(max(began + second - time.monotonic(), 0)):
                 return
             air.observe(network.air(second)).result()
             river.observe(network.river(second)).result()
-            if second % 60 == 3:
+            if second % _STRAY_EVERY == _STRAY_AT:
                 stray = {"sensor": "station-99", "pm10": 31.0}
                 air.take_messages([Message(str(stray), [stray])], "demo").result()
             if network.is_gusty(second) != network.is_gusty(second - 1):

@@ -10,6 +10,8 @@ from onlinekrig.cli import console
 from onlinekrig.cli.options import IncludeNoise, ModelOptions, Scheduler, Seed, Source, listed, with_option_groups
 from onlinekrig.errors import InputError
 
+_MOST_NODES = 100_000_000  # along one factor
+
 
 @with_option_groups
 def map_grid(
@@ -38,7 +40,8 @@ def map_grid(
 ) -> None:
     """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
     axes = _axes(grid or [])
-    if (realizations and (layer or include_noise or plot)) or (seed is not None and not realizations):
+    has_prediction_options = layer or include_noise or plot
+    if (realizations and has_prediction_options) or (seed is not None and not realizations):
         raise InputError("--realizations goes with --seed, and not with --layer, --include-noise or --plot")
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.maps.default_grid import default_grid
@@ -56,7 +59,7 @@ def map_grid(
         figures.check_picture_path(plot)
     model = open_source(source, options)
     nodes = default_grid(state_of(model), axes, crs=crs)
-    Nodes.of(nodes, state_of(model).space)
+    Nodes.of(nodes, state_of(model).space)  # nor should that of a grid which does not suit the model
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)
         with console.progress("Mapping") as advance:
@@ -71,9 +74,12 @@ def map_grid(
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:
+    """The axes that the --grid options give. One option may hold several, with spaces between them."""
     axes = {}
     for entry in entries:
-        for name, axis in map(_axis, entry.split() if entry.count("=") > 1 else [entry]):
+        texts = entry.split() if entry.count("=") > 1 else [entry]  # a single name or level may hold a space
+        for text in texts:
+            name, axis = _axis(text)
             if name in axes:
                 raise InputError(f"--grid gives {name} twice")
             axes[name] = axis
@@ -81,16 +87,28 @@ def _axes(entries: list[str]) -> dict[str, Any]:
 
 
 def _axis(text: str) -> tuple[str, Any]:
-    name, equals, values = text.partition("=")
-    separator = "/" if values.count("/") == 2 else ":"  # times hold colons themselves
-    parts = values.split(separator)
-    is_time = separator == ":" and parts[0].count("-") >= 2 and len(parts[0]) > 10
-    if not equals or not values or (len(parts) > 1 and not is_time and (len(parts) != 3 or not parts[2].isdecimal())):
-        raise InputError(
-            f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c or name=value"
-        )
-    if len(parts) == 3 and not is_time:
-        if not 1 <= float(parts[2]) <= 1e8:
-            raise InputError(f"--grid {text}: the count must be from 1 to 100,000,000")
-        return name, (parts[0], parts[1], int(parts[2]))
-    return name, listed(values) if "," in values else values
+    """A factor's name, and its (start, stop, count), its list of values or its one value."""
+    malformed = InputError(
+        f"--grid {text}: write name=start:stop:count (for times start/stop/count), name=a,b,c or name=value"
+    )
+    name, _, values = text.partition("=")
+    if not values:
+        raise malformed
+    parts = _range_parts(values)
+    if len(parts) == 1:
+        return name, listed(values) if "," in values else values
+    if len(parts) != 3 or not parts[2].isdecimal():
+        raise malformed
+    start, stop, count = parts
+    if not 1 <= float(count) <= _MOST_NODES:  # as a float, since `int` refuses thousands of digits
+        raise InputError(f"--grid {text}: the count must be from 1 to {_MOST_NODES:,}")
+    return name, (start, stop, int(count))
+
+
+def _range_parts(values: str) -> list[str]:
+    """Split a range at its colons. Times hold colons themselves, so a range of them is written with slashes."""
+    if values.count("/") == 2:
+        return values.split("/")
+    parts = values.split(":")
+    is_time_of_day = parts[0].count("-") >= 2 and len(parts[0]) > len("2025-01-31")
+    return [values] if is_time_of_day else parts

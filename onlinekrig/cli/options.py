@@ -27,7 +27,7 @@ AsJson = Annotated[bool, Option("--json", help="Report as JSON.")]
 
 @dataclass(kw_only=True)
 class TableOptions:
-    """For what a table itself leaves open."""
+    """Options that say how a table is written, where that cannot be told from the table itself."""
 
     missing: Annotated[
         list[str] | None, Option(metavar="VALUE", help="What marks a gap in the table, such as -9999. Repeatable.")
@@ -43,11 +43,20 @@ class TableOptions:
     def style(self) -> "Style":
         from onlinekrig.tables.style import Style
 
-        return Style(self.encoding, self.separator, self.decimal, self.dates, self.missing or (), self.sheet)
+        return Style(
+            encoding=self.encoding,
+            separator=self.separator,
+            decimal=self.decimal,
+            dates=self.dates,
+            missing=self.missing or (),
+            sheet=self.sheet,
+        )
 
 
 @dataclass
 class ModelOptions(TableOptions):
+    """Options that describe the model to be made from a table."""
+
     factors: Annotated[str | None, Option(metavar="A,B", help="The columns that are factors.")] = None
     response: Annotated[
         str | None, Option(metavar="C", help="The column to predict; several, with commas, are cokriged.")
@@ -68,22 +77,35 @@ class ModelOptions(TableOptions):
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show the fields of a command's dataclass parameters as options of their own."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
-    flat = [p for p in own if p.name not in groups]
-    flat += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+    """Show the fields of a command's dataclass parameters as options of their own.
+
+    typer reads a command's options from its signature. So it is given a function whose signature lists
+    those fields, and which gathers their values into the dataclasses again.
+    """
+    groups: dict[str, Any] = {}
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        if is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+        else:
+            parameters.append(parameter)
+    for group in groups.values():
+        parameters += inspect.signature(group).parameters.values()
 
     @wraps(command)
     def expanded(**given: Any) -> None:
-        grouped = {name: group(**{f.name: given.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
-        command(**given, **grouped)
+        gathered = {}
+        for name, group in groups.items():
+            gathered[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given, **gathered)
 
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in flat]
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {p.name: p.annotation for p in parameters}
+    # As keywords, those without a default may follow those with one.
+    keywords = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in keywords}
     return expanded
 
 
 def listed(text: str) -> list[str]:
+    """The items of an option's value such as "a, b"."""
     return [item.strip() for item in text.split(",")]

@@ -1,12 +1,17 @@
 """`onlinekrig predict`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from onlinekrig.cli import console
 from onlinekrig.cli.options import At, IncludeNoise, ModelOptions, Out, Source, with_option_groups
+
+if TYPE_CHECKING:
+    from onlinekrig.arrays import Array
+    from onlinekrig.inference.results import Prediction
+    from onlinekrig.model import Model
 
 _STEP = 50_000  # points between updates of the progress bar
 
@@ -28,10 +33,8 @@ def predict(
     console.check_output(out, source, at, options.positions or "")
     import numpy as np
 
-    from onlinekrig import tables
+    from onlinekrig.cli.results import warn_of_statuses, write_beside_points
     from onlinekrig.cli.sources import fitted, open_source, read_points
-    from onlinekrig.inference.results import named_arrays
-    from onlinekrig.status import Status
 
     if plot:
         from onlinekrig.plots import figures
@@ -39,31 +42,34 @@ def predict(
         figures.check_picture_path(plot)
     model = open_source(source, options)
     points = read_points(at, model, options)
-    count, pieces = len(points[model.factors[0]]), []
-    fitted(model)
-    with console.progress("Predicting") as advance:
-        for first in range(0, max(count, 1), _STEP):
-            chunk = {name: column[first : first + _STEP] for name, column in points.items()}
-            pieces.append(model.predict(chunk, include_noise=include_noise))
-            advance(first + len(pieces[-1]), count)
-    status = np.concatenate([piece.status for piece in pieces])
-    for flag in Status:
-        if flagged := np.count_nonzero(status & flag):
-            console.say(f"warning: {flagged:,} predictions have the status {flag.name}")
-    parts = [
-        named_arrays(
-            piece.responses,
-            mean=piece.mean,
-            std=piece.std,
-            **{f"quantile_{p:g}": piece.quantile(p) for p in quantile or ()},
-            **{f"exceedance_{t:g}": piece.exceedance(t) for t in exceedance or ()},
-        )
-        for piece in pieces
-    ]
+    pieces = _predict_in_steps(fitted(model), points, include_noise)
+    warn_of_statuses(np.concatenate([piece.status for piece in pieces]), "predictions")
+    parts = [_columns_of(piece, quantile or [], exceedance or []) for piece in pieces]
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if plot:  # first, as a reader such as `head` can end the command at the table
         model.plot(plot)
-    with console.output(out) as file:
-        tables.write_csv(
-            points | {f"predicted_{n}" if n in points else n: column for n, column in results.items()}, file
-        )
+    write_beside_points(points, results, "predicted_", out)
+
+
+def _predict_in_steps(model: "Model", points: "dict[str, Array]", include_noise: bool) -> "list[Prediction]":
+    """There is one piece even for no points, so that the table still gets its header."""
+    count = len(points[model.factors[0]])
+    pieces = []
+    with console.progress("Predicting") as advance:
+        for first in range(0, max(count, 1), _STEP):
+            chunk = {name: column[first : first + _STEP] for name, column in points.items()}
+            piece = model.predict(chunk, include_noise=include_noise)
+            pieces.append(piece)
+            advance(first + len(piece), count)
+    return pieces
+
+
+def _columns_of(predicted: "Prediction", probabilities: list[float], thresholds: list[float]) -> "dict[str, Array]":
+    from onlinekrig.inference.results import named_arrays
+
+    arrays = {"mean": predicted.mean, "std": predicted.std}
+    for probability in probabilities:
+        arrays[f"quantile_{probability:g}"] = predicted.quantile(probability)
+    for threshold in thresholds:
+        arrays[f"exceedance_{threshold:g}"] = predicted.exceedance(threshold)
+    return named_arrays(predicted.responses, **arrays)

@@ -13,6 +13,7 @@ from onlinekrig.errors import InputError
 
 Data = Annotated[Path, Option(metavar="DIR", help="The folder of the log and the maps.")]
 _DATA = Path("onlinekrig-data")
+_SHORTEST_TOKEN = 8  # characters, as in the config file
 
 
 def serve(
@@ -32,17 +33,27 @@ def serve(
 
     logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", level=logging.WARNING)
     document: Any = {} if config is None else read_document(config)
-    tokens = {key: value for key in ("token", "read_token") if (value := os.environ.get(f"ONLINEKRIG_{key.upper()}"))}
-    for key, value in tokens.items():
-        if len(value) < 8 or key in document:
-            raise InputError(
-                f"ONLINEKRIG_{key.upper()} must have 8 characters or more, and not be in the config file too"
-            )
+    tokens = _tokens_from_environment(document)
     try:
         settings = validate(Settings, document | tokens)
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
     run(data, settings, host, port, ServiceCluster(scheduler), lambda url, _: say(f"serving {data} at {url}"))
+
+
+def _tokens_from_environment(document: dict[str, Any]) -> dict[str, str]:
+    """The tokens that are set, under their keys in the settings. `document` is the config file."""
+    tokens = {}
+    for key, variable in (("token", "ONLINEKRIG_TOKEN"), ("read_token", "ONLINEKRIG_READ_TOKEN")):
+        token = os.environ.get(variable)
+        if not token:
+            continue
+        if len(token) < _SHORTEST_TOKEN or key in document:
+            raise InputError(
+                f"{variable} must have {_SHORTEST_TOKEN} characters or more, and not be in the config file too"
+            )
+        tokens[key] = token
+    return tokens
 
 
 def backup(

@@ -19,17 +19,15 @@ def simulate(
 ) -> None:
     """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
     console.check_output(out, source, at, options.positions or "")
-    from onlinekrig import tables
+    from onlinekrig.cli.results import write_beside_points
     from onlinekrig.cli.sources import fitted, open_source, read_points
 
     model = open_source(source, options)
     points = read_points(at, model, options)
     values = fitted(model).simulate(points, count, seed=seed)
-    values = values.reshape(*values.shape[:2], len(model.responses))
-    drawn = {
-        f"{name}_{number}": values[number, :, at] for at, name in enumerate(model.responses) for number in range(count)
-    }
-    with console.output(out) as file:
-        tables.write_csv(
-            points | {f"simulated_{name}" if name in points else name: column for name, column in drawn.items()}, file
-        )
+    values = values.reshape(*values.shape[:2], len(model.responses))  # (realizations, points, responses)
+    drawn = {}
+    for response, name in enumerate(model.responses):
+        for number in range(count):
+            drawn[f"{name}_{number}"] = values[number, :, response]
+    write_beside_points(points, drawn, "simulated_", out)

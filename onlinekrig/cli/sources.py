@@ -1,6 +1,7 @@
 """From a command's SOURCE to a model."""
 
-from dataclasses import asdict, replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 from onlinekrig.arrays import Array
@@ -12,34 +13,53 @@ from onlinekrig.storage import model_file, spec
 from onlinekrig.tables import reading, wanted
 
 
+def merge_options(document: dict[str, Any], given: dict[str, Any], spec_file: Path | None) -> dict[str, Any]:
+    """A spec file's keys and those given as options. Neither may silently override the other."""
+    for key in given:
+        if key in document:
+            raise InputError(f"{key} is given both in {spec_file} and as an option; keep one")
+    return document | given
+
+
 def new_model(options: ModelOptions) -> Model:
-    document: Any = {} if options.spec is None else spec.read_document(options.spec)
-    flags = {
+    """The empty model that the options and their spec file describe."""
+    document = {} if options.spec is None else spec.read_document(options.spec)
+    given = _spec_keys(options)
+    if options.spec is None and not {"factors", "responses"} <= set(given):
+        raise InputError("a table needs --factors and --response, or a --spec file")
+    document = merge_options(document, given, options.spec)
+    try:
+        return from_spec(document)
+    except InputError as error:
+        raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
+
+
+def _spec_keys(options: ModelOptions) -> dict[str, Any]:
+    """The options that were given, as the keys of a spec."""
+    lists = {
         "factors": options.factors,
         "responses": options.response,
         "lonlat": options.lonlat,
         "categories": options.categories,
     }
-    given: dict[str, Any] = {key: listed(text) for key, text in flags.items() if text is not None}
+    given: dict[str, Any] = {key: listed(text) for key, text in lists.items() if text is not None}
     if len(given.get("responses", ())) == 1:  # so that a saved model predicts (n,), not (n, 1)
         given["responses"] = given["responses"][0]
     if options.timezone:
         given["timezone"] = options.timezone
-    if options.spec is None and not {"factors", "responses"} <= set(given):
-        raise InputError("a table needs --factors and --response, or a --spec file")
-    for key in given:
-        if key in document:
-            raise InputError(f"{key} is given both in {options.spec} and as an option; keep one")
-    try:
-        return from_spec(document | given)
-    except InputError as error:
-        raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
+    return given
+
+
+def _describes_a_model(options: ModelOptions) -> bool:
+    """Whether any option is given besides those on how tables are written."""
+    names = {field.name for field in fields(ModelOptions)} - {field.name for field in fields(TableOptions)}
+    return any(getattr(options, name) is not None for name in names)
 
 
 def open_source(source: str, options: ModelOptions) -> Model:
     """A saved model, or a new one that has observed the table."""
     if model_file.is_model_file(source):
-        if any(value is not None for name, value in asdict(options).items() if name not in asdict(TableOptions())):
+        if _describes_a_model(options):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return load(source)
     model = new_model(options)
@@ -56,13 +76,15 @@ def open_source(source: str, options: ModelOptions) -> Model:
 def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array]:
     """The factors at each row of a table, checked against the model."""
     space = state_of(model).space
-    points, origin = reading.read_points(at, wanted.of_model(space), replace(options.style(), sheet=None))
+    style = replace(options.style(), sheet=None)  # --sheet is for the observations
+    points, origin = reading.read_points(at, wanted.of_model(space), style)
     with origin.located():
         space.encode(points)
     return points
 
 
 def fitted(model: Model) -> Model:
+    """Estimate the model's parameters now, behind a progress bar, and say what it has become."""
     with progress(f"Fitting {len(model):,} observations"):
         model.snapshot()
     say(repr(model).removeprefix("<Model ").removesuffix(">"))

@@ -1,0 +1,27 @@
+"""What the commands that write predictions as a table share."""
+
+from pathlib import Path
+
+import numpy as np
+
+from onlinekrig import tables
+from onlinekrig.arrays import Array
+from onlinekrig.cli import console
+from onlinekrig.status import Status
+
+
+def warn_of_statuses(status: Array, counted: str) -> None:
+    """Say how many results carry each status flag. `counted` names them, in the plural."""
+    for flag in Status:
+        flagged = np.count_nonzero(status & flag)
+        if flagged:
+            console.say(f"warning: {flagged:,} {counted} have the status {flag.name}")
+
+
+def write_beside_points(points: dict[str, Array], results: dict[str, Array], prefix: str, out: Path | None) -> None:
+    """Write the factors and then the results as CSV. A result that has a factor's name gets the prefix."""
+    columns = dict(points)
+    for name, column in results.items():
+        columns[prefix + name if name in points else name] = column
+    with console.output(out) as file:
+        tables.write_csv(columns, file)
