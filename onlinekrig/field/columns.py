@@ -1,4 +1,7 @@
-"""Users' arrays, frames and records as checked NumPy columns."""
+"""Users' arrays, frames and records as checked NumPy columns.
+
+Frames are recognized by what they offer, so that neither pandas nor polars has to be imported.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,91 +12,108 @@ from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.labelled import flat_columns, is_labelled
 
+NUMERIC_KINDS = "fiub"  # NumPy's letters for floats, signed and unsigned integers, and booleans
+QUOTED_LENGTH = 80  # how many characters of a bad value a message repeats
+
+_CATEGORICAL_TYPES = ("CategoricalDtype", "Categorical", "Enum")  # of pandas, and two of polars
+
 
 def distinct_names(given: Any, what: str, most: int) -> tuple[str, ...]:
-    listed = [given] if isinstance(given, str) or not hasattr(given, "__iter__") else list(given)
-    if not listed or not all(isinstance(name, str) and name for name in listed):
+    """One name or several as a tuple, checked to be distinct and at most `most`. Messages call them `what`."""
+    is_one = isinstance(given, str) or not hasattr(given, "__iter__")
+    names = [given] if is_one else list(given)
+    if not names or not all(isinstance(name, str) and name for name in names):
         raise InputError(f"{what} must be one or more names, not {given!r}")
-    if len(listed) > most:
-        raise InputError(f"{len(listed)} {what} are more than the limit of {most}")
-    if len(set(listed)) < len(listed):
-        raise InputError(f"{what} name {max(listed, key=listed.count)!r} twice")
-    return tuple(listed)
+    if len(names) > most:
+        raise InputError(f"{len(names)} {what} are more than the limit of {most}")
+    if len(set(names)) < len(names):
+        raise InputError(f"{what} name {max(names, key=names.count)!r} twice")
+    return tuple(names)
 
 
 def label(value: Any) -> str:
     """A category's level as text, so that 3, 3.0 and "3" are one level."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if whole else value)
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value)
 
 
 def is_missing(value: Any) -> bool:
-    return value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT"))
+    """Whether this is None, or the marker that NumPy or pandas has for a missing value. Text never is."""
+    if value is None:
+        return True
+    return not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT")
+
+
+def is_number(value: Any) -> bool:
+    """Whether `float` accepts this, as it does the text of a number."""
+    try:
+        float(value)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return True
 
 
 def library_of(table: Any) -> str:
-    """The package behind an object or its base class, found without importing any."""
-    packages = (kind.__module__.partition(".")[0] for kind in type(table).__mro__)
-    return next((package for package in packages if package in ("pandas", "polars")), "")
+    """The library behind an object or its base class: "pandas", "polars", or empty for any other."""
+    for kind in type(table).__mro__:
+        package = kind.__module__.partition(".")[0]
+        if package in ("pandas", "polars"):
+            return package
+    return ""
 
 
 def is_named(table: Any) -> bool:
     """Whether this is a data frame, a dataset, a mapping or a list of records."""
     if type(table).__name__ == "LazyFrame":
         raise InputError("a lazy frame has no rows yet; pass the result of its collect()")
-    records = isinstance(table, list | tuple) and len(table) > 0 and isinstance(table[0], Mapping)
-    return records or isinstance(table, Mapping) or hasattr(table, "columns")
+    is_records = isinstance(table, list | tuple) and len(table) > 0 and isinstance(table[0], Mapping)
+    return is_records or isinstance(table, Mapping) or hasattr(table, "columns")
 
 
 def categorical_columns(table: Any, names: Sequence[str]) -> list[str]:
-    """Those of a frame's columns whose type says that they are categories, even if of numbers."""
+    """Those of `names` whose type in a frame says that they are categories, even if of numbers."""
     if not library_of(table) or not hasattr(table, "columns"):
         return []
     types = dict(zip(table.columns, table.dtypes, strict=True))
-    return [name for name in names if type(types.get(name)).__name__ in ("CategoricalDtype", "Categorical", "Enum")]
+    return [name for name in names if type(types.get(name)).__name__ in _CATEGORICAL_TYPES]
 
 
 def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
-    """A pandas index counts as columns, and the cells of an xarray object as rows."""
+    """The columns of these names. A pandas index counts as columns, and the cells of an xarray object as rows."""
     if is_labelled(table):
         return flat_columns(table, names)
     if isinstance(table, list | tuple):
-        for row, record in enumerate(table):
-            for name in names:
-                if not isinstance(record, Mapping) or name not in record:
-                    raise InputError(f"row {row}: {name} is missing")
-        table = {name: [record[name] for record in table] for name in names}
-    present = list(getattr(table, "columns", table))
-    indexed = [name for name in getattr(getattr(table, "index", None), "names", ()) if name is not None]
+        table = _records_as_columns(table, names)
+    present = _column_names(table)
+    indexed = _index_names(table)
     columns = []
     for name in names:
-        if name not in present and name not in indexed:
+        if name in present:
+            columns.append(_as_column(table[name], name))
+        elif name in indexed:
+            columns.append(_as_column(table.index.get_level_values(name), name))
+        else:
             raise unknown_name("column", name, present + indexed)
-        column = table[name] if name in present else table.index.get_level_values(name)
-        if getattr(getattr(column, "dtype", None), "time_zone", None):
-            # polars would drop the zone on the way to NumPy
-            column = [np.datetime64("NaT", "us") if value is None else value for value in column.to_list()]
-        columns.append(as_array(column, name))
-        if columns[-1].ndim > 1:
-            raise InputError(f"{name} has shape {columns[-1].shape}; it must be one column")
     return columns
 
 
 def as_array(values: Any, what: str) -> Array:
+    """Anything like an array as one, with masked entries as NaN. Messages call it `what`."""
     if np.ma.isMaskedArray(values):
         return np.asarray(np.ma.filled(values.astype(float), np.nan))
     try:
         array = np.asarray(values)
     except ValueError:
         raise InputError(f"{what}: the rows differ in length") from None
-    # NumPy would turn the numbers beside a text into text too.
-    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+    if array.dtype.kind == "U":  # NumPy has turned any numbers beside the text into text too
+        return np.asarray(values, dtype=object)
+    return array
 
 
 def as_numbers(values: Any, what: str) -> Floats:
-    """A float64 copy, with None as NaN; anything else that is no number is refused by row."""
+    """A float64 copy, with None as NaN. Anything else that is no number is refused, with its row."""
     array = as_array(values, what)
-    if array.dtype.kind in "fiub":
+    if array.dtype.kind in NUMERIC_KINDS:
         return array.astype(float)
     numbers = np.empty(array.shape)
     for at, value in np.ndenumerate(array):
@@ -103,27 +123,57 @@ def as_numbers(values: Any, what: str) -> Floats:
             numbers[at] = float(value)
         else:
             row = f"row {at[0]}: " if at else ""
-            raise InputError(f"{row}{what} = {str(value)[:80]!r} is not a number")
+            raise InputError(f"{row}{what} = {str(value)[:QUOTED_LENGTH]!r} is not a number")
     return numbers
 
 
-def is_number(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError, OverflowError):
-        return False
-    return True
-
-
 def as_records(table: Any, names: Sequence[str] | None = None) -> list[dict[str, Any]]:
-    """A frame, a mapping of columns or a list of records, as records of plain values."""
-    if isinstance(table, list | tuple) and all(isinstance(record, Mapping) for record in table):
+    """A frame, a mapping of columns or a list of records, as records of plain values.
+
+    `names` picks columns of a frame or a mapping; records keep all their keys.
+    """
+    is_list = isinstance(table, list | tuple)
+    if is_list and all(isinstance(record, Mapping) for record in table):
         return [dict(record) for record in table]
-    if not is_named(table) or isinstance(table, list | tuple):
+    if is_list or not is_named(table):
         raise InputError("a table must be a data frame, a mapping of columns or a list of records")
-    names = list(getattr(table, "columns", table)) if names is None else names
+    if names is None:
+        names = _column_names(table)
     try:
-        columns = [np.atleast_1d(column).tolist() for column in np.broadcast_arrays(*named_columns(table, names))]
-    except ValueError as error:
-        raise error if isinstance(error, InputError) else InputError("the table's columns differ in length") from None
+        broadcast = np.broadcast_arrays(*named_columns(table, names))
+    except InputError:  # a kind of ValueError, which already says what is wrong
+        raise
+    except ValueError:
+        raise InputError("the table's columns differ in length") from None
+    columns = [np.atleast_1d(column).tolist() for column in broadcast]
     return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
+
+
+def _records_as_columns(records: Sequence[Any], names: Sequence[str]) -> dict[str, list[Any]]:
+    for row, record in enumerate(records):
+        for name in names:
+            if not isinstance(record, Mapping) or name not in record:
+                raise InputError(f"row {row}: {name} is missing")
+    return {name: [record[name] for record in records] for name in names}
+
+
+def _column_names(table: Any) -> list[Any]:
+    """The columns of a frame, or the keys of a mapping."""
+    return list(getattr(table, "columns", table))
+
+
+def _index_names(table: Any) -> list[Any]:
+    """The named levels of a pandas index; none for any other table."""
+    index = getattr(table, "index", None)
+    return [name for name in getattr(index, "names", ()) if name is not None]
+
+
+def _as_column(values: Any, name: str) -> Array:
+    """One column, or one value for all rows, as an array."""
+    dtype = getattr(values, "dtype", None)
+    if getattr(dtype, "time_zone", None):  # polars would drop the zone on the way to NumPy
+        values = [np.datetime64("NaT", "us") if value is None else value for value in values.to_list()]
+    column = as_array(values, name)
+    if column.ndim > 1:
+        raise InputError(f"{name} has shape {column.shape}; it must be one column")
+    return column

@@ -22,6 +22,12 @@ def part_width(factors: int) -> int:
     return _FIRST_OFFSET + 3 * factors
 
 
+def pack_parts(weights: Floats, named_responses: Ints, offsets: Floats, orders: Floats, half_widths: Floats) -> Floats:
+    """The `parts` of `Sites`, from arrays shaped as its properties of these names. Responses may broadcast."""
+    responses = np.broadcast_to(named_responses, weights.shape)
+    return np.concatenate([weights[:, :, None], responses[:, :, None], offsets, orders, half_widths], axis=2)
+
+
 @dataclass(frozen=True, slots=True)
 class Sites:
     """n functionals of d factors, each the weighted sum of up to p parts.

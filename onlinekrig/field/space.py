@@ -13,6 +13,7 @@ from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import (
+    NUMERIC_KINDS,
     as_array,
     as_numbers,
     categorical_columns,
@@ -25,32 +26,40 @@ from onlinekrig.field.columns import (
 )
 from onlinekrig.field.labelled import is_labelled
 
-EARTH_RADIUS_KM = 6371.0088
+EARTH_RADIUS_KM = 6371.0088  # the mean radius
 MAX_FACTORS = 200
 LARGEST_NUMBER = 1e100  # so that squares and their sums stay finite
 _YEAR_10000 = 253_402_300_800.0  # in seconds since 1970
 _TIME_NAMES = ("time", "t", "timestamp", "datetime", "date")
+_MISSING_LEVELS = ("", "nan", "<NA>")
+
+# The names of the factors that are categories, or each name with its levels (None leaves them open).
+Categories = Mapping[str, Sequence[Any] | None] | Sequence[str] | None
 
 
 class Axis(NamedTuple):
     """What takes one scale: a number, a category, or longitude and latitude together."""
 
     kind: Literal["number", "category", "sphere"]
-    factors: tuple[int, ...]
-    coordinates: tuple[int, ...]
+    factors: tuple[int, ...]  # its columns in a point
+    coordinates: tuple[int, ...]  # its columns in `Space.coordinates`
 
 
 @dataclass(frozen=True)
 class Space:
-    """Named factors. A point is a float64 row: times in seconds, categories as level numbers."""
+    """Named factors. A point is a float64 row: times in seconds, categories as level numbers.
+
+    A space learns from the data: the first rows show which factors are times and categories, and later
+    rows may add levels. It is immutable, so the methods that encode return the space that results.
+    """
 
     names: tuple[str, ...]
-    lonlat: tuple[str, str] | None = None
-    time: str | None = None
-    timezone: str | None = None
-    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    lonlat: tuple[str, str] | None = None  # the factors that are longitude and latitude, in degrees
+    time: str | None = None  # the factor that was declared to be the time
+    timezone: str | None = None  # for times that state none
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of each category, by their numbers
     closed: frozenset[str] = frozenset()  # categories whose levels were declared
-    datetimes: frozenset[str] = frozenset()
+    datetimes: frozenset[str] = frozenset()  # factors that came as dates and times
     settled: bool = False  # whether data have shown which factors are times and categories
 
     @classmethod
@@ -60,12 +69,15 @@ class Space:
         lonlat: Sequence[str] | None = None,
         time: str | None = None,
         timezone: str | None = None,
-        categories: Mapping[str, Sequence[Any] | None] | Sequence[str] | None = None,
+        categories: Categories = None,
     ) -> "Space":
+        """The space that a user describes, after checking the description."""
         names = distinct_names(factors, "factors", MAX_FACTORS)
-        if not isinstance(categories, Mapping):
-            categories = dict.fromkeys([categories] if isinstance(categories, str) else categories or ())
-        special = [*(lonlat or ()), *([time] if time else []), *categories]
+        given_levels = _levels_by_category(categories)
+        special = list(lonlat or ())
+        if time:
+            special.append(time)
+        special += given_levels
         for name in special:
             if name not in names:
                 raise unknown_name("factor", name, names)
@@ -75,35 +87,45 @@ class Space:
             raise InputError("lonlat takes two factors: longitude, then latitude")
         if timezone is not None:
             times.check_zone(timezone)
-        levels = {
-            name: () if given is None else tuple(dict.fromkeys(map(label, given))) for name, given in categories.items()
-        }
-        closed = frozenset(name for name in levels if levels[name])
-        pair = None if lonlat is None else (lonlat[0], lonlat[1])
-        return cls(names, pair, time, timezone, levels, closed)
+        levels = {name: _distinct_labels(given) for name, given in given_levels.items()}
+        return cls(
+            names=names,
+            lonlat=None if lonlat is None else (lonlat[0], lonlat[1]),
+            time=time,
+            timezone=timezone,
+            levels=levels,
+            closed=frozenset(name for name in levels if levels[name]),
+        )
 
     def index(self, name: str) -> int:
+        """The column of a factor."""
         if name not in self.names:
             raise unknown_name("factor", name, self.names)
         return self.names.index(name)
 
     @cached_property
     def time_index(self) -> int | None:
-        """The factor that orders the stream: declared, or the datetime, or named like a time."""
-        dated = [name for name in self.names if name in self.datetimes]
-        named = [n for n in self.names if n.lower() in _TIME_NAMES and n not in self.levels]
-        found = [self.time] if self.time else dated or named
-        return self.names.index(found[0]) if found else None
+        """The factor that orders the stream: the one declared, else the first datetime, else one named like a time."""
+        if self.time:
+            return self.names.index(self.time)
+        for column, name in enumerate(self.names):
+            if name in self.datetimes:
+                return column
+        for column, name in enumerate(self.names):
+            if name.lower() in _TIME_NAMES and name not in self.levels:
+                return column
+        return None
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
+        """The axes, in the order of their first factors."""
         sphere = tuple(map(self.index, self.lonlat or ()))
         axes = []
         for column, name in enumerate(self.names):
             if column not in sphere:
                 axes.append(Axis("category" if name in self.levels else "number", (column,), (column,)))
             elif column == min(sphere):
-                axes.append(Axis("sphere", sphere, (*sphere, len(self.names))))
+                axes.append(Axis("sphere", factors=sphere, coordinates=(*sphere, len(self.names))))
         return tuple(axes)
 
     def axes_on(self, names: Sequence[str] | None) -> tuple[Axis, ...]:
@@ -111,111 +133,167 @@ class Space:
         if names is None:
             return self.axes
         columns = [self.index(name) for name in names]
-        axes = tuple(dict.fromkeys(a for c in columns for a in self.axes if c in a.factors))
+        axes = tuple(dict.fromkeys(axis for column in columns for axis in self.axes if column in axis.factors))
         if sum(len(axis.factors) for axis in axes) != len(columns):
             raise InputError(f"on={list(names)} must name longitude and latitude together")
         return axes
 
     def coordinates(self, x: Floats) -> Floats:
-        """(n, d) points as Euclidean coordinates: lon and lat become three, in km."""
+        """(n, d) points as Euclidean coordinates.
+
+        Longitude and latitude become three coordinates in km: two in their own columns, and one more at the end.
+        """
         if self.lonlat is None:
             return x
         lon, lat = map(self.index, self.lonlat)
         east = np.mod(x[:, lon], 360.0)
-        z = np.column_stack([x, EARTH_RADIUS_KM * sindg(x[:, lat])])
-        z[:, lon] = EARTH_RADIUS_KM * cosdg(x[:, lat]) * cosdg(east)
-        z[:, lat] = EARTH_RADIUS_KM * cosdg(x[:, lat]) * sindg(east)
-        return z
+        north = x[:, lat]
+        from_axis = EARTH_RADIUS_KM * cosdg(north)
+        coordinates = np.column_stack([x, EARTH_RADIUS_KM * sindg(north)])
+        coordinates[:, lon] = from_axis * cosdg(east)
+        coordinates[:, lat] = from_axis * sindg(east)
+        return coordinates
 
     def encode(self, points: Any) -> tuple["Space", Floats]:
-        """A checked (n, d) copy of users' points, and this space with any levels they add."""
-        numeric = isinstance(points, np.ndarray) and points.dtype.kind == "f" and not self.levels
-        if numeric and points.ndim == 2 and points.shape[1] == len(self.names):
-            space, x = self, np.array(points, dtype=float, order="C")
+        """This space with what it learns from users' points, and a checked (n, d) copy of them."""
+        if self._is_encoded(points):
+            space = self
+            x = np.array(points, dtype=float, order="C")
         else:
-            columns = self._columns(points)
-            space = self if self.settled else self._with_categories(categorical_columns(points, self.names))
-            x = np.empty((len(columns[0]), len(columns)))
-            for at, (name, column) in enumerate(zip(self.names, columns, strict=True)):
-                space, x[:, at] = space.encode_column(name, column)
+            space, x = self._encode_table(points)
         self._check(x)
-        return (space if space.settled or not len(x) else replace(space, settled=True)), x
-
-    def _with_categories(self, names: Sequence[str]) -> "Space":
-        new = {name: () for name in names if name not in (*self.levels, self.time, *(self.lonlat or ()))}
-        return replace(self, levels={**self.levels, **new}) if new else self
+        if len(x) and not space.settled:
+            space = replace(space, settled=True)
+        return space, x
 
     def encode_column(self, name: str, values: Array) -> tuple["Space", Floats]:
+        """This space with what it learns from one factor's values, and those values as numbers."""
         if name in self.levels:
             return self._encode_levels(name, values)
-        if values.dtype.kind in "fiub" or not len(values):
+        if values.dtype.kind in NUMERIC_KINDS or not len(values):
             return self, values.astype(float)
-        first = values[0]
-        dated = isinstance(first, date | np.datetime64) or times.ISO_DATE.match(str(first))
-        if dated:
-            if self.settled and name not in self.datetimes:
-                raise InputError(f"row 0: {name} is a time here, but has been a number so far")
-            learnt = self if self.settled else replace(self, datetimes=self.datetimes | {name})
-            return learnt, times.to_seconds(values, self.timezone, name)
-        may_be_category = not self.settled and name != self.time and name not in (self.lonlat or ())
-        if may_be_category and all(is_missing(v) or (isinstance(v, str) and not is_number(v)) for v in values):
-            return replace(self, levels={**self.levels, name: ()})._encode_levels(name, values)
+        if isinstance(values[0], date | np.datetime64) or times.ISO_DATE.match(str(values[0])):
+            return self._encode_times(name, values)
+        if not self.settled and self._may_become_category(name) and all(map(_may_be_level, values)):
+            return self._with_categories([name])._encode_levels(name, values)
         return self, as_numbers(values, name)
 
     def decode(self, x: Floats) -> dict[str, Array]:
         """Columns by name, with times (in UTC) and categories as users know them."""
-        return {name: self.decode_column(name, x[:, at]) for at, name in enumerate(self.names)}
+        return {name: self.decode_column(name, x[:, column]) for column, name in enumerate(self.names)}
 
     def decode_column(self, name: str, values: Floats) -> Array:
+        """One factor's numbers as users know them."""
         if name in self.levels:
             return np.asarray(np.array(self.levels[name], dtype=object)[values.astype(int)])
-        return times.to_datetimes(values) if name in self.datetimes else values
+        if name in self.datetimes:
+            return times.to_datetimes(values)
+        return values
 
-    def _encode_levels(self, name: str, values: Array) -> tuple["Space", Floats]:
-        codes = {level: code for code, level in enumerate(self.levels[name])}
-        encoded = np.empty(len(values))
-        for row, value in enumerate(values):
-            level = label(value)
-            if level in ("", "nan", "<NA>") or value is None:
-                raise InputError(f"row {row}: {name} is missing")
-            if level not in codes and name in self.closed:
-                raise InputError(f"row {row}: {unknown_name(f'level of {name}', level, codes)}")
-            encoded[row] = codes.setdefault(level, len(codes))
-        if len(codes) == len(self.levels[name]):
-            return self, encoded
-        return replace(self, levels={**self.levels, name: tuple(codes)}), encoded
+    def _is_encoded(self, points: Any) -> bool:
+        """Whether these are an (n, d) array of floats that can be taken as they are."""
+        if self.levels or not isinstance(points, np.ndarray):
+            return False
+        return points.dtype.kind == "f" and points.ndim == 2 and points.shape[1] == len(self.names)
+
+    def _encode_table(self, points: Any) -> tuple["Space", Floats]:
+        columns = self._named_columns(points) if is_named(points) or is_labelled(points) else self._columns(points)
+        space = self
+        if not self.settled:
+            space = self._with_categories(categorical_columns(points, self.names))
+        x = np.empty((len(columns[0]), len(columns)))
+        for at, (name, column) in enumerate(zip(self.names, columns, strict=True)):
+            space, x[:, at] = space.encode_column(name, column)
+        return space, x
+
+    def _named_columns(self, points: Any) -> list[Array]:
+        """The factors' columns of a table with names, where one value may stand for all rows."""
+        columns = named_columns(points, self.names)
+        try:
+            return [np.atleast_1d(column) for column in np.broadcast_arrays(*columns)]
+        except ValueError:
+            lengths = {name: column.size for name, column in zip(self.names, columns, strict=True)}
+            raise InputError(f"the factors differ in length: {lengths}") from None
 
     def _columns(self, points: Any) -> list[Array]:
-        if is_named(points) or is_labelled(points):
-            columns = named_columns(points, self.names)
-            try:
-                return [np.atleast_1d(column) for column in np.broadcast_arrays(*columns)]
-            except ValueError:
-                lengths = {name: c.size for name, c in zip(self.names, columns, strict=True)}
-                raise InputError(f"the factors differ in length: {lengths}") from None
+        """The columns of an (n, d) array, which may be flat if it has one factor or no rows."""
         table = as_array(points, "the points")
-        d = len(self.names)
-        if table.ndim == 1 and (d == 1 or not table.size):
-            table = table.reshape(-1, d)
-        if table.ndim != 2 or table.shape[1] != d:
+        factors = len(self.names)
+        if table.ndim == 1 and (factors == 1 or not table.size):
+            table = table.reshape(-1, factors)
+        if table.ndim != 2 or table.shape[1] != factors:
             raise InputError(
-                f"the points have shape {table.shape}, not (n, {d}): "
+                f"the points have shape {table.shape}, not (n, {factors}): "
                 f"one row for each point, with the columns {', '.join(self.names)}"
             )
         return list(table.T)
 
+    def _may_become_category(self, name: str) -> bool:
+        return name not in self.levels and name != self.time and name not in (self.lonlat or ())
+
+    def _with_categories(self, names: Sequence[str]) -> "Space":
+        """This space with those of `names` that have no other role as categories, so far without levels."""
+        new = {name: () for name in names if self._may_become_category(name)}
+        return replace(self, levels={**self.levels, **new}) if new else self
+
+    def _encode_times(self, name: str, values: Array) -> tuple["Space", Floats]:
+        space = self
+        if not self.settled:
+            space = replace(self, datetimes=self.datetimes | {name})
+        elif name not in self.datetimes:
+            raise InputError(f"row 0: {name} is a time here, but has been a number so far")
+        return space, times.to_seconds(values, self.timezone, name)
+
+    def _encode_levels(self, name: str, values: Array) -> tuple["Space", Floats]:
+        """Number a category's values. New levels get the next numbers, unless its levels were declared."""
+        numbers = {level: number for number, level in enumerate(self.levels[name])}
+        encoded = np.empty(len(values))
+        for row, value in enumerate(values):
+            level = label(value)
+            if value is None or level in _MISSING_LEVELS:
+                raise InputError(f"row {row}: {name} is missing")
+            if level not in numbers and name in self.closed:
+                raise InputError(f"row {row}: {unknown_name(f'level of {name}', level, numbers)}")
+            encoded[row] = numbers.setdefault(level, len(numbers))
+        if len(numbers) == len(self.levels[name]):
+            return self, encoded
+        return replace(self, levels={**self.levels, name: tuple(numbers)}), encoded
+
     def _check(self, x: Floats) -> None:
+        """Refuse numbers that are not finite, times that are implausible, and latitudes beyond the poles."""
+        # Written with "not", so that NaN fails too.
         if len(x) and not np.abs(x).max() <= LARGEST_NUMBER:
             row, column = np.argwhere(~(np.abs(x) <= LARGEST_NUMBER))[0]
             raise InputError(
                 f"row {row}: {self.names[column]} is {x[row, column]}; "
                 f"a factor must be a finite number within ±{LARGEST_NUMBER:g}"
             )
-        for name in self.datetimes:  # a time in milliseconds would empty a window for good
-            if (beyond := np.abs(x[:, self.index(name)]) > _YEAR_10000).any():
-                raise InputError(f"row {beyond.argmax()}: {name} is no time; give ISO 8601, or seconds since 1970")
+        for name in self.datetimes:
+            # A time in milliseconds would empty a window for good.
+            too_late = np.abs(x[:, self.index(name)]) > _YEAR_10000
+            if too_late.any():
+                raise InputError(f"row {too_late.argmax()}: {name} is no time; give ISO 8601, or seconds since 1970")
         if self.lonlat is not None:
-            latitude = x[:, self.index(self.lonlat[1])]
-            if (np.abs(latitude) > 90).any():
-                row = np.argmax(np.abs(latitude) > 90)
-                raise InputError(f"row {row}: {self.lonlat[1]} = {latitude[row]} is beyond ±90°")
+            name = self.lonlat[1]
+            latitude = x[:, self.index(name)]
+            beyond_pole = np.abs(latitude) > 90
+            if beyond_pole.any():
+                row = beyond_pole.argmax()
+                raise InputError(f"row {row}: {name} = {latitude[row]} is beyond ±90°")
+
+
+def _levels_by_category(categories: Categories) -> Mapping[str, Sequence[Any] | None]:
+    if isinstance(categories, Mapping):
+        return categories
+    if isinstance(categories, str):
+        return {categories: None}
+    return dict.fromkeys(categories or ())
+
+
+def _distinct_labels(levels: Sequence[Any] | None) -> tuple[str, ...]:
+    return () if levels is None else tuple(dict.fromkeys(map(label, levels)))
+
+
+def _may_be_level(value: Any) -> bool:
+    """Whether a value is text that is no number, or is missing and so says nothing."""
+    return is_missing(value) or (isinstance(value, str) and not is_number(value))

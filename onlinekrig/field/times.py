@@ -7,25 +7,30 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from onlinekrig.arrays import Array, Floats
+from onlinekrig.arrays import Array, Bools, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.columns import QUOTED_LENGTH
 
 ISO_DATE = re.compile(r"\s*\d{4}-\d{2}-\d{2}")
-_HAS_OFFSET = r"[T ]\d.*(?:Z|[+-]\d{2}(?::?\d{2})?)$"
+_HAS_OFFSET = r"[T ]\d.*(?:Z|[+-]\d{2}(?::?\d{2})?)$"  # a time of day, then Z or an offset such as +01:00
+_HAS_UNIT = re.compile("[A-Za-z:]")  # a letter, or a colon as in 01:30:00
+_DAYS_OR_WEEKS = re.compile(r"(?<=[\d ])[dw]\b")
+_MICROSECONDS = 1e6  # in a second
 
 
 def is_duration(value: object) -> bool:
+    """Whether this is of a type that `seconds` reads, as opposed to a plain number."""
     return isinstance(value, str | timedelta | np.timedelta64)
 
 
 def seconds(duration: Any) -> float:
     """The length of a timedelta, or of text such as "90s", "15min", "2h" or "7d"."""
-    import pandas as pd
+    import pandas as pd  # loads slowly, and only times need it
 
     if isinstance(duration, str):
-        if not re.search("[A-Za-z:]", duration):
+        if not _HAS_UNIT.search(duration):
             raise InputError(f"the duration {duration!r} needs a unit, as in '90s' or '2h'")
-        duration = re.sub(r"(?<=[\d ])[dw]\b", lambda unit: unit[0].upper(), duration)
+        duration = _DAYS_OR_WEEKS.sub(lambda unit: unit[0].upper(), duration)  # pandas wants these in capitals
     try:
         return float(pd.Timedelta(duration) / pd.Timedelta(seconds=1))
     except (ValueError, OverflowError):
@@ -33,6 +38,7 @@ def seconds(duration: Any) -> float:
 
 
 def check_zone(zone: str) -> None:
+    """Refuse a name that is not in the time zone database."""
     try:
         ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
@@ -40,33 +46,41 @@ def check_zone(zone: str) -> None:
 
 
 def to_seconds(values: Array, zone: str | None, name: str) -> Floats:
-    """Seconds since 1970 UTC. Times without a zone are read in `zone`, or else in UTC."""
-    import pandas as pd
+    """Datetimes or ISO 8601 texts of the factor `name` as seconds since 1970 UTC.
 
-    if values.dtype.kind == "M":
-        stamps = pd.Series(values).dt.tz_localize("UTC")
-        naive = np.ones(len(values), bool)
-    else:
-        text = pd.Series([str(value).strip() for value in values], dtype=object)
-        dated = text.where(text.str.match(ISO_DATE.pattern))
-        stamps = pd.to_datetime(dated, format="ISO8601", utc=True, errors="coerce")
-        naive = ~text.str.contains(_HAS_OFFSET).to_numpy(bool)
-    _refuse_gaps(stamps.isna().to_numpy(), values, name, "is not an ISO 8601 date or time")
-    if zone is not None and naive.any():
-        wall = stamps.dt.tz_localize(None).dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        stamps = stamps.where(~naive, wall.dt.tz_convert("UTC"))
-        cause = f"is skipped or repeated by a clock change in {zone}; give its UTC offset"
-        _refuse_gaps(stamps.isna().to_numpy(), values, name, cause)
+    Times without a zone are read in `zone`, or else in UTC.
+    """
+    stamps, without_zone = _read_as_utc(values)
+    _refuse_unread(stamps, values, name, "is not an ISO 8601 date or time")
+    if zone is not None and without_zone.any():
+        on_the_wall = stamps.dt.tz_localize(None)
+        local = on_the_wall.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        stamps = stamps.where(~without_zone, local.dt.tz_convert("UTC"))
+        _refuse_unread(stamps, values, name, f"is skipped or repeated by a clock change in {zone}; give its UTC offset")
     microseconds = stamps.dt.tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
-    return np.asarray(microseconds / 1e6)
+    return np.asarray(microseconds / _MICROSECONDS)
 
 
 def to_datetimes(values: Floats) -> Array:
-    """UTC datetimes, to the microsecond."""
-    return np.round(np.asarray(values) * 1e6).astype(np.int64).astype("datetime64[us]")
+    """Seconds since 1970 as UTC datetimes, to the microsecond."""
+    return np.round(np.asarray(values) * _MICROSECONDS).astype(np.int64).astype("datetime64[us]")
 
 
-def _refuse_gaps(bad: Array, values: Array, name: str, cause: str) -> None:
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise InputError(f"row {row}: {name} = {str(values[row])[:80]!r} {cause}")
+def _read_as_utc(values: Array) -> tuple[Any, Bools]:
+    """A pandas series of UTC times, with NaT for what is no time, and which of them stated no zone."""
+    import pandas as pd  # loads slowly, and only times need it
+
+    if values.dtype.kind == "M":  # datetime64, which has no zone
+        return pd.Series(values).dt.tz_localize("UTC"), np.ones(len(values), bool)
+    text = pd.Series([str(value).strip() for value in values], dtype=object)
+    dated = text.where(text.str.match(ISO_DATE.pattern))
+    stamps = pd.to_datetime(dated, format="ISO8601", utc=True, errors="coerce")
+    return stamps, ~text.str.contains(_HAS_OFFSET).to_numpy(bool)
+
+
+def _refuse_unread(stamps: Any, values: Array, name: str, cause: str) -> None:
+    """Refuse the first of the `values` that became NaT in `stamps`."""
+    unread = stamps.isna().to_numpy()
+    if unread.any():
+        row = int(np.argmax(unread))
+        raise InputError(f"row {row}: {name} = {str(values[row])[:QUOTED_LENGTH]!r} {cause}")

@@ -4,6 +4,7 @@ import pytest
 import dense
 import onlinekrig as ok
 from onlinekrig.field import profiles
+from onlinekrig.model import state_of
 
 
 def fitted(x, y, names="abcdefgh", **options):
@@ -13,7 +14,7 @@ def fitted(x, y, names="abcdefgh", **options):
 
 
 def shape_of(model):
-    return model._state.parameters.shape
+    return state_of(model).parameters.shape
 
 
 @pytest.mark.parametrize("nu", [0.05, 0.7, 1.0, 2.5, 17.3, 64.0])

@@ -9,6 +9,7 @@ import onlinekrig as ok
 from onlinekrig.fitting.exact import ExactCriterion
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
+from onlinekrig.model import state_of
 
 E = ok.Estimate
 FORMS = {
@@ -20,8 +21,8 @@ FORMS = {
 
 
 def criterion_of(model, vecchia, neighbours=30):
-    problem = model._state.problem()
-    template = Template(model._state.setup.covariance, problem)
+    problem = state_of(model).problem()
+    template = Template(state_of(model).setup.covariance, problem)
     like = problem.prior(*template.build(template.start))
     if vecchia:
         return VecchiaCriterion(template, like, Conditionals.choose(problem, like, 1000, neighbours))
@@ -90,7 +91,7 @@ def test_vecchia_with_every_earlier_row_is_the_restricted_likelihood(rng):
 def test_the_order_is_max_min(rng):
     model = ok.Model(["a", "b"], covariance=ok.Exponential())
     model.observe(rng.random((300, 2)), rng.normal(size=300))
-    problem = replace(model._state.problem(), threads=1)
+    problem = replace(state_of(model).problem(), threads=1)
     x = Conditionals.choose(problem, problem.prior(ok.Exponential(1, 1), np.ones(1)), 1000).rows.sites.x
     gaps = np.minimum.accumulate(np.linalg.norm(x[:, None] - x, axis=2), axis=1)
     assert all(gaps[n, n - 1] == gaps[n:, n - 1].max() for n in range(1, 300))
