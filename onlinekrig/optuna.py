@@ -3,13 +3,16 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from datetime import datetime
+from typing import Any, cast
 
+from onlinekrig.aliases import Level
 from onlinekrig.design import telling
+from onlinekrig.design.history import Event
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import Range
-from onlinekrig.design.study import Study
-from onlinekrig.design.trials import Event
+from onlinekrig.design.space import Factor, Params, Range
+from onlinekrig.design.study import study_on
+from onlinekrig.design.trials import FINISHED
 from onlinekrig.errors import InputError
 
 try:
@@ -22,22 +25,52 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, IntD
 from optuna.trial import FrozenTrial, TrialState
 
 __all__ = ["KrigingSampler"]
-_Group = tuple[tuple[str, BaseDistribution], ...]  # parameters that the same trials have
+
+_MOST_MIRRORS = 64  # those last used are kept; a space whose ranges change from trial to trial makes ever more
+_FEWEST_COMPLETE = 2  # trials that must have had a conditional parameter before it is modelled
+
+_Parameter = tuple[str, BaseDistribution]
+_Group = tuple[_Parameter, ...]  # parameters that the same trials have
+_Identity = tuple[int, datetime | None]
 
 
 class KrigingSampler(optuna.samplers.BaseSampler):
-    """Suggests what a `Study` with these arguments would. It handles one objective.
+    """An Optuna sampler that suggests what a `Study` with these arguments would.
 
-    Running trials count as pending; failed and pruned ones steer the search away. In a conditional
-    space, each group of parameters that occur together has a study of its own.
+    It handles floats, integers, logs, steps and categories, one objective, and up to 5,000 trials. A
+    suggestion costs O(n³) for n trials. Trials are random until one has completed, since only then is the
+    space known. Running trials count as pending; failed and pruned ones steer the search away.
+
+    In a conditional space, each group of parameters that occur together is modelled by itself.
+    Interactions between groups then count as noise, so leave `noise` unset.
+
+    Parameters
+    ----------
+    seed : int, optional
+        Makes the suggestions repeatable. Give each process a seed of its own, or none.
+    noise : float, optional
+        The variance of the objective's value. Give 0 if a trial repeats exactly. By default it is estimated.
+    initial : int, optional
+        The number of space-filling trials at the start. The default is 2 × parameters + 2, and at most 20.
+
+    Examples
+    --------
+    >>> import optuna
+    >>> from onlinekrig.optuna import KrigingSampler
+    >>> tuning = optuna.create_study(sampler=KrigingSampler(seed=0, noise=0))
+    >>> tuning.optimize(lambda trial: (trial.suggest_float("x", 0, 10) - 3) ** 2, n_trials=10)
+    >>> round(tuning.best_params["x"])
+    3
     """
 
     def __init__(self, *, seed: int | None = None, noise: float | None = None, initial: int | None = None) -> None:
-        checked = StudyPlan({"x": (0, 1)}, "minimize", noise, seed, "value", (), None, None, initial, None)
-        self._seed, self._noise, self._initial = checked.seed, noise, initial
-        self._random = optuna.samplers.RandomSampler(checked.seed % 2**32)
+        # The space is not known yet, so a plan on a stand-in checks the arguments and draws the seed.
+        self._seed = StudyPlan({"x": (0, 1)}, noise=noise, seed=seed, initial=initial).seed
+        self._noise = noise
+        self._initial = initial
+        self._random = optuna.samplers.RandomSampler(self._seed % 2**32)  # it takes seeds of 32 bits
         self._lock = threading.Lock()
-        self._mirrors: dict[tuple[str, str, _Group], _Mirror] = {}
+        self._mirrors: dict[tuple[str, str, _Group], _Mirror] = {}  # by the study's name and goal, and the group
 
     def __getstate__(self) -> dict[str, Any]:
         """Optuna's users copy and pickle samplers. The studies are rebuilt from the trials."""
@@ -47,77 +80,147 @@ class KrigingSampler(optuna.samplers.BaseSampler):
         self.__dict__ = state | {"_lock": threading.Lock()}
 
     def reseed_rng(self) -> None:
+        """Reseed the random trials. Optuna calls this when it runs trials in parallel."""
         self._random.reseed_rng()
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        """Find the parameters that every completed trial has. Optuna calls this.
+
+        Parameters
+        ----------
+        study : optuna.Study
+            The study that is being optimized. It must have one objective.
+        trial : optuna.trial.FrozenTrial
+            The trial that is starting.
+
+        Returns
+        -------
+        dict
+            The distribution of each such parameter, by name.
+        """
         if len(study.directions) > 1:
             raise InputError("KrigingSampler handles one objective, not several")
-        complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-        return next((dict(group) for group, count in _groups(complete).items() if count == len(complete)), {})
+        complete = _complete_trials(study)
+        for group, count in _groups(complete).items():
+            if count == len(complete):
+                return dict(group)
+        return {}
 
     def sample_relative(
         self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
-    ) -> dict[str, Any]:
-        return self._suggest(study, trial, tuple(search_space.items())) if search_space else {}
+    ) -> Params:
+        """Choose the parameters that every completed trial has, all together. Optuna calls this.
+
+        Parameters
+        ----------
+        study : optuna.Study
+            The study that is being optimized.
+        trial : optuna.trial.FrozenTrial
+            The trial that is starting.
+        search_space : dict
+            What `infer_relative_search_space` returned.
+
+        Returns
+        -------
+        dict
+            The value of each parameter, by name. It is empty if a finite space is used up.
+        """
+        if not search_space:
+            return {}
+        return self._suggest(study, trial, tuple(search_space.items()))
 
     def sample_independent(
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
-    ) -> Any:
-        """A conditional parameter. It is random until two trials have completed with it."""
-        for group, count in _groups(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])).items():
-            if (
-                count > 1
-                and (param_name, param_distribution) in group
-                and (found := self._suggest(study, trial, group))
-            ):
-                return found[param_name]
-        return self._random.sample_independent(study, trial, param_name, param_distribution)
+    ) -> Level | None:
+        """Choose a conditional parameter, at random until two trials have completed with it. Optuna calls this.
 
-    def _suggest(self, study: optuna.Study, trial: FrozenTrial, group: _Group) -> dict[str, Any]:
+        Parameters
+        ----------
+        study : optuna.Study
+            The study that is being optimized.
+        trial : optuna.trial.FrozenTrial
+            The trial that asks for the parameter.
+        param_name : str
+            The parameter's name.
+        param_distribution : optuna.distributions.BaseDistribution
+            The values that it can take.
+
+        Returns
+        -------
+        float, int, str, bool or None
+            Its value.
+        """
+        for group, count in _groups(_complete_trials(study)).items():
+            if count >= _FEWEST_COMPLETE and (param_name, param_distribution) in group:
+                suggested = self._suggest(study, trial, group)
+                if suggested:
+                    return cast(Level | None, suggested[param_name])
+        return cast(Level | None, self._random.sample_independent(study, trial, param_name, param_distribution))
+
+    def _suggest(self, study: optuna.Study, trial: FrozenTrial, group: _Group) -> Params:
         with self._lock:
-            goal = study.direction.name.lower()
-            key = study.study_name, goal, group
-            mirror = self._mirrors.pop(key, None)
-            if mirror is None:
-                space = {f"x{at}": _factor(distribution) for at, (_, distribution) in enumerate(group)}
-                plan = StudyPlan(space, goal, self._noise, self._seed, "value", (), None, None, self._initial, None)
-                mirror = _Mirror(group, plan)
-            self._mirrors = dict([*self._mirrors.items(), (key, mirror)][-64:])  # those last used
-            return mirror.suggest(trial, study.get_trials(deepcopy=False))
+            return self._mirror_of(study, group).suggest(trial, study.get_trials(deepcopy=False))
+
+    def _mirror_of(self, study: optuna.Study, group: _Group) -> "_Mirror":
+        goal = study.direction.name.lower()
+        key = (study.study_name, goal, group)
+        mirror = self._mirrors.pop(key, None)
+        if mirror is None:
+            space = {_factor_name(position): _factor(kind) for position, (_, kind) in enumerate(group)}
+            mirror = _Mirror(group, StudyPlan(space, goal, noise=self._noise, seed=self._seed, initial=self._initial))
+        self._mirrors[key] = mirror  # at the end, as the one last used
+        if len(self._mirrors) > _MOST_MIRRORS:
+            del self._mirrors[next(iter(self._mirrors))]
+        return mirror
 
 
 class _Mirror:
-    """A study whose journal is Optuna's storage, so that it also sees the trials of other processes."""
+    """A `Study` of one group of parameters, and its journal.
+
+    The journal reads Optuna's trials, so the study also sees those of other processes.
+    """
+
+    folder = None
 
     def __init__(self, group: _Group, plan: StudyPlan) -> None:
-        self._group, self._plan, self._study = group, plan, Study._on(plan, self)
-        self._known: dict[Any, Event] = {}  # what the study holds, by Optuna's trial
-        self._suggested: dict[Any, dict[str, Any]] = {}
+        self._group = group
+        self._plan = plan
+        self._study = study_on(plan, self)
+        self._known: dict[_Identity, Event] = {}  # what the study holds of each of Optuna's trials
+        self._suggested: dict[_Identity, Params] = {}
         self._trials: Sequence[FrozenTrial] = ()
 
-    def suggest(self, trial: FrozenTrial, trials: Sequence[FrozenTrial]) -> dict[str, Any]:
-        """The same for every parameter of one trial. Empty if the space is used up."""
-        self._trials, identity = trials, _identity(trial)
+    def suggest(self, trial: FrozenTrial, trials: Sequence[FrozenTrial]) -> Params:
+        """The group's values for a trial, the same however often it asks. Empty if the space is used up."""
+        self._trials = trials
+        identity = _identity(trial)
         if identity not in self._suggested:
             self._suggested[identity] = {}
-            for asked in self._study.ask() if identity not in self._known else ():
-                self._known[identity] = {"id": asked.id, "params": asked.params, "status": "pending"}
-                pairs = zip(self._group, asked.params.values(), strict=True)
-                self._suggested[identity] = {name: _external(kind, value) for (name, kind), value in pairs}
+            if identity not in self._known:
+                self._ask(identity)
         return self._suggested[identity]
+
+    def _ask(self, identity: _Identity) -> None:
+        for asked in self._study.ask():  # one trial, or none
+            self._known[identity] = {"id": asked.id, "params": asked.params, "status": "pending"}
+            pairs = zip(self._group, asked.params.values(), strict=True)
+            self._suggested[identity] = {name: _to_optuna(kind, value) for (name, kind), value in pairs}
 
     @contextmanager
     def session(self) -> Iterator["_Mirror"]:
         yield self
 
     def write(self, events: list[Event]) -> None:
-        """Optuna stores each parameter when the objective takes it."""
+        """Nothing is written, as Optuna stores each parameter when the objective takes it."""
 
     def unseen(self) -> list[Event]:
-        present, events = {_identity(trial): trial for trial in self._trials}, []
+        """An event for each of Optuna's trials that differs from what the study holds."""
+        present = {_identity(trial): trial for trial in self._trials}
+        events = []
         for identity in self._known | present:
-            known, trial = self._known.get(identity), present.get(identity)
-            if trial is not None and known is not None and known["status"] in ("done", "failed"):
+            known = self._known.get(identity)
+            trial = present.get(identity)
+            if trial is not None and known is not None and known["status"] in FINISHED:
                 continue
             event = self._event(trial, known)
             if event is not None and event != known:
@@ -126,63 +229,85 @@ class _Mirror:
         return events
 
     def _event(self, trial: FrozenTrial | None, known: Event | None) -> Event | None:
+        """What the study should hold of a trial. One that is gone, or went without the group, is expired."""
+        expired = None if known is None else known | {"status": "expired"}
         if trial is None:
-            return known and known | {"status": "expired"}
-        taken = {
-            f"x{at}": _internal(kind, trial.params[name])
-            for at, (name, kind) in enumerate(self._group)
+            return expired
+        taken = self._taken_by(trial)
+        is_complete = trial.state == TrialState.COMPLETE
+        if len(taken) < len(self._group) and (known is None or is_complete):
+            return expired
+        event: Event
+        if known is None:
+            event = {"id": len(self._known), "params": taken}
+        else:
+            event = {"id": known["id"], "params": known["params"] | taken}
+        if is_complete:
+            return event | telling.outcome(self._plan, trial.value)
+        if trial.state.is_finished():
+            return event | telling.failure(trial.state.name)
+        return event | {"status": "pending"}
+
+    def _taken_by(self, trial: FrozenTrial) -> Params:
+        """The group's parameters that the objective has taken so far, as factors of the study."""
+        return {
+            _factor_name(position): _from_optuna(kind, trial.params[name])
+            for position, (name, kind) in enumerate(self._group)
             if trial.distributions.get(name) == kind
         }
-        if len(taken) < len(self._group) and (known is None or trial.state == TrialState.COMPLETE):
-            return known and known | {"status": "expired"}
-        event = (
-            {"id": known["id"], "params": known["params"] | taken}
-            if known
-            else {"id": len(self._known), "params": taken}
-        )
-        if trial.state == TrialState.COMPLETE:
-            return event | telling.outcome(self._plan, trial.value)
-        return event | (telling.failure(trial.state.name) if trial.state.is_finished() else {"status": "pending"})
 
 
-def _identity(trial: FrozenTrial) -> Any:
+def _identity(trial: FrozenTrial) -> _Identity:
     """A number alone would confuse two of Optuna's studies that have one name."""
     return trial.number, trial.datetime_start
 
 
+def _complete_trials(study: optuna.Study) -> list[FrozenTrial]:
+    return study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+
+
 def _groups(complete: Sequence[FrozenTrial]) -> dict[_Group, int]:
-    """Each group, with the number of trials that have it."""
-    having: dict[tuple[str, BaseDistribution], list[int]] = {}
+    """Each group of parameters that can vary, with the number of trials that have it."""
+    trials_with: dict[_Parameter, list[int]] = {}
     for trial in complete:
         for parameter in trial.distributions.items():
-            having.setdefault(parameter, []).append(trial.number)
-    together: dict[tuple[int, ...], list[tuple[str, BaseDistribution]]] = {}
-    for parameter in sorted(having, key=lambda each: each[0]):
-        if not parameter[1].single():
-            together.setdefault(tuple(having[parameter]), []).append(parameter)
-    return {tuple(group): len(numbers) for numbers, group in together.items()}
+            trials_with.setdefault(parameter, []).append(trial.number)
+    parameters_of: dict[tuple[int, ...], list[_Parameter]] = {}
+    for name, kind in sorted(trials_with, key=lambda parameter: parameter[0]):
+        if not kind.single():
+            parameters_of.setdefault(tuple(trials_with[name, kind]), []).append((name, kind))
+    return {tuple(group): len(numbers) for numbers, group in parameters_of.items()}
+
+
+def _factor_name(position: int) -> str:
+    """Factors go by position, since a parameter may have a name that a study refuses, such as "id"."""
+    return f"x{position}"
 
 
 def _is_stepped(kind: Any) -> bool:
     return kind.step is not None and not kind.log
 
 
-def _factor(kind: Any) -> Any:
-    """Choices and steps go by their number."""
+def _factor(kind: Any) -> Factor:
+    """The factor for one of Optuna's distributions. Choices and steps go by their number."""
     if isinstance(kind, CategoricalDistribution):
         return list(range(len(kind.choices)))
     if _is_stepped(kind):
-        return Range(0, _internal(kind, kind.high), integer=True)
-    return Range(kind.low, kind.high, kind.log, isinstance(kind, IntDistribution))
+        return Range(0, _from_optuna(kind, kind.high), integer=True)
+    return Range(kind.low, kind.high, log=kind.log, integer=isinstance(kind, IntDistribution))
 
 
-def _internal(kind: Any, value: Any) -> Any:
+def _from_optuna(kind: Any, value: Any) -> Any:
     if isinstance(kind, CategoricalDistribution):
         return int(kind.to_internal_repr(value))
-    return round((value - kind.low) / kind.step) if _is_stepped(kind) else value
+    if _is_stepped(kind):
+        return round((value - kind.low) / kind.step)
+    return value
 
 
-def _external(kind: Any, value: Any) -> Any:
+def _to_optuna(kind: Any, value: Any) -> Any:
     if isinstance(kind, CategoricalDistribution):
         return kind.choices[value]
-    return min(kind.low + value * kind.step, kind.high) if _is_stepped(kind) else value
+    if _is_stepped(kind):
+        return min(kind.low + value * kind.step, kind.high)  # round-off must not pass the end
+    return value

@@ -1,7 +1,10 @@
-"""`onlinekrig study`: design loops at the bench, and around a program."""
+"""`onlinekrig study`: design loops at the bench, and around a program.
+
+Each function imports the library when it runs, since help must not wait for NumPy, dask or matplotlib.
+"""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,6 +18,7 @@ from onlinekrig.errors import InputError
 
 if TYPE_CHECKING:
     from onlinekrig.design.study import Study
+    from onlinekrig.design.trials import Trial
     from onlinekrig.tables.table import Origin
 
 app = Typer(
@@ -28,12 +32,12 @@ Out = Annotated[Path | None, Option(help="Write to this file, not to standard ou
 @with_option_groups
 def new(folder: Folder, options: StudyOptions) -> None:
     """Start a study in a folder. Repeating it is safe."""
-    from onlinekrig.design.study import Study
+    from onlinekrig.design.study import headline_of, study_on
     from onlinekrig.design.study_log import open_study
 
     spec = spec_of(options)
-    study = Study._on(*open_study(folder, spec.plan(), any_seed=spec.seed is None))
-    console.say(f"{folder}: {repr(study).removeprefix('<Study ').removesuffix('>')}")
+    plan, journal = open_study(folder, spec.plan(), any_seed=spec.seed is None)
+    console.say(f"{folder}: {headline_of(study_on(plan, journal))}")
 
 
 @app.command()
@@ -41,6 +45,7 @@ def ask(
     folder: Folder, count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1, out: Out = None
 ) -> None:
     """Write the next trials as CSV, with empty columns for their results."""
+    from onlinekrig.design.study import plan_of
     from onlinekrig.design.study_tables import write_sheet
 
     study = _open(folder)
@@ -48,7 +53,7 @@ def ask(
     with console.output(out) as file:  # opened first, so that no trial is left pending for a bad path
         with console.progress("Choosing"):
             trials = study.ask(count)
-        write_sheet(study._plan, trials, file, with_status=False)
+        write_sheet(plan_of(study), trials, file, with_status=False)
     if len(trials) < count:
         console.say(f"warning: only {len(trials)} of {count} trials, as every other allowed point is taken")
 
@@ -68,34 +73,32 @@ def tell(
     replace: Annotated[bool, Option("--replace", help="Correct results that were told before.")] = False,
 ) -> None:
     """Record results, all or none. Repeating it is safe."""
-    by_id = trial is not None and table is None and bool(value) != failed and (failed or not reason)
-    if not by_id and (table is None or trial is not None or value or failed or reason):
-        raise InputError("give a table, or --id with --value, or --id with --failed and perhaps --reason")
-    study = _open(folder)
-    before, origin = study.trials, None
     if table is not None:
-        from onlinekrig.tables.reading import warn_of
+        is_complete = trial is None and not value and not failed and not reason
+    elif failed:
+        is_complete = trial is not None and not value
+    else:
+        is_complete = trial is not None and bool(value) and not reason
+    if not is_complete:
+        raise InputError("give a table, or --id with --value, or --id with --failed and perhaps --reason")
+    from onlinekrig.design.study import plan_of
 
+    study = _open(folder)
+    before = study.trials
+    origin = None
+    if table is not None:
         rows, origin = _read_sheet(study, table, options)
-        warn_of(origin)
     elif failed:
         rows = [{"id": trial, "status": "failed", "reason": reason}]
     else:
-        rows = [{"id": trial, **values_of(value or (), study._plan.responses)}]
+        rows = [{"id": trial, **values_of(value or (), plan_of(study).responses)}]
     try:
         with origin.located() if origin else nullcontext():
             told = study.tell_table(rows, replace=replace)
-    except InputError as error:
+    except InputError as error:  # in the command's own terms
         message = str(error).replace("ask to replace it", "give --replace")
         raise InputError(message.removeprefix("row 0: ")) from None
-    fresh = [each for each in told if each.id >= len(before) or each != before[each.id]]
-    counts = {
-        "failed": sum(each.status == "failed" for each in fresh),
-        "known already": len(told) - len(fresh),
-        "without a result": len(rows) - len(told),
-    }
-    notes = "".join(f", {count} {what}" for what, count in counts.items() if count)
-    console.say(f"{len(fresh) - counts['failed']} recorded{notes}")
+    console.say(_tally(before, told, len(rows)))
 
 
 @app.command()
@@ -109,22 +112,18 @@ def show(
     """Report the best point, its uncertainty, and whether more runs will pay."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
+    from onlinekrig.design.study import plan_of
     from onlinekrig.design.study_tables import summary_of, write_sheet
 
     study = _open(folder)
     _check_sheet_output(study, out)
     if plot:
-        from onlinekrig.plots import figures, study_plots
-
-        figures.check_picture_path(plot)
-        with console.progress("Drawing"):
-            figures.save_figure(study_plots.study_figure(study), plot)
+        _draw(study, plot)
     with console.output(out) as file:
         if as_csv:
-            write_sheet(study._plan, study.trials, file)
+            write_sheet(plan_of(study), study.trials, file)
         else:
-            summary = summary_of(study)
-            print(json.dumps(summary, indent=2) if as_json else _report(summary), file=file)
+            print(_formatted(summary_of(study), as_json), file=file)
 
 
 @app.command()
@@ -146,22 +145,23 @@ def run(
     from onlinekrig.field.columns import is_number
     from onlinekrig_workers import cluster, evaluations
 
-    study, ran = _open(folder), []
+    study = _open(folder)
     jobs = evaluations.command_jobs(study, command, here=scheduler is None)
     limit = float(timeout) if timeout and is_number(timeout) else timeout
+    ran = 0
     with ExitStack() as stack:
         client = scheduler and stack.enter_context(closing(cluster.connect(scheduler)))
-        for trial in stack.enter_context(closing(evaluations.evaluate(study, jobs, trials, workers, limit, client))):
-            outcome = _pairs(trial.values) if trial.status == "done" else f"failed: {' '.join(trial.reason.split())}"
-            console.say(f"trial {trial.id}: {_pairs(trial.params)} -> {outcome}")
-            ran.append(trial.status)
+        ended = evaluations.evaluate(study, jobs, trials, workers=workers, timeout=limit, client=client)
+        for trial in stack.enter_context(closing(ended)):
+            console.say(_trial_line(trial))
+            ran += 1
     summary = summary_of(study)
     finished = summary["done"] + summary["failed"]
     if finished < trials:
         console.say(f"stopped at {finished} trials, as every allowed point is taken")
     elif not ran:
         console.say(f"the study already has {finished} finished trials; raise --trials to go on")
-    print(json.dumps(summary, indent=2) if as_json else _report(summary))
+    print(_formatted(summary, as_json))
     if ran and not summary["done"]:
         console.say("error: every run failed")
         raise Exit(1)
@@ -173,51 +173,106 @@ def _open(folder: Path) -> "Study":
     return Study.open(folder)
 
 
-def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
-    from onlinekrig.design import study_tables
-    from onlinekrig.tables import reading, values
+def _draw(study: "Study", path: Path) -> None:
+    from onlinekrig.design.study_picture import study_figure
+    from onlinekrig.plots.figures import check_picture_path, save_figure
 
-    columns, style = study_tables.of_study(study._plan), options.style()
+    check_picture_path(path)
+    with console.progress("Drawing"):
+        save_figure(study_figure(study), path)
+
+
+def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
+    """The rows of a table for `Study.tell_table`, and where in the file each came from."""
+    from onlinekrig.design import study_tables
+    from onlinekrig.design.study import plan_of
+    from onlinekrig.tables import reading
+    from onlinekrig.tables.values import Values
+
+    plan = plan_of(study)
+    columns = study_tables.of_study(plan)
+    style = options.style()
     table = reading.open_table(source, columns, style)
-    if not {study._plan.response, "status"} & set(table.select(columns)):
-        raise table.lacks(study._plan.response)
-    return study_tables.results_of(study._plan, reading.as_records(table, values.Values(columns, style))), table.origin
+    present = table.select(columns)
+    if plan.response not in present and "status" not in present:
+        raise table.lacks(plan.response)
+    rows = study_tables.results_of(plan, reading.as_records(table, Values(columns, style)))
+    reading.warn_of(table.origin)
+    return rows, table.origin
 
 
 def _check_sheet_output(study: "Study", out: Path | None) -> None:
-    """A day's results must not be lost to the next sheet of the same name."""
+    """Refuse to overwrite a sheet that holds results which the study still waits for."""
     console.check_output(out)
     if out is None or not out.is_file():
         return
     from onlinekrig.design import study_tables
+    from onlinekrig.design.study import plan_of
+    from onlinekrig.design.trials import WAITING, with_status
     from onlinekrig.field.columns import label
     from onlinekrig.tables import reading
 
-    columns = study_tables.of_study(study._plan)
+    plan = plan_of(study)
+    columns = study_tables.of_study(plan)
     try:  # as cells, since a result that `tell` would refuse must not be lost either
         cells = reading.open_table(str(out), columns, TableOptions().style()).select(columns)
     except InputError:
         return
-    waiting = {str(trial.id) for trial in study.trials if trial.status in ("pending", "expired")}
-    for trial, result in zip(cells.get("id", ()), cells.get(study._plan.response, ()), strict=False):
-        if label(trial).strip() in waiting and str(result).strip() not in ("", "nan", "None"):
+    waiting = {str(trial.id) for trial in with_status(study.trials, *WAITING)}
+    for trial_id, result in zip(cells.get("id", ()), cells.get(plan.response, ()), strict=False):
+        is_filled_in = str(result).strip() not in ("", "nan", "None")
+        if is_filled_in and label(trial_id).strip() in waiting:
             raise InputError(f"{out} has results that were not told yet; tell them, or give --out another name")
 
 
+def _tally(before: Sequence["Trial"], told: Sequence["Trial"], row_count: int) -> str:
+    """What came of the rows that were told, as in "3 recorded, 1 failed"."""
+    changed = [trial for trial in told if trial.id >= len(before) or trial != before[trial.id]]
+    failures = [trial for trial in changed if trial.status == "failed"]
+    others = {
+        "failed": len(failures),
+        "known already": len(told) - len(changed),
+        "without a result": row_count - len(told),
+    }
+    parts = [f"{len(changed) - len(failures)} recorded"]
+    parts += [f"{count} {what}" for what, count in others.items() if count]
+    return ", ".join(parts)
+
+
+def _trial_line(trial: "Trial") -> str:
+    reason_on_one_line = " ".join(trial.reason.split())
+    outcome = _pairs(trial.values) if trial.status == "done" else f"failed: {reason_on_one_line}"
+    return f"trial {trial.id}: {_pairs(trial.params)} -> {outcome}"
+
+
 def _pairs(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {f'{v:.6g}' if isinstance(v, float) else v}" for name, v in values.items())
+    return ", ".join(f"{name} = {_brief(value)}" for name, value in values.items())
+
+
+def _brief(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _formatted(summary: Mapping[str, Any], as_json: bool) -> str:
+    return json.dumps(summary, indent=2) if as_json else _report(summary)
 
 
 def _report(summary: Mapping[str, Any]) -> str:
-    goal, response, best = summary["goal"], summary["responses"][0], summary["best"]
-    counts = [f"{summary[status]} {status}" for status in ("done", "failed", "pending", "expired") if summary[status]]
+    """The summary of a study as a few labelled lines."""
+    from onlinekrig.design.trials import STATUSES
+
+    goal = summary["goal"]
+    response = summary["responses"][0]
+    best = summary["best"]
+    counts = [f"{summary[status]} {status}" for status in STATUSES if summary[status]]
     lines = {
         "goal": f"{goal} {response}" if isinstance(goal, str) else f"find where {response} = {goal['contour']:g}",
         "trials": ", ".join(counts) or "none",
     }
     if best:
-        believed = f"; expected {best['mean']:.6g} ± {best['std']:.2g} (one std)" if best["std"] else ""
-        lines["best"] = f"trial {best['id']}: {response} = {best['value']:.6g}{believed}"
+        lines["best"] = f"trial {best['id']}: {response} = {best['value']:.6g}"
+        if best["std"]:
+            lines["best"] += f"; expected {best['mean']:.6g} ± {best['std']:.2g} (one std)"
         lines["at"] = _pairs(best["params"])
     elif goal in ("minimize", "maximize") and summary["done"]:
         lines["best"] = "none: no result keeps the limits and constraints"

@@ -1,8 +1,11 @@
-"""From the options of `onlinekrig study` to a spec and to results."""
+"""From the options of `onlinekrig study` to a spec and to results.
+
+Each function imports the library when it runs, since help must not wait for NumPy or pydantic.
+"""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,11 +17,14 @@ from onlinekrig.errors import InputError, unknown_name
 if TYPE_CHECKING:
     from onlinekrig.design.study_spec import StudySpec
 
+# It has no leading zero, which marks a code such as 007, and no more digits than a float keeps.
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 
 
 @dataclass
 class StudyOptions(TableOptions):
+    """The options of `onlinekrig study new`."""
+
     factor: Annotated[
         list[str] | None, Option(metavar="NAME=...", help="Repeat it: name=low:high[:log][:int], or name=a,b,c.")
     ] = None
@@ -46,20 +52,16 @@ class StudyOptions(TableOptions):
 
 
 def spec_of(options: StudyOptions) -> "StudySpec":
+    """The spec that the options and the --spec file make up together."""
     from onlinekrig.design.study_spec import StudySpec
     from onlinekrig.storage.spec import read_document, validate
 
     document: Any = {} if options.spec is None else read_document(options.spec)
-    flags: dict[str, Any] = {
-        "space": {name: _factor(name, text) for name, text in _named(options.factor, "--factor").items()} or None,
-        "limits": {name: _limit(name, text) for name, text in _named(options.limit, "--limit").items()} or None,
-        "goal": options.goal and _goal(options.goal),
-        "constraints": options.constraint or None,
-        "expire_after": options.expire_after and _typed([options.expire_after])[0],
-        **{key: getattr(options, key) for key in ("response", "noise", "seed", "initial")},
-    }
-    given = {key: value for key, value in flags.items() if value is not None}
-    for key in [*given, *["candidates"] * (options.candidates is not None)]:
+    given = _given_keys(options)
+    keys = list(given)
+    if options.candidates is not None:
+        keys.append("candidates")
+    for key in keys:
         if key in document:
             raise InputError(f"{key} is given both in {options.spec} and as an option; keep one")
     try:
@@ -67,7 +69,9 @@ def spec_of(options: StudyOptions) -> "StudySpec":
     except InputError as error:
         raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
     if options.candidates is not None:
-        spec = _with_candidates(options.candidates, spec, options)
+        from onlinekrig.cli.study_candidates import with_candidates
+
+        spec = with_candidates(spec, options.candidates, options.style())
     if spec.space is None and spec.candidates is None:
         raise InputError("a study needs --factor, --candidates, or a --spec file that has a space")
     return spec
@@ -82,7 +86,26 @@ def values_of(texts: Sequence[str], responses: Sequence[str]) -> dict[str, float
     return {name: _number(text, f"--value {name}") for name, text in named.items()}
 
 
+def _given_keys(options: StudyOptions) -> dict[str, Any]:
+    """The keys of a spec that options set, but for the candidates."""
+    factors = {name: _factor(name, text) for name, text in _named(options.factor, "--factor").items()}
+    limits = {name: _limit(name, text) for name, text in _named(options.limit, "--limit").items()}
+    keys: dict[str, Any] = {
+        "space": factors or None,
+        "limits": limits or None,
+        "goal": _goal(options.goal) if options.goal else options.goal,
+        "constraints": options.constraint or None,
+        "expire_after": None if options.expire_after is None else _numbers_or_texts([options.expire_after])[0],
+        "response": options.response,
+        "noise": options.noise,
+        "seed": options.seed,
+        "initial": options.initial,
+    }
+    return {key: value for key, value in keys.items() if value is not None}
+
+
 def _named(texts: Sequence[str] | None, flag: str) -> dict[str, str]:
+    """What follows the equals sign in each NAME=..., by name."""
     found: dict[str, str] = {}
     for text in texts or ():
         name, equals, rest = (part.strip() for part in text.partition("="))
@@ -101,25 +124,27 @@ def _number(text: str, where: str) -> float:
         raise InputError(f"{where}: {text!r} is not a number") from None
 
 
-def _typed(texts: Sequence[Any]) -> list[Any]:
-    """Numbers if all are written as plain numbers, which a code such as 007 is not."""
+def _numbers_or_texts(texts: Sequence[Any]) -> list[Any]:
+    """Numbers if all are written as plain numbers, and else the texts."""
     stripped = [str(text).strip() for text in texts]
     if not all(map(_PLAIN_NUMBER.fullmatch, stripped)):
         return stripped
     return [int(text) if text.lstrip("+-").isdigit() else float(text) for text in stripped]
 
 
-def _factor(name: str, text: str) -> Any:
-    if "," in text and all(listed(text)):
-        return _typed(listed(text))
-    parts = [part.strip() for part in text.split(":")]
-    if "," in text or len(parts) < 2 or not set(parts[2:]) <= {"log", "int"}:
-        raise InputError(f"--factor {name}={text}: write low:high, low:high:log, low:high:int, or levels as a,b,c")
-    low, high = (_number(part, f"--factor {name}") for part in parts[:2])
+def _factor(name: str, text: str) -> list[Any] | dict[str, Any]:
+    """The spec of levels such as "a,b,c", or of a range such as "1:100:log"."""
     from onlinekrig.design.space import Range
 
+    if "," in text and all(listed(text)):
+        return _numbers_or_texts(listed(text))
+    parts = [part.strip() for part in text.split(":")]
+    ends, modifiers = parts[:2], set(parts[2:])
+    if "," in text or len(ends) < 2 or not modifiers <= {"log", "int"}:
+        raise InputError(f"--factor {name}={text}: write low:high, low:high:log, low:high:int, or levels as a,b,c")
+    low, high = (_number(end, f"--factor {name}") for end in ends)
     try:
-        return vars(Range(low, high, "log" in parts, "int" in parts))
+        return asdict(Range(low, high, log="log" in modifiers, integer="int" in modifiers))
     except InputError as error:
         raise InputError(f"--factor {name}: {error}") from None
 
@@ -131,7 +156,7 @@ def _limit(name: str, text: str) -> dict[str, float]:
     return {end: _number(part, f"--limit {name}") for end, part in ends if part.strip()}
 
 
-def _goal(text: str) -> Any:
+def _goal(text: str) -> str | dict[str, float]:
     from onlinekrig.design.plan import GOALS
 
     if text.startswith("contour="):
@@ -139,43 +164,3 @@ def _goal(text: str) -> Any:
     if text not in GOALS:
         raise unknown_name("goal", text, [*GOALS, "contour=LEVEL"])
     return text
-
-
-def _with_candidates(source: str, spec: "StudySpec", options: TableOptions) -> "StudySpec":
-    """Without a space, every column is a factor, but for the responses and a sheet's own columns."""
-    from onlinekrig.storage.spec import validate
-    from onlinekrig.tables import numbers, reading
-    from onlinekrig.tables.style import NUMBER, TEXT, Column, folded
-    from onlinekrig.tables.values import Values
-
-    others = set(map(folded, ("", "id", "status", "reason", spec.response, *spec.limits)))
-    table = reading.open_table(source, dict.fromkeys(spec.space or (), Column()), options.style())
-    wanted = dict.fromkeys(spec.space or [name for name in table.names if folded(name) not in others], TEXT)
-    for name, cells in table.select(wanted).items():
-        texts = [text for cell in cells if (text := str(cell).strip()).lower() not in numbers.MISSING]
-        if all(numbers.readings(text) and not re.match(r"0\d|\d{16}", text) for text in texts):
-            wanted[name] = NUMBER
-    found, columns = Values(wanted, options.style()).read(table), {}
-    reading.warn_of(table.origin)
-    for name in wanted:
-        if name not in found:
-            raise table.lacks(name)
-        columns[name] = found[name].tolist()
-        for row, cell in enumerate(columns[name]):
-            if cell is None or cell != cell:
-                raise InputError(f"{table.origin.at(row)}: {name} is empty")
-        written = table.select(wanted)[name]
-        if wanted[name] == NUMBER and not any(re.search(r"[.,]\d{1,2}$|[eE]", str(cell)) for cell in written):
-            columns[name] = [int(cell) if cell.is_integer() else cell for cell in columns[name]]
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    if not rows:
-        raise InputError(f"{source} lists no candidate")
-    space = spec.model_dump()["space"] or {name: _spanning(column) for name, column in columns.items()}
-    return validate(type(spec), spec.model_dump() | {"space": space, "candidates": rows})
-
-
-def _spanning(column: list[Any]) -> Any:
-    """Unlike in `Study`, text is a level even where it could be read as a number."""
-    if isinstance(column[0], str) or min(column) == max(column):
-        return list(dict.fromkeys(column))
-    return {"low": min(column), "high": max(column), "integer": all(isinstance(cell, int) for cell in column)}

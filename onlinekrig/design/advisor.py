@@ -1,230 +1,239 @@
-"""From the trials so far to the next point, the best one, and whether to go on."""
+"""From the trials so far to the next point."""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Floats
+from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.design import criteria, search
 from onlinekrig.design.criteria import Term
-from onlinekrig.design.plan import Contour, StudyPlan
+from onlinekrig.design.learner import ALL_BENDS, NO_BEND, Learner
+from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.region import sobol_points
 from onlinekrig.design.space import Params
-from onlinekrig.design.surrogate import Learner, Surrogate
-from onlinekrig.design.trials import Best, Outlook, Trial
+from onlinekrig.design.surrogate import Surrogate
+from onlinekrig.design.trials import FINISHED, Trial, with_status
 
-_POOL = 1024
+FEWEST_RESULTS = 3  # that a surrogate is fitted to
+POOL = 1024  # points that are sampled for one suggestion; Sobol points come in powers of two
+LARGE_POOL = 4 * POOL  # for what takes up a small share of the space, such as a contour
 _SAME = 1e-5  # a nearer point, in the unit cube, would be a repeat
-_FOCUS = 400  # points among which variance reduction is weighed
+_REPEAT_BATCH = 64  # points checked for repeats at a time; one of the first is nearly always new
+_SCORE_BATCH = 4096  # candidates scored at a time, to bound the memory
+
+# Filling the space.
+_SOBOL_SPARES = 8  # the next point of the sequence may round to one that is taken
+_FARTHEST_AMONG = 16  # random points; the farthest of all would always be a corner
+_FAR = 1e9  # stands in for the infinite distance to no trial
+
+# Failures. Their surrogate models a success as 1 and a failure as -1.
+_SUCCESS_NOISE = 0.02  # a smooth field cannot follow that step exactly
+_SUCCESS_POWER = 6.0  # of the chance of success, or the wide uncertainty where all runs fail would outweigh it
+_DOOMED = 0.7  # a point is doomed if its distance to a failure is below this share of that to a success
+
+# Expected improvement prefers a faint hope far away to a small sure gain. So a late trial of an exact
+# study is now and then a polish, which looks at the model with little of its uncertainty.
+_POLISH_PERIOD = 4
+_POLISH_BOLDNESS = 0.1
+_POLISH_AFTER = 5  # results for each factor, and as many more
+_CENTRE_RANKS = (0, 0, 0, 1, 2)  # of the trials that are searched around: the best gets most of the points
+
+# Variance reduction takes the covariance of all pairs, so it is computed for few points.
+_CONTOUR_FOCUS = 400
+_EXPLORE_FOCUS = 800
+_OUT_OF_FOCUS = -1e6  # a score below that of every point in focus
+_TIE_BREAK = 1e-12  # where no point's side of a contour is in doubt, the variance decides
+
+
+class Scored(NamedTuple):
+    """(m, d) points that could be run, and (m,) their scores. A higher score is better."""
+
+    points: Floats
+    scores: Floats
 
 
 class Advisor:
-    """It remembers nothing but its last fits, which only make the next ones quicker."""
+    """Chooses a study's next point. It remembers only its last fits, from which the next ones start."""
 
     def __init__(self, plan: StudyPlan) -> None:
-        self.plan, self.space = plan, plan.space
-        self._objective = Learner(plan.space, plan.noise) if plan.optimizes else Learner(plan.space, plan.noise, (0.0,))
-        self._limited = {name: Learner(plan.space, 0.0 if plan.noise == 0 else None, (0.0,)) for name in plan.limits}
-        self._success = Learner(plan.space, 0.02, (0.0,), may_be_smooth=False)
+        self.plan = plan
+        self._objective = Learner(plan.space, plan.noise, ALL_BENDS if plan.optimizes else NO_BEND)
+        limit_noise = 0.0 if plan.is_exact else None  # a given variance is that of the main response only
+        self._limited = {name: Learner(plan.space, limit_noise, NO_BEND) for name in plan.limits}
+        self._success = Learner(plan.space, _SUCCESS_NOISE, NO_BEND, may_be_smooth=False)
 
     def suggest(self, trials: Sequence[Trial]) -> Params | None:
-        """None if every allowed point has been tried."""
-        plan, random = self.plan, np.random.default_rng([self.plan.seed, len(trials)])
-        taken = self._points([t for t in trials if t.status != "expired"])
-        done = [trial for trial in trials if trial.status == "done"]
-        pool = plan.candidate_points if plan.candidates else plan.region.sample(_POOL, random)
-        if len(taken) < plan.initial or len({trial.value for trial in done}) < 2 or len(done) < 3:
-            pool, values = self._filling(trials, taken, pool, random)
+        """The params to run next, or None if every allowed point has been tried."""
+        plan = self.plan
+        random = np.random.default_rng([plan.seed, len(trials)])
+        taken = self._points(trials, "pending", "done", "failed")
+        pool = plan.pool(POOL, random)
+        if len(taken) < plan.initial or not _can_be_modelled(trials):
+            points, scores = self._space_filling(len(trials), taken, pool, random)
         else:
-            pool, values = self._scored(trials, pool, random, polish=len(trials) % 4 == 3)
-        order = np.lexsort((-values, self._doomed(trials, pool)))
-        # Under noise a finished point may be run again, once nothing else is left.
-        for avoided in (taken, self._points([t for t in trials if t.status in ("pending", "failed")]))[
-            : 1 + (plan.noise != 0)
-        ]:
-            for first in range(0, len(order), 64):
-                fresh = order[first : first + 64][
-                    self.space.distances(pool[order[first : first + 64]], avoided) > (0 if plan.candidates else _SAME)
-                ]
-                if len(fresh):
-                    return dict(plan.candidates[fresh[0]]) if plan.candidates else self.space.decode(pool[fresh[0]])
+            may_polish = (len(trials) + 1) % _POLISH_PERIOD == 0
+            points, scores = self.scored(trials, pool, random, may_polish)
+
+        ranking = np.lexsort((-scores, self.doomed(trials, points)))  # by score, with the doomed points last
+        choice = self._first_new(points, ranking, taken)
+        if choice is None and not plan.is_exact:  # under noise a point may be run again, once nothing else is left
+            choice = self._first_new(points, ranking, self._points(trials, "pending", "failed"))
+        if choice is None:
+            return None
+        return dict(plan.candidates[choice]) if plan.candidates else plan.space.decode(points[choice])
+
+    def surrogate(self, trials: Sequence[Trial]) -> Surrogate:
+        """The model of the response times `plan.sign`, so that lower is better."""
+        done = with_status(trials, "done")
+        values = np.array([trial.value for trial in done])
+        return self._objective.fit(self.plan.points_of(done), self.plan.sign * values)
+
+    def doomed(self, trials: Sequence[Trial], points: Floats) -> Bools:
+        """Which points lie clearly nearer to a failure than to any success.
+
+        A criterion alone would go back to them, as what is never measured stays promising.
+        """
+        failed = self._points(trials, "failed")
+        done = self._points(trials, "done")
+        if not len(failed) or not len(done):
+            return np.zeros(len(points), bool)
+        space = self.plan.space
+        return space.distances(points, failed) < _DOOMED * space.distances(points, done)
+
+    def scored(self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator, may_polish: bool) -> Scored:
+        """Score the pool by the goal's criterion. Unless the study has candidates, better points are added."""
+        plan = self.plan
+        model = self.surrogate(trials).believing(self._points(trials, "pending", "failed"))
+        chances = self._chance_of_success(trials) + self._chance_of_keeping_limits(trials)
+        if plan.level is not None:
+            return self._tracing_contour(model, chances, plan.level, pool, random)
+        if plan.goal == "explore":
+            return _exploring(model, chances, pool, random)
+
+        incumbents = self._incumbents(trials, chances)
+        if plan.optimizes and len(incumbents):
+            means = model.moments(incumbents).mean
+            boldness = _POLISH_BOLDNESS if may_polish and self._is_ready_to_polish(trials) else 1.0
+            improvement = partial(criteria.log_improvement, float(means.min()), model.noise, boldness)
+            centres = incumbents[np.argsort(means)[[rank for rank in _CENTRE_RANKS if rank < len(means)]]]
+            return self._maximizing([*chances, (model, improvement)], centres, pool, random)
+        # The goal is "max_variance", or no run has kept the limits yet and there is nothing to improve on.
+        return self._maximizing([*chances, (model, criteria.log_variance)], self._points(trials, "done"), pool, random)
+
+    def _points(self, trials: Sequence[Trial], *statuses: str) -> Floats:
+        return self.plan.points_of(with_status(trials, *statuses))
+
+    def _first_new(self, points: Floats, ranking: Ints, avoided: Floats) -> int | None:
+        """The index of the first point in the ranking that repeats none of the avoided ones."""
+        least_distance = 0 if self.plan.candidates else _SAME
+        for first in range(0, len(ranking), _REPEAT_BATCH):
+            batch = ranking[first : first + _REPEAT_BATCH]
+            new = batch[self.plan.space.distances(points[batch], avoided) > least_distance]
+            if len(new):
+                return int(new[0])
         return None
 
-    def best(self, trials: Sequence[Trial]) -> Best | None:
-        """Among the trials that keep the limits; under noise, by the model and not by luck."""
-        plan, allowed = self.plan, self._feasible(trials)
-        if not allowed or not plan.optimizes:
-            return None
-        y = plan.sign * np.array([trial.value for trial in allowed])
-        mean, deviation = y, np.full(len(y), np.nan if plan.noise is None else np.sqrt(plan.noise))
-        if plan.noise != 0 and len({trial.value for trial in trials if trial.status == "done"}) > 2:
-            model = self._fitted(trials)
-            moments = model.moments(self._points(allowed))
-            low, mean, high = (
-                model.warp.inverse(moments.mean + side * np.sqrt(moments.variance)) for side in (-1, 0, 1)
-            )
-            deviation = (high - low) / 2
-        at = int(np.argmin(mean))
-        return Best(
-            allowed[at].id,
-            dict(allowed[at].params),
-            float(plan.sign * y[at]),
-            float(plan.sign * mean[at]),
-            float(deviation[at]),
-        )
-
-    def outlook(self, trials: Sequence[Trial]) -> Outlook:
-        plan, done = self.plan, [trial for trial in trials if trial.status == "done"]
-        y = np.array([trial.value for trial in done], float)
-        if len(done) < max(plan.initial, 3) + 3 or not np.ptp(y) or (plan.optimizes and not self._feasible(trials)):
-            return Outlook(False, np.nan, "There are too few usable results to tell whether more runs will pay.")
-        random, model = np.random.default_rng(plan.seed), self._fitted(trials)
-        pool = plan.candidate_points if plan.candidates else plan.region.sample(4 * _POOL, random)
-        if isinstance(plan.goal, Contour):
-            remaining = float(
-                criteria.misclassification(model, pool, float(model.warp(np.array(plan.goal.level)))).mean()
-            )
-            converged, text = (
-                remaining < 0.002,
-                f"About {remaining:.2%} of the space is expected on the wrong side of the contour.",
-            )
-        elif plan.optimizes:
-            finished = [trial for trial in trials if trial.status in ("done", "failed")]
-            incumbent = model.moments(self._points(self._feasible(trials))).mean.min()
-            points, values = self._scored(finished, pool, random, polish=False)
-            gain = np.exp(values[~self._doomed(trials, points)].max(initial=-np.inf))
-            remaining = float(model.warp.inverse(incumbent) - model.warp.inverse(incumbent - gain))
-            converged = remaining <= 1e-3 * abs(
-                np.median(y[: max(plan.initial, 3)]) - plan.sign * model.warp.inverse(incumbent)
-            )
-            text = f"One more run is expected to improve {plan.response} by {remaining:.2g}."
-        else:
-            remaining = float(np.sqrt(model.moments(pool).variance.mean()) * model.warp.size)
-            converged, text = (
-                remaining < 0.02 * y.std(),
-                f"Predictions of {plan.response} are uncertain by about {remaining:.2g}.",
-            )
-        return Outlook(
-            bool(converged), remaining, f"{text} More runs are {'unlikely' if converged else 'likely'} to pay."
-        )
-
-    def _points(self, trials: Sequence[Trial]) -> Floats:
-        return self.space.encode([trial.params for trial in trials])
-
-    def _feasible(self, trials: Sequence[Trial]) -> list[Trial]:
-        done = [trial for trial in trials if trial.status == "done"]
-        limits = [
-            (name, -np.inf if low is None else low, np.inf if high is None else high)
-            for name, (low, high) in self.plan.limits.items()
-        ]
-        allowed = self.plan.region.holds(self._points(done), 1e-3)  # a person at a bench rounds
-        return [
-            t
-            for t, holds in zip(done, allowed, strict=True)
-            if holds and all(low <= t.values[name] <= high for name, low, high in limits)
-        ]
-
-    def _fitted(self, trials: Sequence[Trial]) -> Surrogate:
-        done = [trial for trial in trials if trial.status == "done"]
-        return self._objective.fit(self._points(done), self.plan.sign * np.array([trial.value for trial in done]))
-
-    def _filling(
-        self, trials: Sequence[Trial], taken: Floats, pool: Floats, random: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """The next point of a Sobol sequence where the whole cube is allowed; else the farthest one."""
+    def _space_filling(self, trial_count: int, taken: Floats, pool: Floats, random: np.random.Generator) -> Scored:
+        """Prefer the next point of a Sobol sequence if the whole cube is allowed, and else one far from those taken."""
         plan = self.plan
-        if plan.candidates or len(plan.region.rows):  # the farthest of a few, as of all it would always be a corner
-            values = np.full(len(pool), -1.0) - random.random(len(pool))
-            few = random.permutation(len(pool))[:16]
-            values[few] = np.minimum(self.space.distances(pool[few], taken), 1e9)
-            return pool, values
-        from scipy.stats import qmc  # slow to import
+        if plan.candidates or plan.region.is_constrained:
+            scores = -1.0 - random.random(len(pool))  # a random order, below every distance
+            few = random.permutation(len(pool))[:_FARTHEST_AMONG]
+            scores[few] = np.minimum(plan.space.distances(pool[few], taken), _FAR)
+            return Scored(pool, scores)
+        end = trial_count + _SOBOL_SPARES
+        sequence = sobol_points(len(plan.space.names), 2 ** end.bit_length(), np.random.default_rng(plan.seed))
+        points = np.vstack([plan.space.from_cube(sequence[trial_count:end]), pool])
+        return Scored(points, -np.arange(len(points), dtype=float))
 
-        sequence = qmc.Sobol(len(self.space.names), rng=np.random.default_rng(plan.seed))
-        points = sequence.random_base2((len(trials) + 8).bit_length())[len(trials) :]
-        pool = np.vstack([self.space.from_cube(points[:8]), pool])
-        return pool, -np.arange(len(pool), dtype=float)
-
-    def _doomed(self, trials: Sequence[Trial], pool: Floats) -> Bools:
-        """Points that lie clearly nearer to failures than to any success come last. A criterion alone
-        would go back to them, as what is never measured stays promising.
-        """
-        failed, done = (
-            self._points([trial for trial in trials if trial.status == status]) for status in ("failed", "done")
-        )
-        if not len(failed) or not len(done):
-            return np.zeros(len(pool), bool)
-        return self.space.distances(pool, failed) < 0.7 * self.space.distances(pool, done)
-
-    def _survival(self, trials: Sequence[Trial]) -> list[Term]:
-        """The chance that a run succeeds, from a model of the outcomes as ±1. No value is made up."""
-        ended = [trial for trial in trials if trial.status in ("done", "failed")]
-        outcomes = np.array([1.0 if trial.status == "done" else -1.0 for trial in ended])
+    def _chance_of_success(self, trials: Sequence[Trial]) -> list[Term]:
+        """A term for the chance that a run gives a result. So no value need be made up for a failure."""
+        finished = with_status(trials, *FINISHED)
+        outcomes = np.array([1.0 if trial.status == "done" else -1.0 for trial in finished])
         if len(set(outcomes)) < 2:
             return []
-        model = self._success.fit(self._points(ended), outcomes)
-        # Raised to a power, or the wide uncertainty where all runs fail would outweigh it.
-        return [(model, partial(criteria.log_beyond, float(model.warp(np.array(0.0))), 1.0, 0.0, 6.0))]
+        model = self._success.fit(self.plan.points_of(finished), outcomes)
+        return [(model, partial(criteria.log_beyond, level=model.warp.at(0.0), side=1.0, power=_SUCCESS_POWER))]
 
-    def _scored(
-        self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator, polish: bool
-    ) -> tuple[Floats, Floats]:
-        plan, done = self.plan, [trial for trial in trials if trial.status == "done"]
-        x, pending = self._points(done), self._points([trial for trial in trials if trial.status == "pending"])
-        model = self._fitted(trials).believing(
-            self._points([trial for trial in trials if trial.status in ("pending", "failed")])
-        )
-        terms = self._survival(trials)
-        for name, learner in self._limited.items():
-            terms += criteria.within(
-                learner.fit(x, np.array([trial.values[name] for trial in done])).believing(pending), *plan.limits[name]
-            )
-        if plan.goal == "explore" or isinstance(plan.goal, Contour):
-            return self._informative(model, terms, pool, random)
-        allowed = np.vstack(
-            [self._points(self._feasible(trials)), pending[criteria.total(terms, pending)[0] > np.log(0.5)]]
-        )
-        centres = x
-        if plan.optimizes and len(allowed):
-            means = model.moments(allowed).mean
-            centres = allowed[np.argsort(means)[[0, 0, *range(min(len(means), 3))]]]
-            # Expected improvement prefers a faint hope far away to a small sure gain, so now and
-            # then an exact study looks at the model with little of its uncertainty.
-            polish &= plan.noise == 0 and not plan.candidates and not len(pending) and len(done) > 5 * x.shape[1] + 5
-            terms.append(
-                (model, partial(criteria.log_improvement, float(means.min()), model.noise, 0.1 if polish else 1.0))
-            )
-        else:  # until a run keeps the limits, only the chance of that counts
-            terms.append((model, criteria.log_variance))
+    def _chance_of_keeping_limits(self, trials: Sequence[Trial]) -> list[Term]:
+        done = with_status(trials, "done")
+        terms: list[Term] = []
+        for name, (low, high) in self.plan.limits.items():
+            values = np.array([trial.values[name] for trial in done])
+            model = self._limited[name].fit(self.plan.points_of(done), values)
+            terms += criteria.within(model.believing(self._points(trials, "pending")), low, high)
+        return terms
+
+    def _incumbents(self, trials: Sequence[Trial], chances: list[Term]) -> Floats:
+        """The points to improve on: feasible results, and pending trials that are more likely feasible than not."""
+        pending = self._points(trials, "pending")
+        is_likely = criteria.scores(chances, pending) > np.log(0.5)
+        return np.vstack([self.plan.points_of(self.plan.feasible(trials)), pending[is_likely]])
+
+    def _is_ready_to_polish(self, trials: Sequence[Trial]) -> bool:
+        plan = self.plan
+        if not plan.is_exact or plan.candidates or with_status(trials, "pending"):
+            return False
+        return len(with_status(trials, "done")) > _POLISH_AFTER * (len(plan.space.names) + 1)
+
+    def _maximizing(self, terms: list[Term], centres: Floats, pool: Floats, random: np.random.Generator) -> Scored:
+        """Score the candidates; or else the pool, points near the centres, and the peaks reached from those."""
+        plan = self.plan
         if plan.candidates:
-            return pool, np.concatenate(
-                [criteria.total(terms, part)[0] for part in np.array_split(pool, len(pool) // 4096 + 1)]
-            )
-        pool = np.vstack([pool, search.near(plan.region, centres, _POOL // 2, random)])
-        values = criteria.total(terms, pool)[0]
-        peaks = search.climbed(terms, plan.region, pool, values)
-        return np.vstack([peaks, pool]), np.concatenate([criteria.total(terms, peaks)[0], values])
+            batches = np.array_split(pool, len(pool) // _SCORE_BATCH + 1)
+            return Scored(pool, np.concatenate([criteria.scores(terms, batch) for batch in batches]))
+        pool = np.vstack([pool, search.near(plan.region, centres, POOL // 2, random)])
+        scores = criteria.scores(terms, pool)
+        peaks = search.climbed(terms, plan.region, pool, scores)
+        return Scored(np.vstack([peaks, pool]), np.concatenate([criteria.scores(terms, peaks), scores]))
 
-    def _informative(
-        self, model: Surrogate, terms: list[Term], pool: Floats, random: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """Integrated variance reduction; for a contour, over the points whose side is in doubt."""
-        plan, goal = self.plan, self.plan.goal
-        if not plan.candidates and isinstance(goal, Contour):
-            pool = np.vstack([pool, plan.region.sample(4 * _POOL, random)])
-        chance = criteria.total(terms, pool)[0]
-        variance, weights = model.moments(pool).variance, np.exp(chance - chance.max())
-        if isinstance(goal, Contour):
-            doubt = weights * (
-                criteria.misclassification(model, pool, float(model.warp(np.array(goal.level))))
-                + 1e-12 * variance / variance.max()
-            )
-            references = tried = np.argsort(-doubt)[:_FOCUS]
-            weights = doubt / variance
-        else:
-            references, tried = random.permutation(len(pool))[:_POOL], np.argsort(-variance * weights)[: 2 * _FOCUS]
-        values = np.full(len(pool), -1e6) + np.log(variance)
-        values[tried] = (
-            criteria.log_variance_reduction(model, pool[tried], pool[references], weights[references]) + chance[tried]
-        )
-        return pool, values
+    def _tracing_contour(
+        self, model: Surrogate, chances: list[Term], level: float, pool: Floats, random: np.random.Generator
+    ) -> Scored:
+        """Score by the reduction of variance over the points whose side of the level is most in doubt."""
+        if not self.plan.candidates:
+            pool = np.vstack([pool, self.plan.region.sample(LARGE_POOL, random)])
+        survey = _Survey(model, chances, pool)
+        variance = survey.variance
+        misclassified = criteria.misclassification(model, pool, level)
+        doubt = survey.relative_chance * (misclassified + _TIE_BREAK * variance / variance.max())
+        focus = np.argsort(-doubt)[:_CONTOUR_FOCUS]
+        return survey.scored(focus, references=focus, weights=doubt / variance)
+
+
+def _exploring(model: Surrogate, chances: list[Term], pool: Floats, random: np.random.Generator) -> Scored:
+    """Score the most uncertain points by the reduction of variance over the whole space."""
+    survey = _Survey(model, chances, pool)
+    references = random.permutation(len(pool))[:POOL]
+    focus = np.argsort(-survey.variance * survey.relative_chance)[:_EXPLORE_FOCUS]
+    return survey.scored(focus, references, weights=survey.relative_chance)
+
+
+class _Survey:
+    """The variance at each point of a pool, and the chance that a run there succeeds and keeps the limits."""
+
+    def __init__(self, model: Surrogate, chances: list[Term], pool: Floats) -> None:
+        self._model = model
+        self._pool = pool
+        self._log_chance = criteria.scores(chances, pool)
+        self.relative_chance = np.exp(self._log_chance - self._log_chance.max())
+        self.variance = model.moments(pool).variance
+
+    def scored(self, focus: Ints, references: Ints, weights: Floats) -> Scored:
+        """Score the points in `focus` by how much they lower the weighted variance at the `references`.
+
+        Both are indices into the pool. The other points come after them, in the order of their variance.
+        """
+        pool = self._pool
+        reduction = criteria.log_variance_reduction(self._model, pool[focus], pool[references], weights[references])
+        scores = _OUT_OF_FOCUS + np.log(self.variance)
+        scores[focus] = reduction + self._log_chance[focus]
+        return Scored(pool, scores)
+
+
+def _can_be_modelled(trials: Sequence[Trial]) -> bool:
+    """Whether there are enough results for a surrogate, and not all the same."""
+    values = [trial.value for trial in with_status(trials, "done")]
+    return len(values) >= FEWEST_RESULTS and len(set(values)) > 1

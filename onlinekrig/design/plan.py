@@ -1,74 +1,105 @@
-"""What a study is set to do, checked, and as plain data."""
+"""What a study is set to do: its checked arguments, which can be stored as plain data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from onlinekrig.aliases import Duration, Table
+from onlinekrig.arrays import Floats
 from onlinekrig.design.region import Region
-from onlinekrig.design.space import DesignSpace, Params, Range
+from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
+from onlinekrig.design.trials import Trial, with_status
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_records, distinct_names, is_number, label
 
 GOALS = ("minimize", "maximize", "explore", "max_variance")
 MAX_CANDIDATES = 200_000
+MAX_RESPONSES = 16
+SHEET_COLUMNS = ("id", "status", "reason")  # no factor or response may have one of these names
+_MOST_INITIAL = 20  # space-filling trials by default, however many factors there are
+# How far past a constraint a point may lie, in the unit cube.
+_CANDIDATE_SLACK = 1e-6  # a table holds a limited number of digits
+_RESULT_SLACK = 1e-3  # a person at a bench rounds
+
+Limit: TypeAlias = tuple[float | None, float | None]
+"""The least and the greatest allowed value of a response. One of them may be None."""
 
 
 @dataclass(frozen=True)
 class Contour:
-    """The goal of finding where the response crosses `level`."""
+    """The goal of a `Study` that seeks where the response crosses a level.
+
+    Parameters
+    ----------
+    level : float
+        The level, in the response's units.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> study = ok.Study({"x": (0.0, 1.0)}, ok.Contour(0.25), noise=0, seed=0)
+    >>> for _ in range(8):
+    ...     (trial,) = study.ask()
+    ...     _ = study.tell(trial, trial.params["x"] ** 2)
+    >>> round(study.exceedance(), 1)  # the share of the space that is above the level
+    0.5
+    """
 
     level: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.level, int | float | np.number) or not np.isfinite(self.level):
+        if not is_real(self.level) or not np.isfinite(self.level):
             raise InputError(f"a contour's level must be a finite number, not {self.level!r}")
 
 
 class StudyPlan:
+    """The arguments of `Study`, checked and with their defaults filled in. It never changes."""
+
     def __init__(
         self,
-        space: Mapping[str, Any] | None,
-        goal: Any,
-        noise: Any,
-        seed: Any,
-        response: str,
-        constraints: Sequence[str],
-        limits: Mapping[str, Any] | None,
-        candidates: Any,
-        initial: int | None,
-        expire_after: Any,
+        space: Mapping[str, Factor] | None,
+        goal: str | Contour = "minimize",
+        *,
+        noise: float | None = None,
+        seed: int | None = None,
+        response: str = "value",
+        constraints: Sequence[str] = (),
+        limits: Mapping[str, Limit] | None = None,
+        candidates: Table | None = None,
+        initial: int | None = None,
+        expire_after: float | Duration | None = None,
     ) -> None:
-        listed = None if candidates is None else as_records(candidates, None if space is None else list(space))
-        if listed is not None and not 1 <= len(listed) <= MAX_CANDIDATES:
-            raise InputError(f"there must be from 1 to {MAX_CANDIDATES:,} candidates")
-        self.space = DesignSpace(_spanning(listed) if space is None and listed else space)  # type: ignore[arg-type]
-        self.region, self.constraints = Region(self.space, constraints), list(constraints)
-        self.candidates = None if listed is None else self._allowed(listed)
+        records = None if candidates is None else _candidate_records(candidates, space)
+        if space is None and records is not None:
+            space = _space_spanning(records)
+        self.space = DesignSpace(space)
+        self.region = Region(self.space, constraints)
+        self.constraints = list(constraints)
+        self.candidates = None if records is None else _allowed_candidates(records, self.region)
         self.candidate_points = self.space.encode(self.candidates or [])
-        if not isinstance(goal, Contour) and not (isinstance(goal, str) and goal in GOALS):
-            raise InputError(f"{unknown_name('goal', goal, GOALS)}, or ok.Contour(level)")
-        self.goal, self.response = goal, response
-        self.limits = {name: _limit(name, pair) for name, pair in (limits or {}).items()}
-        self.responses = distinct_names([response, *self.limits], "responses", 16)
-        if clash := {"id", "status", "reason"} & {*self.space.names, *self.responses} or set(self.responses) & set(
-            self.space.names
-        ):
-            raise InputError(
-                f"the name {min(clash)!r} is taken: factors and responses differ from each other and from id, status "
-                "and reason"
-            )
-        self.noise = _optional(noise, "noise")
-        self.expire_after = _optional(
-            times.seconds(expire_after) if times.is_duration(expire_after) else expire_after, "expire_after"
-        )
-        for name, number in (("seed", seed), ("initial", initial)):
-            if number is not None and not (isinstance(number, int | np.integer) and 0 <= number < 2**63):
-                raise InputError(f"{name} must be a whole number from zero up, not {number!r}")
-        self.seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-        self.initial = int(min(2 * len(self.space.names) + 2, 20) if initial is None else initial)
+
+        self.goal = _checked_goal(goal)
+        self.response = response
+        self.limits = {name: _checked_limit(name, pair) for name, pair in (limits or {}).items()}
+        self.responses = distinct_names([response, *self.limits], "responses", MAX_RESPONSES)
+        _check_names_differ(self.space.names, self.responses)
+
+        self.noise = _optional_size(noise, "noise")
+        if times.is_duration(expire_after):
+            expire_after = times.seconds(expire_after)
+        self.expire_after = _optional_size(expire_after, "expire_after")
+        _check_optional_count(seed, "seed")
+        _check_optional_count(initial, "initial")
+        if seed is None:
+            seed = int(np.random.default_rng().integers(2**31))
+        self.seed = int(seed)
+        if initial is None:
+            initial = min(2 * len(self.space.names) + 2, _MOST_INITIAL)
+        self.initial = int(initial)
 
     @property
     def optimizes(self) -> bool:
@@ -79,89 +110,152 @@ class StudyPlan:
         """The study minimizes the response times this."""
         return -1.0 if self.goal == "maximize" else 1.0
 
-    def _allowed(self, listed: list[dict[str, Any]]) -> list[Params]:
-        distinct: dict[tuple[str, ...], Params] = {}
-        for row, record in enumerate(listed):
-            try:
-                params = self.space.checked(record)
-            except InputError as error:
-                raise InputError(f"candidate {row}: {error}") from None
-            distinct.setdefault(tuple(map(label, params.values())), params)
-        rows = list(distinct.values())
-        kept = [
-            params
-            for params, holds in zip(rows, self.region.holds(self.space.encode(rows), 1e-6), strict=True)
-            if holds
-        ]
-        if not kept:
-            raise InputError("no candidate meets all the constraints")
-        return kept
+    @property
+    def level(self) -> float | None:
+        """The level of the contour, if that is the goal."""
+        return self.goal.level if isinstance(self.goal, Contour) else None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a repeated run is declared to give the same result."""
+        return self.noise == 0
+
+    def points_of(self, trials: Sequence[Trial]) -> Floats:
+        """(n, d) where the trials lie in the unit cube."""
+        return self.space.encode([trial.params for trial in trials])
+
+    def pool(self, count: int, random: np.random.Generator) -> Floats:
+        """Points that stand for all that may be run: every candidate, or up to `count` of the region."""
+        return self.candidate_points if self.candidates else self.region.sample(count, random)
+
+    def feasible(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The trials with a result that keeps the limits and, but for rounding, the constraints."""
+        done = with_status(trials, "done")
+        in_region = self.region.holds(self.points_of(done), _RESULT_SLACK)
+        return [trial for trial in compress(done, in_region) if self._keeps_limits(trial)]
+
+    def _keeps_limits(self, trial: Trial) -> bool:
+        for name, (low, high) in self.limits.items():
+            value = trial.values[name]
+            if (low is not None and value < low) or (high is not None and value > high):
+                return False
+        return True
 
     def to_spec(self) -> dict[str, Any]:
-        """As JSON. A range is an object with `low` and `high`; a list holds levels."""
+        """The plan as JSON. A range is an object with `low` and `high`; a list holds levels."""
+        factors = self.space.factors
         return {
-            "space": {
-                name: asdict(factor) if isinstance(factor, Range) else factor
-                for name, factor in self.space.factors.items()
-            },
-            "goal": {"contour": float(self.goal.level)} if isinstance(self.goal, Contour) else self.goal,
+            "space": {name: asdict(each) if isinstance(each, Range) else each for name, each in factors.items()},
+            "goal": self.goal if self.level is None else {"contour": float(self.level)},
             "limits": {name: {"low": low, "high": high} for name, (low, high) in self.limits.items()},
-            **{
-                key: getattr(self, key)
-                for key in ("noise", "seed", "response", "constraints", "candidates", "initial", "expire_after")
-            },
+            "noise": self.noise,
+            "seed": self.seed,
+            "response": self.response,
+            "constraints": self.constraints,
+            "candidates": self.candidates,
+            "initial": self.initial,
+            "expire_after": self.expire_after,
         }
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "StudyPlan":
-        """`spec` has every key of `to_spec`."""
-        space = spec["space"] and {
-            name: Range(**factor) if isinstance(factor, Mapping) else factor for name, factor in spec["space"].items()
-        }
-        goal = Contour(spec["goal"]["contour"]) if isinstance(spec["goal"], Mapping) else spec["goal"]
-        limits = {name: (pair["low"], pair["high"]) for name, pair in spec["limits"].items()}
+        """The plan of a spec that has every key of `to_spec`."""
+        space = spec["space"]
+        if space is not None:
+            space = {name: Range(**each) if isinstance(each, Mapping) else each for name, each in space.items()}
+        goal = spec["goal"]
+        if isinstance(goal, Mapping):
+            goal = Contour(goal["contour"])
         return cls(
             space,
             goal,
-            spec["noise"],
-            spec["seed"],
-            spec["response"],
-            spec["constraints"],
-            limits,
-            spec["candidates"],
-            spec["initial"],
-            spec["expire_after"],
+            noise=spec["noise"],
+            seed=spec["seed"],
+            response=spec["response"],
+            constraints=spec["constraints"],
+            limits={name: (pair["low"], pair["high"]) for name, pair in spec["limits"].items()},
+            candidates=spec["candidates"],
+            initial=spec["initial"],
+            expire_after=spec["expire_after"],
         )
 
 
-def _spanning(candidates: list[dict[str, Any]]) -> dict[str, Any]:
-    space: dict[str, Any] = {}
-    for name in candidates[0]:
-        values = [record.get(name) for record in candidates]
-        if (
-            all(is_number(value) and not isinstance(value, str) for value in values)
-            and (numbers := np.array(values, float)).min() != numbers.max()
-        ):
-            space[name] = Range(numbers.min(), numbers.max(), integer=all(type(value) is int for value in values))
-        else:
-            space[name] = list(dict.fromkeys(values))
-    return space
+def _candidate_records(candidates: Table, space: Mapping[str, Factor] | None) -> list[dict[str, Any]]:
+    records = as_records(candidates, None if space is None else list(space))
+    if not 1 <= len(records) <= MAX_CANDIDATES:
+        raise InputError(f"there must be from 1 to {MAX_CANDIDATES:,} candidates")
+    return records
 
 
-def _optional(value: Any, name: str) -> float | None:
-    if value is not None and not (isinstance(value, int | float | np.number) and 0 <= value < np.inf):
+def _space_spanning(candidates: list[dict[str, Any]]) -> dict[str, Factor]:
+    """The smallest space that holds the candidates."""
+    return {name: _factor_spanning([record.get(name) for record in candidates]) for name in candidates[0]}
+
+
+def _factor_spanning(values: list[Any]) -> Factor:
+    """A range if the values are numbers that vary, and else a list of levels."""
+    if all(is_number(value) and not isinstance(value, str) for value in values):
+        numbers = np.array(values, float)
+        if numbers.min() != numbers.max():
+            return Range(numbers.min(), numbers.max(), integer=all(type(value) is int for value in values))
+    return list(dict.fromkeys(values))
+
+
+def _allowed_candidates(records: list[dict[str, Any]], region: Region) -> list[Params]:
+    """The distinct candidates that meet the constraints."""
+    by_labels: dict[tuple[str, ...], Params] = {}
+    for row, record in enumerate(records):
+        try:
+            params = region.space.checked(record)
+        except InputError as error:
+            raise InputError(f"candidate {row}: {error}") from None
+        by_labels.setdefault(tuple(map(label, params.values())), params)
+    distinct = list(by_labels.values())
+    allowed = list(compress(distinct, region.holds(region.space.encode(distinct), _CANDIDATE_SLACK)))
+    if not allowed:
+        raise InputError("no candidate meets all the constraints")
+    return allowed
+
+
+def _checked_goal(goal: object) -> str | Contour:
+    if isinstance(goal, Contour) or (isinstance(goal, str) and goal in GOALS):
+        return goal
+    raise InputError(f"{unknown_name('goal', goal, GOALS)}, or ok.Contour(level)")
+
+
+def _checked_limit(name: str, pair: Any) -> Limit:
+    refusal = InputError(f"the limits of {name} must be (low, high) with low < high; one may be None")
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise refusal
+    given = [end for end in pair if end is not None]
+    if not given or not all(is_real(end) and np.isfinite(end) for end in given):
+        raise refusal
+    low, high = pair
+    if low is not None and high is not None and low >= high:
+        raise refusal
+    return (None if low is None else float(low)), (None if high is None else float(high))
+
+
+def _check_names_differ(factors: Sequence[str], responses: Sequence[str]) -> None:
+    """Each name is a column of the study's sheet."""
+    taken = set(SHEET_COLUMNS) & {*factors, *responses}
+    if not taken:
+        taken = set(factors) & set(responses)
+    if taken:
+        raise InputError(
+            f"the name {min(taken)!r} is taken: factors and responses differ from each other and from id, status "
+            "and reason"
+        )
+
+
+def _optional_size(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if not (is_real(value) and 0 <= value < np.inf):
         raise InputError(f"{name} must be a number from zero up, or None, not {value!r}")
-    return None if value is None else float(value)
+    return float(value)
 
 
-def _limit(name: str, pair: Any) -> tuple[float | None, float | None]:
-    ends = list(pair) if isinstance(pair, tuple | list) else []
-    numbers = [end for end in ends if isinstance(end, int | float | np.number) and np.isfinite(end)]
-    if (
-        len(ends) != 2
-        or not numbers
-        or len(numbers) + ends.count(None) != 2
-        or (len(numbers) == 2 and numbers[0] >= numbers[1])
-    ):
-        raise InputError(f"the limits of {name} must be (low, high) with low < high; one may be None")
-    return None if ends[0] is None else float(ends[0]), None if ends[1] is None else float(ends[1])
+def _check_optional_count(value: object, name: str) -> None:
+    if value is not None and not (isinstance(value, int | np.integer) and 0 <= value < 2**63):
+        raise InputError(f"{name} must be a whole number from zero up, not {value!r}")

@@ -4,76 +4,103 @@ import numpy as np
 from scipy.optimize import LinearConstraint, minimize
 
 from onlinekrig.arrays import Bools, Floats
-from onlinekrig.design.criteria import Term, total
+from onlinekrig.design.criteria import Term, scores, total
 from onlinekrig.design.region import Region
+from onlinekrig.design.space import DesignSpace
+
+_LOG10_NEAR = (-3, -0.5)  # a point near a centre is from 0.001 to 0.3 away along each factor
+# The chance that such a point draws a factor afresh. Small steps seldom change an integer, and never a category.
+_REDRAW_CONTINUOUS = 0.02
+_REDRAW_DISCRETE = 0.2
 
 _STARTS = 6
+_CONSTRAINED_STARTS = 3  # fewer, as each needs a search of its own
+_SHORTLIST = 400  # the starts are among this many of the best points
+_APART = 0.1  # of the cube's diagonal; nearer starts would climb the same peak
+_UNIT = 0.05  # the optimizer's unit of length, so that its first step, of one unit, does not leap across the cube
+# A rough maximum is enough, since the criterion is itself an estimate.
+_MOST_STEPS = 25
+_TOLERANCE = 1e-5
 
 
 def near(region: Region, centres: Floats, count: int, random: np.random.Generator) -> Floats:
-    """Allowed points around some centres, at distances from 0.001 to 0.3, some in other categories."""
+    """Up to `count` allowed points around some centres, a few of them in other categories."""
     space = region.space
     points = centres[random.integers(0, len(centres), count)]
     anywhere = space.from_cube(random.random(points.shape))
-    moved = points + random.normal(size=points.shape) * 10 ** random.uniform(-3, -0.5, (count, 1))
-    redrawn = random.random(points.shape) < np.where(space.continuous, 0.02, 0.2)
-    return region.repaired(np.where(redrawn, anywhere, np.where(space.numeric, moved, points)))
+    steps = random.normal(size=points.shape) * 10 ** random.uniform(*_LOG10_NEAR, (count, 1))
+    moved = np.where(space.numeric, points + steps, points)
+    redrawn = random.random(points.shape) < np.where(space.continuous, _REDRAW_CONTINUOUS, _REDRAW_DISCRETE)
+    return region.repaired(np.where(redrawn, anywhere, moved))
 
 
 def climbed(terms: list[Term], region: Region, points: Floats, values: Floats) -> Floats:
-    """Local maxima reached from the best points that lie apart. Categories stay as they are."""
-    space, order = region.space, np.argsort(-values)[:400]
-    starts: list[Floats] = []
-    while len(order) and len(starts) < _STARTS:
-        starts.append(points[order[0]])
-        order = order[space.distances(points[order], points[order[:1]]) > 0.1 * np.sqrt(points.shape[1])]
+    """Local maxima of the terms, reached from the points with the best values. Categories stay as they are."""
+    space = region.space
+    starts = _best_apart(space, points, values)
     if not starts or not space.numeric.any():
         return points[:0]
-    reached = region.space.rounded(_ascend(terms, region, np.array(starts), space.numeric))
-    free = space.continuous
-    if free.any():  # the winner gets a search of its own, with its integers settled
-        best = int(np.argmax(total(terms, reached)[0]))
-        reached = np.vstack([reached, _ascend(terms, region, reached[best : best + 1], free)])
-    return region.repaired(reached)
+    peaks = space.rounded(_ascend(terms, region, np.array(starts), space.numeric))
+    if space.continuous.any():  # the winner gets a search of its own, with its integers settled
+        winner = peaks[np.argmax(scores(terms, peaks))]
+        peaks = np.vstack([peaks, _ascend(terms, region, winner[None], space.continuous)])
+    return region.repaired(peaks)
+
+
+def _best_apart(space: DesignSpace, points: Floats, values: Floats) -> list[Floats]:
+    """The best point, then the best of those that are not near it, and so on."""
+    least_distance = _APART * np.sqrt(len(space.names))
+    left = points[np.argsort(-values)[:_SHORTLIST]]
+    chosen: list[Floats] = []
+    while len(left) and len(chosen) < _STARTS:
+        chosen.append(left[0])
+        left = left[space.distances(left, left[:1]) > least_distance]
+    return chosen
 
 
 def _ascend(terms: list[Term], region: Region, starts: Floats, free: Bools) -> Floats:
-    """All starts in one search, as evaluating six points costs little more than one."""
+    """Climb from each start, moving only the `free` factors."""
+    if region.is_constrained:
+        return np.vstack([_ascend_together(terms, region, start[None], free) for start in starts[:_CONSTRAINED_STARTS]])
+    return _ascend_together(terms, region, starts, free)
+
+
+def _ascend_together(terms: list[Term], region: Region, starts: Floats, free: Bools) -> Floats:
+    """Maximize the sum over all starts in one search, as evaluating six points costs little more than one.
+
+    A constrained region takes a single start.
+    """
     points = starts.copy()
 
-    def descent(flat: Floats) -> tuple[float, Floats]:
-        points[:, free] = flat.reshape(len(points), -1) * 0.05
-        values, gradient = total(terms, points, slopes=True)
-        return -float(values.sum()), -0.05 * gradient[:, free].ravel()
+    def move_to(unknowns: Floats) -> None:
+        points[:, free] = unknowns.reshape(len(points), -1) * _UNIT
 
-    # In these units the first step, of length one, does not leap across the space.
-    flat = starts[:, free].ravel() / 0.05
-    if not len(region.rows):
-        found = minimize(
-            descent,
-            flat,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(0, 20)] * len(flat),
-            options={"maxfun": 25, "maxiter": 25, "ftol": 1e-5},
-        )
-    elif len(starts) > 1:
-        return np.vstack([_ascend(terms, region, start[None], free) for start in starts[:3]])
+    def cost_and_gradient(unknowns: Floats) -> tuple[float, Floats]:
+        move_to(unknowns)
+        values, gradient = total(terms, points, slopes=True)
+        return -float(values.sum()), -_UNIT * gradient[:, free].ravel()
+
+    options = {"maxiter": _MOST_STEPS, "ftol": _TOLERANCE}
+    if region.is_constrained:
+        solver = {"method": "SLSQP", "options": options, "constraints": _constraints_on(region, starts[0], free)}
     else:
-        room, rows = region.bounds - region.rows[:, ~free] @ starts[0, ~free], 0.05 * region.rows[:, free]
-        kinds = [
-            (region.equal & rows.any(axis=1), room),
-            (~region.equal & rows.any(axis=1), np.full(len(room), -np.inf)),
-        ]
-        allowed = [LinearConstraint(rows[kind], lowest[kind], room[kind]) for kind, lowest in kinds if kind.any()]
-        found = minimize(
-            descent,
-            flat,
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 20)] * len(flat),
-            constraints=allowed,
-            options={"maxiter": 25, "ftol": 1e-5},
-        )
-    points[:, free] = np.where(np.isfinite(found.x), found.x, flat).reshape(len(points), -1) * 0.05
+        solver = {"method": "L-BFGS-B", "options": options | {"maxfun": _MOST_STEPS}}
+    initial = starts[:, free].ravel() / _UNIT
+    found = minimize(cost_and_gradient, initial, jac=True, bounds=[(0, 1 / _UNIT)] * len(initial), **solver)
+    move_to(np.where(np.isfinite(found.x), found.x, initial))
     return points
+
+
+def _constraints_on(region: Region, start: Floats, free: Bools) -> list[LinearConstraint]:
+    """The region's constraints on the free factors, in the optimizer's units, with the others held as in `start`."""
+    normals = _UNIT * region.normals[:, free]
+    room = region.bounds - region.normals[:, ~free] @ start[~free]
+    involved = normals.any(axis=1)
+    equalities = involved & region.equal
+    inequalities = involved & ~region.equal
+    constraints = []
+    if equalities.any():
+        constraints.append(LinearConstraint(normals[equalities], room[equalities], room[equalities]))
+    if inequalities.any():
+        constraints.append(LinearConstraint(normals[inequalities], -np.inf, room[inequalities]))
+    return constraints

@@ -1,240 +1,401 @@
 """Ask what to run next, and tell what came of it."""
 
+import copy
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr
 
+from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import telling
-from onlinekrig.design.advisor import Advisor
-from onlinekrig.design.plan import Contour, StudyPlan
-from onlinekrig.design.space import Params
-from onlinekrig.design.trials import MAX_TRIALS, Best, Event, Journal, NoJournal, Outlook, Trial, apply
+from onlinekrig.design import assessment, results_model, telling
+from onlinekrig.design.advisor import LARGE_POOL, Advisor
+from onlinekrig.design.history import History, Journal, NoJournal
+from onlinekrig.design.plan import Contour, Limit, StudyPlan
+from onlinekrig.design.space import Factor
+from onlinekrig.design.study_log import open_study
+from onlinekrig.design.trials import Best, Outlook, Trial, with_status
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError
-from onlinekrig.field.columns import as_array, as_records, is_named, label
+from onlinekrig.field.columns import as_records
 from onlinekrig.inference.results import Prediction
 from onlinekrig.model import Model
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_ASKED = 1000
+_LEAST_STD = 1e-150  # an exact result has none, and a probability divides by it
+
+WhichTrial: TypeAlias = Trial | int | Mapping[str, Level | None]
+"""A trial, its id, or the value of each factor at any point."""
 
 
 class Study:
-    """A design-of-experiments loop. With `path` it is durable, and resumes if that folder holds it.
+    """A design-of-experiments loop: ask it for trials, run them, and tell it the results.
 
-    docs/design.md describes every argument. Any number of threads or processes may share a study.
+    The first trials fill the space. Later ones are chosen with a kriging model of the results, at a cost
+    of O(n³) for n results, so a study suits hundreds of runs. It holds up to 5,000.
+
+    Threads may share a study, and with `path` so may processes. One without `path` can be pickled and
+    deep-copied: the copy is independent, and asks for the same next trial.
+
+    Parameters
+    ----------
+    space : mapping, optional
+        Up to 100 factors by name. Each is a pair `(low, high)` for a continuous factor, a `range` for an
+        integer one, a `Range`, or a list of levels. The default is the span of `candidates`.
+    goal : {"minimize", "maximize", "explore", "max_variance"} or Contour, default "minimize"
+        What the runs are for. "explore" seeks a good model everywhere by reducing the mean variance, and
+        "max_variance" by running where the variance is greatest. A `Contour` seeks where the response
+        crosses a level.
+    noise : float, optional
+        The variance of a result, in the response's units squared. Give 0 if a run repeats exactly. By
+        default it is estimated.
+    seed : int, optional
+        The same seed and the same calls give the same trials. By default one is drawn, and then stored.
+    response : str, default "value"
+        The name of what is measured.
+    constraints : sequence of str, optional
+        Linear rules such as "a + 2*b <= 1", with <=, >= or =, on numeric factors that are not log-scaled.
+    limits : mapping of str to (low, high), optional
+        Other measured responses and their bounds, as in `{"cost": (None, 5)}`.
+    candidates : data frame, mapping of columns or list of records, optional
+        Up to 200,000 points. Only these are suggested.
+    initial : int, optional
+        The number of space-filling trials at the start, earlier results included. The default is
+        2 × factors + 2, and at most 20.
+    expire_after : float, str or timedelta, optional
+        Seconds, or a duration such as "2d", after which a pending trial no longer holds its place. It can
+        still be told. By default none expires.
+    path : str or Path, optional
+        A folder that keeps the study: each ask and tell is on the disk before it returns. A study that is
+        there already is resumed, if its arguments are the same. By default the study lives in memory.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> study = ok.Study({"heat": (20.0, 80.0)}, "maximize", noise=0, seed=0)
+    >>> for _ in range(10):
+    ...     (trial,) = study.ask()
+    ...     _ = study.tell(trial, 90 - (trial.params["heat"] - 55) ** 2 / 30)
+    >>> round(study.best.params["heat"])
+    55
     """
 
     def __init__(
         self,
-        space: Mapping[str, Any] | None = None,
+        space: Mapping[str, Factor] | None = None,
         goal: str | Contour = "minimize",
         *,
         noise: float | None = None,
         seed: int | None = None,
         response: str = "value",
         constraints: Sequence[str] = (),
-        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        candidates: Any = None,
+        limits: Mapping[str, Limit] | None = None,
+        candidates: Table | None = None,
         initial: int | None = None,
-        expire_after: Any = None,
-        path: str | Path | None = None,
+        expire_after: float | Duration | None = None,
+        path: PathLike | None = None,
     ) -> None:
-        plan = StudyPlan(space, goal, noise, seed, response, constraints, limits, candidates, initial, expire_after)
-        if path is None:
-            self._begin(plan, NoJournal())
-        else:
-            from onlinekrig.design.study_log import open_study
-
-            self._begin(*open_study(path, plan, any_seed=seed is None))
+        plan = StudyPlan(
+            space,
+            goal,
+            noise=noise,
+            seed=seed,
+            response=response,
+            constraints=constraints,
+            limits=limits,
+            candidates=candidates,
+            initial=initial,
+            expire_after=expire_after,
+        )
+        journal: Journal = NoJournal()
+        if path is not None:
+            plan, journal = open_study(path, plan, any_seed=seed is None)
+        self._begin(plan, journal)
 
     @classmethod
-    def open(cls, path: str | Path) -> "Study":
-        """The study that is stored in a folder."""
-        from onlinekrig.design.study_log import open_study
+    def open(cls, path: PathLike) -> "Study":
+        """Resume the study that is stored in a folder, with the arguments that it was made with.
 
-        return cls._on(*open_study(path))
+        Parameters
+        ----------
+        path : str or Path
+            The folder, as it was given to `Study` or to `onlinekrig study new`.
 
-    @classmethod
-    def _on(cls, plan: StudyPlan, journal: Journal) -> "Study":
+        Returns
+        -------
+        Study
+        """
         study = cls.__new__(cls)
-        study._begin(plan, journal)
+        study._begin(*open_study(path))
         return study
 
     def _begin(self, plan: StudyPlan, journal: Journal) -> None:
-        self._plan, self._journal, self._advisor, self._lock = plan, journal, Advisor(plan), threading.RLock()
-        self._trials: list[Trial] = []
-        self._model: tuple[list[Trial], Model] | None = None
-
-    @contextmanager
-    def _changing(self) -> Iterator[tuple[list[Trial], list[Event]]]:
-        """The current trials, as a copy, and a list for events, which count once they are durable."""
-        with self._lock, self._journal.session() as session:
-            for event in session.unseen():
-                apply(self._trials, event)
-            oldest = -np.inf if self._plan.expire_after is None else time.time() - self._plan.expire_after
-            events: list[Event] = []
-            yield (
-                [
-                    replace(t, status="expired") if t.status == "pending" and (t.asked_at or 0) < oldest else t
-                    for t in self._trials
-                ],
-                events,
-            )
-            if sum(event["id"] >= MAX_TRIALS for event in events):
-                raise InputError(f"a study can hold at most {MAX_TRIALS:,} trials")
-            if events:
-                session.write(events)
-            for event in events:
-                apply(self._trials, event)
+        self._plan = plan
+        self._history = History(journal, plan.expire_after)
+        self._advisor = Advisor(plan)
+        self._lock = threading.RLock()
+        self._model: Model | None = None
+        self._modelled: list[Trial] = []  # the results that `_model` holds
 
     def ask(self, count: int = 1, *, key: str | None = None) -> list[Trial]:
-        """New pending trials; fewer only if the space is used up. Repeating a `key` repeats its answer."""
+        """Choose the next trials, allowing for those that are still pending.
+
+        Parameters
+        ----------
+        count : int, default 1
+            How many, up to 1,000.
+        key : str, optional
+            A name for this request. Repeating it gives the same trials, as they stand now, and no new ones.
+
+        Returns
+        -------
+        list of Trial
+            New pending trials. There are fewer than `count` only if the space is used up.
+        """
         if not isinstance(count, int | np.integer) or not 0 <= count <= MAX_ASKED:
             raise InputError(f"ask for 0 to {MAX_ASKED} trials at a time, not {count!r}")
-        with self._changing() as (trials, events), single_thread():
-            if key is not None and (earlier := [trial for trial in trials if trial.key == key]):
-                return _copies(earlier)
-            while len(events) < count and (params := self._advisor.suggest(trials)) is not None:
-                events.append({"id": len(trials), "params": params, "asked_at": time.time(), "key": key})
-                apply(trials, events[-1])
-        return _copies(trials[len(trials) - len(events) :])
+        with self._lock, self._history.changing() as draft, single_thread():
+            if key is not None:
+                earlier = [trial for trial in draft.trials if trial.key == key]
+                if earlier:
+                    return _copies(earlier)
+            first_new = len(draft.trials)
+            for _ in range(count):
+                params = self._advisor.suggest(draft.trials)
+                if params is None:
+                    break
+                draft.add({"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key})
+        return _copies(draft.trials[first_new:])
 
-    def tell(
-        self, trial: Trial | int | Mapping[str, Any], value: float | Mapping[str, float], *, replace: bool = False
-    ) -> Trial:
-        """Record a result: a number, or with `limits` a mapping by response. NaN is a failure.
+    def tell(self, trial: WhichTrial, value: float | Mapping[str, float], *, replace: bool = False) -> Trial:
+        """Record the result of a run. Telling the same again changes nothing.
 
-        `trial` is a trial, its id, or the params of any point. Telling the same again changes
-        nothing; another value for a finished trial needs `replace`.
+        Parameters
+        ----------
+        trial : Trial, int or mapping
+            A trial, its id, or the params of any point. The point need not have been asked for.
+        value : float or mapping of str to float
+            The measured response, or with `limits` each response by name. NaN or infinity is a failure.
+        replace : bool, default False
+            Allow another value for a trial that is done.
+
+        Returns
+        -------
+        Trial
+            The trial with its result.
         """
-        with self._changing() as (trials, events):
-            number = telling.tell(self._plan, trials, events, trial, telling.outcome(self._plan, value), replace)
-        return _copies([trials[number]])[0]
+        with self._lock, self._history.changing() as draft:
+            trial_id = telling.Teller(self._plan, draft, replace).tell(trial, telling.outcome(self._plan, value))
+        return _copy(draft.trials[trial_id])
 
-    def fail(self, trial: Trial | int | Mapping[str, Any], reason: str = "") -> Trial:
-        """Record that a run gave no result. The search then avoids its surroundings."""
-        with self._changing() as (trials, events):
-            number = telling.tell(self._plan, trials, events, trial, telling.failure(reason), False)
-        return _copies([trials[number]])[0]
+    def fail(self, trial: WhichTrial, reason: str = "") -> Trial:
+        """Record that a run gave no result. The search then avoids its surroundings.
 
-    def tell_table(self, table: Any, *, replace: bool = False) -> list[Trial]:
+        Parameters
+        ----------
+        trial : Trial, int or mapping
+            A trial, its id, or the params of any point.
+        reason : str, optional
+            Why it failed. The first 2,000 characters are kept.
+
+        Returns
+        -------
+        Trial
+            The failed trial.
+        """
+        with self._lock, self._history.changing() as draft:
+            trial_id = telling.Teller(self._plan, draft).tell(trial, telling.failure(reason))
+        return _copy(draft.trials[trial_id])
+
+    def tell_table(self, table: Table, *, replace: bool = False) -> list[Trial]:
         """Record many results, all or none, such as earlier ones or a filled-in sheet.
 
-        A row has an `id` or the factors, and the responses. One whose response is empty is passed
-        over, unless its `status` is "failed". Repeating a table changes nothing.
+        Repeating a table changes nothing. Equal rows within one table are replicates.
+
+        Parameters
+        ----------
+        table : data frame, mapping of columns or list of records
+            A row has an `id` or else every factor, and the responses. With both an id and factors, the
+            factors say what was really run. A row with an empty response is passed over, unless its
+            `status` is "failed"; `reason` may then say why. Other columns are ignored.
+        replace : bool, default False
+            Allow other values for trials that are done.
+
+        Returns
+        -------
+        list of Trial
+            The trials of the rows that had a result, in their order.
+
+        Examples
+        --------
+        >>> import onlinekrig as ok
+        >>> study = ok.Study({"heat": (20.0, 80.0)}, response="yield")
+        >>> told = study.tell_table({"heat": [30, 50, 70], "yield": [61.0, 71.2, None]})
+        >>> [trial.value for trial in told]
+        [61.0, 71.2]
         """
-        with self._changing() as (trials, events):
-            numbers = telling.tell_rows(self._plan, trials, events, as_records(table), replace)
-        return _copies([trials[number] for number in numbers])
+        with self._lock, self._history.changing() as draft:
+            trial_ids = telling.Teller(self._plan, draft, replace).tell_rows(as_records(table))
+        return [_copy(draft.trials[trial_id]) for trial_id in trial_ids]
 
     @property
     def trials(self) -> list[Trial]:
-        with self._changing() as (trials, _):
-            return _copies(trials)
+        """Every `Trial` in the order of their ids, including what other processes have asked and told."""
+        with self._lock, self._history.changing() as draft:
+            return _copies(draft.trials)
 
     @property
     def best(self) -> Best | None:
-        """None until a result keeps the limits, and for goals that seek no optimum."""
+        """The best trial that keeps the limits and constraints, with the model's `mean` and `std` there.
+
+        Under noise the model picks it, so it need not be the luckiest result. It is None until there is
+        such a trial, and for goals that seek no optimum.
+        """
         with self._lock, single_thread():
-            return self._advisor.best(self.trials)
+            return assessment.best_of(self._advisor, self.trials)
 
     @property
     def outlook(self) -> Outlook:
+        """Whether more runs will pay: `converged`, the gain `remaining`, and a `text`. It costs as much as an ask."""
         with self._lock, single_thread():
-            return self._advisor.outlook(self.trials)
+            return assessment.outlook_of(self._advisor, self.trials)
 
     @property
     def model(self) -> Model:
-        """A `Model` of the results in the user's units. A log-scaled factor x is its `log10(x)`."""
+        """A `Model` of the results in the user's units, in which a log-scaled factor x is named `log10(x)`.
+
+        It is built anew when the results have changed. The study does not choose its trials with it.
+        """
         with self._lock:
-            plan, done = self._plan, [trial for trial in self.trials if trial.status == "done"]
-            if self._model is None or self._model[0] != done:
-                columns, names = self._model_columns([trial.params for trial in done]), plan.space.names
-                levels = {
-                    names[at]: list(map(str, range(len(listed)))) if None in listed else listed
-                    for at, listed in plan.space.levels.items()
-                }
-                model = Model(
-                    list(columns),
-                    plan.response,
-                    noise=None if plan.noise == 0 and _has_conflict(done) else plan.noise,
-                    categories=levels,
-                    neighbors=None,
-                )
-                model.observe(columns, [trial.value for trial in done])
-                self._model = done, model
-            return self._model[1]
+            done = with_status(self.trials, "done")
+            if self._model is None or self._modelled != done:
+                self._model = results_model.model_of(self._plan, done)
+                self._modelled = done
+            return self._model
 
-    def predict(self, at: Any) -> Prediction:
-        """The response at points given by name, or as (n, d) rows, in the user's units."""
+    def predict(self, at: Table) -> Prediction:
+        """Predict the response with `model`.
+
+        Parameters
+        ----------
+        at : data frame, mapping of columns, list of records or array of shape (m, d)
+            The points, in the user's units also for log-scaled factors. An array has the factors in the
+            order of `space`.
+
+        Returns
+        -------
+        Prediction
+            With a `mean` and a `std` of shape (m,), in the response's units.
+        """
         space = self._plan.space
-        if not is_named(at):
-            rows = as_array(at, "the points")
-            rows = rows[:, None] if rows.ndim == 1 and len(space.names) == 1 else rows
-            if rows.ndim != 2 or rows.shape[1] != len(space.names):
-                raise InputError(f"the points have shape {rows.shape}, not (n, {len(space.names)})")
-            at = dict(zip(space.names, rows.T, strict=True))
-        return self.model.predict(
-            self._model_columns([space.checked(record) for record in as_records(at, space.names)])
-        )
+        return self.model.predict(results_model.model_columns(space, results_model.params_in(space, at)))
 
-    def exceedance(self, at: Any = None, level: float | None = None) -> Any:
-        """The probability that the response is above `level`, by default the contour's, at each
-        point; without points, its mean over the space.
+    def exceedance(self, at: Table | None = None, level: float | None = None) -> float | Floats:
+        """The probability that the response is above a level.
+
+        Parameters
+        ----------
+        at : table, optional
+            The points, as for `predict`. By default the probability is averaged over the candidates, or over
+            the space that the constraints allow.
+        level : float, optional
+            In the response's units. The default is that of the study's `Contour`.
+
+        Returns
+        -------
+        ndarray of shape (m,), or float
+            The probability at each point; or without points, the share of the space expected above the level.
         """
         plan = self._plan
-        level = plan.goal.level if level is None and isinstance(plan.goal, Contour) else level
+        if level is None:
+            level = plan.level
         if level is None:
             raise InputError("give a level, as the study's goal is no contour")
-        points = (
-            at
-            if at is not None
-            else plan.candidates or list(map(plan.space.decode, plan.region.sample(4096, np.random.default_rng(0))))
-        )
-        predicted = self.predict(points)
-        chance: Floats = ndtr((predicted.mean - level) / np.maximum(predicted.std, 1e-150))
-        return float(chance.mean()) if at is None else chance
+        if at is None:
+            everywhere = plan.candidates
+            if everywhere is None:  # a fixed seed, so that the same results give the same answer
+                everywhere = list(map(plan.space.decode, plan.region.sample(LARGE_POOL, np.random.default_rng(0))))
+            return float(np.mean(self.exceedance(everywhere, level)))
+        predicted = self.predict(at)
+        return np.asarray(ndtr((predicted.mean - level) / np.maximum(predicted.std, _LEAST_STD)))
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame of the trials, in the form that `tell_table` reads."""
-        import pandas as pd
+    def to_frame(self) -> "pd.DataFrame":
+        """The trials as a table, in the form that `tell_table` reads.
 
-        rows = [{"id": t.id, **t.params, **t.values, "status": t.status, "reason": t.reason} for t in self.trials]
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each trial, with `id`, the factors, the responses, `status` and `reason`.
+        """
+        import pandas as pd  # it is slow to import
+
+        rows = [
+            {"id": trial.id, **trial.params, **trial.values, "status": trial.status, "reason": trial.reason}
+            for trial in self.trials
+        ]
         return pd.DataFrame(rows, columns=["id", *self._plan.space.names, *self._plan.responses, "status", "reason"])
 
-    def _model_columns(self, rows: Sequence[Params]) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
-        for name, factor in self._plan.space.factors.items():
-            values = [row[name] for row in rows]
-            if isinstance(factor, list):  # None cannot be a model's level, so such a factor goes by number
-                columns[name] = np.array(
-                    [factor.index(value) for value in values] if None in factor else values, object
-                )
-            else:
-                columns[f"log10({name})" if factor.log else name] = (
-                    np.log10(np.array(values, float)) if factor.log else np.array(values, float)
-                )
-        return columns
-
     def __repr__(self) -> str:
-        statuses = [trial.status for trial in self.trials]
-        counts = ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses)) or "no trials"
-        return f"<Study {self._plan.goal} {self._plan.response} over {', '.join(self._plan.space.names)}; {counts}>"
+        return f"<Study {headline_of(self)}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The trials and the advisor's last fits, on which its next choice depends."""
+        folder = folder_of(self)
+        if folder is not None:
+            raise TypeError(
+                f"the study in {folder} cannot be pickled or copied, as a copy would not be independent; "
+                "pass its path, and call Study.open there"
+            )
+        with self._lock:  # another thread may go on asking while this state is written out
+            history, advisor = copy.deepcopy((self._history, self._advisor))
+        own = {"_plan": advisor.plan, "_history": history, "_advisor": advisor}
+        return vars(self) | own | {"_lock": None, "_model": None, "_modelled": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lock = threading.RLock()
+
+
+# The rest of the package reaches inside a study by these functions alone.
+
+
+def study_on(plan: StudyPlan, journal: Journal) -> Study:
+    """The study whose events a journal keeps."""
+    study = Study.__new__(Study)
+    study._begin(plan, journal)
+    return study
+
+
+def plan_of(study: Study) -> StudyPlan:
+    return study._plan
+
+
+def folder_of(study: Study) -> Path | None:
+    """The folder that keeps a study, or None if it lives in memory."""
+    return study._history.journal.folder
+
+
+def headline_of(study: Study) -> str:
+    """One line with the goal, the factors and the number of trials of each status."""
+    plan = study._plan
+    counts = Counter(trial.status for trial in study.trials)
+    trials = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no trials"
+    return f"{plan.goal} {plan.response} over {', '.join(plan.space.names)}; {trials}"
+
+
+def _copy(trial: Trial) -> Trial:
+    """Users may change the dicts that they get."""
+    return replace(trial, params=dict(trial.params), values=dict(trial.values))
 
 
 def _copies(trials: Sequence[Trial]) -> list[Trial]:
-    """Users may change the dicts that they get."""
-    return [replace(trial, params=dict(trial.params), values=dict(trial.values)) for trial in trials]
-
-
-def _has_conflict(done: Sequence[Trial]) -> bool:
-    places = [tuple(f"{v:.7g}" if isinstance(v, float) else label(v) for v in trial.params.values()) for trial in done]
-    return len(set(places)) < len(set(zip(places, (trial.value for trial in done), strict=True)))
+    return [_copy(trial) for trial in trials]

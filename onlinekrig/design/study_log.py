@@ -1,13 +1,15 @@
-"""Studies on the log that the service uses too."""
+"""Keeping a study's events on the log: that of a folder, or the service's own."""
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from onlinekrig.aliases import PathLike
+from onlinekrig.design.history import Event
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.trials import Event
 from onlinekrig.errors import InputError
 from onlinekrig.storage.log import FILE_NAME, Commit, Entry, Log
 
@@ -15,47 +17,69 @@ _WAIT_SECONDS = 60  # for another process that is asking or telling
 
 
 class LogJournal:
-    """`opened` lends the log: the service's own, or a folder's for as long as one change takes."""
+    """A journal that is one stream of a log. `borrow` lends it the log for one session."""
 
-    def __init__(self, opened: Callable[[], AbstractContextManager[Log]], stream: int) -> None:
-        self._opened, self._stream, self._seen = opened, stream, 0
+    def __init__(self, folder: Path, stream: int, borrow: Callable[[], AbstractContextManager[Log]]) -> None:
+        self.folder = folder
+        self._stream = stream
+        self._borrow = borrow
+        self._last_seen = 0  # the number of the last entry that was read or written
+
+    @classmethod
+    def in_folder(cls, folder: Path, stream: int) -> "LogJournal":
+        """A journal that opens the log only for each session, so that other processes can share it."""
+        return cls(folder, stream, partial(_opened, folder))
+
+    @classmethod
+    def on_open_log(cls, log: Log, stream: int) -> "LogJournal":
+        """A journal on a log that its caller keeps open."""
+        return cls(log.folder, stream, lambda: nullcontext(log))
 
     @contextmanager
     def session(self) -> Iterator["LogJournal"]:
-        with self._opened() as self._log:
+        with self._borrow() as log:
+            self._log = log
             yield self
 
     def unseen(self) -> list[Event]:
-        found = list(self._log.entries(self._stream, self._seen))
-        self._seen = found[-1][0] if found else self._seen
-        return [event for _, entry in found for event in json.loads(entry.body)]
+        entries = list(self._log.entries(self._stream, self._last_seen))
+        if entries:
+            self._last_seen, _ = entries[-1]
+        return [event for _, entry in entries for event in json.loads(entry.body)]
 
     def write(self, events: list[Event]) -> None:
-        self._seen = self._log.commit(self._stream, Commit([Entry("trials", json.dumps(events).encode())]))
+        entry = Entry("trials", json.dumps(events).encode())
+        self._last_seen = self._log.commit(self._stream, Commit([entry]))
 
 
 def differences(stored: dict[str, Any], plan: StudyPlan, any_seed: bool) -> list[str]:
-    """The keys in which a plan departs from a stored one."""
-    return [key for key, value in plan.to_spec().items() if value != stored[key] and not (key == "seed" and any_seed)]
+    """The keys in which a plan departs from a stored one. `any_seed` is for a plan whose seed was drawn at random."""
+    spec = plan.to_spec()
+    if any_seed:
+        del spec["seed"]
+    return [key for key, value in spec.items() if value != stored[key]]
 
 
-def open_study(path: str | Path, plan: StudyPlan | None = None, any_seed: bool = False) -> tuple[StudyPlan, LogJournal]:
-    """The one study in a folder. With a plan, it is made if it is not there."""
+def open_study(path: PathLike, plan: StudyPlan | None = None, any_seed: bool = False) -> tuple[StudyPlan, LogJournal]:
+    """The plan and journal of the one study in a folder. With a plan, it must match that or is made from it."""
     folder = Path(path).absolute()
     if plan is None and not (folder / FILE_NAME).is_file():
         raise InputError(f"{path} holds no study")
-
-    def opened() -> AbstractContextManager[Log]:
-        return closing(Log(folder, _WAIT_SECONDS))
-
-    with opened() as log:
+    with _opened(folder) as log:
         streams = log.streams("study")
         if not streams and plan is not None:
             streams = [log.create("study", "study", plan.to_spec())]
     if len(streams) != 1:
         raise InputError(f"{path} holds {len(streams)} studies, not one; serve it to reach them by name")
-    if plan is not None and (differing := differences(streams[0].spec, plan, any_seed)):
-        raise InputError(
-            f"{path} holds a study with another {', '.join(differing)}; open it as it is, or use another folder"
-        )
-    return StudyPlan.from_spec(streams[0].spec), LogJournal(opened, streams[0].id)
+    (stream,) = streams
+    if plan is not None:
+        differing = differences(stream.spec, plan, any_seed)
+        if differing:
+            raise InputError(
+                f"{path} holds a study with another {', '.join(differing)}; open it as it is, or use another folder"
+            )
+    return StudyPlan.from_spec(stream.spec), LogJournal.in_folder(folder, stream.id)
+
+
+def _opened(folder: Path) -> AbstractContextManager[Log]:
+    return closing(Log(folder, _WAIT_SECONDS))

@@ -7,6 +7,8 @@ from pydantic import Field
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.storage.spec import Section
 
+# The docstrings of these classes appear in the service's OpenAPI document.
+
 
 class RangeSpec(Section):
     low: float
@@ -42,4 +44,5 @@ class StudySpec(Section):
     expire_after: float | str | None = None
 
     def plan(self) -> StudyPlan:
+        """The checked plan. Without a `seed`, each call draws another."""
         return StudyPlan.from_spec(self.model_dump())

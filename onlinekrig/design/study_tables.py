@@ -9,8 +9,10 @@ import numpy as np
 
 from onlinekrig import tables
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.study import Study
-from onlinekrig.design.trials import Trial
+from onlinekrig.design.space import Range
+from onlinekrig.design.study import Study, plan_of
+from onlinekrig.design.telling import is_failed
+from onlinekrig.design.trials import STATUSES, Best, Outlook, Trial
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import NUMBER, TEXT, Column
 
@@ -18,23 +20,33 @@ Row = dict[str, Any]
 
 
 def of_study(plan: StudyPlan) -> dict[str, Column]:
-    wanted = {"id": NUMBER, "status": TEXT, "reason": TEXT} | dict.fromkeys(plan.space.names, NUMBER)
-    for name, levels in plan.space.factors.items():
-        if isinstance(levels, list) and not all(type(level) in (int, float) for level in levels):
-            wanted[name] = Column("text", frozenset(map(label, levels)))
-    return wanted | dict.fromkeys(plan.responses, Column("number", ("failed",)))
+    """The columns that a study asks of a table, and how each is to be read."""
+    wanted = {"id": NUMBER, "status": TEXT, "reason": TEXT}
+    for name, factor in plan.space.factors.items():
+        if isinstance(factor, Range) or all(type(level) in (int, float) for level in factor):
+            wanted[name] = NUMBER
+        else:
+            wanted[name] = Column("text", frozenset(map(label, factor)))
+    for name in plan.responses:
+        wanted[name] = Column("number", ("failed",))
+    return wanted
 
 
 def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:
-    """In the form that `Study.tell_table` reads. A response that was not measured is None."""
-    return [
-        {"id": t.id, **t.params, **dict.fromkeys(plan.responses), **t.values, "status": t.status, "reason": t.reason}
-        for t in trials
-    ]
+    """The trials in the form that `Study.tell_table` reads. A response that was not measured is None."""
+    rows = []
+    for trial in trials:
+        responses = {name: trial.values.get(name) for name in plan.responses}
+        rows.append({"id": trial.id, **trial.params, **responses, "status": trial.status, "reason": trial.reason})
+    return rows
 
 
 def write_sheet(plan: StudyPlan, trials: Sequence[Trial], file: IO[str], with_status: bool = True) -> None:
-    rows, names = rows_of(plan, trials), ["id", *plan.space.names, *plan.responses, *["status", "reason"] * with_status]
+    """Write the trials as CSV."""
+    names = ["id", *plan.space.names, *plan.responses]
+    if with_status:
+        names += ["status", "reason"]
+    rows = rows_of(plan, trials)
     tables.write_csv({name: np.array([row[name] for row in rows], object) for name in names}, file)
 
 
@@ -43,53 +55,53 @@ def results_of(plan: StudyPlan, rows: Sequence[Mapping[str, Any]]) -> list[Row]:
     results = []
     for row in rows:
         result = dict(row)
-        if any(str(result.get(name)).strip().lower() == "failed" for name in plan.responses):
+        if any(is_failed(row.get(name)) for name in plan.responses):
             result["status"] = "failed"
         results.append(result)
     return results
 
 
-def is_allowed(plan: StudyPlan, trial: Trial) -> bool:
-    """Whether a trial has a result that keeps the limits and, but for rounding, the constraints."""
-    return (
-        trial.status == "done"
-        and all(
-            (low is None or low <= trial.values[name]) and (high is None or trial.values[name] <= high)
-            for name, (low, high) in plan.limits.items()
-        )
-        and bool(plan.region.holds(plan.space.encode([trial.params]), 1e-3)[0])
-    )
-
-
 def progress_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[float | None]:
-    """For each trial, the best allowed value measured up to it; None where there is none."""
+    """For each trial, the best feasible value measured up to it; None where there is none."""
+    if not plan.optimizes:
+        return [None] * len(trials)
+    feasible_values = {trial.id: trial.value for trial in plan.feasible(trials)}
     best: float | None = None
-    found = []
+    progress = []
     for trial in trials:
-        value = trial.value if plan.optimizes and is_allowed(plan, trial) else None
+        value = feasible_values.get(trial.id)
         if value is not None and (best is None or plan.sign * value < plan.sign * best):
             best = value
-        found.append(best)
-    return found
+        progress.append(best)
+    return progress
 
 
 def summary_of(study: Study) -> dict[str, Any]:
-    """As JSON, with None for what is not known. It fits the model, so it costs as much as an ask."""
-    plan, trials, best = study._plan, study.trials, study.best
-    spec, statuses = plan.to_spec(), [trial.status for trial in trials]
+    """The state of a study as JSON, with None for what is not known. It costs as much as an ask."""
+    plan = plan_of(study)
+    trials = study.trials
+    best = study.best
+    statuses = [trial.status for trial in trials]
+    spec = plan.to_spec()
+    candidates = spec.pop("candidates")  # there can be too many to show
     return {
         "factors": list(plan.space.names),
         "responses": list(plan.responses),
         "goal": spec["goal"],
         "trials": len(trials),
-        **{status: statuses.count(status) for status in ("done", "failed", "pending", "expired")},
-        "best": best and _finite(asdict(best)),
-        "outlook": _finite(asdict(study.outlook)),
+        **{status: statuses.count(status) for status in STATUSES},
+        "best": None if best is None else _as_json(best),
+        "outlook": _as_json(study.outlook),
         "progress": progress_of(plan, trials),
-        "candidates": plan.candidates and len(plan.candidates),
-        "spec": {key: value for key, value in spec.items() if key != "candidates"},
+        "candidates": None if candidates is None else len(candidates),
+        "spec": spec,
     }
 
 
-def _finite(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in fields.items()}
+def _as_json(result: Best | Outlook) -> dict[str, Any]:
+    """The fields by name, with None for a number that is not finite."""
+    fields = asdict(result)
+    for name, value in fields.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            fields[name] = None
+    return fields

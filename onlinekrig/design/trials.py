@@ -1,33 +1,78 @@
-"""Trials, and the events that a study's history is made of."""
+"""Trials, and what a study concludes from them."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 from onlinekrig.design.space import Params
 
 MAX_TRIALS = 5000
-Event = dict[str, Any]  # a trial's `id` and the fields that change, as JSON
+STATUSES = ("done", "failed", "pending", "expired")  # in the order of reports
+FINISHED = ("done", "failed")
+WAITING = ("pending", "expired")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`status` is pending, expired, done or failed. `values` holds each measured response."""
+    """One run of a study's experiment, as it stood when the study returned it.
+
+    A study makes its trials. They do not change when a result is told: `Study.tell` returns the new one.
+
+    Attributes
+    ----------
+    id : int
+        Its place in `Study.trials`, counted from 0.
+    params : dict
+        The value of each factor by name, in the user's units.
+    status : {"pending", "expired", "done", "failed"}
+        An expired trial has been pending for longer than the study's `expire_after`. It can still be told.
+    value : float or None
+        The measured response, once the trial is done.
+    values : dict of str to float
+        Every measured response by name, including those of the `limits`. Empty unless the trial is done.
+    reason : str
+        Why the trial failed, if that was told.
+    asked_at : float or None
+        When it was asked for, in seconds since 1970. None for a result that was told without being asked for.
+    key : str or None
+        The `key` of the call to `Study.ask` that made it.
+
+    Examples
+    --------
+    >>> import onlinekrig as ok
+    >>> study = ok.Study({"heat": (20.0, 80.0)})
+    >>> study.tell({"heat": 50}, 71.2)
+    Trial(id=0, params={'heat': 50.0}, status='done', value=71.2)
+    """
 
     id: int
     params: Params
     status: str = "pending"
     value: float | None = None
     values: dict[str, float] = field(default_factory=dict, repr=False)
-    reason: str = field(default="", repr=False)  # of a failure
+    reason: str = field(default="", repr=False)
     asked_at: float | None = field(default=None, repr=False)
-    key: str | None = field(default=None, repr=False)  # of the request that asked for it
+    key: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Best:
-    """The trial that is believed best: its measured `value`, and the model's `mean` and `std` there."""
+    """The trial that a study believes to be best, as `Study.best` gives it.
+
+    Attributes
+    ----------
+    id : int
+        The trial's id.
+    params : dict
+        The value of each factor by name.
+    value : float
+        The response that was measured in this trial.
+    mean : float
+        The response that the model expects there. It equals `value` if `noise` is 0, and until three
+        results differ.
+    std : float
+        The standard deviation of `mean`, in the response's units. Until three results differ it is that
+        of the given noise, or NaN if the noise is to be estimated.
+    """
 
     id: int
     params: Params
@@ -38,8 +83,19 @@ class Best:
 
 @dataclass(frozen=True)
 class Outlook:
-    """Whether more runs are unlikely to pay. `remaining` is the best expected improvement of one more
-    run, the root mean variance over the space, or the expected share misclassified, by the goal.
+    """Whether more runs will pay, as `Study.outlook` gives it.
+
+    Attributes
+    ----------
+    converged : bool
+        True when more runs are unlikely to pay.
+    remaining : float
+        What is left to gain, or NaN while there are too few results. For "minimize" and "maximize" it is
+        the improvement expected of one more run, and for "explore" and "max_variance" the root mean
+        variance over the space, both in the response's units. For a `Contour` it is the share of the space
+        that is expected on the wrong side of the level.
+    text : str
+        The same in words.
     """
 
     converged: bool
@@ -47,35 +103,6 @@ class Outlook:
     text: str
 
 
-def apply(trials: list[Trial], event: Event) -> None:
-    if event["id"] == len(trials):
-        trials.append(Trial(**event))
-    else:
-        trials[event["id"]] = replace(trials[event["id"]], **event)
-
-
-class Session(Protocol):
-    def unseen(self) -> list[Event]:
-        """What others have written since this journal was last read."""
-
-    def write(self, events: list[Event]) -> None:
-        """All or none, durably."""
-
-
-class Journal(Protocol):
-    def session(self) -> AbstractContextManager[Session]:
-        """Sole access to the study's history."""
-
-
-class NoJournal:
-    """For a study that lives in memory."""
-
-    @contextmanager
-    def session(self) -> Iterator["NoJournal"]:
-        yield self
-
-    def unseen(self) -> list[Event]:
-        return []
-
-    def write(self, events: list[Event]) -> None:
-        return None
+def with_status(trials: Iterable[Trial], *statuses: str) -> list[Trial]:
+    """The trials that have one of these statuses, in their order."""
+    return [trial for trial in trials if trial.status in statuses]

@@ -19,6 +19,7 @@ from commands import COMMAND, run_command
 from onlinekrig import tables
 from onlinekrig.cli import main
 from onlinekrig.design import study_tables
+from onlinekrig.design.study import plan_of
 from onlinekrig.field.columns import as_records
 from serving import until
 
@@ -123,11 +124,11 @@ def test_bad_input_changes_nothing(study, line, message):
 )
 def test_any_levels_survive_a_sheet(tmp_path_factory, levels):
     first, second, text = ok.Study({"=k": levels}), ok.Study({"=k": levels}), io.StringIO()
-    study_tables.write_sheet(first._plan, [first.tell({"=k": level}, 1.0) for level in levels], text)
+    study_tables.write_sheet(plan_of(first), [first.tell({"=k": level}, 1.0) for level in levels], text)
     assert not any(cell.startswith(("=", "@")) for row in csv.reader(io.StringIO(text.getvalue())) for cell in row)
     (path := tmp_path_factory.getbasetemp() / "levels.csv").write_text(text.getvalue())
     table = tables.read_table(str(path))
-    rows = [row | {"id": None} for row in study_tables.results_of(first._plan, as_records(table))]
+    rows = [row | {"id": None} for row in study_tables.results_of(plan_of(first), as_records(table))]
     assert second.tell_table(rows) == first.trials
 
 

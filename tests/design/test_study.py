@@ -12,9 +12,9 @@ from scipy.stats import norm, qmc
 import dense
 import onlinekrig as ok
 from onlinekrig.design import criteria
+from onlinekrig.design.learner import Learner
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace
-from onlinekrig.design.surrogate import Learner
 
 SQUARE = {"x": (0.0, 1.0), "y": (0.0, 1.0)}
 

@@ -1,0 +1,110 @@
+"""From the trials so far to the best one, and to whether more runs will pay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from onlinekrig.arrays import Floats
+from onlinekrig.design import criteria
+from onlinekrig.design.advisor import FEWEST_RESULTS, LARGE_POOL, Advisor
+from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.surrogate import Surrogate
+from onlinekrig.design.trials import FINISHED, Best, Outlook, Trial, with_status
+
+_GUIDED_RESULTS = 3  # an outlook needs this many beyond the space-filling ones, which put the model to no test
+# A study has converged when what remains is below one of these shares.
+_MISCLASSIFIED_SHARE = 0.002  # of the space
+_IMPROVEMENT_SHARE = 1e-3  # of the progress from a typical first result to the best
+_UNCERTAINTY_SHARE = 0.02  # of the results' standard deviation
+
+
+def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
+    """The best of the feasible trials. Under noise the model picks it, so that luck does not."""
+    plan = advisor.plan
+    feasible = plan.feasible(trials)
+    if not feasible or not plan.optimizes:
+        return None
+    measured = _values(feasible)
+    if plan.is_exact or len(set(_values(with_status(trials, "done")))) < FEWEST_RESULTS:
+        costs = plan.sign * measured
+        deviations = np.full(len(feasible), np.nan if plan.noise is None else np.sqrt(plan.noise))
+    else:
+        costs, deviations = _unwarped_posterior(advisor.surrogate(trials), plan.points_of(feasible))
+    winner = int(np.argmin(costs))
+    return Best(
+        id=feasible[winner].id,
+        params=dict(feasible[winner].params),
+        value=float(measured[winner]),
+        mean=float(plan.sign * costs[winner]),
+        std=float(deviations[winner]),
+    )
+
+
+def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
+    """What is left to gain, by the measure of the study's goal."""
+    plan = advisor.plan
+    values = _values(with_status(trials, "done"))
+    too_few = len(values) < _first_results(plan) + _GUIDED_RESULTS
+    if too_few or np.ptp(values) == 0 or (plan.optimizes and not plan.feasible(trials)):
+        text = "There are too few usable results to tell whether more runs will pay."
+        return Outlook(converged=False, remaining=np.nan, text=text)
+    model = advisor.surrogate(trials)
+    random = np.random.default_rng(plan.seed)
+    pool = plan.pool(LARGE_POOL, random)
+    if plan.level is not None:
+        return _contour_outlook(model, pool, plan.level)
+    if plan.optimizes:
+        return _optimum_outlook(advisor, trials, pool, random)
+    return _exploration_outlook(model, pool, values, plan.response)
+
+
+def _contour_outlook(model: Surrogate, pool: Floats, level: float) -> Outlook:
+    share = float(criteria.misclassification(model, pool, level).mean())
+    finding = f"About {share:.2%} of the space is expected on the wrong side of the contour."
+    return _outlook(share < _MISCLASSIFIED_SHARE, share, finding)
+
+
+def _optimum_outlook(advisor: Advisor, trials: Sequence[Trial], pool: Floats, random: np.random.Generator) -> Outlook:
+    plan = advisor.plan
+    model = advisor.surrogate(trials)
+    warped_best = model.moments(plan.points_of(plan.feasible(trials))).mean.min()
+    # Pending trials are left out, since their gain is still to come.
+    points, log_gains = advisor.scored(with_status(trials, *FINISHED), pool, random, may_polish=False)
+    warped_gain = np.exp(log_gains[~advisor.doomed(trials, points)].max(initial=-np.inf))
+    best_cost = model.warp.inverse(warped_best)
+    gain = float(best_cost - model.warp.inverse(warped_best - warped_gain))
+
+    first_values = _values(with_status(trials, "done"))[: _first_results(plan)]
+    progress = float(abs(np.median(first_values) - plan.sign * best_cost))
+    finding = f"One more run is expected to improve {plan.response} by {gain:.2g}."
+    return _outlook(gain <= _IMPROVEMENT_SHARE * progress, gain, finding)
+
+
+def _exploration_outlook(model: Surrogate, pool: Floats, values: Floats, response: str) -> Outlook:
+    # The warp of an exploring study only shifts and scales.
+    uncertainty = float(np.sqrt(model.moments(pool).variance.mean()) * model.warp.size)
+    finding = f"Predictions of {response} are uncertain by about {uncertainty:.2g}."
+    return _outlook(uncertainty < _UNCERTAINTY_SHARE * float(values.std()), uncertainty, finding)
+
+
+def _outlook(converged: bool, remaining: float, finding: str) -> Outlook:
+    verdict = "unlikely" if converged else "likely"
+    return Outlook(converged, remaining, f"{finding} More runs are {verdict} to pay.")
+
+
+def _unwarped_posterior(model: Surrogate, points: Floats) -> tuple[Floats, Floats]:
+    """The median at each point, and half the width of the interval of one standard deviation about it."""
+    moments = model.moments(points)
+    deviation = np.sqrt(moments.variance)
+    low = model.warp.inverse(moments.mean - deviation)
+    high = model.warp.inverse(moments.mean + deviation)
+    return model.warp.inverse(moments.mean), (high - low) / 2
+
+
+def _first_results(plan: StudyPlan) -> int:
+    """How many results come before the model has a say."""
+    return max(plan.initial, FEWEST_RESULTS)
+
+
+def _values(done: Sequence[Trial]) -> Floats:
+    return np.array([trial.value for trial in done], float)
