@@ -180,9 +180,9 @@ class Model(Reader):
         y : array_like of shape (m,) or (m, responses), or table, optional
             The readings, with NaN where a response was not measured. A row with none is skipped.
             By default the responses are columns of `X`.
-        noise : float or array_like of shape (m,) or (m, m), optional
-            For these rows, in place of the model's noise: a variance, one for each row, or the
-            covariance of correlated errors.
+        noise : float or array_like of shape (m,), (m, responses) or (m, m), optional
+            For these rows, in place of the model's noise: a variance, one for each row or reading,
+            or the covariance of correlated errors. NaN leaves a reading the model's noise.
 
         Returns
         -------

@@ -141,7 +141,7 @@ def _warnings_about_errors(response: str, errors: LeftOut, transformed: bool) ->
 
 def _warning_about_bound(estimated: Estimated) -> str:
     """What it means that a parameter ended at a bound of its search."""
-    # A name may have its term before it and its factor after it, as in "Matern: scale[x]".
+    # A name may have its term before it and its factor after it, as in "Gaussian 1: scale[x]".
     kind = estimated.name.split(": ")[-1].partition("[")[0]
     meaning = _MEANING_OF_BOUND.get((kind, estimated.bound), "the data would take it further")
     return f"{estimated.name} is at its {estimated.bound} bound: {meaning}."
