@@ -6,19 +6,32 @@ import numpy as np
 from scipy.special import ndtr
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.leave_out import leave_out
-from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.protocol import Engine
 from onlinekrig.field.sites import Sites
-from onlinekrig.inference.finishing import scored
-from onlinekrig.stream.observations import robust
+from onlinekrig.field.space import Axis, Space
+from onlinekrig.stream.scoring import scored, with_noise
 from onlinekrig.stream.state import State
 
-_MOST_LEFT_OUT = 10_000  # observations; more are sampled
-_PROBES = 400
+_MOST_LEFT_OUT = 10_000  # observations; of more, a sample is taken
+_Z_95 = 1.959964  # half the width of a standard normal's central 95% interval
+
+_PRACTICAL_CORRELATION = 0.05
+# The lags that are searched for it, in units of the prior's resolution. The first is next to zero
+# but not zero, so that the correlation is measured against the sill without its nugget.
+_LAGS = np.concatenate([[1e-40], np.geomspace(1e-3, 1e7, 2000)])
+_HALF_TURN = 180.0  # degrees: nothing on a sphere is farther away
+
+_PROBES = 400  # pairs of observed places over which importance is averaged
+_ROUND_OFF = 1e-12  # a change of the mean by less than this share of it is none
+_TINY = 1e-300  # keeps shares defined where no factor has an effect
 
 
 def crps(z: Floats, std: Floats) -> Floats:
-    """The continuous ranked probability score of Gaussian forecasts, from their standardized errors."""
+    """The continuous ranked probability score of Gaussian forecasts, from their standardized errors.
+
+    The closed form is in Gneiting and Raftery (2007), "Strictly proper scoring rules, prediction, and estimation".
+    """
     return np.asarray(std * (z * (2 * ndtr(z) - 1) + np.exp(-(z**2) / 2) * np.sqrt(2 / np.pi) - 1 / np.sqrt(np.pi)))
 
 
@@ -28,67 +41,96 @@ class LeftOut(NamedTuple):
     observed: Floats
     mean: Floats
     std: Floats
-    scores: Floats  # on the transformed scale, if there is one
+    scores: Floats  # on the engine's scale
 
     def summary(self) -> dict[str, float]:
-        """`skill` is the share of the variance that the predictions explain."""
+        """`rmse`, `crps`, `skill` (the share of the variance that is explained), and the `coverage` of 95% intervals."""
         if not len(self.observed):
             return dict.fromkeys(("rmse", "crps", "skill", "coverage"), np.nan)
-        z, squared = self.scores, np.mean((self.observed - self.mean) ** 2)
+        errors = self.observed - self.mean
+        mean_square = np.mean(errors**2)
+        variance = self.observed.var()
         return {
-            "rmse": float(np.sqrt(squared)),
-            "crps": float(crps((self.observed - self.mean) / self.std, self.std).mean()),
-            "skill": float(1 - squared / self.observed.var()) if self.observed.var() else np.nan,
-            "coverage": float(np.mean(np.abs(z) <= 1.959964)),
+            "rmse": float(np.sqrt(mean_square)),
+            "crps": float(crps(errors / self.std, self.std).mean()),
+            "skill": float(1 - mean_square / variance) if variance else np.nan,
+            "coverage": float(np.mean(np.abs(self.scores) <= _Z_95)),
         }
 
 
 def left_out(state: State) -> list[LeftOut]:
-    batch, engine = state.readings.all(), state.fitted_engine
-    batch = batch[np.sort(np.random.default_rng(0).permutation(len(batch))[:_MOST_LEFT_OUT])]
-    (readings, owner), plain = state.engine_rows(batch), state.engine_rows(batch, doubted=False)[0]
-    mean, variance, status = leave_out(engine, readings, owner) if len(owner) else engine.predict(readings.sites)
-    forecast = Estimates(mean, np.maximum(variance, 0) + engine.prior.noise.of(plain), status)
-    (mean, std, scores), observed = scored(state, plain, forecast)[0], batch.readings()[0].y
-    usable = np.isfinite(std) & (std > 0) & ~robust.outliers(batch)
-    usable &= readings.sites.plain if readings.sites.plain.any() else True
-    chosen = [usable & (readings.sites.response == response) for response in range(len(state.setup.responses))]
-    return [LeftOut(observed[own], mean[own], std[own], scores[own]) for own in chosen]
+    """Leave-one-out predictions for each response, without outliers and readings that have no forecast."""
+    engine = state.fitted_engine
+    held = state.readings.all()
+    batch = held[np.sort(np.random.default_rng(0).permutation(len(held))[:_MOST_LEFT_OUT])]
+    weighted, owner = state.engine_rows(batch)
+    plain, _ = state.engine_rows(batch, doubted=False)
+    field = engine.leave_out(weighted, owner) if len(weighted) else engine.predict(weighted.sites)
+    mean, std, scores = scored(state, plain, with_noise(field, engine.prior.noise.of(plain))).table
+    observed = batch.y[batch.measured]
+
+    usable = np.isfinite(std) & (std > 0) & ~state.outliers(batch)
+    is_point = plain.sites.plain
+    if is_point.any():  # slopes and sums are in other units, so they count only if there is nothing else
+        usable &= is_point
+    by_response = []
+    for response in range(len(state.setup.responses)):
+        own = usable & (plain.sites.response == response)
+        by_response.append(LeftOut(observed=observed[own], mean=mean[own], std=std[own], scores=scores[own]))
+    return by_response
 
 
 def practical_ranges(state: State) -> dict[str, float]:
-    """Along each factor, where the correlation first falls to 0.05; infinite if it never does."""
-    space, prior = state.space, state.fitted_engine.prior
+    """Along each axis that the covariance varies on, where the correlation first falls to 0.05, or infinity."""
+    space = state.space
+    prior = state.fitted_engine.prior
     ranges = {}
     for axis in space.axes:
-        column, name = axis.factors[0], ", ".join(space.names[factor] for factor in axis.factors)
-        if axis.kind == "category" or not any(column in element.factors for element in prior.kernel.elements):
-            continue
-        ranges[name] = np.inf
-        if prior.kernel.intrinsic or not np.isfinite(prior.resolution[column]):
-            continue
-        x = np.zeros((2002, len(space.names)))
-        x[1:, column] = prior.resolution[column] * np.concatenate([[1e-40], np.geomspace(1e-3, 1e7, 2000)])
-        x[:, column] = np.minimum(x[:, column], 180.0 if axis.kind == "sphere" else np.inf)
-        z = space.coordinates(x)
-        covariances = prior.cross(Sites.points(x[:1]), Sites.points(x[1:]), z[0])[0]
-        below = np.flatnonzero(covariances <= 0.05 * covariances[0])
-        if len(below):
-            ranges[name] = float(np.linalg.norm(z[below[0] + 1] - z[0]))
+        in_covariance = any(axis.factors[0] in element.factors for element in prior.kernel.elements)
+        if in_covariance and axis.kind != "category":
+            name = ", ".join(space.names[factor] for factor in axis.factors)
+            ranges[name] = _practical_range(space, prior, axis)
     return ranges
+
+
+def _practical_range(space: Space, prior: Prior, axis: Axis) -> float:
+    column = axis.factors[0]
+    if prior.kernel.intrinsic or not np.isfinite(prior.resolution[column]):
+        return np.inf
+    lags = prior.resolution[column] * _LAGS
+    if axis.kind == "sphere":
+        lags = np.minimum(lags, _HALF_TURN)
+    origin = np.zeros((1, len(space.names)))
+    away = np.zeros((len(lags), len(space.names)))
+    away[:, column] = lags
+
+    start = space.coordinates(origin)[0]
+    covariances = prior.cross(Sites.points(origin), Sites.points(away), start)[0]
+    below = np.flatnonzero(covariances <= _PRACTICAL_CORRELATION * covariances[0])
+    if not len(below):
+        return np.inf
+    return float(np.linalg.norm(space.coordinates(away)[below[0]] - start))
 
 
 def importance(state: State) -> dict[str, float]:
     """Each factor's share of the change in the predicted mean when factors are shuffled in turn."""
-    x, random = state.readings.all().x, np.random.default_rng(0)
+    x = state.readings.all().x
     effects = np.zeros((len(state.space.names), len(state.setup.responses)))
     if len(x):
-        here, there = x[random.integers(0, len(x), (2, _PROBES))]
-        for response in range(effects.shape[1]):
-            base = state.fitted_engine.predict(Sites.points(here, response), False).mean
-            for column in range(len(effects)):
-                moved = np.where(np.arange(len(effects)) == column, there, here)
-                change = state.fitted_engine.predict(Sites.points(moved, response), False).mean - base
-                effects[column, response] = np.nansum(np.where(np.abs(change) > 1e-12 * np.abs(base), change, 0) ** 2)
-    shares = (effects / np.maximum(effects.sum(axis=0), 1e-300)).mean(axis=1)
+        here, there = x[np.random.default_rng(0).integers(0, len(x), (2, _PROBES))]
+        for response in range(len(state.setup.responses)):
+            effects[:, response] = _shuffling_effects(state.fitted_engine, response, here, there)
+    shares = (effects / np.maximum(effects.sum(axis=0), _TINY)).mean(axis=1)
     return dict(zip(state.space.names, shares.tolist(), strict=True))
+
+
+def _shuffling_effects(engine: Engine, response: int, here: Floats, there: Floats) -> Floats:
+    """For each factor, the sum of squared changes of the mean when that factor alone goes from `here` to `there`."""
+    base = engine.predict(Sites.points(here, response), variance=False).mean
+    effects = np.zeros(here.shape[1])
+    for factor in range(len(effects)):
+        moved = here.copy()
+        moved[:, factor] = there[:, factor]
+        change = engine.predict(Sites.points(moved, response), variance=False).mean - base
+        effects[factor] = np.nansum(np.where(np.abs(change) > _ROUND_OFF * np.abs(base), change, 0) ** 2)
+    return effects

@@ -1,7 +1,7 @@
 """A model's changes as log entries. Replaying them on the state before gives the state after."""
 
 import json
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,78 +13,104 @@ from onlinekrig.stream import changes, refits
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 
-
-def _pack(kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> Entry:
-    """A line of JSON, then the arrays that it lists, little-endian."""
-    stored = {
-        name: array.astype("<f8" if array.dtype.kind == "f" else "<i8", copy=False) for name, array in arrays.items()
-    }
-    line = json.dumps(header | {"arrays": [[name, array.dtype.str, array.shape] for name, array in stored.items()]})
-    return Entry(kind, b"".join([line.encode(), b"\n", *(array.tobytes() for array in stored.values())]))
-
-
-def _unpack(entry: Entry) -> tuple[dict[str, Any], dict[str, Array]]:
-    end = entry.body.index(b"\n")
-    header, arrays, offset = json.loads(entry.body[:end]), {}, end + 1
-    for name, kind, shape in header["arrays"]:
-        array = np.frombuffer(entry.body, {"<f8": "<f8", "<i8": "<i8"}[kind], int(np.prod(shape)), offset)
-        arrays[name], offset = array.reshape(shape).copy(), offset + array.nbytes
-    return header, arrays
+_FLOAT = "<f8"
+_INTEGER = "<i8"
+_STORED_TYPES = {_FLOAT: np.dtype(_FLOAT), _INTEGER: np.dtype(_INTEGER)}  # no other is ever read
+_QUOTED_CHARACTERS = 40  # of an unknown kind, in a message
 
 
 def observed(before: State, checked: changes.Checked) -> Entry:
-    """For point values with independent errors, which is what arrives over a wire."""
-    space = checked.state.space
-    return _pack(
-        "observe", {} if space is before.space else {"learnt": model_file.learnt_of(space)}, checked.batch.columns()
-    )
+    """The entry for a batch of point values with independent errors, which is what arrives over a wire."""
+    header = {}
+    if checked.state.space is not before.space:
+        header["learnt"] = model_file.learnt_of(checked.state.space)
+    return _pack("observe", header, checked.batch.columns())
 
 
 def forgotten(ids: Ints) -> Entry:
+    """The entry for `changes.forget`."""
     return _pack("forget", {}, {"ids": ids})
 
 
 def corrected(ids: Ints, y: Floats) -> Entry:
+    """The entry for `changes.correct`."""
     return _pack("correct", {}, {"ids": ids, "y": y})
 
 
+def refitted(fit: refits.Fit, arrived: int) -> Entry:
+    """The entry for `adopted`."""
+    return _pack("parameters", fit_to(fit) | {"arrived": arrived}, {})
+
+
 def fit_to(fit: refits.Fit) -> dict[str, Any]:
+    """A fit as JSON."""
     return {"parameters": model_file.parameters_to(fit.parameters), "rows": fit.rows, "since": fit.since}
 
 
 def fit_from(stored: dict[str, Any]) -> refits.Fit:
-    return refits.Fit(model_file.parameters_from(stored["parameters"]), stored["rows"], stored["since"])
-
-
-def refitted(fit: refits.Fit, arrived: int) -> Entry:
-    return _pack("parameters", fit_to(fit) | {"arrived": arrived}, {})
+    """The inverse of `fit_to`."""
+    return refits.Fit(model_file.parameters_from(stored["parameters"]), rows=stored["rows"], since=stored["since"])
 
 
 def batch_of(entry: Entry) -> Batch:
-    arrays = _unpack(entry)[1]
-    return Batch(*(arrays[column.name] for column in fields(Batch)))
+    """The batch in an entry that `observed` made."""
+    _, arrays = _unpack(entry)
+    return Batch.from_columns(arrays)
 
 
 def replay(state: State, entry: Entry) -> State:
+    """The state after the change that an entry records."""
     header, arrays = _unpack(entry)
     if entry.kind == "observe":
         if "learnt" in header:
-            state = changes.adapted(replace(state, space=model_file.with_learnt(state.space, header["learnt"])), state)
-        return changes.observe(state, batch_of(entry))[0]
+            space = model_file.with_learnt(state.space, header["learnt"])
+            state = changes.adapted(replace(state, space=space), state)
+        return changes.observe(state, Batch.from_columns(arrays))[0]
     if entry.kind == "forget":
         return changes.forget(state, arrays["ids"])
     if entry.kind == "correct":
         return changes.correct(state, arrays["ids"], arrays["y"])
     if entry.kind == "parameters":
         return adopted(state, fit_from(header), header["arrived"])
-    raise ValueError(f"an entry has the unknown kind {entry.kind[:40]!r}")
+    raise ValueError(f"an entry has the unknown kind {entry.kind[:_QUOTED_CHARACTERS]!r}")
 
 
 def adopted(state: State, fit: refits.Fit, arrived: int) -> State:
-    """With the fit in use. If only rows that came meanwhile show a response's variance, another is due."""
-    state, unknown = refits.adopt(state, fit, arrived), ~fit.parameters.variance_known
+    """The state with a fit in use that was made in the background, while `arrived` more observations came.
+
+    If only those show a response's variance, another fit is due at once.
+    """
+    state = refits.adopt(state, fit, arrived)
+    unknown = ~fit.parameters.variance_known
     if arrived and unknown.any():
         y = state.readings.all().y[:, unknown]
-        if (np.fmax.reduce(y, initial=-np.inf) > np.fmin.reduce(y, initial=np.inf)).any():
-            return replace(state, watch=replace(state.watch, needed="the variance was not known yet"))
+        highest = np.fmax.reduce(y, initial=-np.inf)  # fmax and fmin pass over NaN
+        lowest = np.fmin.reduce(y, initial=np.inf)
+        if (highest > lowest).any():
+            return replace(state, watch=replace(state.watch, needed=refits.VARIANCE_UNKNOWN))
     return state
+
+
+def _pack(kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> Entry:
+    """An entry whose body is a line of JSON, and then the arrays that the line lists, little-endian."""
+    listed = []
+    contents = []
+    for name, array in arrays.items():
+        stored_type = _FLOAT if array.dtype.kind == "f" else _INTEGER
+        listed.append([name, stored_type, array.shape])
+        contents.append(array.astype(stored_type, copy=False).tobytes())
+    line = json.dumps(header | {"arrays": listed})
+    return Entry(kind, b"".join([line.encode(), b"\n", *contents]))
+
+
+def _unpack(entry: Entry) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays that `_pack` was given."""
+    end_of_line = entry.body.index(b"\n")
+    header = json.loads(entry.body[:end_of_line])
+    arrays = {}
+    offset = end_of_line + 1
+    for name, stored_type, shape in header["arrays"]:
+        flat = np.frombuffer(entry.body, _STORED_TYPES[stored_type], count=int(np.prod(shape)), offset=offset)
+        arrays[name] = flat.reshape(shape).copy()
+        offset += flat.nbytes
+    return header, arrays

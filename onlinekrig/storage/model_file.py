@@ -5,16 +5,16 @@ import io
 import json
 import zipfile
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from onlinekrig.arrays import Array
-from onlinekrig.engines.local import LocalEngine
-from onlinekrig.engines.neighborhood import Neighborhood, Plan
+from onlinekrig.aliases import PathLike
+from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, part_width
 from onlinekrig.field.space import Space
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.files import replacing
@@ -24,25 +24,34 @@ from onlinekrig.fitting.forms import Shape
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.template import Key
 from onlinekrig.storage.spec import ModelSpec, TermSpec, covariance_from, covariance_to, spec_of, validate
-from onlinekrig.stream.intake import Channels
+from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.state import State
 from onlinekrig.version import __version__
 
 FORMAT = 1
 _HEADER = "model.json"
-_MAX_HEADER_BYTES = 1 << 28
+_MAX_HEADER_BYTES = 1 << 28  # far above any real header; it bounds what parsing a foreign file can cost
+_ZIP_MAGIC = b"PK"
+_ZIP_NAME_OFFSET = 30  # where the name of a zip's first member begins
+_FUNCTION_MARK = "()"  # what a spec has in place of a drift term that is a Python function
 
-Pickled: TypeAlias = tuple[bytes, list[Callable[..., Any]]]
+DriftFunction: TypeAlias = Callable[..., Any]
+
+Pickled: TypeAlias = tuple[bytes, list[DriftFunction]]
 """The bytes of a model file, and beside them the drift's functions, which a file cannot hold."""
 
 
-def drift_functions(state: State) -> list[Callable[..., Any]]:
+def drift_functions(state: State) -> list[DriftFunction]:
+    """The terms of the drift that are Python functions, in their order."""
     drift = state.setup.drift
-    return [term for term in drift if callable(term)] if isinstance(drift, tuple) else []
+    if not isinstance(drift, tuple):
+        return []
+    return [term for term in drift if callable(term)]
 
 
-def save(state: State, path: str | Path) -> None:
+def save(state: State, path: PathLike) -> None:
+    """Write a model file, atomically."""
     if drift_functions(state):
         raise InputError(
             "a model file holds data only, so a drift given as Python functions cannot be saved; "
@@ -52,8 +61,8 @@ def save(state: State, path: str | Path) -> None:
         write(state, file)
 
 
-def load(path: str | Path) -> State:
-    """The state that `Model.save` wrote. The factor or the index is built anew."""
+def load(path: PathLike) -> State:
+    """The state that `save` wrote. Its engine is built anew."""
     try:
         with Path(path).open("rb") as file:
             return read(file, str(path))
@@ -61,16 +70,18 @@ def load(path: str | Path) -> State:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def is_model_file(path: str | Path) -> bool:
-    """By its first bytes, so that a damaged one is reported as such."""
-    if not Path(path).is_file():
+def is_model_file(path: PathLike) -> bool:
+    """Whether a file has the suffix or the first bytes of a model file. A damaged one still counts."""
+    path = Path(path)
+    if not path.is_file():
         return False
-    with Path(path).open("rb") as file:
-        head = file.read(30 + len(_HEADER))
-    return Path(path).suffix == ".krig" or (head[:2] == b"PK" and head.endswith(_HEADER.encode()))
+    with path.open("rb") as file:
+        head = file.read(_ZIP_NAME_OFFSET + len(_HEADER))
+    return path.suffix == ".krig" or (head.startswith(_ZIP_MAGIC) and head.endswith(_HEADER.encode()))
 
 
 def to_bytes(state: State) -> bytes:
+    """The content of the state's model file."""
     buffer = io.BytesIO()
     write(state, buffer)
     return buffer.getvalue()
@@ -88,20 +99,21 @@ def from_pickled(pickled: Pickled, name: str = "the pickled model") -> State:
 
 
 def write(state: State, file: IO[bytes]) -> None:
-    space, engine = state.space, state.engine
+    """Write the state to an open file. Drift functions are only marked, and `read` must be given them."""
     header = {
         "format": FORMAT,
         "written_by": __version__,
         "spec": spec_of(state),
-        "learnt": learnt_of(space),
+        "learnt": learnt_of(state.space),
         "parameters": None if state.parameters is None else parameters_to(state.parameters),
-        "plan": asdict(engine.plan) if isinstance(engine, LocalEngine) else None,
-        "noise_kinds": state.channels.kinds,
+        "plan": None if state.engine is None else state.engine.stored_plan(),
+        "noise_kinds": state.channels.signatures,
         "noise_batches": [first for first, _ in state.channels.batches],
         "watch": asdict(state.watch),
         "counts": {"version": state.version, "next_id": state.next_id, "skipped": state.skipped},
     }
-    arrays = state.readings.all().columns() | {f"noise_{first}": matrix for first, matrix in state.channels.batches}
+    matrices = {f"noise_{first}": matrix for first, matrix in state.channels.batches}
+    arrays = state.readings.all().columns() | matrices
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for name, array in arrays.items():
@@ -109,30 +121,23 @@ def write(state: State, file: IO[bytes]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(file: IO[bytes], name: str, functions: Sequence[Callable[..., Any]] = (), engine: bool = True) -> State:
-    """`functions` fill the places of the drift's functions, for a model sent to a worker."""
+def read(file: IO[bytes], name: str, functions: Sequence[DriftFunction] = (), engine: bool = True) -> State:
+    """The state in an open model file, which error messages call `name`.
+
+    `functions` are the drift's, for a model that was pickled or sent to a worker. With `engine`
+    false none is built, which is enough for a fit.
+    """
     try:
         with zipfile.ZipFile(file) as archive:
-            # Nothing is compressed, so no member can be larger than the file.
-            if (
-                any(member.compress_type for member in archive.infolist())
-                or archive.getinfo(_HEADER).file_size > _MAX_HEADER_BYTES
-            ):
-                raise ValueError("it was not written by onlinekrig")
-            header = json.loads(archive.read(_HEADER))
+            header = _read_header(archive)
             if header["format"] <= FORMAT:
-                arrays = {
-                    member.removesuffix(".npy"): _array(archive.read(member))
-                    for member in archive.namelist()
-                    if member != _HEADER
-                }
-                state = _restored(header, arrays, functions)
-                if state.parameters is None or not engine:
-                    return state
-                return state.with_engine(state.parameters, header["plan"] and _plan(header["plan"]))
+                state = _restored(header, _read_arrays(archive), functions)
+                if engine and state.parameters is not None:
+                    return state.with_engine(state.parameters, header["plan"])
+                return state
+    except MemoryError:
+        raise
     except Exception as error:  # whatever a damaged file provokes, the message is the same
-        if isinstance(error, MemoryError):
-            raise
         raise InputError(f"{name} is damaged, or is no model file: {error}") from error
     raise InputError(
         f"{name} has format {header['format']}, from onlinekrig {header.get('written_by')}; "
@@ -140,112 +145,153 @@ def read(file: IO[bytes], name: str, functions: Sequence[Callable[..., Any]] = (
     )
 
 
-def _array(raw: bytes) -> Array:
+def _read_header(archive: zipfile.ZipFile) -> Any:
+    # Nothing is compressed, so no member can be larger than the file.
+    is_compressed = any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist())
+    if is_compressed or archive.getinfo(_HEADER).file_size > _MAX_HEADER_BYTES:
+        raise ValueError("it was not written by onlinekrig")
+    return json.loads(archive.read(_HEADER))
+
+
+def _read_arrays(archive: zipfile.ZipFile) -> dict[str, Array]:
+    members = [member for member in archive.namelist() if member != _HEADER]
+    return {member.removesuffix(".npy"): _parse_array(archive.read(member)) for member in members}
+
+
+def _parse_array(raw: bytes) -> Array:
+    """A .npy file's numbers. Unlike `np.load`, this allocates no more than the bytes that are really there."""
     stream = io.BytesIO(raw)
     np.lib.format.read_magic(stream)
-    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in "fi":
         raise ValueError("an array does not hold numbers")
-    stored = np.frombuffer(raw, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
+    stored = np.frombuffer(raw, dtype, offset=stream.tell()).reshape(shape, order="F" if is_fortran else "C")
     return np.array(stored, float if dtype.kind == "f" else np.int64, order="C")
 
 
-def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Sequence[Callable[..., Any]]) -> State:
-    spec, waiting = validate(ModelSpec, header["spec"]), list(functions)
-    overrides = (
-        {"drift": [waiting.pop(0) if term == "()" else term for term in header["spec"]["drift"]]} if functions else {}
+def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Sequence[DriftFunction]) -> State:
+    """The stored state, without an engine."""
+    declared = _declared(header["spec"], functions)
+    space = with_learnt(declared.space, header["learnt"])
+    channels = Channels(
+        signatures=tuple((response, tuple(orders)) for response, orders in header["noise_kinds"]),
+        batches=tuple((first, arrays[f"noise_{first}"]) for first in header["noise_batches"]),
     )
-    new = spec.new_state(**overrides)
-    space = with_learnt(new.space, header["learnt"])
-    kinds = tuple((response, tuple(orders)) for response, orders in header["noise_kinds"])
-    channels = Channels(kinds, tuple((first, arrays[f"noise_{first}"]) for first in header["noise_batches"]))
-    batch = Batch(*(arrays[column.name] for column in fields(Batch)))
-    _check_batch(batch, new, len(kinds))
-    state = replace(
-        new,
+    batch = Batch.from_columns(arrays)
+    # The compiled kernels trust shapes and indices, so a file's are checked first.
+    responses = len(declared.setup.responses)
+    _check_shapes(batch, len(declared.space.names), responses)
+    _check_values(batch, responses, channels=responses + len(channels.signatures))
+    return replace(
+        declared,
         space=space,
         channels=channels,
-        readings=Readings.of(batch, space.time_index, new.setup.window is not None),
+        readings=Readings.of(batch, space.time_index, windowed=declared.setup.window is not None),
         watch=Watch(**header["watch"] | {"rising_from": tuple(header["watch"]["rising_from"])}),
+        parameters=parameters_from(header["parameters"]) if header["parameters"] else None,
         **header["counts"],
     )
-    return replace(state, parameters=header["parameters"] and parameters_from(header["parameters"]))
 
 
-def _check_batch(batch: Batch, state: State, kinds: int) -> None:
-    """The compiled kernels trust shapes and indices, so a file's are checked first."""
-    n, d, q = len(batch), len(state.space.names), len(state.setup.responses)
-    shapes = (batch.x.shape, batch.parts.shape[::2], batch.y.shape, batch.weight.shape, batch.channel.shape)
-    if shapes != ((n, d), (n, 2 + 3 * d), (n, q), (n, q), (n, q)) or batch.doubt.shape not in ((n, 0), (n, 2 * q)):
+def _declared(stored_spec: dict[str, Any], functions: Sequence[DriftFunction]) -> State:
+    """The empty state of a spec, with the functions put back in their places in the drift."""
+    spec = validate(ModelSpec, stored_spec)
+    if not functions:
+        return spec.new_state()
+    waiting = list(functions)
+    drift = [waiting.pop(0) if term == _FUNCTION_MARK else term for term in stored_spec["drift"]]
+    return spec.new_state(drift=drift)
+
+
+def _check_shapes(batch: Batch, factors: int, responses: int) -> None:
+    count = len(batch)
+    fitting = (
+        batch.x.shape == (count, factors)
+        and batch.parts.ndim == 3
+        and batch.parts.shape == (count, batch.parts.shape[1], part_width(factors))
+        and batch.y.shape == batch.weight.shape == batch.channel.shape == (count, responses)
+        and batch.doubt.shape in ((count, 0), (count, 2 * responses))
+    )
+    if not fitting:
         raise ValueError("its arrays do not fit its spec")
-    sound = np.isfinite(batch.x).all() and np.isfinite(batch.parts).all() and (batch.weight > 0).all()
-    if (
-        not sound
-        or (np.diff(batch.id) <= 0).any()
-        or (batch.channel >= q + kinds).any()
-        or (np.abs(batch.parts[:, :, 1] - (q - 2) / 2) > q / 2).any()
-    ):
+
+
+def _check_values(batch: Batch, responses: int, channels: int) -> None:
+    named = batch.parts[:, :, RESPONSE]
+    sound = (
+        np.isfinite(batch.x).all()
+        and np.isfinite(batch.parts).all()
+        and (batch.weight > 0).all()
+        and not (np.diff(batch.id) <= 0).any()
+        and not (batch.channel >= channels).any()
+        and ((named >= OWN_RESPONSE) & (named <= responses - 1)).all()
+    )
+    if not sound:
         raise ValueError("its observations are out of range")
 
 
-def _plan(stored: dict[str, Any]) -> Plan:
-    spanning = stored["spanning"] and Neighborhood(**stored["spanning"])
-    coarse = tuple(Neighborhood(count).count for count in stored["coarse"])
-    return Plan(Neighborhood(**stored["near"]), coarse, spanning, stored["along"])
-
-
 def learnt_of(space: Space) -> dict[str, Any]:
+    """What the data have shown about the factors, as JSON."""
     return {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled}
 
 
 def with_learnt(space: Space, learnt: dict[str, Any]) -> Space:
+    """A declared space with what `learnt_of` gave."""
     levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
     return replace(space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
 
 
 def parameters_to(parameters: Parameters) -> dict[str, Any]:
+    """The parameters as JSON, to the last bit."""
     return {
         "covariance": covariance_to(parameters.covariance),
-        **{name: getattr(parameters, name).tolist() for name in ("noise", "variance_known", "noise_known")},
+        "noise": parameters.noise.tolist(),
+        "variance_known": parameters.variance_known.tolist(),
+        "noise_known": parameters.noise_known.tolist(),
         "values": [[*key, value] for key, value in parameters.values.items()],
         "shape": asdict(parameters.shape),
-        "transform": parameters.transform
-        and {name: _packed(value) for name, value in vars(parameters.transform).items()},
-        **{name: getattr(parameters, name) for name in ("chosen_on", "converged", "level")},
-        "calibrations": [
-            {name: _packed(value) if isinstance(value, np.ndarray) else value for name, value in vars(each).items()}
-            for each in parameters.calibrations
-        ],
+        "transform": None if parameters.transform is None else _fields_to(parameters.transform),
+        "chosen_on": parameters.chosen_on,
+        "converged": parameters.converged,
+        "level": parameters.level,
+        "calibrations": [_fields_to(calibration) for calibration in parameters.calibrations],
     }
 
 
 def parameters_from(stored: dict[str, Any]) -> Parameters:
+    """The inverse of `parameters_to`."""
     values = {
         Key(kind, owner, tuple(detail) if isinstance(detail, list) else detail): value
         for kind, owner, detail, value in stored["values"]
     }
-    calibrations = tuple(
-        Calibration(**{name: _unpacked(value) if isinstance(value, dict) else value for name, value in each.items()})
-        for each in stored["calibrations"]
-    )
     return Parameters(
-        covariance_from(validate(TermSpec, stored["covariance"])),
-        np.array(stored["noise"], float),
-        np.array(stored["variance_known"], bool),
-        np.array(stored["noise_known"], bool),
-        values,
-        Shape(**stored["shape"]),
-        stored["chosen_on"],
-        stored["converged"],
-        stored["level"],
-        calibrations,
-        stored["transform"] and BoxCox(**{name: _unpacked(value) for name, value in stored["transform"].items()}),
+        covariance=covariance_from(validate(TermSpec, stored["covariance"])),
+        noise=np.array(stored["noise"], float),
+        variance_known=np.array(stored["variance_known"], bool),
+        noise_known=np.array(stored["noise_known"], bool),
+        values=values,
+        shape=Shape(**stored["shape"]),
+        chosen_on=stored["chosen_on"],
+        converged=stored["converged"],
+        level=stored["level"],
+        calibrations=tuple(Calibration(**_fields_from(each)) for each in stored["calibrations"]),
+        transform=BoxCox(**_fields_from(stored["transform"])) if stored["transform"] else None,
     )
 
 
-def _packed(array: Array) -> dict[str, Any]:
+def _fields_to(record: BoxCox | Calibration) -> dict[str, Any]:
+    """A dataclass of numbers and arrays as JSON."""
+    return {name: _array_to(value) if isinstance(value, np.ndarray) else value for name, value in vars(record).items()}
+
+
+def _fields_from(stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: _array_from(value) if isinstance(value, dict) else value for name, value in stored.items()}
+
+
+def _array_to(array: Array) -> dict[str, Any]:
+    """In base64, which is short and can hold NaN."""
     return {"shape": array.shape, "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
 
 
-def _unpacked(stored: dict[str, Any]) -> Any:
+def _array_from(stored: dict[str, Any]) -> Floats:
     return np.frombuffer(base64.b64decode(stored["float64"]), "<f8").astype(float).reshape(stored["shape"])

@@ -1,9 +1,9 @@
-"""Refusing two different exact readings of one place."""
+"""Refusing two different exact readings of one place. No field could pass through both."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.rows import EXACT, Rows
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
@@ -12,49 +12,74 @@ from onlinekrig.stream.state import State
 
 _SAME_PLACE = 1e-8  # of the covariance's scale, or of the data's extent while that is unknown
 _SAME_VALUE = 1e-6  # of the responses' range
+_ROUND_OFF = 1e-14  # of the responses' size, for those that have next to no range
+_DIGEST_RANGE = 2**40  # whole numbers below this are exact as floats
 
 
-def refuse_conflicts(state: State, batch: Batch, nugget: bool) -> None:
-    """With a nugget, places that differ at all are different places."""
-    readings, engine, space = state.readings, state.engine, state.space
+def refuse_conflicts(state: State, batch: Batch) -> None:
+    """Raise `InputError` if an exact reading of the batch contradicts an earlier one, held or in the batch."""
+    if not np.count_nonzero(batch.channel == EXACT):
+        return
     new, owner = state.engine_rows(batch)
     exact = new.channel == EXACT
     if not exact.any():
         return
-    new, owner = new[exact], owner[exact]
-    held = state.rows() if engine is None else engine.around(new.sites)
-    both = held[held.channel == EXACT] + new
-    first_new = len(both) - len(new)
-    z = space.coordinates(both.sites.x)
-    lengths = np.ptp(z, axis=0)
-    if engine is not None and space.lonlat is None:
-        lengths = np.where(np.isfinite(engine.prior.resolution), engine.prior.resolution, lengths)
-    lengths = np.where(lengths > 0, lengths, 1.0)
-    # Equal functionals get equal last coordinates; others are then far apart.
-    shapes = Rows.of(
-        Sites(np.zeros_like(both.sites.x), both.sites.response, both.sites.parts), both.y, both.weight, both.channel
-    )
-    places: Floats = np.column_stack([(z - z[-1]) / lengths, shapes.digest % 2**40])
-    distinct, first, which = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    pairs = np.column_stack([first[which.ravel()], np.arange(len(both))])
-    if not nugget:
-        near = cKDTree(distinct).query(distinct, [2], p=np.inf, distance_upper_bound=_SAME_PLACE)[1][:, 0]
-        found = near < len(distinct)
-        pairs = np.vstack([pairs, np.sort(np.column_stack([first[found], first[near[found]]]), axis=1)])
-    tolerance = _SAME_VALUE * np.ptp(both.y) + 1e-14 * np.abs(both.y).max()
-    clashing = pairs[(np.abs(both.y[pairs[:, 0]] - both.y[pairs[:, 1]]) > tolerance) & (pairs[:, 1] >= first_new)]
-    if not len(clashing):
+    new = new[exact]
+    owner = owner[exact]
+    held = state.rows() if state.engine is None else state.engine.around(new.sites)
+    rows = held[held.channel == EXACT] + new
+    first_new = len(rows) - len(new)
+
+    earlier, later = _pairs_at_one_place(state, rows).T
+    tolerance = _SAME_VALUE * np.ptp(rows.y) + _ROUND_OFF * np.abs(rows.y).max()
+    clashes = np.flatnonzero((np.abs(rows.y[earlier] - rows.y[later]) > tolerance) & (later >= first_new))
+    if not len(clashes):
         return
-    earlier, later = clashing[np.argmin(clashing[:, 1])]
-    if earlier >= first_new:
-        other = f"row {owner[earlier - first_new]}"
+    first_clash = clashes[np.argmin(later[clashes])]
+    original = earlier[first_clash]
+    offender = later[first_clash]
+    if original >= first_new:
+        other = f"row {owner[original - first_new]}"
     else:
-        everything = readings.all()
-        rows, owners = everything.readings()
-        other = f"the observation with id {everything.id[owners[rows.find(both[[earlier]])[0]]]}"
+        other = f"the observation with id {_id_of(state, rows[[original]])}"
     raise InputError(
-        f"row {owner[later - first_new]} ({both.y[later]:.10g}) conflicts with {other} "
-        f"({both.y[earlier]:.10g}): "
+        f"row {owner[offender - first_new]} ({rows.y[offender]:.10g}) conflicts with {other} "
+        f"({rows.y[original]:.10g}): "
         "they are at the same place, and both have zero noise. Allow some noise, or correct the "
         "earlier one"
     )
+
+
+def _pairs_at_one_place(state: State, rows: Rows) -> Ints:
+    """(pairs, 2) the positions of rows that read the same functional at the same place, the earlier first."""
+    distinct, first, which = np.unique(_places(state, rows), axis=0, return_index=True, return_inverse=True)
+    identical = np.column_stack([first[which.ravel()], np.arange(len(rows))])
+    covariance = state.setup.covariance
+    if covariance is not None and any(term.is_white for term in covariance.leaves()):
+        return identical  # with a nugget, places that differ at all are different places
+    # The nearest place is the place itself, so ask for the second. A miss is given as len(distinct).
+    _, neighbours = cKDTree(distinct).query(distinct, [2], p=np.inf, distance_upper_bound=_SAME_PLACE)
+    nearest = neighbours[:, 0]
+    found = nearest < len(distinct)
+    close = np.sort(np.column_stack([first[found], first[nearest[found]]]), axis=1)
+    return np.vstack([identical, close])
+
+
+def _places(state: State, rows: Rows) -> Floats:
+    """Scaled coordinates, with one more that keeps different functionals and responses far apart."""
+    coordinates = state.space.coordinates(rows.sites.x)
+    lengths = np.ptp(coordinates, axis=0)
+    if state.engine is not None and state.space.lonlat is None:
+        resolution = state.engine.prior.resolution
+        lengths = np.where(np.isfinite(resolution), resolution, lengths)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    at_origin = Sites(np.zeros_like(rows.sites.x), rows.sites.response, rows.sites.parts)
+    digest = Rows.of(at_origin, rows.y, rows.weight, rows.channel).digest
+    return np.column_stack([(coordinates - coordinates[-1]) / lengths, digest % _DIGEST_RANGE])
+
+
+def _id_of(state: State, row: Rows) -> int:
+    """The id of the last held observation that is pooled in this one row. O(n)."""
+    held = state.readings.all()
+    rows, owner = state.measured_rows(held)
+    return int(held.id[owner[rows.find(row)[0]]])

@@ -1,76 +1,109 @@
-"""Readings into and out of an engine, which holds one row for all readings of a site."""
+"""Adding readings to an engine and taking them back.
+
+An engine holds one row, a pool, for all readings of one functional on one noise channel.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from onlinekrig.engines.exact import ExactEngine
-from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT, Rows
 
-Engine = ExactEngine | LocalEngine
-_CHUNK = 256  # replicates scored at a time, each as a row of its own
+_CHUNK = 256  # replicates that are scored at a time, each as a row of its own
+
+# Subtracting a reading from its pool loses digits if it outweighs the rest. Past these ratios, of
+# weights and of weighted values, the pool is summed again from the readings that stay.
+_LARGEST_WEIGHT_RATIO = 1e3
+_LARGEST_VALUE_RATIO = 1e4
 
 
 def add(engine: Engine, readings: Rows) -> Engine:
-    """Without forecasts; the cost follows the distinct sites."""
-    pools = readings.pooled()[0]
+    """Add readings without forecasting them. The cost follows the number of distinct sites."""
+    pools, _ = readings.pooled()
     slots = engine.find(pools)
     held = slots[slots >= 0]
     if len(held):
-        engine, pools = engine.remove(held), (engine.take(held) + pools).pooled()[0]
+        without_held = engine.remove(held)
+        pools, _ = (engine.take(held) + pools).pooled()
+        engine = without_held
     return engine.append(pools, score=False)[0]
 
 
-def distinct_and_new(engine: Engine, readings: Rows) -> int:
-    return int(np.count_nonzero(engine.find(readings.pooled()[0]) < 0))
+def count_new_pools(engine: Engine, readings: Rows) -> int:
+    """By how many rows the engine would grow if it took these readings."""
+    pools, _ = readings.pooled()
+    return int(np.count_nonzero(engine.find(pools) < 0))
 
 
-def add_scored(engine: Engine, readings: Rows, new: int) -> tuple[Engine, Estimates]:
-    """Also the forecast of each reading from all before it. `new` is `distinct_and_new`."""
-    if new == len(readings):
+def add_scored(engine: Engine, readings: Rows, new_pools: int) -> tuple[Engine, Estimates]:
+    """Add readings, and forecast each from all before it. `new_pools` is from `count_new_pools`."""
+    if new_pools == len(readings):
         return engine.append(readings)
     forecasts = []
     for first in range(0, len(readings), _CHUNK):
         engine, forecast = _add_replicates(engine, readings[first : first + _CHUNK])
         forecasts.append(forecast)
-    return engine, Estimates(*map(np.concatenate, zip(*forecasts, strict=True)))
+    return engine, Estimates(
+        mean=np.concatenate([forecast.mean for forecast in forecasts]),
+        variance=np.concatenate([forecast.variance for forecast in forecasts]),
+        status=np.concatenate([forecast.status for forecast in forecasts]),
+    )
 
 
 def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
-    pools, pool = readings.pooled()
+    """Append each reading as a row of its own, for its forecast, and then merge the rows that share a pool."""
+    count = len(readings)
+    pools, pool_of = readings.pooled()
     slots = engine.find(pools)
-    repeated = (slots >= 0)[pool]
-    repeated[np.setdiff1d(np.arange(len(pool)), np.unique(pool, return_index=True)[1])] = True
+    is_held = slots >= 0
+
+    first_of_pool = np.zeros(count, bool)
+    first_of_pool[np.unique(pool_of, return_index=True)[1]] = True
+    repeats = is_held[pool_of] | ~first_of_pool
     # An exact reading that repeats another tells nothing, and would make the matrix singular.
-    scored = ~(repeated & (readings.channel == EXACT))
-    forecast = Estimates(readings.y.copy(), np.zeros(len(pool)), np.zeros(len(pool), np.uint8))
-    held, grown = slots[slots >= 0], engine
-    if scored.any():
-        grown, (forecast.mean[scored], forecast.variance[scored], forecast.status[scored]) = engine.append(
-            readings[scored]
-        )
-    merged = (slots >= 0) | (pools.count > 1)
-    if not merged.any():
+    informative = ~(repeats & (readings.channel == EXACT))
+
+    forecast = Estimates(mean=readings.y.copy(), variance=np.zeros(count), status=np.zeros(count, np.uint8))
+    grown = engine
+    if informative.any():
+        grown, found = engine.append(readings[informative])
+        forecast.mean[informative] = found.mean
+        forecast.variance[informative] = found.variance
+        forecast.status[informative] = found.status
+
+    needs_merging = is_held | (pools.count > 1)
+    if not needs_merging.any():
         return grown, forecast
-    passing = grown.newest(int(scored.sum()))[merged[pool[scored]]]
-    rows = (engine.take(held) + pools[merged]).pooled()[0]
-    return grown.remove(np.concatenate([held, passing])).append(rows, score=False)[0], forecast
+    held = slots[is_held]
+    appended = grown.newest(int(informative.sum()))
+    temporary = appended[needs_merging[pool_of[informative]]]
+    merged, _ = (engine.take(held) + pools[needs_merging]).pooled()
+    return grown.remove(np.concatenate([held, temporary])).append(merged, score=False)[0], forecast
 
 
 def take_back(engine: Engine, readings: Rows, remaining: Callable[[], Rows]) -> Engine:
-    """`remaining` gives all readings that stay; it is asked only if subtraction would lose digits."""
-    pools = readings.pooled()[0]
+    """Remove readings that the engine holds.
+
+    `remaining` gives all readings that stay. It is called only if subtraction would lose digits.
+    """
+    pools, _ = readings.pooled()
     slots = engine.find(pools)
     held = engine.take(slots)
     engine = engine.remove(slots)
-    shared = held.count > pools.count
-    if not shared.any():
+    has_others = held.count > pools.count
+    if not has_others.any():
         return engine
-    gone = pools[shared]
-    rest = (held[shared] + -gone).pooled()[0]
-    if ((gone.weight > 1e3 * rest.weight) | (np.abs(gone.y) * gone.weight > 1e4 * np.abs(rest.y) * rest.weight)).any():
+    gone = pools[has_others]
+    rest, _ = (held[has_others] + -gone).pooled()
+    if _outweighs(gone, rest):
         staying = remaining()
-        rest = staying[rest.find(staying) >= 0].pooled()[0]
+        rest, _ = staying[rest.find(staying) >= 0].pooled()
     return engine.append(rest, score=False)[0]
+
+
+def _outweighs(gone: Rows, rest: Rows) -> bool:
+    by_weight = gone.weight > _LARGEST_WEIGHT_RATIO * rest.weight
+    by_value = np.abs(gone.y) * gone.weight > _LARGEST_VALUE_RATIO * np.abs(rest.y) * rest.weight
+    return bool((by_weight | by_value).any())

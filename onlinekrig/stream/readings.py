@@ -1,79 +1,133 @@
 """The observations that a model holds, as they were given. All else is derived from them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.store import Store
 from onlinekrig.errors import InputError
-from onlinekrig.field.sites import Sites
+from onlinekrig.field.sites import Sites, part_width
 
 _BLOCK = 1024  # slots whose earliest and latest time are kept, to find expired rows quickly
-_NONE = np.empty(0, np.int64)
+_NO_SLOTS = np.empty(0, np.int64)
+
+
+class Doubts(NamedTuple):
+    """How each measured value of a batch was judged, in the order of `Batch.readings`."""
+
+    extra_variance: Floats  # added to its noise, on the engine's scale
+    score: Floats  # its standardized forecast error when it was judged
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    """n observations. `y`, `weight` and `channel` are (n, responses); a NaN was not measured."""
+    """n observations. An observation is one functional, with a reading of each response.
 
-    id: Ints
-    x: Floats
-    parts: Floats
-    y: Floats
-    weight: Floats
-    channel: Ints
-    doubt: Floats  # (n, 0), or for a robust model (n, 2 · responses): extra variances, then scores
+    Model files and log entries store these fields under their names.
+    """
+
+    id: Ints  # (n,)
+    x: Floats  # (n, factors)
+    parts: Floats  # as in `Sites`
+    y: Floats  # (n, responses); NaN where a response was not measured
+    weight: Floats  # (n, responses) as in `Rows`
+    channel: Ints  # (n, responses) as in `Rows`
+    doubt: Floats  # (n, 0) until judged, then (n, 2 · responses); see `doubts` and `with_doubts`
 
     @classmethod
     def empty(cls, factors: int, responses: int) -> "Batch":
-        wide = np.empty((0, responses))
         return cls(
-            _NONE,
-            np.empty((0, factors)),
-            np.empty((0, 0, 2 + 3 * factors)),
-            wide,
-            wide,
-            wide.astype(np.int64),
-            np.empty((0, 0)),
+            id=np.empty(0, np.int64),
+            x=np.empty((0, factors)),
+            parts=np.empty((0, 0, part_width(factors))),
+            y=np.empty((0, responses)),
+            weight=np.empty((0, responses)),
+            channel=np.empty((0, responses), np.int64),
+            doubt=np.empty((0, 0)),
         )
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Array]) -> "Batch":
+        """The inverse of `columns`. Other arrays in the mapping are ignored."""
+        return cls(**{name: columns[name] for name in _COLUMNS})
+
+    def columns(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in _COLUMNS}
 
     def __len__(self) -> int:
         return len(self.id)
 
     def __getitem__(self, which: Any) -> "Batch":
-        return Batch(
-            self.id[which],
-            self.x[which],
-            self.parts[which],
-            self.y[which],
-            self.weight[which],
-            self.channel[which],
-            self.doubt[which],
-        )
+        return Batch(**{name: getattr(self, name)[which] for name in _COLUMNS})
 
-    def columns(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in _COLUMNS}
+    @property
+    def measured(self) -> Bools:
+        """(n, responses) which values were measured."""
+        return ~np.isnan(self.y)
 
     def readings(self) -> tuple[Rows, Ints]:
-        """A row for each measured value, and the observation that it belongs to."""
-        if self.y.shape[1] == 1 and not np.count_nonzero(np.isnan(self.y)):
+        """A row for each measured value, and the position of the observation that it belongs to."""
+        if self.y.shape[1] == 1 and not np.count_nonzero(np.isnan(self.y)):  # the usual case needs no copy
             sites = Sites(self.x, np.zeros(len(self.x), np.int32), self.parts)
             return Rows.of(sites, self.y.ravel(), self.weight.ravel(), self.channel.ravel()), np.arange(len(self.x))
-        measured = ~np.isnan(self.y)
+        measured = self.measured
         owner, response = np.nonzero(measured)
         sites = Sites(self.x[owner], response.astype(np.int32), self.parts[owner])
         return Rows.of(sites, self.y[measured], self.weight[measured], self.channel[measured]), owner
+
+    @property
+    def can_hold_doubts(self) -> bool:
+        """Whether the columns for doubts are there. They may be all zero."""
+        return self.doubt.shape[1] > 0
+
+    @property
+    def was_judged(self) -> bool:
+        """Whether any reading has a score or an extra variance."""
+        return bool(self.doubt.any())
+
+    def doubts(self) -> Doubts:
+        """The extra variance and the score of each measured value; zeros if it was never judged."""
+        measured = self.measured
+        if not self.can_hold_doubts:
+            count = np.count_nonzero(measured)
+            return Doubts(extra_variance=np.zeros(count), score=np.zeros(count))
+        responses = self.y.shape[1]
+        return Doubts(extra_variance=self.doubt[:, :responses][measured], score=self.doubt[:, responses:][measured])
+
+    def with_doubts(self, extra_variance: Floats, score: Floats) -> "Batch":
+        """With this judgement of each measured value. A score of NaN is kept as zero."""
+        measured = self.measured
+        responses = self.y.shape[1]
+        doubt = np.zeros((len(self), 2 * responses))
+        doubt[:, :responses][measured] = extra_variance
+        doubt[:, responses:][measured] = np.nan_to_num(score)
+        return replace(self, doubt=doubt)
+
+    def without_doubts(self) -> "Batch":
+        return replace(self, doubt=np.empty((len(self), 0)))
 
 
 _COLUMNS = tuple(column.name for column in fields(Batch))
 
 
+def sites_of_every_response(x: Floats, parts: Floats, responses: int) -> Sites:
+    """Each functional once for each response, in the order of a flattened (n, responses) array."""
+    if responses == 1:
+        return Sites(x, np.zeros(len(x), np.int32), parts)
+    response = np.tile(np.arange(responses, dtype=np.int32), len(x))
+    return Sites(np.repeat(x, responses, axis=0), response, np.repeat(parts, responses, axis=0))
+
+
 @dataclass(frozen=True)
 class Readings:
-    """Immutable, like the engines. A corrected row keeps its id and moves to a new slot."""
+    """All held observations. It is immutable, like the engines.
+
+    A slot is a position in the store. A corrected row keeps its id and moves to a new slot.
+    """
 
     store: Store  # a batch's columns, and `key`: the highest id so far, which can be bisected
     moved: Ints  # the slots of corrected rows
@@ -82,31 +136,44 @@ class Readings:
 
     @classmethod
     def of(cls, batch: Batch, time: int | None, windowed: bool) -> "Readings":
-        """`batch` is in the order of its ids."""
-        readings = cls(
-            Store.of({**batch.columns(), "key": batch.id}), _NONE, time, np.empty((0, 2)) if windowed else None
-        )
-        return readings._changed(readings.store, np.arange(0, len(batch), _BLOCK))
+        """Hold a batch that is in the order of its ids."""
+        store = Store.of({**batch.columns(), "key": batch.id})
+        readings = cls(store=store, moved=_NO_SLOTS, time=time, spans=np.empty((0, 2)) if windowed else None)
+        first_of_each_block = np.arange(0, len(batch), _BLOCK)
+        return readings._with_store(store, first_of_each_block)
+
+    def replaced_by(self, batch: Batch) -> "Readings":
+        """Hold only this batch, under the same kind of window."""
+        return self.of(batch, self.time, windowed=self.spans is not None)
 
     def __len__(self) -> int:
         return self.store.live
 
     def take(self, slots: Ints) -> Batch:
-        return Batch(*(self.store.buffers[name][slots] for name in _COLUMNS))
+        return Batch(**{name: self.store.buffers[name][slots] for name in _COLUMNS})
 
     def all(self) -> Batch:
-        """In the order of their ids. O(n)."""
+        """Every held observation, in the order of their ids. O(n)."""
         slots = self.store.live_slots()
-        return self.take(slots[np.argsort(self.store["id"][slots], kind="stable")] if len(self.moved) else slots)
+        if len(self.moved):
+            slots = slots[np.argsort(self.store["id"][slots], kind="stable")]
+        return self.take(slots)
+
+    def recent(self, count: int) -> Batch:
+        """The observations still held among the last `count` that were stored, in the order of their ids."""
+        slots = np.arange(max(self.store.size - count, 0), self.store.size)
+        batch = self.take(slots[self.store.alive(slots)])
+        return batch[np.argsort(batch.id)]
 
     def latest(self, column: int) -> float:
         """The highest value of a factor. O(n), unless a window tracks it."""
         if self.spans is not None and column == self.time:
-            return float(self.spans[:, 1].max(initial=-np.inf))
+            _, latest = self.spans.T
+            return float(latest.max(initial=-np.inf))
         return float(self.store["x"][self.store.live_slots(), column].max(initial=-np.inf))
 
     def locate(self, ids: Ints) -> Ints:
-        """The slot of each id, or -1."""
+        """The slot of each id, or -1 if it is not held."""
         store = self.store
         if not store.size:
             return np.full(len(ids), -1)
@@ -114,11 +181,12 @@ class Readings:
         moved = self.moved[store.alive(self.moved)]
         if len(moved):
             moved = moved[np.argsort(store["id"][moved])]
-            later = moved[np.minimum(np.searchsorted(store["id"][moved], ids), len(moved) - 1)]
-            slots = np.where(store["id"][later] == ids, later, slots)
+            candidates = moved[np.minimum(np.searchsorted(store["id"][moved], ids), len(moved) - 1)]
+            slots = np.where(store["id"][candidates] == ids, candidates, slots)
         return np.where((store["id"][slots] == ids) & store.alive(slots), slots, -1)
 
     def slots_of(self, ids: Ints) -> Ints:
+        """The slot of each id. An id that is not held is an `InputError`."""
         slots = self.locate(ids)
         if (slots < 0).any():
             raise InputError(
@@ -128,52 +196,68 @@ class Readings:
         return slots
 
     def append(self, batch: Batch, corrected: bool = False) -> "Readings":
+        """With the batch at the end. `corrected` says that its ids are old ones, whose rows were removed."""
         if not len(batch):
             return self
-        size = self.store.size
+        added = np.arange(self.store.size, self.store.size + len(batch))
         keys = np.full(len(batch), self.store["key"][-1]) if corrected else batch.id
-        added = np.arange(size, size + len(batch))
-        changed = self._changed(self.store.append({**batch.columns(), "key": keys}), added)
-        return replace(changed, moved=np.concatenate([self.moved, added])) if corrected else changed
+        grown = self._with_store(self.store.append({**batch.columns(), "key": keys}), added)
+        if corrected:
+            return replace(grown, moved=np.concatenate([self.moved, added]))
+        return grown
 
     def remove(self, slots: Ints) -> "Readings":
-        return self._changed(self.store.remove(slots), slots)
+        return self._with_store(self.store.remove(slots), slots)
 
-    def tidied(self) -> "Readings":
-        """Without the space of removed rows, once that is worth a copy."""
-        return self.of(self.all(), self.time, self.spans is not None) if self.store.wasteful else self
+    def compacted(self) -> "Readings":
+        """Without the space of removed rows, once that is worth a copy; until then, itself."""
+        return self.replaced_by(self.all()) if self.store.wasteful else self
 
     def expired(self, window: int | float | None) -> Ints:
-        """The slots that fall outside a count, or a span back from the latest time."""
+        """The slots outside a window: an int is a count, and a float a span back from the latest time."""
         if window is None or self.spans is None or not len(self):
-            return _NONE
-        earliest = self.spans[:, 0]
+            return _NO_SLOTS
+        earliest, latest = self.spans.T
         if isinstance(window, float):
-            cutoff = self.spans[:, 1].max() - window
+            cutoff = latest.max() - window
             slots, times = self._live_in(np.flatnonzero(earliest <= cutoff))
             return np.asarray(slots[times <= cutoff])
-        excess = len(self) - window
-        if excess <= 0:
-            return _NONE
-        order, count = np.argsort(earliest, kind="stable"), excess // _BLOCK + 1
-        while len(times := self._live_in(order[:count])[1]) < excess:
-            count *= 2
-        slots, times = self._live_in(np.flatnonzero(earliest <= np.partition(times, excess - 1)[excess - 1]))
-        return slots[np.lexsort((self.store["id"][slots], times))[:excess]]
+        if len(self) <= window:
+            return _NO_SLOTS
+        return self._oldest(len(self) - window, earliest)
+
+    def _oldest(self, count: int, earliest: Floats) -> Ints:
+        """The slots of the `count` oldest rows, with ties broken by id. `earliest` is each block's first time."""
+        # Any `count` rows give a time that the oldest cannot be later than; early blocks give a tight one.
+        by_age = np.argsort(earliest, kind="stable")
+        blocks = count // _BLOCK + 1
+        _, times = self._live_in(by_age[:blocks])
+        while len(times) < count:
+            blocks *= 2
+            _, times = self._live_in(by_age[:blocks])
+        no_later_than = np.partition(times, count - 1)[count - 1]
+
+        slots, times = self._live_in(np.flatnonzero(earliest <= no_later_than))
+        return slots[np.lexsort((self.store["id"][slots], times))[:count]]
 
     def _live_in(self, blocks: Ints) -> tuple[Ints, Floats]:
+        """The live slots of some blocks, and their times (or ids, without a time factor)."""
         slots = (blocks[:, None] * _BLOCK + np.arange(min(_BLOCK, self.store.size))).ravel()
         slots = slots[slots < self.store.size]
         slots = slots[self.store.alive(slots)]
-        return slots, self.store["id"][slots] if self.time is None else self.store["x"][slots, self.time]
+        if self.time is None:
+            return slots, self.store["id"][slots]
+        return slots, self.store["x"][slots, self.time]
 
-    def _changed(self, store: Store, slots: Ints) -> "Readings":
+    def _with_store(self, store: Store, touched: Ints) -> "Readings":
+        """With a changed store, and the spans of the blocks of the `touched` slots brought up to date."""
         if self.spans is None:
-            return Readings(store, self.moved, self.time, None)
-        spans = np.empty((-(-store.size // _BLOCK), 2))
+            return Readings(store=store, moved=self.moved, time=self.time, spans=None)
+        blocks = (store.size + _BLOCK - 1) // _BLOCK
+        spans = np.empty((blocks, 2))
         spans[: len(self.spans)] = self.spans
-        changed = Readings(store, self.moved, self.time, spans)
-        for block in np.unique(slots // _BLOCK):
-            times = changed._live_in(np.array([block]))[1]
+        changed = Readings(store=store, moved=self.moved, time=self.time, spans=spans)
+        for block in np.unique(touched // _BLOCK):
+            _, times = changed._live_in(np.array([block]))
             spans[block] = (times.min(), times.max()) if len(times) else (np.inf, -np.inf)
         return changed

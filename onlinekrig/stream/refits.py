@@ -1,24 +1,36 @@
-"""Estimating a state's parameters again."""
+"""Estimating a state's parameters again: when, from which rows, and putting the result to use."""
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-from onlinekrig.fitting.estimate import Parameters
-from onlinekrig.fitting.exponent import estimate_with_transform
+import numpy as np
+
+from onlinekrig.arrays import Floats
+from onlinekrig.fitting.estimate import Parameters, estimate
 from onlinekrig.fitting.policy import STALE, Watch
-from onlinekrig.stream.observations import robust
-from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 
+# Reasons for a refit, beside those of the policy.
 ASKED = "it was asked for"
-_LEAST_RECENT = 400  # rows, and an eighth of all, that a fit after a change of regime rests on
+FIRST_ESTIMATE = "the first estimate"
+VARIANCE_UNKNOWN = "the variance was not known yet"
+NOISE_UNKNOWN = "a new kind of observation came, whose noise was not known"
+
+# A fit after a change of regime rests on at least so many observations, and on one in so many of all.
+_LEAST_RECENT = 400
+_LEAST_ONE_IN = 8
+_ROUND_OFF = 1e-12  # a reading within this share of its forecast shows no variation
 
 
 class Fit(NamedTuple):
+    """Estimated parameters, and which observations they come from."""
+
     parameters: Parameters
     rows: int  # how many it rests on
-    since: int  # the first id among them
+    since: int  # the id at which the present regime began
 
 
 def due(state: State) -> str:
@@ -26,64 +38,109 @@ def due(state: State) -> str:
     if not state.estimated:
         return ""
     if state.parameters is None:
-        return "the first estimate"
-    policy = state.setup.refit
-    return state.watch.needed or (
-        "" if policy is None else policy.reason(state.watch, len(state.readings), time.time())
-    )
+        return FIRST_ESTIMATE
+    if state.watch.needed:
+        return state.watch.needed
+    if state.setup.refit is None:
+        return ""
+    return state.setup.refit.reason(state.watch, len(state.readings), time.time())
 
 
-def fit(state: State, reason: str, threads: int | None = None) -> Fit:
-    """A stream in time whose parameters went stale is fitted on the rows since the change."""
-    batch, since = state.readings.all(), 0 if reason == ASKED else state.watch.since
-    if reason == STALE and state.space.time_index is not None:
-        since = state.watch.changed_at
-    first = max(min(int(batch.id.searchsorted(since)), len(batch) - max(_LEAST_RECENT, len(batch) // 8)), 0)
-    if first and not _represents(state, batch[first:]):
-        first, since = 0, 0
-    # Asking starts afresh, so that the result depends on the rows alone.
-    setup, batch, previous = state.setup, batch[first:], None if reason == ASKED else state.parameters
-
-    def estimate(batch: Batch, previous: Parameters | None) -> Parameters:
-        problem = state.problem((robust.without_outliers(batch) if setup.robust else batch).readings()[0])
-        return estimate_with_transform(
-            setup.covariance, replace(problem, threads=threads or problem.threads), setup.transform, previous
-        )
-
-    parameters = estimate(batch, previous)
-    if setup.robust and parameters.variance_known.all():
-        judged = replace(state, readings=Readings.of(batch, None, False))
-        for first_round in (True, False) if previous is None else (False,):
-            # Outliers that the first screen missed have inflated the parameters, and perhaps bent their shape.
-            judged = robust.reweighted(judged.with_engine(parameters), rescale=first_round)
-            parameters = estimate(judged.readings.all(), None if first_round else parameters)
-    return Fit(parameters, len(batch), since)
-
-
-def _represents(state: State, recent: Batch) -> bool:
-    part, whole = state.problem(recent.readings()[0]), state.problem()
-    return bool(part.varies.all() and part.channels_used.sum() == whole.channels_used.sum())
-
-
-def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
-    """`arrived` counts the rows that the state has taken since the fit began."""
-    held, level = len(state.readings), fitted.parameters.level
-    watch = Watch(
-        fitted.rows,
-        max(held - arrived - fitted.rows, 0),
-        fitted.since,
-        time.time(),
-        level,
-        arrived,
-        rising_from=(state.next_id,) * 2,
-    )
-    state = state.with_engine(fitted.parameters)
-    return replace(robust.reweighted(state) if state.setup.robust else state, watch=watch, version=state.version + 1)
+def needed_for(parameters: Parameters, batch: Batch, forecast: Floats | None) -> str:
+    """Why these parameters cannot serve a batch; empty if they can. `forecast` is shaped like its values."""
+    measured = batch.measured
+    if not parameters.variance_known.all():
+        shows_variance = measured & ~parameters.variance_known
+        if forecast is not None:
+            as_forecast = np.abs(batch.y - forecast) <= _ROUND_OFF * np.abs(batch.y)
+            shows_variance &= ~as_forecast
+        if shows_variance.any():
+            return VARIANCE_UNKNOWN
+    used = batch.channel[measured & (batch.channel >= 0)]
+    if len(used) and (used.max() >= len(parameters.noise_known) or not parameters.noise_known[used].all()):
+        return NOISE_UNKNOWN
+    return ""
 
 
 def refit(state: State, reason: str) -> State:
-    if not state.estimated:
-        assert state.parameters is not None
-        state = state if state.engine is not None else state.with_engine(state.parameters)
-        return replace(robust.reweighted(state), version=state.version + 1) if state.setup.robust else state
-    return adopt(state, fit(state, reason))
+    """`fit` and `adopt` in one. With every parameter given, the readings are only judged again."""
+    if state.estimated:
+        return adopt(state, fit(state, reason))
+    if state.engine is None:
+        state = state.with_engine(state.fitted_parameters)
+    if any(kind.judges_readings for kind in state.kinds):
+        return replace(_reviewed(state), version=state.version + 1)
+    return state
+
+
+def fit(state: State, reason: str, threads: int | None = None) -> Fit:
+    """Estimate the parameters, without changing the state. By default it uses every core."""
+    batch, since = _present_regime(state, reason)
+    # Asking starts afresh, so that the result depends on the rows alone.
+    previous = None if reason == ASKED else state.parameters
+    estimator = partial(_estimate, state, threads)
+    parameters = estimator(batch, previous)
+    for kind in state.kinds:
+        parameters = kind.refine(state, batch, parameters, estimator, afresh=previous is None)
+    return Fit(parameters, rows=len(batch), since=since)
+
+
+def _present_regime(state: State, reason: str) -> tuple[Batch, int]:
+    """The observations to fit, and the id at which their regime began.
+
+    A stream in time whose parameters went stale is fitted on the observations since the change.
+    """
+    if reason == ASKED:
+        since = 0
+    elif reason == STALE and state.space.time_index is not None:
+        since = state.watch.changed_at
+    else:
+        since = state.watch.since
+    batch = state.readings.all()
+    fewest = max(_LEAST_RECENT, len(batch) // _LEAST_ONE_IN)
+    first = min(int(batch.id.searchsorted(since)), len(batch) - fewest)
+    if first <= 0:
+        return batch, since
+    if _represents_all(state, batch[first:]):
+        return batch[first:], since
+    return batch, 0
+
+
+def _represents_all(state: State, recent: Batch) -> bool:
+    """Whether every response varies in these observations, and they use every channel that the model does."""
+    part = state.problem(state.measured_rows(recent)[0])
+    whole = state.problem()
+    return bool(part.varies.all() and part.channels_used.sum() == whole.channels_used.sum())
+
+
+def _estimate(state: State, threads: int | None, batch: Batch, previous: Parameters | None) -> Parameters:
+    """One estimate from a batch. A kind of reading that has parameters of its own takes it over."""
+    rows, _ = state.measured_rows(state.for_fitting(batch))
+    problem = state.problem(rows)
+    if threads:
+        problem = replace(problem, threads=threads)
+    for kind in state.kinds:
+        parameters = kind.estimate(state.setup.covariance, problem, previous)
+        if parameters is not None:
+            return parameters
+    return estimate(state.setup.covariance, problem, previous)
+
+
+def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
+    """The next state, with the fit in use. `arrived` counts the observations taken since the fit began."""
+    watch = Watch(
+        fitted_rows=fitted.rows,
+        older_rows=max(len(state.readings) - arrived - fitted.rows, 0),
+        since=fitted.since,
+        fitted_at=time.time(),
+        level=fitted.parameters.level,
+        arrived=arrived,
+        rising_from=(state.next_id, state.next_id),
+    )
+    return replace(_reviewed(state.with_engine(fitted.parameters)), watch=watch, version=state.version + 1)
+
+
+def _reviewed(state: State) -> State:
+    for kind in state.kinds:
+        state = kind.review(state)
+    return state

@@ -1,6 +1,6 @@
-"""What a model was told when it was made, checked."""
+"""The arguments that a model was made with, checked and brought to one form."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from itertools import permutations
 from typing import Any
@@ -12,59 +12,48 @@ from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_numbers, distinct_names
-from onlinekrig.field.covariances import Covariance, Parameter, checked
+from onlinekrig.field.covariances import Covariance, Parameter, checked, has_unknowns, is_free
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.stream.constraints import Bound, SupportVectors
+from onlinekrig.stream.observations.kind import ReadingKind
+from onlinekrig.stream.observations.registry import kinds_for
+from onlinekrig.stream.observations.transform import Exponent
 
 MAX_RESPONSES = 64
+MAX_BOUNDS = 32
 CRITERIA = ("reml", "ml", "loo")
+
+_NAMED_EXPONENTS: dict[str, Exponent] = {"log": 0.0, "boxcox": "boxcox", "none": None}
+_LOSSES = {None: None, False: None, True: "bisquare", "bisquare": "bisquare", "huber": "huber"}
+_AT_MOST_CONSTANT_DRIFTS = (None, 0, "auto", ("1",))
 
 
 @dataclass(frozen=True)
 class Setup:
+    """What never changes in a model's life, apart from its factors. `Model` explains each argument."""
+
     responses: tuple[str, ...]
-    single: bool  # one response given as a name, so results are (n,)
+    single: bool  # one response was given as a name, so results are (n,)
     covariance: Covariance | None
     drift: Any
-    mean: Floats
-    noise: tuple[Parameter, ...]
+    mean: Floats  # by response
+    noise: tuple[Parameter, ...]  # by response
     neighbors: Neighborhood | str | None
     window: int | float | None  # a count, or a span of the time factor
     refit: RefitPolicy | None
     criterion: str
-    transform: tuple[float | str | None, ...] = ()  # for each response: None, an exponent, or "boxcox" to estimate it
-    robust: str | None = None
-    bounds: tuple[Bound, ...] = ()
-    method: str | SupportVectors = "kriging"
-
-    @property
-    def is_kriging(self) -> bool:
-        return self.method == "kriging" and not self.bounds
-
-    @property
-    def needs_all_rows(self) -> bool:
-        return bool(self.bounds) or isinstance(self.method, SupportVectors)
-
-    def beyond_gaussian(self, transform: Any, robust: Any, bounds: Any, method: Any) -> "Setup":
-        exponents = tuple(_exponent(each) for each in _for_each(transform, self.responses, "transform"))
-        losses = {None: None, False: None, True: "bisquare", "bisquare": "bisquare", "huber": "huber"}
-        if not isinstance(robust, str | bool | None) or robust not in losses:
-            raise InputError(f"robust must be True, False, 'bisquare' or 'huber', not {robust!r}")
-        listed = tuple(bounds) if isinstance(bounds, list | tuple) else () if bounds is None else (bounds,)
-        if len(listed) > 32 or not all(isinstance(bound, Bound) for bound in listed):
-            raise InputError("bounds must be an ok.Bound, or a list of up to 32")
-        if not isinstance(method, SupportVectors) and not (
-            isinstance(method, str) and method in ("kriging", "nonnegative")
-        ):
-            raise InputError(f"method must be 'kriging', 'nonnegative' or ok.SupportVectors(...), not {method!r}")
-        setup = replace(self, transform=exponents, robust=losses[robust], bounds=listed, method=method)
-        _check_combination(setup)
-        return setup
+    bounds: tuple[Bound, ...]
+    method: str | SupportVectors
+    # `transform` and `robust` are kept as arguments for specs and model files. All else asks `kinds`.
+    transform: tuple[Exponent, ...]
+    robust: str | None
+    kinds: tuple[ReadingKind, ...]
 
     @classmethod
     def check(
         cls,
         responses: Any,
+        *,
         covariance: Any,
         drift: Any,
         mean: Any,
@@ -73,84 +62,69 @@ class Setup:
         window: Any,
         refit: Any,
         criterion: Any,
+        transform: Any,
+        robust: Any,
+        bounds: Any,
+        method: Any,
     ) -> "Setup":
+        """The setup for a user's arguments. The first that is wrong raises `InputError`."""
         names = distinct_names(responses, "responses", MAX_RESPONSES)
         if covariance is not None and not isinstance(covariance, Covariance):
             raise InputError(f"covariance must be one such as ok.Matern(), or None, not {covariance!r}")
-        means = as_numbers(_for_each(mean, names, "mean"), "mean")
-        if not np.isfinite(means).all():
-            raise InputError(f"mean must be finite, not {mean!r}")
-        if drift is not None and means.any():
-            raise InputError("a known mean needs drift=None; with a drift the mean is estimated")
-        noises = tuple(0.0 if _is_zero(each) else checked(each, "noise") for each in _for_each(noise, names, "noise"))
+        means = _means(mean, names, drift)
+        noises = tuple(_noise(each) for each in _for_each(noise, names, "noise"))
         if refit is not None and not isinstance(refit, RefitPolicy):
             raise InputError(f"refit must be an ok.RefitPolicy or None, not {refit!r}")
         if criterion not in CRITERIA:
             raise InputError(f"criterion must be one of {', '.join(CRITERIA)}, not {criterion!r}")
-        drift = tuple(drift) if isinstance(drift, list) else drift
-        return cls(
-            names,
-            isinstance(responses, str),
-            covariance,
-            drift,
-            means,
-            noises,
-            _neighbors(neighbors),
-            _window(window),
-            refit,
-            criterion,
+        neighbors = _neighbors(neighbors)
+        window = _window(window)
+        exponents = tuple(_exponent(each) for each in _for_each(transform, names, "transform"))
+        loss = _loss(robust)
+        setup = cls(
+            responses=names,
+            single=isinstance(responses, str),
+            covariance=covariance,
+            drift=tuple(drift) if isinstance(drift, list) else drift,
+            mean=means,
+            noise=noises,
+            neighbors=neighbors,
+            window=window,
+            refit=refit,
+            criterion=criterion,
+            bounds=_bounds(bounds),
+            method=_method(method),
+            transform=exponents,
+            robust=loss,
+            kinds=kinds_for(names, exponents, loss),
+        )
+        _check_bounds_agree(setup)
+        _check_combination(setup)
+        return setup
+
+    @property
+    def is_kriging(self) -> bool:
+        """Whether predictions are the engine's own, without bounds or another method."""
+        return self.method == "kriging" and not self.bounds
+
+    @property
+    def needs_all_rows(self) -> bool:
+        """Whether the predictor cannot work from neighbourhoods."""
+        return bool(self.bounds) or isinstance(self.method, SupportVectors)
+
+    @property
+    def has_unknowns(self) -> bool:
+        """Whether any parameter was left to be estimated."""
+        return (
+            self.covariance is None
+            or has_unknowns(self.covariance)
+            or any(is_free(noise) for noise in self.noise)
+            or any(kind.has_unknowns for kind in self.kinds)
         )
 
 
-def _exponent(given: Any) -> float | str | None:
-    if given is None or (isinstance(given, str) and given in ("log", "boxcox", "none")):
-        return {"log": 0.0, "boxcox": "boxcox"}.get(str(given))  # type: ignore[return-value]
-    if isinstance(given, bool) or not isinstance(given, int | float | np.number) or not 0 <= given <= 2:
-        raise InputError(f"transform must be 'log', 'boxcox', an exponent from 0 to 2, or None, not {given!r}")
-    return float(given)
-
-
-def _check_combination(setup: Setup) -> None:
-    transformed, method, q = any(each is not None for each in setup.transform), setup.method, len(setup.responses)
-    for bound in setup.bounds:
-        if bound.response is not None and bound.response not in setup.responses:
-            raise unknown_name("response", bound.response, setup.responses)
-    for first, second in permutations(setup.bounds, 2):
-        same = first.slope == second.slope and len({first.response, second.response} - {None}) < 2
-        overlap = same and first.at is None and (second.at is None or first.slope is None)
-        if overlap and _above(first.lower, second.upper) | _above(second.lower, first.upper):
-            raise InputError("the bounds contradict each other: a lower limit is above an upper one")
-    refusals = {
-        "bounds combine with kriging alone, and not with a transform": setup.bounds
-        and (transformed or method != "kriging"),
-        "bounds and support vectors use every observation, so they take no neighbourhood": setup.needs_all_rows
-        and isinstance(setup.neighbors, Neighborhood),
-        "support vectors have no variance to transform back or to judge outliers by": isinstance(method, SupportVectors)
-        and (transformed or setup.robust),
-        f"C and epsilon take one value, or one for each of the {q} responses": isinstance(method, SupportVectors)
-        and any(len(v or [0]) not in (1, q) for v in (method.C, method.epsilon)),
-        "non-negative weights need one response, and a known or constant mean": method == "nonnegative"
-        and (q > 1 or setup.drift not in (None, 0, "auto", ("1",))),
-        (
-            "a known mean or a given noise is on the transformed scale, so 'boxcox' needs them left out; give the "
-            "exponent"
-        ): "boxcox" in setup.transform
-        and (setup.drift is None or any(isinstance(n, float) and n for n in setup.noise)),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise InputError(message)
-
-
-def _above(lower: float | None, upper: float | None) -> bool:
-    return lower is not None and upper is not None and lower > upper
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float | np.number) and value == 0
-
-
 def _for_each(value: Any, names: tuple[str, ...], what: str) -> list[Any]:
+    """One value for each response, from one for all or one for each."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return [value] * len(names)
     if len(value) != len(names):
@@ -158,11 +132,33 @@ def _for_each(value: Any, names: tuple[str, ...], what: str) -> list[Any]:
     return list(value)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def _means(given: Any, names: tuple[str, ...], drift: Any) -> Floats:
+    means = as_numbers(_for_each(given, names, "mean"), "mean")
+    if not np.isfinite(means).all():
+        raise InputError(f"mean must be finite, not {given!r}")
+    if drift is not None and means.any():
+        raise InputError("a known mean needs drift=None; with a drift the mean is estimated")
+    return means
+
+
+def _noise(given: Any) -> Parameter:
+    """Unlike the other variances, a noise may be zero."""
+    if isinstance(given, int | float | np.number) and given == 0:
+        return 0.0
+    return checked(given, "noise")
+
+
 def _neighbors(given: Any) -> Neighborhood | str | None:
     if given is None or isinstance(given, Neighborhood) or (isinstance(given, str) and given == "auto"):
         return given
-    if isinstance(given, int | np.integer):
-        return Neighborhood(given if isinstance(given, bool) else int(given))
+    if isinstance(given, np.integer):
+        return Neighborhood(int(given))
+    if isinstance(given, int):
+        return Neighborhood(given)
     raise InputError(f"neighbors must be 'auto', None, a count or an ok.Neighborhood, not {given!r}")
 
 
@@ -170,6 +166,83 @@ def _window(given: Any) -> int | float | None:
     if given is None:
         return None
     size = times.seconds(given) if isinstance(given, str | timedelta | np.timedelta64) else given
-    if isinstance(size, bool) or not isinstance(size, int | float | np.number) or not 0 < size < np.inf:
+    if not _is_number(size) or not 0 < size < np.inf:
         raise InputError(f"window must be a positive count or duration, not {given!r}")
     return int(size) if isinstance(size, int | np.integer) else float(size)
+
+
+def _exponent(given: Any) -> Exponent:
+    if given is None:
+        return None
+    if isinstance(given, str) and given in _NAMED_EXPONENTS:
+        return _NAMED_EXPONENTS[given]
+    if not _is_number(given) or not 0 <= given <= 2:
+        raise InputError(f"transform must be 'log', 'boxcox', an exponent from 0 to 2, or None, not {given!r}")
+    return float(given)
+
+
+def _loss(robust: Any) -> str | None:
+    if not isinstance(robust, str | bool | None) or robust not in _LOSSES:
+        raise InputError(f"robust must be True, False, 'bisquare' or 'huber', not {robust!r}")
+    return _LOSSES[robust]
+
+
+def _bounds(given: Any) -> tuple[Bound, ...]:
+    if given is None:
+        return ()
+    bounds = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if len(bounds) > MAX_BOUNDS or not all(isinstance(bound, Bound) for bound in bounds):
+        raise InputError(f"bounds must be an ok.Bound, or a list of up to {MAX_BOUNDS}")
+    return bounds
+
+
+def _method(given: Any) -> str | SupportVectors:
+    if isinstance(given, SupportVectors) or (isinstance(given, str) and given in ("kriging", "nonnegative")):
+        return given
+    raise InputError(f"method must be 'kriging', 'nonnegative' or ok.SupportVectors(...), not {given!r}")
+
+
+def _check_bounds_agree(setup: Setup) -> None:
+    for bound in setup.bounds:
+        if bound.response is not None and bound.response not in setup.responses:
+            raise unknown_name("response", bound.response, setup.responses)
+    for first, second in permutations(setup.bounds, 2):
+        if _covers(first, second) and (_above(first.lower, second.upper) or _above(second.lower, first.upper)):
+            raise InputError("the bounds contradict each other: a lower limit is above an upper one")
+
+
+def _covers(first: Bound, second: Bound) -> bool:
+    """Whether the first bound is sure to hold for the same quantity wherever the second is enforced."""
+    same_response = first.response is None or second.response is None or first.response == second.response
+    if first.slope != second.slope or not same_response or first.at is not None:
+        return False
+    # Without `at`, a bound on values holds everywhere, but one on a slope only at the default points.
+    return first.slope is None or second.at is None
+
+
+def _above(lower: float | None, upper: float | None) -> bool:
+    return lower is not None and upper is not None and lower > upper
+
+
+def _check_combination(setup: Setup) -> None:
+    """Refuse arguments that are valid alone, but not together."""
+    method = setup.method
+    responses = len(setup.responses)
+    transformed = any(exponent is not None for exponent in setup.transform)
+    if setup.bounds and (transformed or method != "kriging"):
+        raise InputError("bounds combine with kriging alone, and not with a transform")
+    if setup.needs_all_rows and isinstance(setup.neighbors, Neighborhood):
+        raise InputError("bounds and support vectors use every observation, so they take no neighbourhood")
+    if isinstance(method, SupportVectors):
+        if transformed or setup.robust:
+            raise InputError("support vectors have no variance to transform back or to judge outliers by")
+        if any(given is not None and np.size(given) not in (1, responses) for given in (method.C, method.epsilon)):
+            raise InputError(f"C and epsilon take one value, or one for each of the {responses} responses")
+    if method == "nonnegative" and (responses > 1 or setup.drift not in _AT_MOST_CONSTANT_DRIFTS):
+        raise InputError("non-negative weights need one response, and a known or constant mean")
+    noise_given = any(isinstance(noise, float) and noise != 0 for noise in setup.noise)
+    if "boxcox" in setup.transform and (setup.drift is None or noise_given):
+        raise InputError(
+            "a known mean or a given noise is on the transformed scale, so 'boxcox' needs them left out; give the "
+            "exponent"
+        )

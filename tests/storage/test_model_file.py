@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -10,6 +11,7 @@ from hypothesis import given, strategies as st
 
 import dense
 import onlinekrig as ok
+from onlinekrig.model import model_holding, state_of
 from onlinekrig.storage import model_file
 
 
@@ -112,3 +114,15 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
 def test_drift_functions_cannot_be_saved(tmp_path):
     with pytest.raises(ok.InputError, match="data only"):
         ok.Model(["a"], drift=["1", lambda x: x[:, 0] ** 0.5]).save(tmp_path / "m.krig")
+
+
+def root_of_first(x):
+    return x[:, 0] ** 0.5
+
+
+def test_the_pickled_form_carries_drift_functions():
+    model = ok.Model(["a"], covariance=ok.Gaussian(1, 1), noise=0.1, drift=["1", root_of_first])
+    model.observe([0, 1, 2, 4], [1, 3, 2, 5])
+    carried = pickle.loads(pickle.dumps(model_file.to_pickled(state_of(model))))
+    copy = model_holding(model_file.from_pickled(carried))
+    dense.assert_matches(copy.predict([0.5, 9]), model.predict([0.5, 9]))

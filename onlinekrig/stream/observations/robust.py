@@ -1,172 +1,188 @@
 """Down-weighting wild readings by raising their noise. No reading is dropped.
 
-A reading with score z has its noise divided by the weight w(z). What that adds is its *doubt*.
+This is iteratively reweighted least squares: a reading with score z has its noise divided by the
+weight w(z). The variance that this adds is the reading's doubt, which its batch keeps.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.engines.leave_out import leave_out
 from onlinekrig.engines.prior import Estimates
-from onlinekrig.engines.rows import Rows
-from onlinekrig.field.metric import Metric
-from onlinekrig.inference.finishing import scored
+from onlinekrig.engines.protocol import Engine
+from onlinekrig.engines.rows import CORRELATED, GIVEN, Rows
+from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.stream import pooling
-from onlinekrig.stream.pooling import Engine
+from onlinekrig.stream.observations import losses
+from onlinekrig.stream.observations.kind import Absorb, Absorbed, Estimator, ReadingKind, SomeState, StateView
+from onlinekrig.stream.observations.lasting_change import SURPRISE, find_runs
 from onlinekrig.stream.readings import Batch, Readings
-from onlinekrig.stream.scoring import WILD
-from onlinekrig.stream.state import State
+from onlinekrig.stream.scoring import WILD, scored, with_noise
 
-HUBER, BISQUARE = 1.345, 4.685  # each is 95% efficient on Gaussian errors
-_ORDINARY = 2.5
-_LEAST_WEIGHT = 1e-10
-_RUN, _RECENT = 3, 4096  # so many wild readings in a row, among the latest, make the next one a change
-_PASSES = 5
+_PASSES = 5  # of reweighting, at most
+_SETTLED = 0.2  # a reading has settled once a pass changes the log of its variance by less than this
+_UNSETTLED_SHARE = 0.002  # of all held readings, which may still be moving when a review stops
+_FEWEST_TO_REVIEW = 5  # fewer observations cannot tell which of them is wrong
+_SWAMPING = 1e9  # a doubt this many times a forecast's variance leaves too few digits of it
+_TINY = 1e-300  # keeps ratios of variances defined where they are zero
+_NORMAL_MEDIAN = 0.6745  # the median of |z| for a standard normal z
 
-
-def weights(scores: Floats, loss: str) -> Floats:
-    size = np.nan_to_num(np.abs(scores))
-    if loss == "huber":
-        return np.asarray(HUBER / np.clip(size, HUBER, HUBER / _LEAST_WEIGHT))
-    return np.asarray(np.maximum((1 - np.minimum(size / BISQUARE, 1) ** 2) ** 2, _LEAST_WEIGHT))
-
-
-def doubts(scores: Floats, variance: Floats, noise: Floats, loss: str) -> Floats:
-    """The part of the variance that is the field's is raised only for scores that are truly unusual:
-    an ordinary surprise there is what the reading was taken to find out.
-    """
-    size, noise = np.nan_to_num(np.abs(scores)), np.minimum(noise, variance)
-    beyond = (
-        size * (HUBER / _ORDINARY)
-        if loss == "huber"
-        else np.maximum(size - _ORDINARY, 0) * (BISQUARE / (BISQUARE - _ORDINARY))
-    )
-    return noise * (1 / weights(size, loss) - 1) + (variance - noise) * (1 / weights(beyond, loss) - 1)
+# Before any parameters exist, a value is screened out if its distance from the median is
+# _SCREEN_WIDTH times that within which _SCREEN_QUANTILE of the values lie: about 7 σ if they are Gaussian.
+_SCREEN_QUANTILE = 0.75
+_SCREEN_WIDTH = 6
+_FEWEST_TO_SCREEN = 10
 
 
-def with_doubts(batch: Batch, extra: Floats, scores: Floats) -> Batch:
-    """Both are given for each measured value."""
-    doubt = np.zeros((len(batch), 2, batch.y.shape[1]))
-    doubt[:, 0][~np.isnan(batch.y)], doubt[:, 1][~np.isnan(batch.y)] = extra, np.nan_to_num(scores)
-    return replace(batch, doubt=doubt.reshape(len(batch), 2 * batch.y.shape[1]))
+@dataclass(frozen=True)
+class Robustness(ReadingKind):
+    """Each reading is judged when it arrives by those before it, and after a fit by all the others."""
 
+    judges_readings: ClassVar[bool] = True
 
-def doubts_of(batch: Batch) -> tuple[Floats, Floats]:
-    """The extra variance and the score of each measured value."""
-    measured, q = ~np.isnan(batch.y), batch.y.shape[1]
-    doubt = batch.doubt if batch.doubt.shape[1] else np.zeros((len(batch), 2 * q))
-    return doubt[:, :q][measured], doubt[:, q:][measured]
+    loss: str  # "bisquare" or "huber"
 
+    def weigh(self, state: StateView, batch: Batch, rows: Rows) -> Rows:
+        """A doubted reading becomes a row with a given noise: its own, plus its doubt."""
+        if not batch.can_hold_doubts:
+            return rows
+        extra = batch.doubts().extra_variance
+        doubted = (extra > 0) & (rows.channel > CORRELATED)  # correlated errors keep their matrix
+        total = np.where(doubted, state.noise(state.fitted_parameters).of(rows) + extra, 1.0)
+        weight = np.where(doubted, 1 / total, rows.weight)
+        return Rows.of(rows.sites, rows.y, weight, np.where(doubted, GIVEN, rows.channel))
 
-def outliers(batch: Batch) -> Bools:
-    """For each measured value, whether it is wild and not part of a lasting change."""
-    extra, scores = doubts_of(batch)
-    return np.asarray((extra > 0) & (np.abs(scores) > WILD))
+    def absorb(self, state: StateView, engine: Engine, batch: Batch, proceed: Absorb) -> Absorbed:
+        """Judge each reading against the ones before it, as they were weighted.
 
+        The weights within a batch depend on each other, so it is added and taken back until they settle.
+        """
+        plain, _ = state.engine_rows(batch)
+        noise = engine.prior.noise.of(plain)
+        forecast = with_noise(engine.predict(plain.sites), noise)
+        extra = np.zeros(len(plain))
+        added: Rows | None = None
+        for _ in range(_PASSES if len(plain) > 1 else 1):
+            judged = scored(state, plain, forecast)
+            runs = find_runs(state, plain, judged.score)
+            wanted = losses.extra_variance(judged.score, judged.variance, noise, self.loss)
+            wanted = np.where(runs.confirmed, 0.0, wanted)
+            if added is not None:
+                if _movement(extra, wanted, judged.variance).max() < _SETTLED:
+                    break
+                engine = pooling.take_back(engine, added, state.rows)
+            extra = wanted
+            added, _ = state.engine_rows(batch.with_doubts(extra, judged.score))
+            engine, doubted = pooling.add_scored(engine, added, pooling.count_new_pools(engine, added))
+            # A huge doubt swamps the rest of the variance in round-off; the earlier value then stands.
+            recoverable = extra < _SWAMPING * (judged.variance + _TINY)
+            variance = np.where(recoverable, doubted.variance - extra, forecast.variance)
+            forecast = Estimates(doubted.mean, variance, doubted.status)
 
-def absorb(state: State, engine: Engine, batch: Batch) -> tuple[Readings, Engine, Floats]:
-    """Each reading is judged against the ones before it, as they were weighted. Returns their scores too."""
-    loss, plain = str(state.setup.robust), state.engine_rows(batch)[0]
-    noise, extra = engine.prior.noise.of(plain), np.zeros(len(plain))
-    mean, variance, status = engine.predict(plain.sites)
-    forecast, rows = Estimates(mean, np.maximum(variance, 0) + noise, status), plain[:0]
-    for attempt in range(_PASSES if len(plain) > 1 else 1):
-        table, score, spread = scored(state, plain, forecast)
-        confirmed, restored = _lasting(state, batch, plain, score)
-        wanted = np.where(confirmed, 0.0, doubts(score, spread, noise, loss))
-        if attempt and np.abs(np.log((wanted + spread + 1e-300) / (extra + spread + 1e-300))).max() < 0.2:
-            break
-        if attempt:
-            engine = pooling.take_back(engine, rows, state.rows)
-        extra, rows = wanted, state.engine_rows(with_doubts(batch, wanted, score))[0]
-        engine, (mean, variance, status) = pooling.add_scored(engine, rows, pooling.distinct_and_new(engine, rows))
-        # A huge doubt swamps the rest of the variance in round-off; the earlier value then stands.
-        forecast = Estimates(
-            mean, np.where(extra < 1e9 * (spread + 1e-300), variance - extra, forecast.variance), status
-        )
-    readings = state.readings.append(with_doubts(batch, extra, score))
-    if len(restored):
-        slots = readings.slots_of(restored)
-        old, after = readings.take(slots), state.holding(readings.remove(slots), None)
-        trusted = with_doubts(old, np.zeros(np.count_nonzero(~np.isnan(old.y))), doubts_of(old)[1])
-        engine = pooling.add(
-            pooling.take_back(engine, state.engine_rows(old)[0], after.rows), state.engine_rows(trusted)[0]
-        )
-        readings = after.readings.append(trusted, corrected=True)
-    return readings, engine, table
+        readings = state.readings.append(batch.with_doubts(extra, judged.score))
+        if len(runs.vindicated):
+            readings, engine = _trust_again(state, readings, engine, runs.vindicated)
+        return Absorbed(readings, engine, judged.table)
 
-
-def _lasting(state: State, batch: Batch, rows: Rows, scores: Floats) -> tuple[Bools, Ints]:
-    """Which new readings continue a run of wild ones on one side, and the ids of earlier ones in such runs.
-
-    The run is the latest readings of the same site if there are enough, else the nearest recent ones.
-    """
-    confirmed, restored = np.zeros(len(rows), bool), np.empty(0, np.int64)
-    if not (np.abs(scores) > 3).any():
-        return confirmed, restored
-    store = state.readings.store
-    slots = np.arange(max(store.size - _RECENT, 0), store.size)
-    recent = state.readings.take(slots[store.alive(slots)])
-    recent = recent[np.argsort(recent.id)]
-    (earlier, owner), (doubt, old_scores) = recent.readings(), doubts_of(recent)
-    sites, signs = earlier.sites + rows.sites, np.concatenate([old_scores, np.nan_to_num(scores)])
-    signs = np.sign(signs) * (np.abs(signs) > 3)
-    metric, trusted = Metric.of(state.fitted_engine.prior.kernel), np.zeros(len(sites), bool)
-    places, spot = (
-        metric.place(sites.x, sites.response),
-        np.delete(sites.x, [] if state.space.time_index is None else state.space.time_index, axis=1),
-    )
-    for at in (len(earlier) + np.flatnonzero(signs[len(earlier) :])).tolist():
-        before = np.arange(max(at - _RECENT, 0), at)[::-1]
-        before = before[sites.response[before] == sites.response[at]]
-        run = before[(spot[before] == spot[at]).all(axis=1)][:_RUN]
-        if len(run) < _RUN:
-            distance = np.minimum(((places[before] - places[at]) * metric.weights) ** 2, metric.caps).sum(axis=1)
-            run = before[np.argsort(distance, kind="stable")[:_RUN]]
-        if len(run) == _RUN and (signs[run] == signs[at]).all():
-            trusted[run] = trusted[at] = True
-    return trusted[len(earlier) :], np.unique(recent.id[owner[trusted[: len(earlier)] & (doubt > 0)]])
-
-
-def reweighted(state: State, rescale: bool = False) -> State:
-    """The batch fit: every reading is judged by all the others, until the weights settle.
-
-    `rescale` takes the errors' size from their median, for parameters that outliers have inflated.
-    """
-    batch = state.readings.all()
-    extra, scores = doubts_of(batch)
-    lasting, loss = (extra == 0) & (np.abs(scores) > 3), str(state.setup.robust)
-    for attempt in range(_PASSES * (len(batch) > 4)):
-        engine, (rows, owner) = state.fitted_engine, state.engine_rows(batch)
-        plain = state.engine_rows(batch, doubted=False)[0]
-        (mean, variance, status), noise = leave_out(engine, rows, owner), engine.prior.noise.of(plain)
-        _, found, spread = scored(state, plain, Estimates(mean, np.maximum(variance, 0) + noise, status))
-        if rescale and (typical := np.median(np.abs(found[np.isfinite(found)])) / 0.6745) > 0:
-            found = found / typical
-        # Huber's loss has one optimum, so it leads: a spike must not take its neighbours down with it.
-        wanted = np.where(
-            lasting, 0.0, doubts(found, spread, noise, "huber" if not attempt and not extra.any() else loss)
-        )
-        settled = np.mean(np.abs(np.log((wanted + spread + 1e-300) / (extra + spread + 1e-300))) > 0.2) < 0.002
-        extra, batch = wanted, with_doubts(batch, wanted, np.where(lasting, scores, found))
-        state = replace(
-            state, readings=Readings.of(batch, state.readings.time, state.readings.spans is not None)
-        ).with_engine(state.fitted_parameters)
-        if settled and attempt:
-            break
-    return state
-
-
-def without_outliers(batch: Batch) -> Batch:
-    """For estimating parameters. Readings that were never judged are screened by the median's spread."""
-    y, measured = batch.y.copy(), ~np.isnan(batch.y)
-    if batch.doubt.any():
-        y[measured] = np.where(outliers(batch), np.nan, y[measured])
+    def for_fitting(self, batch: Batch) -> Batch:
+        """Leave out the outliers, or if no reading was ever judged, the values far from the median."""
+        y = batch.y.copy()
+        if batch.was_judged:
+            measured = batch.measured
+            y[measured] = np.where(self.outliers(batch), np.nan, y[measured])
+        else:
+            for column in y.T:
+                column[_far_from_median(column)] = np.nan
         return replace(batch, y=y)
-    for column in y.T:
-        held = column[~np.isnan(column)]
-        if len(held) >= 10 and (spread := np.quantile(np.abs(held - np.median(held)), 0.75)) > 0:
-            column[np.abs(column - np.median(held)) > 6 * spread] = np.nan
-    return replace(batch, y=y)
+
+    def refine(
+        self, state: StateView, batch: Batch, parameters: Parameters, estimate: Estimator, afresh: bool
+    ) -> Parameters:
+        if not parameters.variance_known.all():
+            return parameters
+        state = state.holding(Readings.of(batch, time=None, windowed=False), engine=None)
+        if afresh:
+            # Outliers that the first screen missed have inflated the parameters, and perhaps bent their shape.
+            state = self._reweighted(state.with_engine(parameters), rescale=True)
+            parameters = estimate(state.readings.all(), None)
+        state = self._reweighted(state.with_engine(parameters), rescale=False)
+        return estimate(state.readings.all(), parameters)
+
+    def review(self, state: SomeState) -> SomeState:
+        return self._reweighted(state, rescale=False)
+
+    def outliers(self, batch: Batch) -> Bools:
+        """For each measured value, whether it is wild and not part of a lasting change."""
+        doubts = batch.doubts()
+        return np.asarray((doubts.extra_variance > 0) & (np.abs(doubts.score) > WILD))
+
+    def _reweighted(self, state: SomeState, rescale: bool) -> SomeState:
+        """Judge every reading by all the others, until the weights settle.
+
+        `rescale` takes the size of the errors from their median, for parameters that outliers have inflated.
+        """
+        batch = state.readings.all()
+        if len(batch) < _FEWEST_TO_REVIEW:
+            return state
+        extra, first_scores = batch.doubts()
+        lasting = (extra == 0) & (np.abs(first_scores) > SURPRISE)  # surprises that a run has confirmed
+        for attempt in range(_PASSES):
+            scores, variance, noise = _left_out_scores(state, batch)
+            if rescale:
+                scores = _standardized(scores)
+            # Huber's loss has one optimum, so it leads: a spike must not take its neighbours down with it.
+            loss = "huber" if attempt == 0 and not extra.any() else self.loss
+            wanted = np.where(lasting, 0.0, losses.extra_variance(scores, variance, noise, loss))
+            settled = np.mean(_movement(extra, wanted, variance) > _SETTLED) < _UNSETTLED_SHARE
+            extra = wanted
+            batch = batch.with_doubts(extra, np.where(lasting, first_scores, scores))
+            state = state.holding(state.readings.replaced_by(batch), engine=None).with_engine(state.fitted_parameters)
+            if settled and attempt > 0:
+                break
+        return state
+
+
+def _movement(before: Floats, after: Floats, variance: Floats) -> Floats:
+    """By how much a change of the doubts changes the log of each reading's whole variance."""
+    return np.asarray(np.abs(np.log((after + variance + _TINY) / (before + variance + _TINY))))
+
+
+def _trust_again(state: StateView, readings: Readings, engine: Engine, ids: Ints) -> tuple[Readings, Engine]:
+    """Give these observations their full weight back. They keep their scores."""
+    slots = readings.slots_of(ids)
+    doubted = readings.take(slots)
+    scores = doubted.doubts().score
+    trusted = doubted.with_doubts(np.zeros(len(scores)), scores)
+    others = state.holding(readings.remove(slots), engine=None)
+    engine = pooling.take_back(engine, state.engine_rows(doubted)[0], others.rows)
+    engine = pooling.add(engine, state.engine_rows(trusted)[0])
+    return others.readings.append(trusted, corrected=True), engine
+
+
+def _left_out_scores(state: StateView, batch: Batch) -> tuple[Floats, Floats, Floats]:
+    """Each held reading's score against all other observations, that forecast's variance, and the noise in it."""
+    engine = state.fitted_engine
+    weighted, owner = state.engine_rows(batch)
+    plain, _ = state.engine_rows(batch, doubted=False)
+    noise = engine.prior.noise.of(plain)
+    judged = scored(state, plain, with_noise(engine.leave_out(weighted, owner), noise))
+    return judged.score, judged.variance, noise
+
+
+def _standardized(scores: Floats) -> Floats:
+    """The scores, scaled so that their median size is that of a standard normal."""
+    spread = np.median(np.abs(scores[np.isfinite(scores)])) / _NORMAL_MEDIAN
+    return scores / spread if spread > 0 else scores
+
+
+def _far_from_median(values: Floats) -> Bools:
+    """Which values fail the first screen. NaN never does."""
+    measured = values[~np.isnan(values)]
+    if len(measured) >= _FEWEST_TO_SCREEN:
+        median = np.median(measured)
+        spread = np.quantile(np.abs(measured - median), _SCREEN_QUANTILE)
+        if spread > 0:
+            return np.asarray(np.abs(values - median) > _SCREEN_WIDTH * spread)
+    return np.zeros(len(values), bool)

@@ -1,0 +1,15 @@
+"""Which kinds of reading a model's arguments call for, and in which order they act."""
+
+from onlinekrig.stream.observations.kind import ReadingKind
+from onlinekrig.stream.observations.robust import Robustness
+from onlinekrig.stream.observations.transform import Exponent, Transform
+
+
+def kinds_for(responses: tuple[str, ...], exponents: tuple[Exponent, ...], loss: str | None) -> tuple[ReadingKind, ...]:
+    """The kinds for checked arguments; none for plain kriging."""
+    kinds: list[ReadingKind] = []
+    if any(exponent is not None for exponent in exponents):
+        kinds.append(Transform(responses, exponents))
+    if loss is not None:
+        kinds.append(Robustness(loss))  # last, as it puts the rows into the engine itself
+    return tuple(kinds)

@@ -1,0 +1,83 @@
+"""Responses that are Gaussian only after a power transform (Box and Cox, 1964)."""
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from onlinekrig.arrays import Floats, Ints
+from onlinekrig.engines.rows import Rows
+from onlinekrig.errors import InputError
+from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.transform import BoxCox
+from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.fitting.exponent import estimate_with_transform, fixed_transform
+from onlinekrig.fitting.problem import Problem
+from onlinekrig.stream.observations.kind import Moments, ReadingKind
+from onlinekrig.stream.readings import Batch
+
+Exponent: TypeAlias = float | str | None
+"""A Box-Cox exponent, "boxcox" to estimate it, or None for no transform."""
+
+_NO_FUNCTIONALS = "slopes, blocks and sums of a transformed response are not linear in its field; simulate them instead"
+
+
+@dataclass(frozen=True)
+class Transform(ReadingKind):
+    """The engine works on transformed values, and predictions are taken back to the response's scale."""
+
+    responses: tuple[str, ...]
+    exponents: tuple[Exponent, ...]  # for each response; at least one is not None
+
+    def check(self, batch: Batch) -> None:
+        for name, exponent, y in zip(self.responses, self.exponents, batch.y.T, strict=True):
+            if exponent is None:
+                continue
+            allows_zero = isinstance(exponent, float) and exponent > 0
+            invalid = y < 0 if allows_zero else y <= 0
+            if invalid.any():
+                row = np.argmax(invalid)
+                raise InputError(f"row {row}: {name} is {y[row]:g}, but its transform needs positive values")
+            self.check_targets(batch.parts)
+
+    def check_targets(self, parts: Floats) -> None:
+        if parts.any():
+            raise InputError(_NO_FUNCTIONALS)
+
+    def to_engine_scale(self, parameters: Parameters, rows: Rows) -> Rows:
+        transform = _box_cox(parameters)[rows.sites.response]
+        return replace(rows, y=transform(rows.y))
+
+    @property
+    def has_unknowns(self) -> bool:
+        return "boxcox" in self.exponents
+
+    def add_given(self, parameters: Parameters) -> Parameters:
+        return replace(parameters, transform=fixed_transform(self.exponents))
+
+    def estimate(self, given: Covariance | None, problem: Problem, previous: Parameters | None) -> Parameters:
+        return estimate_with_transform(given, problem, self.exponents, previous)
+
+    @property
+    def mean_needs_variance(self) -> bool:
+        return True
+
+    def finish(self, parameters: Parameters, response: Ints, moments: Moments) -> Moments:
+        transform = _box_cox(parameters)[response]
+        mean, variance = transform.moments(moments.mean, moments.variance)
+        return Moments(mean, variance, transform)
+
+    def finish_samples(self, parameters: Parameters, response: Ints, values: Floats) -> Floats:
+        return _box_cox(parameters)[response].inverse(values)
+
+    def rescales(self, response: int) -> bool:
+        return self.exponents[response] is not None
+
+    def describe(self, parameters: Parameters) -> list[str]:
+        exponents = ", ".join(f"{exponent:.3g}" for exponent in _box_cox(parameters).exponent)
+        return [f"Box-Cox exponent: {exponents}; parameters are on that scale."]
+
+
+def _box_cox(parameters: Parameters) -> BoxCox:
+    assert parameters.transform is not None, "the parameters of a transformed model hold its transform"
+    return parameters.transform
