@@ -15,7 +15,8 @@ from onlinekrig.engines.trend import Trend
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.results import DriftEstimate
 from onlinekrig.status import Status
-from onlinekrig.stream.state import AUTO_EXACT_ROWS, State
+from onlinekrig.stream.engine_choice import AUTO_EXACT_ROWS
+from onlinekrig.stream.state import State
 
 
 def drift_at(state: State, sites: Sites) -> Floats:

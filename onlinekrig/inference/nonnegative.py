@@ -12,10 +12,10 @@ from onlinekrig.engines import assembly
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.local import Reach
 from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.protocol import Engine
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
-from onlinekrig.stream.pooling import Engine
 
 _WORKING = 24  # rows that join the least-squares problem at a time
 
