@@ -44,7 +44,7 @@ class LeftOut(NamedTuple):
     scores: Floats  # on the engine's scale
 
     def summary(self) -> dict[str, float]:
-        """`rmse`, `crps`, `skill` (the share of the variance that is explained), and the `coverage` of 95% intervals."""
+        """`rmse`, `crps`, `skill` (the share of the variance explained), and the `coverage` of 95% intervals."""
         if not len(self.observed):
             return dict.fromkeys(("rmse", "crps", "skill", "coverage"), np.nan)
         errors = self.observed - self.mean

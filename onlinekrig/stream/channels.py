@@ -77,7 +77,7 @@ class Channels:
         return channels, weight, channel
 
     def without_unused_matrices(self, channel: Ints) -> "Channels":
-        """Without the matrices that none of these channels refers to. The last stays, as the numbering goes on from it."""
+        """Without the matrices that none of these channels refers to. The last stays: numbering goes on from it."""
         numbers = CORRELATED - channel[channel <= CORRELATED]
         starts = [first for first, _ in self.batches]
         used = set((np.searchsorted(starts, numbers, "right") - 1).tolist())
