@@ -1,5 +1,6 @@
-"""An unconditional realization as a sum of random waves. It is a function of place, so any part of
-it can be computed anywhere, in any order, with the same result.
+"""An unconditional realization as a sum of random waves: the spectral method of simulation.
+
+It is a function of place, so any part of it can be computed anywhere, in any order, with the same result.
 """
 
 from dataclasses import dataclass
@@ -7,23 +8,28 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.prior import Prior
-from onlinekrig.field.atoms import expand
+from onlinekrig.field.covariances import Gaussian
 from onlinekrig.field.kernel import Element
 from onlinekrig.field.profiles import Profile
 from onlinekrig.field.sites import Sites
-from onlinekrig.field.spectra import frequencies
+from onlinekrig.field.spectra import Frequencies, frequencies
 
 MODES = 2048  # for each product in the covariance
-_CHUNK = 256
+_CHUNK = 256  # points at a time, whose phases take 4 MB
+_FRACTION_BITS = 52  # of a float64
+_INT64_LIMIT = 2**63
+_DIFFERENCE_STEP = 1e-3  # as a share of the covariance's shortest length
 
 
 def hashed_normals(keys: Ints, seed: int) -> Floats:
     """A standard normal number for each key, the same whatever other keys there are."""
-    bits = digest(keys ^ np.int64(seed), np.zeros((len(keys), 1))).view(np.uint64) >> np.uint64(12)
-    return np.asarray(ndtri((bits + 0.5) / 2**52))
+    hashes = digest(keys ^ np.int64(seed), np.zeros((len(keys), 1))).view(np.uint64)
+    leading_bits = hashes >> np.uint64(64 - _FRACTION_BITS)
+    uniform = (leading_bits + 0.5) / 2**_FRACTION_BITS  # never 0 or 1
+    return np.asarray(ndtri(uniform))
 
 
 def matrix_root(matrix: Floats) -> Floats:
@@ -34,147 +40,181 @@ def matrix_root(matrix: Floats) -> Floats:
     return np.asarray(deviation[:, None] * (directions * np.sqrt(np.maximum(strengths, 0))) @ directions.T)
 
 
+def _hashed_places(embedded: Floats) -> Ints:
+    """A key for each point, which only equal points share."""
+    return digest(np.zeros(len(embedded), np.int64), np.ascontiguousarray(embedded))
+
+
 @dataclass(frozen=True)
 class _White:
     """A product of nuggets alone: an independent normal at each place."""
 
     elements: list[Element]
-    root: Floats  # (responses, responses)
-    salts: Ints  # (responses,)
+    root: Floats  # (responses, responses) of the covariance between the responses
+    salts: Ints  # (responses,) the seeds of the independent normals that `root` mixes
 
     @classmethod
-    def draw(cls, elements: list[Element], matrix: Floats, _: Floats, random: np.random.Generator) -> "_White":
-        return cls(elements, matrix_root(matrix), random.integers(0, 2**63, len(matrix)))
+    def draw(cls, elements: list[Element], matrix: Floats, random: np.random.Generator) -> "_White":
+        return cls(elements, root=matrix_root(matrix), salts=random.integers(0, _INT64_LIMIT, len(matrix)))
 
     def at(self, z: Floats, response: int) -> Floats:
-        embedded = np.hstack([element.embed(z, np.full(len(z), response)) for element in self.elements])
-        places = digest(np.zeros(len(z), np.int64), np.ascontiguousarray(embedded))
+        """(n,) one response at coordinates (n, d)."""
+        responses = np.full(len(z), response)
+        places = _hashed_places(np.hstack([element.embed(z, responses) for element in self.elements]))
         return np.asarray(self.root[response] @ [hashed_normals(places, salt) for salt in self.salts.tolist()])
 
 
 @dataclass(frozen=True)
 class _Waves:
-    """The waves of one product of elements."""
+    """The waves of one product of elements. A mode's phase is the sum of its phases in each."""
 
     elements: list[Element]
-    omegas: list[Floats]  # for each element (modes, columns)
-    magnitudes: list[Floats]  # for each element (modes,) the spread that its frequencies were drawn with
+    frequencies: list[Frequencies]  # for each element
     amplitudes: Array  # (responses, modes), complex
     salts: Ints  # (modes,) for the phases of levels and of nuggets
 
     @classmethod
     def draw(cls, elements: list[Element], matrix: Floats, extents: Floats, random: np.random.Generator) -> "_Waves":
-        omegas, magnitudes, weights = [], [], np.full(MODES, 1 / MODES)
-        for element in elements:
-            columns = len(element.axis_of_column)
-            extent = float(np.linalg.norm(extents[element.coordinates] / element.scales[element.axis_of_column])) or 1.0
-            profile = Profile("gaussian") if element.profile.family == "nugget" else element.profile
-            omega, magnitude, weight = frequencies(profile, MODES, columns, extent, random)
-            omegas.append(omega)
-            magnitudes.append(magnitude)
-            weights *= weight
+        drawn = [_frequencies_of(element, extents, random) for element in elements]
+        weights = np.full(MODES, 1 / MODES)
+        for each in drawn:
+            weights *= each.weights
         # Only the phases are random: random heights too would make each realization's variogram noisier.
         turns = np.exp(2j * np.pi * random.random((len(matrix), MODES)))
-        amplitudes = matrix_root(matrix) @ turns * np.sqrt(2 * weights)
-        return cls(elements, omegas, magnitudes, amplitudes, random.integers(0, 2**63, MODES))
+        return cls(
+            elements=elements,
+            frequencies=drawn,
+            amplitudes=matrix_root(matrix) @ turns * np.sqrt(2 * weights),
+            salts=random.integers(0, _INT64_LIMIT, MODES),
+        )
 
     @property
     def separable(self) -> bool:
-        return all(
-            e.profile.family != "nugget" and all(axis.kind != "sphere" for axis in e.axes) for e in self.elements
-        )
+        """Whether the phase is a sum with one part for each factor, which `across` needs."""
+        has_nugget = any(element.profile.is_white for element in self.elements)
+        on_sphere = any(axis.kind == "sphere" for element in self.elements for axis in element.axes)
+        return not has_nugget and not on_sphere
 
     def phases(self, z: Floats, response: int) -> Floats:
         """(n, modes) at coordinates (n, d)."""
         total = np.zeros((len(z), len(self.salts)))
-        for element, omega, magnitude in zip(self.elements, self.omegas, self.magnitudes, strict=True):
+        for element, drawn in zip(self.elements, self.frequencies, strict=True):
             embedded = element.embed(z, np.full(len(z), response))
-            if element.profile.family == "nugget":
-                places = digest(np.zeros(len(z), np.int64), np.ascontiguousarray(embedded))
-                total += places[:, None] * (self.salts | 1) * (np.pi / 2**63)
+            if element.profile.is_white:
+                # Times an odd number, a hash wraps round to another one: a phase for each place and mode.
+                total += _hashed_places(embedded)[:, None] * (self.salts | 1) * (np.pi / _INT64_LIMIT)
                 continue
-            numeric = np.isinf(element.caps)
-            total += embedded[:, numeric] @ omega[:, numeric].T
-            for column in np.flatnonzero(~numeric).tolist():  # levels sit at the corners of a simplex
-                levels, which = np.unique(z[:, element.coordinates[column]], return_inverse=True)
-                corners = np.array(
-                    [hashed_normals(self.salts + int(level), element.coordinates[column]) for level in levels]
-                )
-                total += corners[which] * (magnitude * np.sqrt(element.caps[column] / 2))
+            is_numeric = np.isinf(element.caps)
+            total += embedded[:, is_numeric] @ drawn.omegas[:, is_numeric].T
+            for column in np.flatnonzero(~is_numeric).tolist():
+                normals = self._level_normals(z, element.coordinates[column])
+                total += normals * (drawn.magnitudes * np.sqrt(element.caps[column] / 2))
         return total
 
+    def _level_normals(self, z: Floats, coordinate: int) -> Floats:
+        """(n, modes) a normal for each level of a category, as if each lay along an axis of its own."""
+        levels, level_of_point = np.unique(z[:, coordinate], return_inverse=True)
+        normals = np.array([hashed_normals(self.salts + int(level), coordinate) for level in levels])
+        return normals[level_of_point]
+
     def at(self, z: Floats, response: int) -> Floats:
-        size, angle = np.abs(self.amplitudes[response]), np.angle(self.amplitudes[response])
-        chunks = (z[first : first + _CHUNK] for first in range(0, len(z), _CHUNK))
-        return np.concatenate([np.empty(0), *(np.cos(self.phases(chunk, response) + angle) @ size for chunk in chunks)])
+        """(n,) one response at coordinates (n, d)."""
+        heights = np.abs(self.amplitudes[response])
+        shifts = np.angle(self.amplitudes[response])
+        values = np.empty(len(z))
+        for first in range(0, len(z), _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            values[chunk] = np.cos(self.phases(z[chunk], response) + shifts) @ heights
+        return values
 
     def across(self, down: Floats, along: Floats, response: int) -> Floats:
         """On a lattice, given its first column and its first row: one matrix product."""
-        first = self.phases(down, response)
-        left, right = (
-            np.exp(1j * (first - first[0])) * self.amplitudes[response],
-            np.exp(-1j * self.phases(along, response)),
-        )
+        column_phases = self.phases(down, response)
+        left = np.exp(1j * (column_phases - column_phases[0])) * self.amplitudes[response]
+        right = np.exp(-1j * self.phases(along, response))
+        # Viewed as pairs of floats, their product is the real part of left · conj(right).
         return np.asarray(left.view(float) @ right.view(float).T)
+
+
+def _frequencies_of(element: Element, extents: Floats, random: np.random.Generator) -> Frequencies:
+    in_scales = extents[element.coordinates] / element.scales[element.axis_of_column]
+    extent = float(np.linalg.norm(in_scales)) or 1.0
+    # A nugget's phases come from hashes, so any profile whose weights average one can stand in for it.
+    profile = Profile(Gaussian.family) if element.profile.is_white else element.profile
+    return frequencies(profile, MODES, len(element.axis_of_column), extent, random)
 
 
 @dataclass(frozen=True)
 class Realization:
-    """Of the zero-mean field. For an intrinsic covariance, it is right up to the drift."""
+    """One draw of the zero-mean field. For an intrinsic covariance, it is right up to the drift."""
 
     prior: Prior
-    waves: list[_Waves | _White]
-    steps: Floats  # over which derivatives are differenced
+    waves: list[_Waves | _White]  # for each product in the covariance
+    steps: Floats  # (d,) over which derivatives are differenced
 
     @classmethod
     def draw(cls, prior: Prior, extents: Floats, random: np.random.Generator) -> "Realization":
-        """`extents` (coordinates,) is the size of the region of interest."""
-        kernel, waves = prior.kernel, list[_Waves | _White]()
+        """A new realization. `extents` (coordinates,) is the size of the region of interest."""
+        kernel = prior.kernel
+        waves: list[_Waves | _White] = []
         for summand, matrix in zip(kernel.summands, kernel.coefficients, strict=True):
-            elements = [kernel.elements[at] for at in summand.elements]
-            white = all(element.profile.family == "nugget" for element in elements)
-            waves.append((_White.draw if white else _Waves.draw)(elements, matrix, extents, random))
-        lengths = np.where(
-            np.isfinite(prior.resolution),
-            prior.resolution,
-            np.where(extents > 0, extents, 1.0)[: len(prior.resolution)],
-        )
-        return cls(prior, waves, 1e-3 * lengths)
+            elements = kernel.elements_of(summand)
+            if all(element.profile.is_white for element in elements):
+                waves.append(_White.draw(elements, matrix, random))
+            else:
+                waves.append(_Waves.draw(elements, matrix, extents, random))
+        # Along a factor where the covariance has no length of its own, the region's stands in.
+        region = np.where(extents > 0, extents, 1.0)[: len(prior.resolution)]
+        lengths = np.where(np.isfinite(prior.resolution), prior.resolution, region)
+        return cls(prior, waves, steps=_DIFFERENCE_STEP * lengths)
 
     def at(self, sites: Sites) -> Floats:
-        """O(modes) for each point, and for each node of a block."""
+        """(n,) the value of each functional. It costs O(modes) for each point, and each node of a block."""
         if sites.all_plain:
-            return self._at_points(sites.x, sites.response, np.zeros(sites.x.shape, bool))
-        space, values = self.prior.kernel.space, np.zeros(len(sites))
-        for atoms in expand(sites, self.prior.resolution, space.index(space.lonlat[1]) if space.lonlat else None):
-            stencil = [(np.zeros(sites.x.shape[1]), 1.0)]
-            for column in np.repeat(np.arange(len(atoms.orders)), atoms.orders):
-                step = np.eye(len(atoms.orders))[column] * self.steps[column]
-                stencil = [(at + sign * step, sign * w / (2 * step[column])) for at, w in stencil for sign in (1, -1)]
-            each = sum(
-                weight * self._at_points(atoms.x + offset, atoms.response, atoms.spread) for offset, weight in stencil
+            return self._at_points(sites.x, sites.response, spread=np.zeros(sites.x.shape, bool))
+        values = np.zeros(len(sites))
+        for atoms in self.prior.atoms_of(sites):
+            at_atoms = sum(
+                weight * self._at_points(atoms.x + offset, atoms.response, atoms.spread)
+                for offset, weight in self._stencil(atoms.orders)
             )
-            values += np.bincount(atoms.owner, each * atoms.weight, len(sites))
+            values += np.bincount(atoms.owner, at_atoms * atoms.weight, len(sites))
         return values
 
     def on_lattice(self, x: Floats, response: int) -> Floats:
         """(rows, columns) at points (rows, columns, d) where each factor varies along one side only."""
-        total, (rows, columns, d) = np.zeros(x.shape[:2]), x.shape
+        rows, columns, factors = x.shape
         space = self.prior.kernel.space
+        total = np.zeros((rows, columns))
         for waves in self.waves:
             if isinstance(waves, _Waves) and waves.separable:
                 total += waves.across(space.coordinates(x[:, 0]), space.coordinates(x[0]), response)
             else:
-                total += waves.at(space.coordinates(x.reshape(-1, d)), response).reshape(rows, columns)
+                total += waves.at(space.coordinates(x.reshape(-1, factors)), response).reshape(rows, columns)
         return total
 
-    def _at_points(self, x: Floats, response: Ints, spread: Array) -> Floats:
-        z, values = self.prior.kernel.space.coordinates(x), np.zeros(len(x))
-        for waves in self.waves:
-            nuggets = [
-                factor for element in waves.elements if element.profile.family == "nugget" for factor in element.factors
+    def _stencil(self, orders: tuple[int, ...]) -> list[tuple[Floats, float]]:
+        """The offsets and weights of the central difference for a derivative of these orders."""
+        stencil = [(np.zeros(len(orders)), 1.0)]
+        for column in np.repeat(np.arange(len(orders)), orders):
+            step = np.zeros(len(orders))
+            step[column] = self.steps[column]
+            stencil = [
+                (offset + sign * step, sign * weight / (2 * step[column]))
+                for offset, weight in stencil
+                for sign in (1, -1)
             ]
+        return stencil
+
+    def _at_points(self, x: Floats, response: Ints, spread: Bools) -> Floats:
+        """(n,) point values. `spread` (n, d) says along which factors a point stands for a stretch."""
+        z = self.prior.kernel.space.coordinates(x)
+        values = np.zeros(len(x))
+        for waves in self.waves:
+            nuggets = [element for element in waves.elements if element.profile.is_white]
+            nugget_factors = [factor for element in nuggets for factor in element.factors]
+            averages_out = spread[:, nugget_factors].any(axis=1)
             for own in np.unique(response).tolist():
-                chosen = (response == own) & ~spread[:, nuggets].any(axis=1)  # a nugget averages out in a block
+                chosen = (response == own) & ~averages_out
                 values[chosen] += waves.at(z[chosen], own)
         return values

@@ -1,94 +1,78 @@
-"""Random frequencies for a profile: with them, Σ weight · cos(ω·h) has the profile as its mean."""
+"""Random frequencies for a profile: with them, the mean of weight · cos(ω·h) is the profile.
+
+This is the spectral method of simulation (Shinozuka and Jan 1972), with importance sampling.
+"""
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Floats, Ints
+from onlinekrig.field.covariances.traits import Spectrum
 from onlinekrig.field.profiles import Profile
 
-_COMPACT = ("spherical", "cubic", "wendland")
-_STEP = 0.02  # in the logarithm of the frequency
-_EVEN = 0.35  # the share of the modes that is spread evenly over that logarithm
-_WIDE, _WIDENING = 0.3, 2.5  # for a nearly Gaussian profile, the share that is drawn this much wider
+# The compact families are made for three dimensions. In fewer, the field is a slice of that one.
+_LEAST_COMPACT_DIMENSION = 3
+
+_TEMPERING = 0.6  # the chance of a magnitude follows its effect to this power, which favours the rare
+_EVEN_SHARE = 0.35  # the share of the modes that is spread evenly over the logarithm of the frequency
+_NEGLIGIBLE_EFFECT = 1e-24  # relative to the largest; such a magnitude gets none of that share
+
+_NEARLY_GAUSSIAN = 4  # from this smoothness on, high frequencies come from the tail of the direction
+_WIDE_SHARE = 0.3  # so this share of the directions is drawn wider,
+_WIDENING = 2.5  # by this factor
+_LARGEST_LOG_RATIO = 100  # keeps the ratio of the two densities from overflowing
 
 
-def frequencies(
-    profile: Profile, count: int, columns: int, extent: float, random: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """(count, columns) frequencies, their magnitudes and their weights. `extent` is in scales.
+class Frequencies(NamedTuple):
+    omegas: Floats  # (count, columns) in radians per scale
+    magnitudes: Floats  # (count,) what each one's direction was multiplied by
+    weights: Floats  # (count,)
+
+
+def frequencies(profile: Profile, count: int, columns: int, extent: float, random: np.random.Generator) -> Frequencies:
+    """Draw frequencies in so many columns, for a region that is `extent` scales wide.
 
     Magnitudes are stratified, and the rare high ones drawn more often with less weight, so that a
     single realization has the right variogram at short lags too, and the right error between
     close readings, which is made of frequencies that carry almost none of the variance.
     """
-    compact = profile.family in _COMPACT
-    dimension = max(columns, 3) if compact else columns
-    magnitudes, masses, chance = _chances(profile, dimension, extent)
-    drawn = np.minimum(
-        np.searchsorted(np.cumsum(chance), (random.permutation(count) + random.random(count)) / count), len(chance) - 1
-    )
-    directions, weights = random.normal(size=(count, dimension)), masses[drawn] / chance[drawn]
-    if compact:
+    dimension = max(columns, _LEAST_COMPACT_DIMENSION) if profile.is_compact else columns
+    spectrum, chances = _spectrum_and_chances(profile, dimension, extent)
+    drawn = _stratified(chances, count, random)
+    magnitudes = spectrum.magnitudes[drawn]
+    weights = spectrum.masses[drawn] / chances[drawn]
+    directions = random.normal(size=(count, dimension))
+    if profile.is_compact:
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    elif profile.family != "power" and profile.smoothness >= 4:  # its high frequencies are the normal's tail
-        directions[random.random(count) < _WIDE] *= _WIDENING
-        ratio = np.vecdot(directions, directions) * (1 - _WIDENING**-2) / 2 - dimension * math.log(_WIDENING)
-        weights = weights / (1 - _WIDE + _WIDE * np.exp(np.minimum(ratio, 100)))
-    return directions[:, :columns] * magnitudes[drawn, None], magnitudes[drawn], weights
+    elif not profile.is_intrinsic and profile.smoothness >= _NEARLY_GAUSSIAN:
+        directions[random.random(count) < _WIDE_SHARE] *= _WIDENING
+        weights = weights / _widened_density(directions)
+    return Frequencies(directions[:, :columns] * magnitudes[:, None], magnitudes, weights)
+
+
+def _stratified(chances: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Indices with these chances, one from each of `count` equal strata, in a random order."""
+    quantiles = (random.permutation(count) + random.random(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(chances), quantiles), len(chances) - 1)
+
+
+def _widened_density(directions: Floats) -> Floats:
+    """The density of the partly widened directions, relative to that of standard normal ones."""
+    dimension = directions.shape[1]
+    log_ratio = np.vecdot(directions, directions) * (1 - _WIDENING**-2) / 2 - dimension * math.log(_WIDENING)
+    return np.asarray(1 - _WIDE_SHARE + _WIDE_SHARE * np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO)))
 
 
 @lru_cache(maxsize=64)
-def _chances(profile: Profile, dimension: int, extent: float) -> tuple[Floats, Floats, Floats]:
-    """Magnitudes, their masses, and the chance of drawing each."""
-    if profile.family == "gaussian":
-        magnitudes, masses = np.ones(1), np.ones(1)
-    elif profile.family in _COMPACT:
-        magnitudes, masses = _compact(profile, dimension)
-    else:
-        magnitudes, masses = _power(profile, extent) if profile.family == "power" else _matern(profile.shape)
-    # What a mode does at the longest lags of interest, tempered.
-    effect = masses * np.minimum(magnitudes * extent, 1) ** (2 * profile.drift_degree + 2)
-    tempered, felt = effect**0.6, effect > 1e-24 * effect.max()
-    return magnitudes, masses, (1 - _EVEN) * tempered / tempered.sum() + _EVEN * felt / felt.sum()
-
-
-def _matern(nu: float) -> tuple[Floats, Floats]:
-    """A mixture of Gaussians, with ω = N(0, I) · √(ν / T) for T ~ Gamma(ν)."""
-    logs = np.arange(-4, 16, _STEP / max(1, math.sqrt(nu) / 8))
-    masses = np.exp(nu * (math.log(nu) - 2 * logs) - nu * np.exp(-2 * logs) - gammaln(nu)) * 2 * (logs[1] - logs[0])
-    masses[-1] += max(1 - masses.sum(), 0) * (nu < 1)  # what is finer still acts as a nugget
-    return np.exp(logs), masses / masses.sum()
-
-
-def _power(profile: Profile, extent: float) -> tuple[Floats, Floats]:
-    """±s^(θ/2) is ∫ exp(-a s) a^(-θ/2 - 1) da times a constant, less a polynomial that the drift takes."""
-    half, order = profile.shape / 2, profile.drift_degree + 1
-    longest = min(max(18 / profile.shape, 3), 8)  # waves longer still would be so high as to cost digits
-    rates = np.exp(2 * np.arange(-longest, 16, _STEP)) / extent**2
-    constant = math.factorial(int(half)) / 2 if half.is_integer() else 1 / abs(math.gamma(-half))
-    masses = constant * rates**-half * 2 * _STEP
-    # Each tail goes to the last mode on its side, with the effect that it has in the region.
-    masses[0] /= -math.expm1(-2 * _STEP * (order - half))
-    masses[-1] /= -math.expm1(-2 * _STEP * half)
-    return np.sqrt(2 * rates), masses
-
-
-@lru_cache(maxsize=32)
-def _compact(profile: Profile, dimension: int) -> tuple[Floats, Floats]:
-    """The distribution of |ω|, from the Hankel transform of the profile."""
-    from scipy.special import jv, roots_legendre
-
-    nodes, weights = roots_legendre(600)
-    r, half = (nodes + 1) / 2, dimension / 2
-    edges = np.exp(np.arange(-3, 6.6, _STEP))
-    below = (
-        jv(half, np.outer(edges, r))
-        @ (profile(r**2) * r ** (half - 1) * weights / 2)
-        * edges**half
-        / (2 ** (half - 1) * math.gamma(half))
-    )
-    masses = np.diff(np.maximum.accumulate(np.clip(below, 0, 1)), prepend=0, append=1)
-    return np.append(edges * math.exp(-_STEP / 2), 2 * edges[-1]), masses
+def _spectrum_and_chances(profile: Profile, dimension: int, extent: float) -> tuple[Spectrum, Floats]:
+    """The profile's spectrum, and the chance of drawing each of its magnitudes."""
+    spectrum = profile.spectrum(dimension, extent)
+    # The drift takes most of a wave that is longer than the region.
+    effect = spectrum.masses * np.minimum(spectrum.magnitudes * extent, 1) ** (2 * profile.drift_degree + 2)
+    tempered = effect**_TEMPERING
+    is_felt = effect > _NEGLIGIBLE_EFFECT * effect.max()
+    even_chances = np.where(is_felt, _EVEN_SHARE / np.count_nonzero(is_felt), 0.0)
+    return spectrum, (1 - _EVEN_SHARE) * tempered / tempered.sum() + even_chances

@@ -1,96 +1,134 @@
 """The covariances to choose among, for what the user left open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from onlinekrig.field.covariances import Coregional, Covariance, Estimate, Matern, Product, Sum, Term
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.template import Tied
+from onlinekrig.fitting.unknowns import Tied
 
 _MOST_COUPLED = 8  # beyond this many responses, their correlations are too many to estimate
+_MOST_SPATIAL = 3  # with more numeric factors than this, they are taken not to be space
+_LIKE_SPANS = 20  # factors whose spans are within this ratio may share a unit
+_ADDED_NU = 1.5  # so that an added term does not take the slopes from a field that has them
+_FIRST_ANGLE = 30.0  # off the factors' axes, where the likelihood may have no slope in the angle
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`anisotropy` is none, by factor or rotated, and concerns the factors that are space.
+    """One candidate for what the user left open.
 
-    `structure` is single; two scales or three scales, nested; separable, a product of space and time; or
-    layered, with terms in space alone and in time alone beside the joint one.
+    `anisotropy` concerns the factors that are space: "none", "by factor" or "rotated".
+
+    `structure` is "single"; "two scales" or "three scales", which are nested terms; "separable", a
+    product of space and time; or "layered", with terms in space alone and in time alone beside the
+    joint one.
     """
 
     anisotropy: str = "by factor"
     structure: str = "single"
 
 
-def spatial_factors(problem: Problem, on: Any = None) -> list[str]:
-    """Two or three numeric factors, time aside, whose spans suggest that they share a unit."""
+def spatial_factors(problem: Problem, on: Sequence[str] | None = None) -> list[str]:
+    """The first two or three numeric factors, time aside, if their spans suggest that they share a unit."""
     space = problem.space
-    axes = [a for a in space.axes_on(on) if a.kind == "number" and space.time_index not in a.factors]
+    axes = [axis for axis in space.axes_on(on) if axis.kind == "number" and space.time_index not in axis.factors]
+    if len(axes) > _MOST_SPATIAL or space.lonlat:
+        return []
     extents = [problem.extent(axis) for axis in axes]
-    for size in (3, 2) if len(axes) <= 3 and not space.lonlat else ():
-        if len(axes) >= size and max(extents[:size]) < 20 * min(extents[:size]):
-            return [space.names[axis.factors[0]] for axis in axes[:size]]
+    for count in (3, 2):
+        if len(axes) >= count and max(extents[:count]) < _LIKE_SPANS * min(extents[:count]):
+            return [space.names[axis.factors[0]] for axis in axes[:count]]
     return []
 
 
 def has_open_anisotropy(given: Covariance | None, problem: Problem) -> bool:
-    leaves = [Matern()] if given is None else given.leaves()
-    return any(_is_open(leaf) and spatial_factors(problem, leaf.on) for leaf in leaves)
+    """Whether some term acts on space and leaves its scales to be chosen."""
+    if given is None:
+        return bool(spatial_factors(problem))
+    return any(_has_open_scales(term) and spatial_factors(problem, term.on) for term in given.leaves())
 
 
 def form_of(given: Covariance | None, shape: Shape, problem: Problem) -> Covariance:
     """The covariance to fit, in which only numbers are unknown."""
-    return _rewritten(given or _automatic(shape, problem), shape, problem)
+    covariance = _automatic(shape.structure, problem) if given is None else given
+    return _with_anisotropy(covariance, shape.anisotropy, problem)
 
 
-def _automatic(shape: Shape, problem: Problem) -> Covariance:
+def _automatic(structure: str, problem: Problem) -> Covariance:
+    """The covariance of this structure, for a user who gave none."""
+    terms = _automatic_terms(structure, problem)
+    if 1 < len(problem.responses) <= _MOST_COUPLED:
+        terms = [Coregional(term) for term in terms]
+    return Sum.of(*terms)
+
+
+def _automatic_terms(structure: str, problem: Problem) -> list[Covariance]:
     space = problem.space
     time = [] if space.time_index is None else [space.names[space.time_index]]
     place = [name for name in space.names if name not in time]
-    # Added terms are smooth enough for slopes, and have no anisotropy of their own.
-    added = max(1.5, float(problem.rows.sites.orders.sum(axis=2).max(initial=0)) + 0.5)
-    terms: list[Covariance] = [Matern()]
-    if shape.structure in ("two scales", "three scales"):
-        on = _space_first(problem, None)
-        terms += [Matern(added, on=on, scale=_scales(problem, on, "none"))] * (1 + (shape.structure == "three scales"))
-    elif shape.structure == "separable":
-        terms = [Matern(on=place) * Matern(on=time)]
-    elif shape.structure == "layered":
-        terms += [Matern(added, on=place, scale=_scales(problem, place, "none")), Matern(added, on=time)]
-    coupled = 1 < len(problem.responses) <= _MOST_COUPLED
-    return Sum.of(*(Coregional(term) if coupled else term for term in terms))
+    highest_order = float(problem.rows.sites.orders.sum(axis=2).max(initial=0))
+    added_nu = max(_ADDED_NU, highest_order + 0.5)
+
+    def isotropic(on: Sequence[str] | None) -> Matern:
+        return Matern(added_nu, on=on, scale=_scales(problem, on, "none"))
+
+    if structure == "two scales":
+        return [Matern(), isotropic(_space_first(problem, None))]
+    if structure == "three scales":
+        added = isotropic(_space_first(problem, None))
+        return [Matern(), added, added]
+    if structure == "separable":
+        return [Matern(on=place) * Matern(on=time)]
+    if structure == "layered":
+        return [Matern(), isotropic(place), Matern(added_nu, on=time)]
+    return [Matern()]
 
 
-def _is_open(term: Term) -> bool:
-    return term.family not in ("nugget", "periodic") and "scale" not in term.given()
+def _has_open_scales(term: Term) -> bool:
+    """Whether a term has a scale along each factor, and the user said nothing of them."""
+    return not term.is_white and not term.is_periodic and "scale" not in term.given()
 
 
-def _space_first(problem: Problem, on: Any) -> Any:
-    """Angles turn the first factors that a term acts on."""
-    names, spatial = list(on or problem.space.names), spatial_factors(problem, on)
-    return on if names[: len(spatial)] == spatial else spatial + [name for name in names if name not in spatial]
+def _space_first(problem: Problem, on: Sequence[str] | None) -> Sequence[str] | None:
+    """`on` with the spatial factors first, since angles turn the first factors that a term acts on."""
+    names = list(on or problem.space.names)
+    spatial = spatial_factors(problem, on)
+    if names[: len(spatial)] == spatial:
+        return on
+    return spatial + [name for name in names if name not in spatial]
 
 
-def _scales(problem: Problem, on: Any, anisotropy: str) -> Any:
-    shared = dict.fromkeys(spatial_factors(problem, on) if anisotropy == "none" else (), Tied())
+def _scales(problem: Problem, on: Sequence[str] | None, anisotropy: str) -> Estimate | tuple[Estimate | None, ...]:
+    """Unknown scales: one for each factor, except that without anisotropy space shares one."""
     names = on or problem.space.names
-    if len(shared) == len(names) or len(problem.space.axes_on(on)) == 1:
+    sharing = spatial_factors(problem, on) if anisotropy == "none" else []
+    if len(sharing) == len(names) or len(problem.space.axes_on(on)) == 1:
         return Estimate()
-    return tuple(shared.get(name) for name in names)
+    shared = Tied()
+    return tuple(shared if name in sharing else None for name in names)
 
 
-def _rewritten(node: Covariance, shape: Shape, problem: Problem) -> Covariance:
+def _with_anisotropy(node: Covariance, anisotropy: str, problem: Problem) -> Covariance:
+    """The covariance with this anisotropy in every term whose scales are open."""
+    if isinstance(node, Term):
+        return _term_with_anisotropy(node, anisotropy, problem) if _has_open_scales(node) else node
     if isinstance(node, Coregional):
-        return replace(node, term=_rewritten(node.term, shape, problem))
-    if not isinstance(node, Term):
-        return (Sum if isinstance(node, Sum) else Product)(
-            tuple(_rewritten(child, shape, problem) for child in node.children)
-        )
+        return replace(node, term=_with_anisotropy(node.term, anisotropy, problem))
+    children = tuple(_with_anisotropy(child, anisotropy, problem) for child in node.children)
+    return Sum(children) if isinstance(node, Sum) else Product(children)
+
+
+def _term_with_anisotropy(term: Term, anisotropy: str, problem: Problem) -> Term:
     changes: dict[str, Any] = {}
-    if _is_open(node):
-        turned, spatial = "angle" in node.given(), spatial_factors(problem, node.on)
-        on = node.on if turned else _space_first(problem, node.on)
-        changes = {"on": on, "scale": _scales(problem, on, "by factor" if turned else shape.anisotropy)}
-        if shape.anisotropy == "rotated" and spatial and not turned:
-            changes["angle"] = Estimate(30.0) if len(spatial) == 2 else (Estimate(30.0),) * 3
-    return replace(node, **changes)
+    if "angle" in term.given():  # the user has chosen a turn, which needs a scale for each factor
+        changes["scale"] = _scales(problem, term.on, "by factor")
+        return replace(term, **changes)
+    changes["on"] = _space_first(problem, term.on)
+    changes["scale"] = _scales(problem, changes["on"], anisotropy)
+    spatial = spatial_factors(problem, term.on)
+    if anisotropy == "rotated" and spatial:
+        angle = Estimate(_FIRST_ANGLE)
+        changes["angle"] = angle if len(spatial) == 2 else (angle, angle, angle)
+    return replace(term, **changes)

@@ -1,142 +1,215 @@
-"""The unknowns of one elementary term: its variance, shape, period, scales and angles."""
+"""The unknowns of one elementary term: its variance, shape, period, scales and angles.
+
+Each has a unit that is taken from the data. Its bounds, and the spread of its weak prior, are in
+θ: the logarithm of the value over that unit, or for an angle the plain ratio.
+"""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-from onlinekrig.errors import InputError
-from onlinekrig.field.covariances import Estimate, Power, Term, is_free
-from onlinekrig.field.kernel import check_angles, scales_by_axis, term_axes
+from onlinekrig.field.covariances import Parameter, Term, is_free
+from onlinekrig.field.kernel import check_angles, factors_as_listed, scales_by_axis
 from onlinekrig.field.space import Axis
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.unknowns import Builder, Key, Tied, Unknowns
+
+# A smooth field with a long scale can have a variance far above that of the data.
+_VARIANCE_BOUNDS = (-14.0, 16.0)
+_VARIANCE_SPREAD = 2.0
+_RELATIVE_VARIANCE = 0.5  # the unit of a variance that is measured against another term's
+
+_CYCLES_IN_SPAN = 4  # the unit of a period is the data's span over this
+_PERIOD_BOUNDS = (-12.0, 2.0)  # up to about twice the span
+_PERIOD_SPREAD = 6.0  # nearly flat, as the span says little of the period
+_CYCLE_SCALE_BOUNDS = (-4.0, 4.0)  # from a row of spikes to a pure sine
+_CYCLE_SCALE_SPREAD = 1.5
+
+_SCALE_PER_SPAN = 0.25  # the unit of a scale in one factor; distances grow as the root of their number
+_RANGE_PER_SCALE = 2.5  # a compact family ends at its scale, where others still correlate
+_CATEGORY_STRETCH = 3  # levels are always a whole span apart, and should start out as correlated
+_SCALES_PER_ROW = 100  # the shortest scale is this much finer than the spacing of rows along a line
+_LEAST_ROWS = 10  # that this spacing is reckoned with
+_LONGEST_SCALE = 9.0  # so long that the factor has no effect
+_SCALE_SPREAD = 1.7
+_LATER_TERM_STEP = -1.5  # each later term starts this much shorter, so that no two begin alike
+_MOST_LATER_STEPS = 3
+
+_RADIAN = 180 / math.pi  # the unit of an angle
+_ANGLE_BOUNDS = (-7.0, 7.0)  # more than a full turn each way, so that they are never in the way
+_ANGLE_SPREAD = 10.0  # nearly flat, as no direction is likelier than another
 
 
 def term_builder(
     unknowns: Unknowns, problem: Problem, term: Term, element: int, amplitude: int, share: float, carries: bool
 ) -> Builder:
-    """A negative `share` marks a variance that is relative to another term's."""
-    given = term.given()
-    name, axes = f"{type(term).__name__} {element + 1}: ", term_axes(term, problem.space)
-    variance = given.get("variance", None if carries else 1.0)
-    unit = 0.5 if share < 0 else share * float(problem.variances.mean())
-    fields = {
-        "variance": unknowns.add(variance, Key("variance", amplitude), name + "variance", unit, (-14.0, 16.0), 2.0)
-    }
-    if term.family == "matern":
-        fields["nu"] = unknowns.add(
-            _smooth_enough(given.get("nu"), problem, axes),
-            Key("shape", element),
-            name + "nu",
-            1.5,
-            (math.log(0.1), math.log(16)),
-            1.0,
+    """Add a term's unknowns to `unknowns`, and return what builds the term from their values.
+
+    `element` and `amplitude` are its numbers in the kernel. `share` is the part of the data's
+    variance that it is expected to have; a negative one marks a variance that is relative to another
+    term's. Unless it `carries` the size of its product, a variance that is left out is 1.
+    """
+    own = _TermUnknowns(unknowns=unknowns, problem=problem, term=term, axes=term.axes_in(problem.space), element=element)
+    builders = {"variance": own.variance(amplitude, share, carries)}
+    if term.shape_name is not None:
+        builders[term.shape_name] = own.shape(term.shape_name)
+    if term.is_periodic:
+        builders["period"] = own.period()
+        builders["scale"] = own.cycle_scale()
+    elif not term.is_white:
+        builders["scale"] = own.scales()
+    if "angle" in term.given():
+        builders["angle"] = own.angles()
+    kind: Callable[..., Term] = type(term)
+    return lambda values: kind(on=term.on, **{name: build(values) for name, build in builders.items()})
+
+
+def _tuple_builder(builders: list[Builder]) -> Builder:
+    return lambda values: tuple(build(values) for build in builders)
+
+
+@dataclass(frozen=True)
+class _TermUnknowns:
+    """Each public method adds the unknowns of one argument of the term, and returns its builder."""
+
+    unknowns: Unknowns
+    problem: Problem
+    term: Term
+    axes: tuple[Axis, ...]
+    element: int
+
+    def variance(self, amplitude: int, share: float, carries: bool) -> Builder:
+        return self.unknowns.add(
+            self.term.given().get("variance", None if carries else 1.0),
+            Key("variance", amplitude),
+            self._label("variance"),
+            unit=_RELATIVE_VARIANCE if share < 0 else share * float(self.problem.variances.mean()),
+            bounds=_VARIANCE_BOUNDS,
+            spread=_VARIANCE_SPREAD,
         )
-    if isinstance(term, Power):
-        fields["exponent"] = _exponent(unknowns, term, Key("shape", element), name + "exponent")
-    if term.family == "periodic":
-        span = problem.extent(axes[0]) or 1.0
-        fields["period"] = unknowns.add(
-            given.get("period"), Key("period", element), name + "period", span / 4, (-12.0, 2.0), 6.0
+
+    def shape(self, name: str) -> Builder:
+        search = self.term.shape_search(self._derivative_order())
+        return self.unknowns.add(
+            search.value,
+            Key("shape", self.element),
+            self._label(name),
+            unit=search.typical,
+            bounds=search.log_bounds,
+            spread=search.spread,
         )
-        scale = given.get("scale")
-        fields["scale"] = unknowns.add(
+
+    def period(self) -> Builder:
+        span = self.problem.extent(self.axes[0]) or 1.0
+        return self.unknowns.add(
+            self.term.given().get("period"),
+            Key("period", self.element),
+            self._label("period"),
+            unit=span / _CYCLES_IN_SPAN,
+            bounds=_PERIOD_BOUNDS,
+            spread=_PERIOD_SPREAD,
+        )
+
+    def cycle_scale(self) -> Builder:
+        """A periodic term's one scale, which has no unit."""
+        scale = self.term.given().get("scale")
+        return self.unknowns.add(
             scale[0] if isinstance(scale, tuple) else scale,
-            Key("scale", element, (0,)),
-            name + "scale",
-            1.0,
-            (-4.0, 4.0),
-            1.5,
+            Key("scale", self.element, (0,)),
+            self._label("scale"),
+            unit=1.0,
+            bounds=_CYCLE_SCALE_BOUNDS,
+            spread=_CYCLE_SCALE_SPREAD,
         )
-    elif term.family != "nugget":
-        fields["scale"] = _scales(
-            unknowns, problem, term, axes, element, name, redundant=isinstance(term, Power) and "variance" not in given
-        )
-    if "angle" in given:
-        angles = given["angle"] if isinstance(given["angle"], tuple) else (given["angle"],)
-        check_angles(term, axes, len(angles))
-        turns = [
-            unknowns.add(
+
+    def angles(self) -> Builder:
+        given = self.term.given()["angle"]
+        angles = given if isinstance(given, tuple) else (given,)
+        check_angles(self.term, self.axes, len(angles))
+        builders = [
+            self.unknowns.add(
                 angle,
-                Key("angle", element, at),
-                name + "angle" + f" {at + 1}" * bool(at),
-                180 / math.pi,
-                (-7.0, 7.0),
-                10.0,
+                Key("angle", self.element, at),
+                self._label("angle" if at == 0 else f"angle {at + 1}"),
+                unit=_RADIAN,
+                bounds=_ANGLE_BOUNDS,
+                spread=_ANGLE_SPREAD,
                 logarithmic=False,
             )
             for at, angle in enumerate(angles)
         ]
-        fields["angle"] = turns[0] if len(turns) == 1 else lambda values: tuple(turn(values) for turn in turns)
-    kind: Any = type(term)
-    return lambda values: kind(on=term.on, **{field: build(values) for field, build in fields.items()})
+        return builders[0] if len(builders) == 1 else _tuple_builder(builders)
+
+    def scales(self) -> Builder:
+        """One scale for all axes, or a list with one for each factor."""
+        given = self.term.given()
+        # A factor on all the scales of an intrinsic term does what its variance does, so one is held.
+        is_redundant = self.term.is_intrinsic and "variance" not in given
+        start = 0.0 if is_redundant else self._staggered_start()
+        if isinstance(given.get("scale"), tuple):
+            return self._listed_scales(start, is_redundant)
+        every_axis = tuple(range(len(self.axes)))
+        return self._scale(given.get("scale"), every_axis, "scale", start, is_held=is_redundant)
+
+    def _listed_scales(self, start: float, is_redundant: bool) -> Builder:
+        space = self.problem.space
+        values = scales_by_axis(self.term, space, self.axes)
+        holds_first = is_redundant and all(map(is_free, values))
+        by_axis: list[Builder] = []
+        for at, value in enumerate(values):
+            sharing = _axes_that_share(values, at)
+            if sharing[0] < at:
+                by_axis.append(by_axis[sharing[0]])
+                continue
+            names = ", ".join(space.names[factor] for axis in sharing for factor in self.axes[axis].factors)
+            by_axis.append(self._scale(value, sharing, f"scale[{names}]", start, is_held=holds_first and at == 0))
+        by_factor = {factor: build for axis, build in zip(self.axes, by_axis, strict=True) for factor in axis.factors}
+        return _tuple_builder([by_factor[factor] for factor in factors_as_listed(self.term, space, self.axes)])
+
+    def _scale(self, value: Any, sharing: tuple[int, ...], name: str, start: float, is_held: bool) -> Builder:
+        """The one scale of the axes numbered `sharing`. One that is held stays at its start."""
+        extents = [self.problem.extent(axis) for axis in self.axes]
+        extent = max(extents[at] for at in sharing)
+        varying_axes = len([each for each in extents if each > 0])
+        unit = _SCALE_PER_SPAN * math.sqrt(max(varying_axes, 1))
+        if self.term.is_compact:
+            unit *= _RANGE_PER_SCALE
+        unit *= extent or max(extents) or 1.0
+        if self.axes[sharing[0]].kind == "category":
+            unit *= _CATEGORY_STRETCH
+        # Data that do not vary along an axis say nothing of its scale.
+        if is_free(value) and (is_held or extent == 0):
+            value = unit if value is None or value.start is None else value.start
+        shortest = -math.log(_SCALES_PER_ROW * max(len(self.problem.rows), _LEAST_ROWS))
+        return self.unknowns.add(
+            value,
+            Key("scale", self.element, sharing),
+            self._label(name),
+            unit=unit,
+            bounds=(shortest, _LONGEST_SCALE),
+            spread=_SCALE_SPREAD,
+            start=start,
+        )
+
+    def _staggered_start(self) -> float:
+        earlier_terms = {unknown.key.owner for unknown in self.unknowns if unknown.key.kind == "scale"}
+        return _LATER_TERM_STEP * min(len(earlier_terms), _MOST_LATER_STEPS)
+
+    def _derivative_order(self) -> float:
+        """The highest order of derivative along the term's factors that was observed, or is bounded."""
+        problem = self.problem
+        factors = [factor for axis in self.axes for factor in axis.factors]
+        observed = float(problem.readings.sites.orders[:, :, factors].sum(axis=2).max(initial=0))
+        has_bounded_slope = any(problem.space.index(name) in factors for name in problem.slopes)
+        return max(observed, 1.0) if has_bounded_slope else observed
+
+    def _label(self, name: str) -> str:
+        return f"{type(self.term).__name__} {self.element + 1}: {name}"
 
 
-def _smooth_enough(nu: Any, problem: Problem, axes: tuple[Axis, ...]) -> Any:
-    """An estimate of nu stays above the order of the derivatives that were observed, or are bounded."""
-    factors = [factor for axis in axes for factor in axis.factors]
-    order = float(problem.readings.sites.orders[:, :, factors].sum(axis=2).max(initial=0))
-    order = max(order, float(any(problem.space.index(name) in factors for name in problem.slopes)))
-    if not order or not is_free(nu):
-        return nu
-    steer = nu or Estimate()
-    low, high = steer.bounds or (0.0, max(16.0, steer.start or 0.0))
-    if high <= order:
-        return nu  # the kernel refuses it by name
-    low = max(low, min(order + 0.05, (order + high) / 2))
-    start = steer.start if steer.start is not None and steer.start >= low else order + 1.5
-    return Estimate(min(max(start, low), high), (low, high))
-
-
-def _exponent(unknowns: Unknowns, term: Power, key: Key, label: str) -> Builder:
-    """An estimate stays between two even numbers, as the form changes at each."""
-    steer = term.exponent or Estimate()
-    if not isinstance(steer, Estimate):
-        return lambda _: steer
-    low, high = steer.bounds or (0.0, math.inf)
-    even = 2 * ((steer.start if steer.start is not None else low) // 2)
-    low, high = max(low, even + 0.05), min(high, even + 1.98)
-    if low >= high:
-        raise InputError(f"the bounds of Power's exponent, {steer.bounds}, leave no room between even numbers")
-    start = min(max(steer.start or even + 1, low), high)
-    return unknowns.add(Estimate(start, (low, high)), key, label, even + 1, (0, 0), 3.0)
-
-
-def _scales(
-    unknowns: Unknowns, problem: Problem, term: Term, axes: tuple[Axis, ...], element: int, name: str, redundant: bool
-) -> Builder:
-    """`redundant`: the variance can stand in for a common factor on the scales."""
-    given = term.given().get("scale")
-    extents = [problem.extent(axis) for axis in axes]
-    breadth = (
-        0.25
-        * math.sqrt(sum(map(bool, extents)) or 1)
-        * (2.5 if term.family in ("spherical", "cubic", "wendland") else 1)
-    )
-    # A later term of a sum starts shorter, so that the two do not begin alike.
-    start = -1.5 * min(len({u.key.owner for u in unknowns if u.key.kind == "scale"}), 3) * (not redundant)
-    bounds = (-math.log(100 * max(len(problem.rows), 10)), 9.0)
-
-    def unknown(value: Any, which: tuple[int, ...], label: str, fixed: bool) -> Builder:
-        extent = max(extents[at] for at in which)
-        unit = breadth * (extent or max(extents) or 1.0) * (3 if axes[which[0]].kind == "category" else 1)
-        if is_free(value) and (fixed or not extent):
-            value = value.start if value is not None and value.start is not None else unit
-        return unknowns.add(value, Key("scale", element, which), name + label, unit, bounds, 1.7, start)
-
-    if not isinstance(given, tuple):
-        return unknown(given, tuple(range(len(axes))), "scale", redundant)
-    by_axis = scales_by_axis(term, problem.space, axes)
-    ties = {
-        id(value): tuple(at for at, other in enumerate(by_axis) if other is value)
-        for value in by_axis
-        if isinstance(value, Tied)
-    }
-    builders: dict[int, Builder] = {}
-    for at, value in enumerate(by_axis):
-        which = ties.get(id(value), (at,))
-        label = f"scale[{', '.join(problem.space.names[f] for a in which for f in axes[a].factors)}]"
-        fixed = redundant and at == 0 and all(map(is_free, by_axis))
-        builders[at] = builders[which[0]] if at != which[0] else unknown(value, which, label, fixed)
-    factors = sorted(f for axis in axes for f in axis.factors) if term.on is None else map(problem.space.index, term.on)
-    places = [next(at for at, axis in enumerate(axes) if factor in axis.factors) for factor in factors]
-    return lambda values: tuple(builders[at](values) for at in places)
+def _axes_that_share(scales: tuple[Parameter, ...], at: int) -> tuple[int, ...]:
+    """The axes whose scale is the same unknown as that of axis `at`, itself included."""
+    if not isinstance(scales[at], Tied):
+        return (at,)
+    return tuple(other for other, scale in enumerate(scales) if scale is scales[at])
