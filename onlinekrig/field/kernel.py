@@ -83,9 +83,7 @@ class Element:
         if self.period is not None:
             phase = 2 * np.pi * own / self.period
             return np.asarray(np.hstack([np.cos(phase), np.sin(phase)]) / self.scales[0])
-        if self.angles.size:
-            return own @ self.matrix.T
-        return own * np.diag(self.matrix)
+        return own @ self.matrix.T if self.angles.size else own * np.diag(self.matrix)
 
 
 class Summand(NamedTuple):
@@ -184,7 +182,7 @@ class Kernel:
             return None
         delays = np.zeros((self.responses, coordinate_count(self.space)))
         for name, values in node.delay.items():
-            delays[:, self.space.index(name)] = values
+            delays[:, self.space.index(name)] = np.array(values)
         return delays
 
 

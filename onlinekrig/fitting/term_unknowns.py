@@ -50,7 +50,9 @@ def term_builder(
     variance that it is expected to have; a negative one marks a variance that is relative to another
     term's. Unless it `carries` the size of its product, a variance that is left out is 1.
     """
-    own = _TermUnknowns(unknowns=unknowns, problem=problem, term=term, axes=term.axes_in(problem.space), element=element)
+    own = _TermUnknowns(
+        unknowns=unknowns, problem=problem, term=term, axes=term.axes_in(problem.space), element=element
+    )
     builders = {"variance": own.variance(amplitude, share, carries)}
     if term.shape_name is not None:
         builders[term.shape_name] = own.shape(term.shape_name)

@@ -21,9 +21,7 @@ def shape_of(model):
 
 @pytest.mark.parametrize("nu", [0.05, 0.7, 1.0, 2.5, 17.3, 64.0])
 def test_the_fast_matern_table_equals_bessel_functions(nu):
-    np.testing.assert_allclose(
-        matern_at_nodes(nu), Profile("matern", nu)(table_nodes()), atol=5e-14
-    )
+    np.testing.assert_allclose(matern_at_nodes(nu), Profile("matern", nu)(table_nodes()), atol=5e-14)
 
 
 @pytest.mark.parametrize("n", [250, 900])

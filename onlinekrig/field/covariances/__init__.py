@@ -15,9 +15,31 @@ from onlinekrig.field.covariances.power import Power
 from onlinekrig.field.covariances.registry import FAMILIES, family_named, register
 
 __all__ = [
-    "FAMILIES", "Coregional", "Covariance", "Cubic", "Estimate", "Exponential", "Gaussian", "Matern", "Nugget",
-    "Parameter", "Periodic", "Power", "Product", "Radial", "Spherical", "Sum", "Term", "Wendland",
-    "check_covariance_matrix", "checked", "family_named", "has_coregional", "has_unknowns", "is_free", "register",
+    "FAMILIES",
+    "Coregional",
+    "Covariance",
+    "Cubic",
+    "Estimate",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Nugget",
+    "Parameter",
+    "Periodic",
+    "Power",
+    "Product",
+    "Radial",
+    "Spherical",
+    "Sum",
+    "Term",
+    "Wendland",
+    "check_covariance_matrix",
+    "checked",
+    "family_named",
+    "has_coregional",
+    "has_unknowns",
+    "is_free",
+    "register",
 ]
 
 register(Exponential)

@@ -1,6 +1,7 @@
 """Families of compact support: a polynomial in r up to r = 1, and zero beyond."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import ClassVar
 
@@ -40,7 +41,7 @@ class Compact(Radial):
 
     @classmethod
     def spectrum(cls, shape: float, dimension: int, extent: float) -> Spectrum:
-        return _hankel_spectrum(cls, shape, dimension)
+        return _hankel_spectrum(cls.profile, shape, dimension)
 
     def axes_in(self, space: Space) -> tuple[Axis, ...]:
         axes = super().axes_in(space)
@@ -54,13 +55,13 @@ class Compact(Radial):
 
 
 @lru_cache(maxsize=32)
-def _hankel_spectrum(kind: type[Compact], shape: float, dimension: int) -> Spectrum:
+def _hankel_spectrum(profile: Callable[[Floats, int, float], Floats], shape: float, dimension: int) -> Spectrum:
     """The distribution of the frequency's length, from the Hankel transform of the profile."""
     nodes, weights = roots_legendre(_HANKEL_NODES)
     r = (nodes + 1) / 2
     half = dimension / 2
     edges = np.exp(np.arange(*_LOG_FREQUENCIES, LOG_FREQUENCY_STEP))
-    integrals = jv(half, np.outer(edges, r)) @ (kind.profile(r**2, 0, shape) * r ** (half - 1) * weights / 2)
+    integrals = jv(half, np.outer(edges, r)) @ (profile(r**2, 0, shape) * r ** (half - 1) * weights / 2)
     mass_below = integrals * edges**half / (2 ** (half - 1) * math.gamma(half))
     # The error of the quadrature must not make a mass negative.
     masses = np.diff(np.maximum.accumulate(np.clip(mass_below, 0, 1)), prepend=0, append=1)

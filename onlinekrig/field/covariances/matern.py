@@ -11,7 +11,14 @@ from scipy.special import gammaln, kv
 from onlinekrig.arrays import Floats
 from onlinekrig.field.covariances.base import Radial, Term
 from onlinekrig.field.covariances.parameters import Angles, Estimate, Parameter, Scales, is_free
-from onlinekrig.field.covariances.traits import FROM_TABLE, LOG_FREQUENCY_STEP, MATERN_FORMS, ClosedForm, ShapeSearch, Spectrum
+from onlinekrig.field.covariances.traits import (
+    FROM_TABLE,
+    LOG_FREQUENCY_STEP,
+    MATERN_FORMS,
+    ClosedForm,
+    ShapeSearch,
+    Spectrum,
+)
 from onlinekrig.field.profile_table import COEFFICIENTS, HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES, table_nodes
 
 MAX_NU = 1000.0
