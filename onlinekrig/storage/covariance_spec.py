@@ -148,7 +148,7 @@ def parameter_from(value: Value | list[Value]) -> Any:
     if isinstance(value, list):
         return [parameter_from(each) for each in value]
     if isinstance(value, EstimateSpec):
-        return Estimate(value.start, value.bounds)
+        return Estimate(value.start, None if value.bounds is None else tuple(value.bounds))
     if isinstance(value, str):
         return None if value == _ESTIMATE else times.seconds(value)
     return value

@@ -22,6 +22,11 @@ Arguments: TypeAlias = dict[str, Any]
 class Covariance:
     """A covariance of the field. Terms combine with `+` and `*`.
 
+    Attributes
+    ----------
+    family : str
+        Its name in specs and model files.
+
     Examples
     --------
     >>> import onlinekrig as ok
@@ -29,7 +34,7 @@ class Covariance:
     Matern(nu=1.5, on=['x', 'y']) * Exponential(on=['t']) + Nugget()
     """
 
-    family: ClassVar[str]  # its name in specs and model files
+    family: ClassVar[str]
 
     def __add__(self, other: "Covariance") -> "Covariance":
         return Sum.of(self, other)
@@ -144,14 +149,38 @@ class Term(Covariance):
     ----------
     on : list of str, optional
         The factors that the term acts on. By default, all.
+
+    Attributes
+    ----------
+    shape_name : str or None
+        The field that holds the shape, such as "nu".
+    largest_shape : float
+        The highest value that a user may give it.
+    is_intrinsic : bool
+        It is a covariance only of increments, and has no sill.
+    is_white : bool
+        It is zero at any distance but zero, and has no scale.
+    is_periodic : bool
+        It wraps one factor round a circle, by its field `period`.
+    is_compact : bool
+        Its support ends at r = 1.
+
+    Methods
+    -------
+    profile, smoothness, spectrum
+        What every family defines.
+    has_spectrum, drift_degree, shape_in, shape_search, axes_in
+        What a family defines where it differs from the default.
+    closed_form, tabulated
+        Shortcuts, which change no result.
     """
 
     shape_name: ClassVar[str | None] = None
     largest_shape: ClassVar[float] = math.inf
-    is_intrinsic: ClassVar[bool] = False  # it is a covariance only of increments, and has no sill
-    is_white: ClassVar[bool] = False  # it is zero at any distance but zero, and has no scale
-    is_periodic: ClassVar[bool] = False  # it wraps one factor round a circle, by its `period`
-    is_compact: ClassVar[bool] = False  # its support ends at r = 1
+    is_intrinsic: ClassVar[bool] = False
+    is_white: ClassVar[bool] = False
+    is_periodic: ClassVar[bool] = False
+    is_compact: ClassVar[bool] = False
 
     _: KW_ONLY
     on: Sequence[str] | None = None

@@ -20,10 +20,16 @@ _LOG_FREQUENCIES = (-3, 6.6)  # up to 735 radians per scale, which those nodes s
 
 
 class Compact(Radial):
-    """A family that defines its `_polynomial`, from which the profile and the spectrum follow."""
+    """A family that defines its `_polynomial`, from which the profile and the spectrum follow.
+
+    Attributes
+    ----------
+    largest_dimension : float
+        The most coordinates in which it is positive definite.
+    """
 
     is_compact = True
-    largest_dimension: ClassVar[float] = math.inf  # in which it is positive definite
+    largest_dimension: ClassVar[float] = math.inf
 
     @classmethod
     def _polynomial(cls, shape: float) -> Floats:
