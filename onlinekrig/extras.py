@@ -11,6 +11,7 @@ class MissingExtraError(InputError, ImportError):
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module, or say that `purpose` needs it and that `extra` installs it."""
     try:
         return import_module(module)
     except ModuleNotFoundError:

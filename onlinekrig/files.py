@@ -1,4 +1,4 @@
-"""Writing a file so that it is whole, or as it was."""
+"""Replacing a file so that it is either whole or as it was, even after a crash."""
 
 import os
 import uuid
@@ -7,25 +7,35 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from onlinekrig.aliases import PathLike
+
+_KEPT_CHARACTERS = 100  # of the name in that of the temporary file, which must fit the file system's limit too
+
 
 @contextmanager
-def replacing(path: str | Path) -> Iterator[IO[bytes]]:
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path`, durably, if the block ends without an error."""
     target = Path(path).resolve()
-    passing = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    partial = target.with_name(f".{target.name[:_KEPT_CHARACTERS]}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with passing.open("xb") as file:
+        with partial.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        passing.replace(target)
-    except OSError as error:
+        partial.replace(target)
+    except OSError as error:  # it should name the user's file, not the temporary one
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        passing.unlink(missing_ok=True)
-    if os.name == "posix":
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        partial.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a renaming in the folder durable. Windows cannot open a folder to do so."""
+    if os.name != "posix":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

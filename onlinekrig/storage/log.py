@@ -1,6 +1,7 @@
 """The log: what models and studies were told, in one SQLite file. docs/formats.md describes it."""
 
 import json
+import math
 import sqlite3
 import threading
 import time
@@ -12,14 +13,26 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
+from onlinekrig.aliases import PathLike
 from onlinekrig.errors import InputError
 from onlinekrig.version import __version__
 
 FORMAT = 1
 FILE_NAME = "log.sqlite"
 MAX_NOTES = {"refit": 1000, "rejected": 100_000}  # of each kind, for one stream
-RECEIPT_SECONDS = 7 * 86400
-_PIECE = 1 << 22  # a snapshot is written in pieces, so that commits get their turn between them
+RECEIPT_SECONDS = 7 * 86400  # for how long a repeated request is recognised
+
+_PIECE_BYTES = 1 << 22  # a snapshot is written in pieces, so that commits get their turn between them
+_PAGE_ENTRIES = 64  # read at a time, as one entry can hold a large batch
+_LARGEST_NUMBER = 2**63 - 1  # that SQLite can give an entry
+_BUSY_SECONDS = 30  # to wait for another connection, such as a backup's
+_SETTINGS = (
+    "journal_mode = WAL",  # so that a backup can read while commits go on
+    "synchronous = FULL",  # a commit survives a power cut
+    "fullfsync = ON",  # on macOS too
+    "foreign_keys = ON",  # deleting a stream deletes all that belongs to it
+    f"journal_size_limit = {1 << 26}",  # bytes; the journal shrinks again after a large commit
+)
 _SCHEMA = """
 CREATE TABLE streams (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, name TEXT NOT NULL COLLATE NOCASE,
     spec TEXT NOT NULL, snapshot INTEGER NOT NULL DEFAULT 0, UNIQUE (kind, name));
@@ -43,12 +56,16 @@ class StorageError(OSError):
 
 
 class Stream(NamedTuple):
+    """One model or study in the log, with the spec that defines it."""
+
     id: int
     name: str
     spec: Any
 
 
 class Entry(NamedTuple):
+    """One change to a stream. The log does not look into its body."""
+
     kind: str
     body: bytes
 
@@ -56,13 +73,13 @@ class Entry(NamedTuple):
 class Receipt(NamedTuple):
     """What was answered to a key, so that a repeat gets the same answer and has no effect."""
 
-    digest: str
+    digest: str  # of the request, to tell a repeat from another use of the key
     reply: bytes
 
 
 @dataclass
 class Commit:
-    """What becomes durable together."""
+    """What becomes durable together: entries, receipts by their keys, and notes as (kind, body)."""
 
     entries: list[Entry] = field(default_factory=list)
     receipts: dict[str, Receipt] = field(default_factory=dict)
@@ -70,55 +87,39 @@ class Commit:
 
 
 class Log:
-    """One process at a time, through one connection. A commit returns once it is on the disk."""
+    """The log in a folder, which one process at a time may open. Threads share its one connection.
 
-    def __init__(self, folder: str | Path, wait: float = 0.0) -> None:
+    Entries are numbered in the order of their commits, across all streams. A stream's snapshot
+    stands for its entries up to some number. Notes are records for people, such as refits and
+    rejected rows, and are never replayed. A write returns once it is on the disk.
+    """
+
+    def __init__(self, folder: PathLike, wait: float = 0.0) -> None:
+        """Open or create the log, waiting up to `wait` seconds for another process to close it."""
         self.folder = Path(folder).absolute()
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._owner, self._lock = FileLock(self.folder / "lock", thread_local=False), threading.RLock()
+        self._thread_lock = threading.RLock()
+        self._process_lock = FileLock(self.folder / "lock", thread_local=False)
         try:
-            self._owner.acquire(wait)
+            self._process_lock.acquire(wait)
         except Timeout:
             raise InputError(f"{self.folder} is in use by another onlinekrig process") from None
         try:
-            self._open()
+            self._db = _connect(self.folder)
         except BaseException:
-            self._owner.release()
+            self._process_lock.release()
             raise
 
-    def _open(self) -> None:
-        try:
-            self._db = sqlite3.connect(
-                self.folder / FILE_NAME, isolation_level=None, check_same_thread=False, timeout=30
-            )
-            stored = self._db.execute("PRAGMA user_version").fetchone()[0]
-            if stored > FORMAT:
-                self._db.close()
-                raise InputError(
-                    f"{self.folder} has format {stored}; this version ({__version__}) reads up to {FORMAT}. Upgrade "
-                    "onlinekrig"
-                )
-            for setting in (
-                "journal_mode = WAL",
-                "synchronous = FULL",
-                "fullfsync = ON",
-                "foreign_keys = ON",
-                "journal_size_limit = 67108864",
-            ):
-                self._db.execute(f"PRAGMA {setting}")
-            if not stored:
-                self._db.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
-        except sqlite3.Error as error:
-            raise InputError(f"cannot open the log in {self.folder}: {error}") from None
-
     def close(self) -> None:
-        with self._lock:
+        """Close the file, and let another process open it."""
+        with self._thread_lock:
             self._db.close()
-            self._owner.release()
+            self._process_lock.release()
 
     @contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
-        with self._lock:
+        """One transaction, which is committed if the block ends without an error."""
+        with self._thread_lock:
             try:
                 with self._db:
                     self._db.execute("BEGIN IMMEDIATE")
@@ -127,47 +128,53 @@ class Log:
                 raise StorageError(f"the log cannot be written: {error}") from None
 
     def _read(self, query: str, *arguments: Any) -> list[Any]:
-        with self._lock:
+        """All the rows of a query."""
+        with self._thread_lock:
             try:
                 return self._db.execute(query, arguments).fetchall()
             except sqlite3.Error as error:
                 raise StorageError(f"the log cannot be read: {error}") from None
 
     def streams(self, kind: str) -> list[Stream]:
-        return [
-            Stream(number, name, json.loads(spec))
-            for number, name, spec in self._read("SELECT id, name, spec FROM streams WHERE kind = ? ORDER BY id", kind)
-        ]
+        """The streams of one kind, the oldest first."""
+        rows = self._read("SELECT id, name, spec FROM streams WHERE kind = ? ORDER BY id", kind)
+        return [Stream(id=number, name=name, spec=json.loads(spec)) for number, name, spec in rows]
 
     def create(self, kind: str, name: str, spec: Any) -> Stream:
+        """Add a stream. Among those of its kind its name must be new, whatever the letter case."""
         with self._writing() as db:
-            number = db.execute(
+            cursor = db.execute(
                 "INSERT INTO streams (kind, name, spec) VALUES (?, ?, ?)", (kind, name, json.dumps(spec))
-            ).lastrowid
-        return Stream(number or 0, name, spec)
+            )
+        return Stream(id=cursor.lastrowid or 0, name=name, spec=spec)
 
     def respecify(self, stream: int, spec: Any) -> None:
+        """Replace a stream's spec."""
         with self._writing() as db:
             db.execute("UPDATE streams SET spec = ? WHERE id = ?", (json.dumps(spec), stream))
 
     def delete(self, stream: int) -> None:
+        """Remove a stream with its entries, snapshot, receipts and notes."""
         with self._writing() as db:
             db.execute("DELETE FROM streams WHERE id = ?", (stream,))
 
     def commit(self, stream: int | None, commit: Commit) -> int:
-        """Returns the number of the last entry, or zero if there was none. Notes need no stream."""
-        now, last = time.time(), 0
+        """Write all of a commit or none of it. Notes alone need no stream.
+
+        Returns the number of its last entry, or zero if it has none.
+        """
+        now = time.time()
+        last = 0
         with self._writing() as db:
             for entry in commit.entries:
-                last = (
-                    db.execute(
-                        "INSERT INTO entries (stream, at, kind, body) VALUES (?, ?, ?, ?)", (stream, now, *entry)
-                    ).lastrowid
-                    or 0
+                cursor = db.execute(
+                    "INSERT INTO entries (stream, at, kind, body) VALUES (?, ?, ?, ?)",
+                    (stream, now, entry.kind, entry.body),
                 )
+                last = cursor.lastrowid or 0
             db.executemany(
-                "INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?, ?)",
-                [(stream, key, now, *receipt) for key, receipt in commit.receipts.items()],
+                "INSERT OR REPLACE INTO receipts (stream, key, at, digest, reply) VALUES (?, ?, ?, ?, ?)",
+                [(stream, key, now, receipt.digest, receipt.reply) for key, receipt in commit.receipts.items()],
             )
             db.executemany(
                 "INSERT INTO notes (stream, kind, body) VALUES (?, ?, ?)",
@@ -176,27 +183,35 @@ class Log:
         return last
 
     def receipt(self, stream: int, key: str) -> Receipt | None:
-        found = self._read("SELECT digest, reply FROM receipts WHERE stream = ? AND key = ?", stream, key)
-        return Receipt(*found[0]) if found else None
+        """What was answered to a key, or None if the key is new."""
+        rows = self._read("SELECT digest, reply FROM receipts WHERE stream = ? AND key = ?", stream, key)
+        return Receipt(*rows[0]) if rows else None
 
-    def entries(self, stream: int, after: int = 0, last: int = 2**63 - 1) -> Iterator[tuple[int, Entry]]:
-        """In order, with their numbers, read a page at a time."""
-        query = "SELECT seq, kind, body FROM entries WHERE stream = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT 64"
-        while page := self._read(query, stream, after, last):
-            for after, kind, body in page:
-                yield after, Entry(kind, body)
+    def entries(self, stream: int, after: int = 0, last: int = _LARGEST_NUMBER) -> Iterator[tuple[int, Entry]]:
+        """A stream's entries with their numbers, in order, from beyond `after` up to and including `last`."""
+        query = "SELECT seq, kind, body FROM entries WHERE stream = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
+        while page := self._read(query, stream, after, last, _PAGE_ENTRIES):
+            for number, kind, body in page:
+                yield number, Entry(kind, body)
+                after = number
 
     def tail_age(self, stream: int) -> float | None:
         """Seconds since the first entry that the snapshot lacks; None if it lacks none."""
-        found = self._read(
+        rows = self._read(
             "SELECT at FROM entries WHERE stream = ?1 AND seq > (SELECT snapshot FROM streams WHERE id = ?1) "
             "ORDER BY seq LIMIT 1",
             stream,
         )
-        return time.time() - found[0][0] if found else None
+        if not rows:
+            return None
+        [(written_at,)] = rows
+        return time.time() - float(written_at)
 
     def notes(self, stream: int | None, kind: str, limit: int, before: int | None = None) -> list[dict[str, Any]]:
-        """The newest first, each with its `number`. With no stream, those of all streams."""
+        """Up to `limit` notes of one kind, the newest first, each with its `number`.
+
+        With no stream, those of all streams. With `before`, only those that have lower numbers.
+        """
         rows = self._read(
             "SELECT seq, body FROM notes WHERE (?1 IS NULL OR stream = ?1) AND kind = ?2 AND (?3 IS NULL OR seq < ?3) "
             "ORDER BY seq DESC LIMIT ?4",
@@ -209,39 +224,44 @@ class Log:
 
     def snapshot(self, stream: int) -> tuple[int, bytes]:
         """The last entry that the stream's snapshot includes, and its content; (0, b"") if it has none."""
-        with self._lock:
+        with self._thread_lock:  # so that no newer snapshot replaces it between the two queries
             seq = self._read("SELECT snapshot FROM streams WHERE id = ?", stream)[0][0]
-            return seq, b"".join(
-                body
-                for (body,) in self._read(
-                    "SELECT body FROM snapshots WHERE stream = ? AND seq = ? ORDER BY piece", stream, seq
-                )
-            )
+            pieces = self._read("SELECT body FROM snapshots WHERE stream = ? AND seq = ? ORDER BY piece", stream, seq)
+            return seq, b"".join(body for (body,) in pieces)
 
     def save_snapshot(self, stream: int, seq: int, content: bytes) -> None:
-        """It counts only from its last commit on, so a crash on the way leaves the one before."""
-        for piece, first in enumerate(range(0, len(content), _PIECE)):
+        """Replace a stream's snapshot by one that includes the entries up to `seq`.
+
+        It counts only from the last transaction on, so a crash on the way leaves the one before.
+        """
+        piece_count = math.ceil(len(content) / _PIECE_BYTES)
+        for piece in range(piece_count):
+            body = content[piece * _PIECE_BYTES : (piece + 1) * _PIECE_BYTES]
             with self._writing() as db:
                 db.execute(
-                    "INSERT OR REPLACE INTO snapshots VALUES (?, ?, ?, ?)",
-                    (stream, seq, piece, content[first : first + _PIECE]),
+                    "INSERT OR REPLACE INTO snapshots (stream, seq, piece, body) VALUES (?, ?, ?, ?)",
+                    (stream, seq, piece, body),
                 )
         with self._writing() as db:
             db.execute("UPDATE streams SET snapshot = ? WHERE id = ?", (seq, stream))
+            # Older snapshots go, and so do the surplus pieces of an earlier attempt at this one.
             db.execute(
-                "DELETE FROM snapshots WHERE stream = ? AND (seq != ? OR piece >= ?)",
-                (stream, seq, -(-len(content) // _PIECE)),
+                "DELETE FROM snapshots WHERE stream = ? AND (seq != ? OR piece >= ?)", (stream, seq, piece_count)
             )
 
     def prune(self, stream: int | None, retention: float | None = None) -> None:
-        """Drop old receipts and notes, and entries past the retention that the snapshot includes."""
+        """Drop all old receipts, and a stream's surplus notes.
+
+        With a `retention` in seconds, also drop its older entries, as far as the snapshot includes them.
+        """
         now = time.time()
+        newest_surplus = "SELECT seq FROM notes WHERE stream IS ?1 AND kind = ?2 ORDER BY seq DESC LIMIT 1 OFFSET ?3"
         with self._writing() as db:
             db.execute("DELETE FROM receipts WHERE at < ?", (now - RECEIPT_SECONDS,))
             for kind, most in MAX_NOTES.items():
-                oldest = "SELECT seq FROM notes WHERE stream IS ?1 AND kind = ?2 ORDER BY seq DESC LIMIT 1 OFFSET ?3"
                 db.execute(
-                    f"DELETE FROM notes WHERE stream IS ?1 AND kind = ?2 AND seq <= ({oldest})", (stream, kind, most)
+                    f"DELETE FROM notes WHERE stream IS ?1 AND kind = ?2 AND seq <= ({newest_surplus})",
+                    (stream, kind, most),
                 )
             if retention is not None:
                 db.execute(
@@ -251,23 +271,44 @@ class Log:
                 )
 
 
-def back_up(folder: str | Path, to: str | Path) -> None:
+def _connect(folder: Path) -> sqlite3.Connection:
+    """Open the log's file, and create its tables if it is new. One of a newer format is left untouched."""
+    try:
+        db = sqlite3.connect(folder / FILE_NAME, isolation_level=None, check_same_thread=False, timeout=_BUSY_SECONDS)
+        (stored_format,) = db.execute("PRAGMA user_version").fetchone()
+        if stored_format > FORMAT:
+            db.close()
+            raise InputError(
+                f"{folder} has format {stored_format}; this version ({__version__}) reads up to {FORMAT}. "
+                "Upgrade onlinekrig"
+            )
+        for setting in _SETTINGS:
+            db.execute(f"PRAGMA {setting}")
+        if stored_format == 0:  # a new file
+            db.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
+    except sqlite3.Error as error:
+        raise InputError(f"cannot open the log in {folder}: {error}") from None
+    return db
+
+
+def back_up(folder: PathLike, to: PathLike) -> None:
     """Copy a log, even one in use, into a new folder that can be served as it is."""
-    source, target = Path(folder, FILE_NAME).absolute(), Path(to, FILE_NAME)
+    source = Path(folder, FILE_NAME).absolute()
+    target = Path(to, FILE_NAME)
     if not source.is_file():
         raise InputError(f"{folder} holds no log")
     if target.exists():
         raise InputError(f"{to} already holds a log")
     target.parent.mkdir(parents=True, exist_ok=True)
-    passing = target.with_suffix(".partial")
+    partial = target.with_suffix(".partial")
     try:
         with (
             closing(sqlite3.connect(f"{source.as_uri()}?mode=ro", uri=True)) as original,
-            closing(sqlite3.connect(passing)) as copy,
+            closing(sqlite3.connect(partial)) as copy,
         ):
             original.backup(copy)
-        passing.replace(target)
+        partial.replace(target)
     except sqlite3.Error as error:
         raise StorageError(f"the backup failed: {error}") from None
     finally:
-        passing.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)

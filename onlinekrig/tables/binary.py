@@ -7,20 +7,170 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import date, time, timedelta
 from decimal import Decimal
-from itertools import chain, islice
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.extras import require
 from onlinekrig.tables import rows
+from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import Bounds, Style, Wanted, folded, matched
 from onlinekrig.tables.table import Origin, Table
+from onlinekrig.tables.text import excerpt
 
-XLSX, PARQUET, OLD_EXCEL = b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
+# The bytes with which each kind of file begins.
+XLSX = b"PK\x03\x04"
+PARQUET = b"PAR1\x15"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+_QUOTED_ERROR_CHARACTERS = 200  # a library's message may quote the file at any length
+
+
+class _SheetHead(NamedTuple):
+    """The first rows of a sheet that are not blank, and the header among them."""
+
+    title: str
+    rows: list[NumberedRow]
+    header: Header
+
+
+class _SheetReader:
+    """Gives the rows of sheets, and counts their cells against the limit.
+
+    The count includes the empty cells that one far cell implies, which a tiny file can have by the million.
+    """
+
+    def __init__(self, source: str, bounds: Bounds) -> None:
+        self._source = source
+        self._bounds = bounds
+        self._cells = 0
+
+    def rows_of(self, sheet: Any) -> Iterator[tuple[int, list[Any]]]:
+        """Each row's number, from 1, and its cells."""
+        sheet.reset_dimensions()  # some programs state them wrongly
+        for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+            self._cells += len(cells)
+            self._bounds.check(self._source, cells=self._cells)
+            yield line, [_plain(cell) for cell in cells]
+
+
+def read_xlsx(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
+    """The sheet that is named, or else the first that has most of the wanted columns."""
+    import openpyxl  # slow to load, and most tables are text
+
+    with _refusing_damage(source, "xlsx workbook"):
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:  # it never unpacks more than the sizes stated
+            bounds.check(f"{source}, unpacked,", size=sum(member.file_size for member in archive.infolist()))
+        with closing(openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)) as book:
+            sheets = _candidate_sheets(book, source, style)
+            heads = _heads(sheets, _SheetReader(source, bounds), wanted)
+            if not heads:
+                raise InputError(f"{source} has no header and no rows")
+            best = max(heads, key=lambda head: head.header.wanted_names)
+            origin = Origin(source, [], unit="row")
+            if len(heads) > 1:
+                origin.notes.append(
+                    f"{source}: read the sheet {best.title!r}; {style.option('sheet', 'NAME')} picks another"
+                )
+            return _read_sheet(sheets[best.title], best, origin, wanted, bounds)
+
+
+def _candidate_sheets(book: Any, source: str, style: Style) -> dict[str, Any]:
+    """All the sheets by title, or only the one that the user named."""
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    candidates = {
+        title: sheet for title, sheet in sheets.items() if style.sheet is None or folded(title) == folded(style.sheet)
+    }
+    if not candidates:
+        raise InputError(f"{source}: {unknown_name('sheet', style.sheet, sheets)}")
+    return candidates
+
+
+def _heads(sheets: dict[str, Any], reader: _SheetReader, wanted: Wanted) -> list[_SheetHead]:
+    """The head of each sheet that has anything in its first rows."""
+    heads = []
+    for title, sheet in sheets.items():
+        first_rows = islice(reader.rows_of(sheet), rows.HEAD_ROWS)
+        found = [NumberedRow(line, cells) for line, cells in first_rows if rows.filled(cells)]
+        if found:
+            header = rows.find_header([row.cells for row in found], wanted)
+            heads.append(_SheetHead(title=title, rows=found, header=header))
+    return heads
+
+
+def _read_sheet(sheet: Any, head: _SheetHead, origin: Origin, wanted: Wanted, bounds: Bounds) -> Table:
+    """The table below a sheet's header, and below a row of units if one follows it."""
+    header_row, *below_header = head.rows[head.header.row :]
+    names = rows.names_of(header_row.cells)
+    skipped = [row.line for row in head.rows[: head.header.row]]
+    lines_before_data = header_row.line
+    if below_header and rows.is_units(below_header[0].cells, names, wanted, below=below_header[-1].cells):
+        lines_before_data = below_header[0].line
+        skipped.append(lines_before_data)
+    origin.skipped(skipped, "of titles or units")
+    data = islice(_SheetReader(origin.source, bounds).rows_of(sheet), lines_before_data, None)
+    # A sheet leaves out a row's last empty cells, and may hold notes beside its table.
+    fitted = ((line, rows.padded(cells, len(names), blank=None)) for line, cells in data)
+    return rows.gather(fitted, names, origin, wanted, bounds)
+
+
+def read_parquet(raw: bytes, source: str, wanted: Wanted, bounds: Bounds) -> Table:
+    """The wanted columns, or all if none is named. The others keep their names, and are left empty."""
+    pyarrow = require("pyarrow", "parquet", "reading Parquet")
+    parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
+    with _refusing_damage(source, "Parquet file"):
+        metadata = parquet.read_metadata(pyarrow.BufferReader(raw))
+        schema = metadata.schema.to_arrow_schema()
+        _check_parquet_size(metadata, source, bounds)
+        names = list(schema.names)
+        # As dictionaries, so that a long text that is repeated is held once.
+        file = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=names)
+        indices = set(matched(names, wanted, source).values()) if wanted else range(len(names))
+        empty = [None] * metadata.num_rows
+        columns: list[Any] = [empty for _ in names]
+        for index in indices:
+            if pyarrow.types.is_nested(schema.types[index]):
+                raise InputError(f"{source}: the column {excerpt(names[index])!r} holds lists or objects")
+            columns[index] = _parquet_cells(pyarrow, file, names[index])
+    return Table(Origin(source, range(1, metadata.num_rows + 1), unit="row"), names, columns)
+
+
+def _check_parquet_size(metadata: Any, source: str, bounds: Bounds) -> None:
+    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+    bounds.check(
+        f"{source}, unpacked,",
+        size=sum(chunk.total_uncompressed_size for chunk in chunks),
+        rows=metadata.num_rows,
+        cells=sum(chunk.num_values for chunk in chunks),
+    )
+
+
+def _parquet_cells(pyarrow: Any, file: Any, name: str) -> list[Any]:
+    cells: list[Any] = []
+    for chunk in file.read([name], use_threads=False).column(0).chunks:
+        if pyarrow.types.is_dictionary(chunk.type):
+            levels = [_plain(level) for level in chunk.dictionary.to_pylist()]
+            cells += [None if code is None else levels[code] for code in chunk.indices.to_pylist()]
+        else:
+            cells += map(_plain, chunk.to_pylist())
+    return cells
+
+
+def _plain(cell: Any) -> Any:
+    """A typed cell as text or a number: times become ISO 8601, and spans become seconds."""
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    if isinstance(cell, Decimal):
+        return float(cell)
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    return cell
 
 
 @contextmanager
-def _reading(source: str, kind: str) -> Iterator[None]:
+def _refusing_damage(source: str, kind: str) -> Iterator[None]:
+    """Turn a library's failure into an InputError that names the file, and silence its warnings."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
@@ -28,79 +178,4 @@ def _reading(source: str, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # for a damaged file these libraries raise nearly anything
-        raise InputError(f"{source} is not a readable {kind}: {str(error)[:200]}") from None
-
-
-def _plain(cell: Any) -> Any:
-    if isinstance(cell, date | time):
-        return cell.isoformat()
-    return float(cell) if isinstance(cell, Decimal) else cell.total_seconds() if isinstance(cell, timedelta) else cell
-
-
-def read_xlsx(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
-    """The sheet that is named, or else the first that has most of the wanted columns."""
-    import openpyxl
-
-    with _reading(source, "xlsx workbook"):
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:  # it never unpacks more than the sizes stated
-            bounds.check(f"{source}, unpacked,", size=sum(member.file_size for member in archive.infolist()))
-        with closing(openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)) as book:
-            sheets = {sheet.title: sheet for sheet in book.worksheets}
-            titles = [title for title in sheets if style.sheet is None or folded(title) == folded(style.sheet)]
-            if not titles:
-                raise InputError(f"{source}: {unknown_name('sheet', style.sheet, sheets)}")
-            heads, seen = {}, [0]
-            for title in titles:
-                first = islice(_rows(sheets[title], source, bounds, seen), rows.HEAD_ROWS)
-                if head := [(line, cells) for line, cells in first if rows.filled(cells)]:
-                    heads[title] = head, *rows.find_header([cells for _, cells in head], wanted)
-            if not heads:
-                raise InputError(f"{source} has no header and no rows")
-            title = max(heads, key=lambda each: heads[each][2])
-            (head, at, _), origin = heads[title], Origin(source, [], "row")
-            if len(heads) > 1:
-                origin.notes.append(
-                    f"{source}: read the sheet {title!r}; {style.option('sheet', 'NAME')} picks another"
-                )
-            names = rows.names_of(head[at][1])
-            units = [line for line, cells in head[at + 1 : at + 2] if rows.is_units(cells, names, wanted, head[-1][1])]
-            origin.skipped([line for line, _ in head[:at]] + units, "of titles or units")
-            below = islice(_rows(sheets[title], source, bounds, [0]), max([head[at][0], *units]), None)
-            fitted = ((line, list(islice(chain(cells, [None] * len(names)), len(names)))) for line, cells in below)
-            return rows.gather(fitted, names, origin, wanted, bounds)
-
-
-def _rows(sheet: Any, source: str, bounds: Bounds, seen: list[int]) -> Iterator[tuple[int, list[Any]]]:
-    """`seen` counts cells, with the empty ones that a far cell implies."""
-    sheet.reset_dimensions()  # some programs state them wrongly
-    for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        seen[0] += len(cells)
-        bounds.check(source, cells=seen[0])
-        yield line, [_plain(cell) for cell in cells]
-
-
-def read_parquet(raw: bytes, source: str, wanted: Wanted, bounds: Bounds) -> Table:
-    """Columns that are not wanted are left empty."""
-    pyarrow, parquet = (require(name, "parquet", "reading Parquet") for name in ("pyarrow", "pyarrow.parquet"))
-    with _reading(source, "Parquet file"):
-        about = parquet.read_metadata(pyarrow.BufferReader(raw))
-        schema = about.schema.to_arrow_schema()
-        groups = [about.row_group(at) for at in range(about.num_row_groups)]
-        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-        size, cells = sum(chunk.total_uncompressed_size for chunk in chunks), sum(chunk.num_values for chunk in chunks)
-        bounds.check(f"{source}, unpacked,", size, about.num_rows, cells)
-        # As dictionaries, so that a long text that is repeated is held once.
-        file = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=schema.names)
-        places = set(matched(schema.names, wanted, source).values()) if wanted else range(len(schema.names))
-        columns: list[Any] = [[None] * about.num_rows] * len(schema.names)
-        for at in places:
-            if pyarrow.types.is_nested(schema.types[at]):
-                raise InputError(f"{source}: the column {schema.names[at][:80]!r} holds lists or objects")
-            columns[at] = []
-            for part in file.read([schema.names[at]], use_threads=False).column(0).chunks:
-                if pyarrow.types.is_dictionary(part.type):
-                    levels = [_plain(level) for level in part.dictionary.to_pylist()]
-                    columns[at] += [None if code is None else levels[code] for code in part.indices.to_pylist()]
-                else:
-                    columns[at] += map(_plain, part.to_pylist())
-    return Table(Origin(source, range(1, about.num_rows + 1), "row"), list(schema.names), columns)
+        raise InputError(f"{source} is not a readable {kind}: {str(error)[:_QUOTED_ERROR_CHARACTERS]}") from None

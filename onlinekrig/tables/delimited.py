@@ -10,117 +10,202 @@ from typing import NamedTuple
 
 from onlinekrig.errors import InputError
 from onlinekrig.tables import numbers, rows
+from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import SEPARATORS, Bounds, Style, Wanted, folded
 from onlinekrig.tables.table import Origin, Table
 
-HEAD_CHARACTERS = 1 << 18
+HEAD_CHARACTERS = 1 << 18  # the header is among these
+
+_SEPARATORS_BY_PREFERENCE = "\t;,| "  # the earlier are less likely to occur within a cell
+_SAMPLE_ROWS = 20  # below the header, by which a separator is judged
+_MOST_UNIT_ROWS = 2
+_DECLARED_SEPARATOR = re.compile(r'"?sep=([,;\t|])"?\s*$')  # a first line that Excel understands
+
+_TOA5_OPENINGS = ('"TOA5"', "TOA5,", "TOA5;", "TOA5\t")
+_TOA5_HEADER_ROWS = 4  # the station, the names, the units, and how each value was processed
+_GSLIB_COLUMN_COUNT = re.compile(r"\s*([1-9]\d{0,3})(?:\s+[-+.\deE]+)*\s*")  # a grid's size may follow it
+_GSLIB_LINES_BEFORE_NAMES = 2
 
 
 class Layout(NamedTuple):
+    """How a table of text is laid out. It has no names if no header was found."""
+
     names: list[str]
-    separator: str = ","
+    separator: str = ","  # a space stands for any run of spaces and tabs
     lines: int = 0  # before the first row
     skipped: tuple[int, ...] = ()  # those of them that hold titles or units
-    station: str | None = None
+    station: str | None = None  # of a TOA5 file
 
 
-def split(lines: Iterable[str], separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    """(first line, cells) of each row. A `csv.Error` has that line as its last argument."""
+class _Merit(NamedTuple):
+    """How well a separator reads a file. Merits are compared field by field, and more is better."""
+
+    wanted_names: int  # in the header
+    splits: bool  # whether it gives several columns
+    fit: float  # the share of rows that fit the header; for one column, 1 if the separator is the expected one
+    earliness: int  # minus the header's line
+
+
+def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
+    """The cells of a whole table of text."""
+    layout = layout_of(text, wanted, style)
+    if not layout.names:
+        raise InputError(f"{source} has no header and no rows")
+    origin = Origin(source, [])
+    origin.skipped(layout.skipped, "of titles or units")
+    # StringIO would take four bytes for each character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
+    below = split(islice(lines, layout.lines, None), layout.separator, first_line=layout.lines + 1)
+    try:
+        table = rows.gather(below, layout.names, origin, wanted, bounds)
+    except csv.Error as error:
+        reason, line = error.args
+        raise InputError(f"{source}, line {line} is not valid CSV: {reason}") from None
+    table.separator = layout.separator
+    table.station = layout.station
+    return table
+
+
+def split(
+    lines: Iterable[str], separator: str, strict: bool = True, first_line: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row as the line on which it begins, and its cells. A `csv.Error` has the arguments (reason, line)."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict), 1
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = first_line
     try:
         for cells in reader:
             yield line, cells
-            line = reader.line_num + 1
+            line = first_line + reader.line_num
     except csv.Error as error:
         raise csv.Error(str(error), line) from None
 
 
 def layout_of(text: str, wanted: Wanted, style: Style) -> Layout:
-    """From the beginning of a file."""
-    head = list(islice(io.StringIO(text[:HEAD_CHARACTERS], newline=""), rows.HEAD_ROWS))
-    if text.lstrip().startswith(('"TOA5"', "TOA5,", "TOA5;", "TOA5\t")):
-        return _toa5(head)
-    if gslib := _gslib(text[:HEAD_CHARACTERS].splitlines(), wanted):
-        return gslib
-    declared = re.match(r'"?sep=([,;\t|])"?\s*$', head[0]) if head else None
-    given = declared[1] if declared else SEPARATORS.get(style.separator or "")
-    present = [mark for mark in "\t;,| " if any(mark in line for line in head)]
+    """The layout that the beginning of a file shows."""
+    beginning = text[:HEAD_CHARACTERS]
+    head = list(islice(io.StringIO(beginning, newline=""), rows.HEAD_ROWS))
+    if text.lstrip().startswith(_TOA5_OPENINGS):
+        return _toa5_layout(head)
+    layout = _gslib_layout(beginning.splitlines(), wanted)
+    if layout is not None:
+        return layout
+    layout = _csv_layout(head, wanted, style)
+    if len(layout.names) == 1 and style.decimal == "comma":  # the commas of a lone column must not split it
+        return layout._replace(separator=";")
+    return layout
+
+
+def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> Layout:
+    """The layout under the separator that is given, or else under the one that reads the first lines best."""
+    present = [mark for mark in _SEPARATORS_BY_PREFERENCE if any(mark in line for line in head)]
+    declared = _DECLARED_SEPARATOR.match(head[0]) if head else None
     if declared:
-        head[0] = "\n"
-    best: tuple[tuple[float, ...], Layout] = ((-1,), Layout([]))
-    for separator in [given] if given in present else dict.fromkeys([*present, ","]):
+        given: str | None = declared[1]
+        head = ["\n", *head[1:]]  # blank, so that the other lines keep their numbers
+    else:
+        given = SEPARATORS.get(style.separator or "")
+    candidates = [given] if given in present else list(dict.fromkeys([*present, ","]))
+
+    best_merit = None
+    best_layout = Layout([])
+    for separator in candidates:
         found = _filled_rows(head, separator)
         if not found:
             continue
-        at, score = rows.find_header([cells for _, cells in found], wanted)
-        names = rows.names_of(found[at][1])
+        header = rows.find_header([row.cells for row in found], wanted)
+        names = rows.names_of(found[header.row].cells)
         if separator == " " and names[0] == "#":  # as NumPy writes it
             del names[0]
-        below = [cells for _, cells in found[at + 1 : at + 21]]
-        fitting = sum(not rows.misfit(cells, names) for cells in below) / len(below) if below else 1
-        is_split = len(names) > 1 and (separator != " " or fitting > 0.5)
-        rank = (score, is_split, fitting if is_split else separator in (",", given), -found[at][0])
-        if rank > best[0]:
-            last = at
-            while last < at + 2 and last + 1 < len(found):
-                if not rows.is_units(found[last + 1][1], names, wanted, found[-1][1]):
-                    break
-                last += 1
-            end = found[last][0] + sum(cell.count("\n") for cell in found[last][1])
-            skipped = tuple(line for line, _ in found[: last + 1] if line != found[at][0])
-            best = rank, Layout(names, separator, end, skipped)
-    lone_commas = len(best[1].names) == 1 and style.decimal == "comma"
-    return best[1]._replace(separator=";") if lone_commas else best[1]
+        merit = _merit(found, header, names, separator, is_expected=separator in (",", given))
+        if best_merit is None or merit > best_merit:
+            best_merit = merit
+            best_layout = _layout_below(found, header, names, separator, wanted)
+    return best_layout
 
 
-def _filled_rows(head: Sequence[str], separator: str) -> list[tuple[int, list[str]]]:
+def _merit(found: list[NumberedRow], header: Header, names: list[str], separator: str, is_expected: bool) -> _Merit:
+    sample = found[header.row + 1 :][:_SAMPLE_ROWS]
+    fitting = [row for row in sample if not rows.misfit(row.cells, names)]
+    fit = len(fitting) / len(sample) if sample else 1.0
+    # Spaces also occur within names, so most rows have to bear them out.
+    splits = len(names) > 1 and (separator != " " or fit > 0.5)
+    if not splits:
+        fit = 1.0 if is_expected else 0.0
+    return _Merit(wanted_names=header.wanted_names, splits=splits, fit=fit, earliness=-found[header.row].line)
+
+
+def _layout_below(found: list[NumberedRow], header: Header, names: list[str], separator: str, wanted: Wanted) -> Layout:
+    """The layout whose data begin below this header, and below any rows of units that follow it."""
+    titles = found[: header.row]
+    units = []
+    for row in found[header.row + 1 :][:_MOST_UNIT_ROWS]:
+        if not rows.is_units(row.cells, names, wanted, below=found[-1].cells):
+            break
+        units.append(row)
+    last = units[-1] if units else found[header.row]
+    return Layout(
+        names=names,
+        separator=separator,
+        lines=last.line + line_breaks_in(last.cells),
+        skipped=tuple(row.line for row in [*titles, *units]),
+    )
+
+
+def line_breaks_in(cells: Sequence[str]) -> int:
+    """How many further lines a row takes, since a quoted cell may hold line breaks."""
+    return sum(cell.count("\n") for cell in cells)
+
+
+def _filled_rows(head: Sequence[str], separator: str) -> list[NumberedRow]:
+    """The rows that are not blank, as far as the lines can be split."""
     found = []
     with suppress(csv.Error):
         for line, cells in split(head, separator, strict=False):
             if rows.filled(cells):
-                found.append((line, cells))
+                found.append(NumberedRow(line, cells))
     return found
 
 
-def _toa5(head: Sequence[str]) -> Layout:
-    separator = "".join(head).lstrip().replace('"', "")[4:5]
-    separator = separator if separator in (";", "\t") else ","
-    found = _filled_rows(head, separator)[:4]
+def _toa5_layout(head: Sequence[str]) -> Layout:
+    """The layout of a Campbell logger's file. People sometimes delete the last rows of its header."""
+    after_opening = "".join(head).lstrip().replace('"', "").removeprefix("TOA5")
+    separator = after_opening[0] if after_opening.startswith((";", "\t")) else ","
+    found = _filled_rows(head, separator)[:_TOA5_HEADER_ROWS]
     if len(found) < 2:
         return Layout([], lines=len(head))
-    about = found[0][1]
-    header = [line for line, cells in found if line <= found[0][0] + 3 and not numbers.readings(cells[-1])]
-    end = max(found[1][0], *header)
-    return Layout(rows.names_of(found[1][1]), separator, end, (), about[1] if len(about) > 1 else "")
+    about, header = found[:2]
+    # A row that ends in a number is already data.
+    header_lines = [
+        row.line for row in found if row.line < about.line + _TOA5_HEADER_ROWS and not numbers.readings(row.cells[-1])
+    ]
+    return Layout(
+        names=rows.names_of(header.cells),
+        separator=separator,
+        lines=max(header.line, *header_lines),
+        station=about.cells[1] if len(about.cells) > 1 else "",
+    )
 
 
-def _gslib(lines: Sequence[str], wanted: Wanted) -> Layout | None:
-    """A title, the number of columns, and a line with the name of each."""
-    counts = re.fullmatch(r"\s*([1-9]\d{0,3})(?:\s+[-+.\deE]+)*\s*", lines[1]) if len(lines) > 2 else None
-    if not counts or len(lines) < (end := 2 + int(counts[1])):
+def _gslib_layout(lines: Sequence[str], wanted: Wanted) -> Layout | None:
+    """The layout if the file has a title, the number of columns, and a line with the name of each; else None."""
+    if len(lines) <= _GSLIB_LINES_BEFORE_NAMES:
         return None
-    names = [line.strip() for line in lines[2:end]]
+    title, second_line = lines[:_GSLIB_LINES_BEFORE_NAMES]
+    column_count = _GSLIB_COLUMN_COUNT.fullmatch(second_line)
+    if not column_count:
+        return None
+    end = _GSLIB_LINES_BEFORE_NAMES + int(column_count[1])
+    if len(lines) < end:
+        return None
+    names = [line.strip() for line in lines[_GSLIB_LINES_BEFORE_NAMES:end]]
+    # A plain table whose first row begins with a whole number looks the same so far.
     if any(name.lower() in numbers.MISSING or numbers.readings(name.split()[0]) for name in names):
         return None
-    if len(names) == 1 and folded(lines[0]) in map(folded, wanted):
+    if len(names) == 1 and folded(title) in map(folded, wanted):
         return None
-    first = next((line.split() for line in lines[end:] if line.strip()), names)
-    return Layout(names, " ", end) if len(first) == len(names) else None
-
-
-def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
-    layout, origin = layout_of(text, wanted, style), Origin(source, [])
-    if not layout.names:
-        raise InputError(f"{source} has no header and no rows")
-    origin.skipped(layout.skipped, "of titles or units")
-    # StringIO would take four bytes for each character.
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    below = split(islice(lines, layout.lines, None), layout.separator)
-    try:
-        table = rows.gather(((line + layout.lines, c) for line, c in below), layout.names, origin, wanted, bounds)
-    except csv.Error as error:
-        raise InputError(f"{source}, line {error.args[1] + layout.lines} is not valid CSV: {error.args[0]}") from None
-    table.separator, table.station = layout.separator, layout.station
-    return table
+    first_row = next((line.split() for line in lines[end:] if line.strip()), None)
+    if first_row is not None and len(first_row) != len(names):
+        return None
+    return Layout(names=names, separator=" ", lines=end)

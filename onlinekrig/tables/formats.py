@@ -4,23 +4,33 @@ import gzip
 import io
 import sys
 import zlib
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
+from onlinekrig.aliases import PathLike
 from onlinekrig.errors import InputError
 from onlinekrig.tables import binary, delimited, objects
 from onlinekrig.tables.style import Bounds, Style, Wanted
 from onlinekrig.tables.table import Table
-from onlinekrig.tables.text import decode_loosely
+from onlinekrig.tables.text import UNDECODED, decode_loosely
 
 GZIP = b"\x1f\x8b"
 STANDARD_INPUT = "standard input"
-_UNREAD = {binary.OLD_EXCEL: "an old or encrypted Excel file", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"%PDF": "PDF"}
+WESTERN = "cp1252"  # the commonest code page, and the only one that is detected
+END_PADDING = "\x1a\0"  # DOS's mark for the end of a file, and the zeros that fill a logger's block
+
+_REFUSED_FORMATS = {
+    binary.OLD_EXCEL: "an old or encrypted Excel file",
+    b"BZh9": "bzip2",
+    b"\xfd7zXZ": "xz",
+    b"%PDF": "PDF",
+}
+_READ_BYTES = 1 << 20  # at a time, so that a file past the limit is refused before it fills the memory
+_SEARCHED_CHARACTERS = 1 << 16  # for a wanted name, which would be in the header
 
 
-def load(source: str | Path, bounds: Bounds) -> tuple[bytes, str]:
-    """The bytes of a file, or of standard input for "-", and its name for messages."""
+def load(source: PathLike, bounds: Bounds) -> tuple[bytes, str]:
+    """The unpacked bytes of a file, or of standard input for "-", and its name for messages."""
     name = STANDARD_INPUT if source == "-" else str(source)
     try:
         if source == "-":
@@ -32,41 +42,54 @@ def load(source: str | Path, bounds: Bounds) -> tuple[bytes, str]:
 
 
 def unpacked(file: IO[bytes], name: str, bounds: Bounds) -> bytes:
-    raw = _bounded(file, name, bounds)
+    """All of a file, decompressed if it is gzipped."""
+    raw = _read_within(bounds, file, name)
+    if not raw.startswith(GZIP):
+        return raw
     try:
-        return (
-            _bounded(gzip.GzipFile(fileobj=io.BytesIO(raw)), f"{name}, unpacked,", bounds) if raw[:2] == GZIP else raw
-        )
+        return _read_within(bounds, gzip.GzipFile(fileobj=io.BytesIO(raw)), f"{name}, unpacked,")
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{name} is not valid gzip: {error}") from None
 
 
-def _bounded(file: IO[bytes] | gzip.GzipFile, name: str, bounds: Bounds) -> bytes:
-    found = io.BytesIO()
-    while piece := file.read(1 << 20):
-        found.write(piece)
-        bounds.check(name, size=found.tell())
-    return found.getvalue()
+def _read_within(bounds: Bounds, file: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
+    content = io.BytesIO()
+    while piece := file.read(_READ_BYTES):
+        content.write(piece)
+        bounds.check(name, size=content.tell())
+    return content.getvalue()
 
 
 def is_binary(raw: bytes) -> bool:
-    return raw.startswith((binary.XLSX, binary.PARQUET, *_UNREAD))
+    """Whether the bytes begin as a known format that is not text, be it one that is read or refused."""
+    return raw.startswith((binary.XLSX, binary.PARQUET, *_REFUSED_FORMATS))
 
 
 def text_of(raw: bytes, wanted: Wanted, style: Style) -> str:
-    """Bytes that do not decode become U+FFFD, which matters only in a cell that is used."""
+    """A table's text. Bytes that do not decode become UNDECODED, which matters only in a cell that is used."""
     text = decode_loosely(raw, style.encoding)
-    if style.encoding is None and "\ufffd" in text:
-        with suppress(UnicodeDecodeError):  # a wanted name may prove the commonest code page
-            western = raw.decode("cp1252")
-            if any(not name.isascii() and name.casefold() in western[: 1 << 16].casefold() for name in wanted):
-                return western
-    return text.rstrip("\x1a\0")
+    if style.encoding is None and UNDECODED in text:
+        western = _proven_western(raw, wanted)
+        if western is not None:
+            return western
+    return text.rstrip(END_PADDING)
+
+
+def _proven_western(raw: bytes, wanted: Wanted) -> str | None:
+    """The text as Windows-1252, if a wanted name such as "Höhe" is spelt in that. Otherwise None."""
+    try:
+        text = raw.decode(WESTERN)
+    except UnicodeDecodeError:
+        return None
+    beginning = text[:_SEARCHED_CHARACTERS].casefold()
+    if any(not name.isascii() and name.casefold() in beginning for name in wanted):
+        return text
+    return None
 
 
 def parse(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
-    """`wanted` helps to tell the header from titles."""
-    for opening, kind in _UNREAD.items():
+    """The cells of a table in any format. `wanted` helps to tell the header from titles."""
+    for opening, kind in _REFUSED_FORMATS.items():
         if raw.startswith(opening):
             raise InputError(f"{source} is {kind}, which cannot be read; save it as xlsx or CSV, gzipped or not")
     if raw.startswith(binary.XLSX):

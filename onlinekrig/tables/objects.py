@@ -10,16 +10,22 @@ from onlinekrig.tables.rows import MAX_COLUMNS
 from onlinekrig.tables.style import Bounds, Wanted, matched
 from onlinekrig.tables.table import Origin, Table
 
-_OPENING = re.compile(r'\s*(?:(?://|```|/\*)[^\n]*\n\s*)?(\{|\[\s*(?:[\[\]{"]|[-\d.eE]+\s*[,\]]|$))')
+_COMMENT_LINE = r"(?://|```|/\*)[^\n]*\n\s*"
+# A title may begin with a bracket too, so a list counts only if JSON's own kind of item follows.
+_LIST_OPENING = r'\[\s*(?:[\[\]{"]|[-\d.eE]+\s*[,\]]|$)'
+_OPENING = re.compile(rf"\s*(?:{_COMMENT_LINE})?(?:\{{|{_LIST_OPENING})")
 
 
 def is_json(text: str) -> bool:
-    """Also behind a comment, so that the refusal speaks of JSON. A title may begin with a bracket too."""
+    """Whether the text begins as JSON. It may do so behind a comment, so that the refusal speaks of JSON."""
     return bool(_OPENING.match(text))
 
 
 def parse(text: str, source: str, line: int = 1) -> Any:
-    """Python's parser, since it takes the NaN that Python's programs write."""
+    """The JSON value of a text that begins on `line` of its source.
+
+    This is the standard library's parser, since that takes the NaN that Python's programs write.
+    """
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -30,32 +36,37 @@ def parse(text: str, source: str, line: int = 1) -> Any:
 
 
 def is_json_lines(text: str) -> bool:
-    """Whether the first line is a whole record."""
+    """Whether the first line is a whole record, and not a table of its own."""
+    first_line = re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0]
     try:
-        first = json.loads(re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0])
+        first = json.loads(first_line)
     except (ValueError, RecursionError):
         return False
-    return isinstance(first, dict) and _listed(first) == [first]
+    return isinstance(first, dict) and _records_in(first) == [first]
 
 
 def read_json(text: str, source: str, wanted: Wanted, bounds: Bounds) -> Table:
+    """The cells of a JSON document, or of JSON Lines."""
     if is_json_lines(text):
         lines = {number: line for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()}
         bounds.check(source, rows=len(lines))
         records = [parse(line, source, number) for number, line in lines.items()]
-        return table_of(records, Origin(source, list(lines)), wanted, bounds)
-    records = _listed(parse(text, source))
-    return table_of(records, Origin(source, range(1, len(records) + 1), "record"), wanted, bounds)
+        origin = Origin(source, list(lines))
+    else:
+        records = _records_in(parse(text, source))
+        origin = Origin(source, range(1, len(records) + 1), unit="record")
+    return table_of(records, origin, wanted, bounds)
 
 
-def _listed(document: Any) -> list[Any]:
-    """A list of records, an object that wraps one, an object of columns, or a lone record."""
+def _records_in(document: Any) -> list[Any]:
+    """The records of a list, of an object of columns, of an object that wraps one list, or a lone record."""
     if isinstance(document, list):
         return document
     lists = [value for value in document.values() if isinstance(value, list)]
-    if len(lists) == len(document) and len({len(each) for each in lists}) == 1 and not _holds_objects(lists[0]):
+    has_only_equal_lists = len(lists) == len(document) and len(set(map(len, lists))) == 1
+    if has_only_equal_lists and not _holds_objects(lists[0]):
         return [dict(zip(document, row, strict=True)) for row in zip(*lists, strict=True)]
-    wrapped = list(filter(_holds_objects, lists))
+    wrapped = [items for items in lists if _holds_objects(items)]
     return wrapped[0] if len(wrapped) == 1 else [document]
 
 
@@ -64,18 +75,20 @@ def _holds_objects(items: list[Any]) -> bool:
 
 
 def respelt(records: Sequence[Mapping[str, Any]], wanted: Wanted, source: str) -> list[dict[str, Any]]:
-    """With the wanted spelling of each key."""
-    spellings: dict[tuple[str, ...], list[str]] = {}
-    found = []
+    """The records, with the wanted spelling of each key that matches a wanted name."""
+    spellings: dict[tuple[str, ...], list[str]] = {}  # most records have the same keys, and matching is slow
+    renamed = []
     for record in records:
-        if (keys := tuple(record)) not in spellings:
-            places = {at: name for name, at in matched(keys, wanted, source).items()}
-            spellings[keys] = [places.get(at, key) for at, key in enumerate(keys)]
-        found.append(dict(zip(spellings[keys], record.values(), strict=True)))
-    return found
+        keys = tuple(record)
+        if keys not in spellings:
+            name_at = {index: name for name, index in matched(keys, wanted, source).items()}
+            spellings[keys] = [name_at.get(index, key) for index, key in enumerate(keys)]
+        renamed.append(dict(zip(spellings[keys], record.values(), strict=True)))
+    return renamed
 
 
 def table_of(records: Sequence[Any], origin: Origin, wanted: Wanted, bounds: Bounds) -> Table:
+    """A table with a column for each key that any record has."""
     for row, record in enumerate(records):
         if not isinstance(record, dict):
             raise InputError(f"{origin.at(row)}: a row must be an object with a key for each column")

@@ -1,4 +1,7 @@
-"""Whole files as columns or records. What was skipped or looks doubtful is a `KrigingWarning`."""
+"""Whole files as columns or records. What was skipped or looks doubtful is a `KrigingWarning`.
+
+A `source` is the path of a file, or "-" for standard input.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,104 +10,140 @@ from typing import Any
 
 import numpy as np
 
-from onlinekrig.arrays import Array
-from onlinekrig.errors import InputError, KrigingWarning
+from onlinekrig.arrays import Array, Bools
+from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.space import Space
-from onlinekrig.tables import formats, sensors, wanted as wants
-from onlinekrig.tables.style import Bounds, Column, Style, Wanted, matched
+from onlinekrig.tables import formats, sensors
+from onlinekrig.tables.style import NUMBER, Bounds, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
-from onlinekrig.tables.values import Values, gaps, records_of
+from onlinekrig.tables.values import Values, check_no_gaps, gaps, records_of
+from onlinekrig.tables.wanted import of_model
 from onlinekrig.tables.writing import unguarded
+
+_LARGEST_EXACT_INTEGER = 2**53  # in a float
 
 
 def open_table(source: str, wanted: Wanted, style: Style) -> Table:
-    return formats.parse(*formats.load(source, Bounds()), wanted, style, Bounds())
+    """The raw cells of a file."""
+    raw, name = formats.load(source, Bounds())
+    return formats.parse(raw, name, wanted, style, Bounds())
 
 
 def warn_of(origin: Origin) -> None:
+    """Issue a table's notes as warnings, each only once."""
     for note in origin.notes:
         warnings.warn(note, KrigingWarning, stacklevel=3)
     origin.notes.clear()
 
 
 def read_points(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
-    """Every wanted column, without a gap."""
-    columns, origin = _read(source, wanted, style)
-    for name, column in columns.items():
-        if gaps(column).any():
-            raise InputError(f"{origin.at(int(gaps(column).argmax()))}: {name} is missing")
+    """Every wanted column, and where the rows came from. A gap is refused."""
+    columns, origin = _read_and_warn(source, wanted, style)
+    check_no_gaps(columns, origin)
     return columns, origin
 
 
 def read_columns(source: str, names: Sequence[str], style: Style | None = None) -> dict[str, Array]:
-    """Each column as numbers, ISO 8601 times or text, whichever its cells show."""
-    return _read(source, dict.fromkeys(names, Column()), style or Style())[0]
-
-
-def _read(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
-    table = open_table(source, wanted, style)
-    _require(table.select(wanted), wanted, table)
-    columns = Values(wanted, style).read(table)
-    warn_of(table.origin)
-    return {name: _whole(columns[name]) for name in wanted}, table.origin
-
-
-def _require(found: Mapping[str, Any], wanted: Wanted, table: Table) -> None:
-    for name in wanted:
-        if name not in found:
-            raise table.lacks(name)
-
-
-def _whole(column: Array) -> Array:
-    """Whole numbers are written back as they came."""
-    is_whole = column.dtype.kind == "f" and (np.abs(column) < 2**53).all() and (column == np.floor(column)).all()
-    return column.astype(np.int64) if is_whole else column
-
-
-def read_observations(
-    source: str, space: Space, responses: Sequence[str], style: Style, positions: str | None = None
-) -> tuple[dict[str, Array], Origin]:
-    """The rows that have every factor and some response."""
-    wanted = wants.of_model(space, responses)
-    if positions is None:
-        table = open_table(source, wanted, style)
-        _require(table.select(wanted), wanted, table)
-        columns = Values(wanted, style).read(table)
-    else:
-        factors = wants.of_model(space)
-        listing = open_table(positions, factors, replace(style, sheet=None))
-        known = sensors.Positions(listing, factors, style)
-        warn_of(listing.origin)
-        named = {known.column: Column("sensor", known.rows.keys())} | wanted
-        table = open_table(source, dict.fromkeys(known.rows, Column("number")) | named, style)
-        table = sensors.lengthened(table, known.rows, known.column, responses, named)
-        columns = known.placed(Values(named, style).read(table), table)
-        _require(columns, wanted, table)
-    origin, lines = table.origin, np.asarray(table.origin.lines, int)
-    dropped = np.all([gaps(columns[name]) for name in responses], axis=0)
-    origin.skipped(lines[dropped].tolist(), f"without {' or '.join(responses)}")
-    for name in space.names:
-        origin.skipped(lines[gaps(columns[name]) & ~dropped].tolist(), f"without {name}")
-        dropped |= gaps(columns[name])
-    origin.lines = lines[~dropped].tolist()
-    warn_of(origin)
-    return {name: columns[name][~dropped] for name in wanted}, origin
-
-
-def as_records(table: Table, values: Values, faults: dict[int, str] | None = None) -> list[dict[str, Any]]:
-    """The wanted columns. The first record also has the names of the others, for suggestions."""
-    records = records_of(values.read(table, faults), len(table.origin.lines))
-    used = set(matched(table.names, values.wanted, table.origin.source).values())
-    for record in records[:1]:
-        record.update({name: None for at, name in enumerate(table.names) if name and at not in used} | record)
-    return records
+    """Each named column as numbers, ISO 8601 times or text, whichever its cells show."""
+    columns, _ = _read_and_warn(source, dict.fromkeys(names, Column()), style or Style())
+    return columns
 
 
 def read_table(source: str, style: Style | None = None) -> dict[str, Array]:
     """Every named column, as the text of its cells: only the caller knows whether "007" is a number."""
     table = open_table(source, {}, style or Style())
     warn_of(table.origin)
+    every_column = {name: Column() for name in table.names if name}
     return {
         name: np.array(["" if cell is None else unguarded(str(cell)) for cell in cells], object)
-        for name, cells in table.select({name: Column() for name in table.names if name}).items()
+        for name, cells in table.select(every_column).items()
     }
+
+
+def read_observations(
+    source: str, space: Space, responses: Sequence[str], style: Style, positions: str | None = None
+) -> tuple[dict[str, Array], Origin]:
+    """The rows that have every factor and some response, and where they came from.
+
+    `positions` is the source of a table of sensors, which supplies the factors that the rows lack.
+    """
+    wanted = of_model(space, responses)
+    if positions is None:
+        columns, origin = _read_wanted(source, wanted, style)
+    else:
+        factors = of_model(space)
+        listing = open_table(positions, factors, replace(style, sheet=None))  # the sheet is the main table's
+        known = sensors.Positions(listing, factors, style)
+        warn_of(listing.origin)
+        columns, origin = _read_by_sensor(source, wanted, responses, style, known)
+    kept = _keep_complete_rows(columns, origin, space.names, responses)
+    warn_of(origin)
+    return {name: columns[name][kept] for name in wanted}, origin
+
+
+def as_records(table: Table, values: Values, faults: dict[int, str] | None = None) -> list[dict[str, Any]]:
+    """The wanted columns, row by row. `faults` is as in `Values.read`.
+
+    The first record also has the names of the other columns, so that an error can suggest one.
+    """
+    records = records_of(values.read(table, faults), len(table.origin.lines))
+    if records:
+        for name in table.other_names(values.wanted):
+            records[0].setdefault(name, None)
+    return records
+
+
+def _read_and_warn(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
+    columns, origin = _read_wanted(source, wanted, style)
+    warn_of(origin)
+    return {name: _as_integers_if_whole(columns[name]) for name in wanted}, origin
+
+
+def _read_wanted(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
+    """The wanted columns of a table that must have them all."""
+    table = open_table(source, wanted, style)
+    _check_present(table.select(wanted), wanted, table)
+    return Values(wanted, style).read(table), table.origin
+
+
+def _read_by_sensor(
+    source: str, wanted: Wanted, responses: Sequence[str], style: Style, known: sensors.Positions
+) -> tuple[dict[str, Array], Origin]:
+    """The wanted columns of a wide or a long table, completed from the sensors' positions."""
+    in_long_table = {known.column: Column("sensor", words=known.rows.keys()), **wanted}
+    in_either = dict.fromkeys(known.rows, NUMBER) | in_long_table
+    table = open_table(source, in_either, style)
+    table = sensors.lengthened(table, known.rows, known.column, responses, in_long_table)
+    columns = known.placed(Values(in_long_table, style).read(table), table)
+    _check_present(columns, wanted, table)
+    return columns, table.origin
+
+
+def _check_present(found: Mapping[str, Any], wanted: Wanted, table: Table) -> None:
+    for name in wanted:
+        if name not in found:
+            raise table.lacks(name)
+
+
+def _keep_complete_rows(
+    columns: Mapping[str, Array], origin: Origin, factors: Sequence[str], responses: Sequence[str]
+) -> Bools:
+    """(n,) the rows that have every factor and some response. `origin` drops the others, and notes why."""
+    lines = np.asarray(origin.lines, int)
+    dropped: Bools = np.all([gaps(columns[name]) for name in responses], axis=0)
+    origin.skipped(lines[dropped].tolist(), f"without {' or '.join(responses)}")
+    for name in factors:
+        missing = gaps(columns[name])
+        origin.skipped(lines[missing & ~dropped].tolist(), f"without {name}")
+        dropped |= missing
+    origin.lines = lines[~dropped].tolist()
+    return ~dropped
+
+
+def _as_integers_if_whole(column: Array) -> Array:
+    """A column of whole numbers as integers, so that they are written back as they came."""
+    if column.dtype.kind != "f":
+        return column
+    if (np.abs(column) < _LARGEST_EXACT_INTEGER).all() and (column == np.floor(column)).all():
+        return column.astype(np.int64)
+    return column

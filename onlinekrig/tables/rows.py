@@ -1,108 +1,177 @@
 """Finding the header among rows of cells, and gathering the rows below it."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 from onlinekrig.errors import InputError
 from onlinekrig.tables import numbers
+from onlinekrig.tables.cells import is_value
 from onlinekrig.tables.style import Bounds, Wanted, folded, matched
 from onlinekrig.tables.table import Origin, Table
-from onlinekrig.tables.values import is_value
 from onlinekrig.tables.writing import unguarded
 
-Cells = Sequence[Any]
+Cells: TypeAlias = Sequence[Any]
+"""One row: text, or numbers and None from a format that has them."""
+
 HEAD_ROWS = 200  # the header is among these
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 20_000  # a little more than a spreadsheet can have
+
+_TOTALS = ("total", "totals", "grand total")
+_FENCE = "```"  # around a table that was pasted from Markdown
+_SUSPECT_OPENINGS = "# \t`"  # a row that begins with one of these may be a remark, or blank
+_EMPTY_ROWS_FOR_ONE = 10  # against the limit of rows; a spreadsheet may end in very many
+
+
+class NumberedRow(NamedTuple):
+    """A row near the top of a table, with the line on which it begins."""
+
+    line: int
+    cells: Cells
+
+
+class Header(NamedTuple):
+    """The row that was taken for the header."""
+
+    row: int  # its index among the rows that were searched
+    wanted_names: int  # how many of those it holds
 
 
 def filled(cells: Cells) -> list[Any]:
+    """The cells that are not blank."""
     return [cell for cell in cells if cell is not None and str(cell).strip()]
 
 
 def names_of(cells: Cells) -> list[str]:
+    """A row as the names of columns, with "" for a blank cell."""
     return ["" if cell is None else unguarded(str(cell).strip()) for cell in cells]
 
 
-def find_header(rows: Sequence[Cells], wanted: Wanted) -> tuple[int, int]:
-    """Its index among rows that are not empty, and how many wanted names it holds."""
+def find_header(rows: Sequence[Cells], wanted: Wanted) -> Header:
+    """The first row with the most wanted names or, if none has any, the first that looks like a header.
+
+    None of `rows` is empty.
+    """
+    # A name that is a number, as a sensor's may be, would match rows of data.
     keys = {folded(name) for name in wanted if not is_value(name)}
-    scores = [len(keys.intersection(map(folded, names_of(row[:MAX_COLUMNS])))) for row in rows] if keys else [0]
-    if best := max(scores):
-        return scores.index(best), best
+    if keys:
+        scores = [len(keys.intersection(map(folded, names_of(row[:MAX_COLUMNS])))) for row in rows]
+        best = max(scores)
+        if best > 0:
+            return Header(row=scores.index(best), wanted_names=best)
+    return Header(row=_first_wide_row_of_words(rows), wanted_names=0)
+
+
+def _first_wide_row_of_words(rows: Sequence[Cells]) -> int:
+    """The first row without values that is over half as full as the fullest, if that comes no earlier; else 0."""
     counts = [len(filled(row)) for row in rows]
-    for at, row in enumerate(rows):
-        if 2 * counts[at] > max(counts) and not any(map(is_value, row)):
-            return at, 0
-        if counts[at] == max(counts):
+    fullest = max(counts)
+    for index, row in enumerate(rows):
+        if 2 * counts[index] > fullest and not any(map(is_value, row)):
+            return index
+        if counts[index] == fullest:
             break
-    return 0, 0
+    return 0
 
 
 def is_units(cells: Cells, names: Sequence[str], wanted: Wanted, below: Cells = ()) -> bool:
-    """Whether a row has no value, and words where numbers belong."""
+    """Whether a row has no value, and words where numbers belong.
+
+    They belong in the columns that are wanted as numbers, and where the later row `below` has values.
+    """
     if len(cells) > len(names) + 1 or any(map(is_value, cells)) or _has_known_word(cells, wanted):
         return False
-    numeric = {at for name, at in matched(names, wanted, "the table").items() if wanted[name].kind == "number"}
-    numeric |= {at for at, cell in enumerate(below) if is_value(cell)}
-    words = [str(cell).strip().lower() for at, cell in enumerate(cells) if at in numeric and cell is not None]
+    numeric = {index for name, index in matched(names, wanted, "the table").items() if wanted[name].kind == "number"}
+    numeric |= {index for index, cell in enumerate(below) if is_value(cell)}
+    words = [str(cell).strip().lower() for index, cell in enumerate(cells) if index in numeric and cell is not None]
+    # Here a dash is the unit of a pure number, and not a gap.
     return len(names) > 1 and any(word == "-" or word not in numbers.MISSING for word in words)
 
 
 def is_total(cells: Cells, wanted: Wanted) -> bool:
-    first = str(next(iter(filled(cells)), "")).strip(" :").lower()
-    return first in ("total", "totals", "grand total") and not _has_known_word(cells, wanted)
+    """Whether a row begins with a word such as "Total", and holds no known level."""
+    present = filled(cells)
+    if not present:
+        return False
+    return str(present[0]).strip(" :").lower() in _TOTALS and not _has_known_word(cells, wanted)
 
 
 def _has_known_word(cells: Cells, wanted: Wanted) -> bool:
-    texts = {text for name in names_of(cells) for text in (name, name.lower())}
+    """Whether some cell is a level or a word that a wanted column knows, which makes the row data."""
+    texts = set(names_of(cells))
+    texts |= {text.lower() for text in texts}
     return any(text in column.words for column in wanted.values() if column.words for text in texts)
 
 
 def is_remark(cells: Cells, width: int) -> bool:
+    """Whether a row is a comment. One as wide as the table must be plainly so, since "#12" may be a level."""
     first = cells[0] if isinstance(cells[0], str) else ""
     if len(cells) != width:
-        return first.startswith(("#", "```"))
-    return first.startswith(("# ", "```")) and not any(map(is_value, cells))
+        return first.startswith(("#", _FENCE))
+    return first.startswith(("# ", _FENCE)) and not any(map(is_value, cells))
 
 
 def misfit(cells: Cells, names: Sequence[str]) -> str | None:
-    """Why a row is not of this table. One that was cut short must not pass as a missing reading."""
-    if filled(cells[len(names) :]) or any(names[len(cells) :]):
+    """Why a row is not of this table, or None. One that was cut short must not pass as a missing reading."""
+    surplus_cells = filled(cells[len(names) :])
+    lacks_named_column = any(names[len(cells) :])
+    if surplus_cells or lacks_named_column:
         return f"has {len(cells)} fields, but the header has {len(names)}"
     return None
+
+
+def padded(cells: Cells, width: int, blank: str | None = "") -> list[Any]:
+    """A row cut or filled to exactly `width` cells."""
+    return [*cells[:width], *[blank] * (width - len(cells))]
 
 
 def gather(
     rows: Iterable[tuple[int, Cells]], names: list[str], origin: Origin, wanted: Wanted, bounds: Bounds
 ) -> Table:
-    """From (line, cells) below the header."""
-    width, lines, empty, others = len(names), [], [], []
+    """The table of the (line, cells) below a header. `origin` gets their lines, and notes on those skipped."""
+    width = len(names)
     if width > MAX_COLUMNS:
         raise InputError(f"{origin.source} has more columns than the limit of {MAX_COLUMNS:,}")
+    most_rows = min(bounds.rows, bounds.cells // max(width, 1))
+    first_name = names[0] if names else ""
     flat: list[Any] = []  # one list spares the garbage collector a list for each row
-    most, opening = min(bounds.rows, bounds.cells // max(width, 1)), names[0] if names else ""
+    lines: list[int] = []
+    empty_lines: list[int] = []
+    remark_lines: list[int] = []
     for line, cells in rows:
         first = cells[0] if cells else None
-        if len(cells) != width or not first or first == opening or str(first)[0] in "# \t`":
+        # The width and the first cell show that most rows are plain data, which spares them the slow checks.
+        if len(cells) != width or not first or first == first_name or str(first)[0] in _SUSPECT_OPENINGS:
             if not filled(cells):
-                empty.append(line)
-                bounds.check(origin.source, rows=len(empty) // 10)
+                empty_lines.append(line)
+                bounds.check(origin.source, rows=len(empty_lines) // _EMPTY_ROWS_FOR_ONE)
                 continue
             if is_remark(cells, width) or (width > 1 and names_of(cells) == names):
-                others.append(line)
-                bounds.check(origin.source, rows=len(others))
+                remark_lines.append(line)
+                bounds.check(origin.source, rows=len(remark_lines))
                 continue
-            if fault := misfit(cells, names):
+            fault = misfit(cells, names)
+            if fault:
                 raise InputError(f"{origin.source}, {origin.unit} {line} {fault}")
-            cells = [*cells[:width], *[""] * (width - len(cells))]
+            cells = padded(cells, width)
         flat += cells
         lines.append(line)
-        if len(lines) > most:
+        if len(lines) > most_rows:
             bounds.check(origin.source, rows=len(lines), cells=len(flat))
-    origin.skipped([line for line in empty if lines and lines[0] < line < lines[-1]], "without any value")
-    origin.skipped(others, "of comments or repeated headers")
-    if len(lines) > 1 and is_total(flat[-width:], wanted) and flat[-width] not in flat[:-width:width]:
+
+    if lines:  # empty lines above and below the data are not worth a note
+        origin.skipped([line for line in empty_lines if lines[0] < line < lines[-1]], "without any value")
+    origin.skipped(remark_lines, "of comments or repeated headers")
+    if len(lines) > 1 and _ends_in_totals(flat, width, wanted):
         origin.skipped([lines.pop()], "of totals")
         del flat[-width:]
     origin.lines = lines
-    return Table(origin, names, [flat[at::width] for at in range(width)])
+    return Table(origin, names, [flat[column::width] for column in range(width)])
+
+
+def _ends_in_totals(flat: list[Any], width: int, wanted: Wanted) -> bool:
+    """Whether the last row holds totals. If an earlier row begins alike, "Total" is a level instead."""
+    last_row = flat[-width:]
+    if not is_total(last_row, wanted):
+        return False
+    earlier_first_cells = flat[:-width:width]
+    return last_row[0] not in earlier_first_cells

@@ -1,4 +1,7 @@
-"""Tables whose places stand in another table: with a column for each sensor, or one that names it."""
+"""Tables whose places stand in another table, that of the sensors' positions.
+
+A wide table has a column for each sensor. A long one has a column that names the sensor of each row.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -10,57 +13,77 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import Column, Style, Wanted, folded, matched
 from onlinekrig.tables.table import Table
-from onlinekrig.tables.values import Values, gaps
+from onlinekrig.tables.values import Values, check_no_gaps
+
+_LISTED_CHARACTERS = 400  # of the names in one note
+_SENSOR_NAMES = Column("text", words=("NA",))  # a sensor may well be called NA
 
 
 def lengthened(table: Table, sensors: Collection[str], sensor: str, responses: Sequence[str], wanted: Wanted) -> Table:
-    """A wide table with a row for each reading. Any other table is returned as it is."""
-    if len(responses) != 1 or not sensors or responses[0] in (kept := table.select(wanted)):
+    """A wide table made long, with the sensors' names in the column `sensor`. Any other is returned as it is."""
+    if len(responses) != 1 or not sensors:
         return table
-    places = matched(table.names, [name for name in sensors if name not in wanted], table.origin.source)
-    if not places:
+    (response,) = responses
+    shared = table.select(wanted)  # what holds for all of a row's readings, such as the time
+    if response in shared:
         return table
-    kept.pop(sensor, None)
-    used = {*places.values(), *matched(table.names, wanted, table.origin.source).values()}
-    if unused := [name for at, name in enumerate(table.names) if name and at not in used]:
-        table.origin.notes.append(
-            f"{table.origin.source}: no position is known for {', '.join(unused)[:400]}; not used"
-        )
-    count = len(table.origin.lines)
-    columns = {name: [cell for cell in cells for _ in places] for name, cells in kept.items()}
-    columns[sensor] = list(places) * count
-    columns[responses[0]] = [table.columns[at][row] for row in range(count) for at in places.values()]
-    origin = replace(table.origin, lines=[line for line in table.origin.lines for _ in places])
-    return Table(origin, list(columns), list(columns.values()), table.separator)
+    sensor_columns = matched(table.names, [name for name in sensors if name not in wanted], table.origin.source)
+    if not sensor_columns:
+        return table
+    shared.pop(sensor, None)
+    _note_unplaced(table, sensor_columns, wanted)
+
+    row_count = len(table.origin.lines)
+    columns = {name: [cell for cell in cells for _ in sensor_columns] for name, cells in shared.items()}
+    columns[sensor] = list(sensor_columns) * row_count
+    columns[response] = [table.columns[index][row] for row in range(row_count) for index in sensor_columns.values()]
+    origin = replace(table.origin, lines=[line for line in table.origin.lines for _ in sensor_columns])
+    return Table(origin=origin, names=list(columns), columns=list(columns.values()), separator=table.separator)
+
+
+def _note_unplaced(table: Table, sensor_columns: dict[str, int], wanted: Wanted) -> None:
+    """Note the columns of a wide table that are neither wanted nor a known sensor's."""
+    origin = table.origin
+    used = {*sensor_columns.values(), *matched(table.names, wanted, origin.source).values()}
+    unused = [name for index, name in enumerate(table.names) if name and index not in used]
+    if unused:
+        listed = ", ".join(unused)[:_LISTED_CHARACTERS]
+        origin.notes.append(f"{origin.source}: no position is known for {listed}; not used")
 
 
 class Positions:
-    """The sensors' names are in the column `sensor`, or else in the first that is no factor."""
+    """A table with a row for each sensor: its name, and some of the factors.
+
+    The names are in the column "sensor", or else in the first that is no factor. `column` is that
+    column's name, and `rows` has the row of each sensor.
+    """
 
     def __init__(self, table: Table, factors: Wanted, style: Style) -> None:
-        self.source, self._columns = table.origin.source, Values(factors, style).read(table)
-        places = matched(table.names, factors, self.source).values()
-        others = [name for at, name in enumerate(table.names) if name and at not in places] or table.names
-        if not self._columns:
+        self.source = table.origin.source
+        self._factors = Values(factors, style).read(table)
+        if not self._factors:
             raise table.lacks(next(iter(factors)))
-        self.column = next((name for name in others if folded(name) == "sensor"), others[0])
-        names = Values({self.column: Column("text", ("NA",))}, style).read(table)[self.column]
+        candidates = table.other_names(factors) or table.names
+        self.column = next((name for name in candidates if folded(name) == "sensor"), candidates[0])
+        names = Values({self.column: _SENSOR_NAMES}, style).read(table)[self.column]
         self.rows: dict[str, int] = {}
         for row, name in enumerate(names):
-            if name is None or self.rows.setdefault(name, row) != row:
+            if name is None or name in self.rows:
                 raise InputError(f"{table.origin.at(row, self.column)}: each sensor needs a name of its own")
-        for name, column in self._columns.items():
-            if gaps(column).any():
-                raise InputError(f"{table.origin.at(int(gaps(column).argmax()))}: {name} is missing")
+            self.rows[name] = row
+        check_no_gaps(self._factors, table.origin)
 
     def placed(self, columns: Mapping[str, Array], table: Table) -> dict[str, Array]:
-        """With the factors that `columns` leave out."""
+        """The `columns` that were read from a long `table`, and the factors that they lack, by each row's sensor."""
         if self.column not in columns:
             raise InputError(
                 f"{table.lacks(self.column)}; nor is there one response, with a column for each sensor of {self.source}"
             )
+        own_rows = []
         for row, name in enumerate(columns[self.column]):
-            if label(name) not in self.rows:
+            own_row = self.rows.get(label(name))
+            if own_row is None:
                 raise InputError(f"{table.origin.at(row)}: {unknown_name('sensor', name or '', self.rows)}")
-        at = np.array([self.rows[label(name)] for name in columns[self.column]], int)
-        return {name: column[at] for name, column in self._columns.items()} | dict(columns)
+            own_rows.append(own_row)
+        index = np.array(own_rows, int)
+        return {name: values[index] for name, values in self._factors.items()} | dict(columns)

@@ -1,17 +1,19 @@
-"""What a reader is told: how the table is written, and which columns are wanted."""
+"""What a reader is told: how the table is written, how large it may be, and which columns are wanted."""
 
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.tables.text import check_encoding
+from onlinekrig.tables.text import check_encoding, excerpt
 
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 CHOICES = {"separator": tuple(SEPARATORS), "decimal": ("point", "comma"), "dates": ("dmy", "mdy", "ymd", "excel")}
+# A user may type the character itself in place of its name.
 _SYNONYMS = {mark: name for name, mark in SEPARATORS.items()} | {".": "point", "\\t": "tab"}
+_COMPARED_CHARACTERS = 300  # of a name; a search for the header also meets cells that are whole paragraphs
 
 
 class Ambiguous(InputError):
@@ -24,73 +26,103 @@ class TooLarge(InputError):
 
 @dataclass
 class Style:
-    """What is None is detected. `in_query` makes messages name query parameters, not options."""
+    """The user's options for reading a table, as in docs/tables.md. What is None is detected."""
 
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     dates: str | None = None
-    missing: Sequence[str] = ()
+    missing: Sequence[str] = ()  # further texts that mark a gap; each may list several, with commas
     sheet: str | None = None
-    in_query: bool = False
+    in_query: bool = False  # whether messages name HTTP query parameters rather than the command's options
 
     def __post_init__(self) -> None:
-        for option, choices in CHOICES.items():
-            if (given := getattr(self, option)) is not None:
-                setattr(self, option, choice := _SYNONYMS.get(given, given.lower()))
-                if choice not in choices:
-                    raise unknown_name(f"choice for {option}", given, choices)
+        self.separator = _checked_choice("separator", self.separator)
+        self.decimal = _checked_choice("decimal", self.decimal)
+        self.dates = _checked_choice("dates", self.dates)
         if self.encoding is not None:
             check_encoding(self.encoding)
-        self.missing = [each.strip() for text in self.missing for each in text.split(",")]
+        self.missing = [marker.strip() for listed in self.missing for marker in listed.split(",")]
 
     def option(self, name: str, *values: str) -> str:
+        """How the user would give an option one of these values, for a message."""
         return " or ".join(f"?{name}={value}" if self.in_query else f"--{name} {value}" for value in values)
 
 
+def _checked_choice(option: str, given: str | None) -> str | None:
+    """The usual name of the choice that was given for an option."""
+    if given is None:
+        return None
+    choice = _SYNONYMS.get(given, given.lower())
+    if choice not in CHOICES[option]:
+        raise unknown_name(f"choice for {option}", given, CHOICES[option])
+    return choice
+
+
 class Bounds(NamedTuple):
+    """The most that one table may hold. It is read into memory, at about 70 bytes a cell."""
+
     size: int = 1 << 30  # bytes, before and after decompression
     rows: int = 20_000_000
     cells: int = 100_000_000
 
     def check(self, source: str, size: int = 0, rows: int = 0, cells: int = 0) -> None:
-        for unit, count, most in zip(("bytes", "rows", "cells"), (size, rows, cells), self, strict=True):
+        """Raise TooLarge if any of the counts is past its limit."""
+        for unit, count, most in (("bytes", size, self.size), ("rows", rows, self.rows), ("cells", cells, self.cells)):
             if count > most:
                 raise TooLarge(f"{source} has more {unit} than the limit of {most:,}; use it in parts")
 
 
 class Column(NamedTuple):
-    """An `any` column is numbers, times or text, as its cells show. A `sensor` is text that TOA5 supplies."""
+    """How a wanted column is to be read.
+
+    The kind "any" is numbers, times or text, as the cells show. The kind "sensor" is text, for
+    which a TOA5 file may supply its station's name.
+    """
 
     kind: Literal["any", "number", "time", "text", "sensor"] = "any"
     words: Collection[str] = ()  # known levels, or words that may stand for a number
-    is_clock: bool = False
+    is_clock: bool = False  # whether it is the model's time factor
 
 
-Wanted = Mapping[str, Column]
-NUMBER, TEXT = Column("number"), Column("text")
+Wanted: TypeAlias = Mapping[str, Column]
+"""The columns that a reader looks for, by name."""
+
+NUMBER = Column("number")
+TEXT = Column("text")
 
 
 def folded(name: object) -> str:
-    """A name without the differences that people do not mean."""
-    text = unicodedata.normalize("NFKC", str(name)[:300]).casefold()
+    """A name without the differences that people do not mean: case, spacing, underscores and a leading #."""
+    text = unicodedata.normalize("NFKC", str(name)[:_COMPARED_CHARACTERS]).casefold()
     return re.sub(r"[\s_]+", " ", text.strip(" \t\ufeff\u200b#")).strip()
 
 
 def matched(names: Sequence[str], wanted: Collection[str], source: str) -> dict[str, int]:
-    """Where each wanted name stands among `names`, if it does. The exact spelling wins."""
+    """The index in `names` of each wanted name that is there.
+
+    The exact spelling wins over one that is only alike when folded. A name that fits two columns
+    is refused, and so is a column that fits two names.
+    """
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
-    for at, name in enumerate(names):
-        (exact.setdefault(name, []) if name in wanted else loose.setdefault(folded(name), [])).append(at)
-    found: dict[str, int] = {}
-    taken: dict[int, str] = {}
+    for index, name in enumerate(names):
+        if name in wanted:
+            exact.setdefault(name, []).append(index)
+        else:
+            loose.setdefault(folded(name), []).append(index)
+
+    name_at: dict[int, str] = {}
     for name in wanted:
-        places = exact.get(name) or (loose.get(folded(name), []) if loose else [])
-        if len(places) > 1:
-            raise InputError(f"{source}: the header names {name[:80]!r} more than once")
-        if places:
-            if (other := taken.setdefault(places[0], name)) != name:
-                raise InputError(f"{source}: the column {names[places[0]][:80]!r} could be {other!r} or {name!r}")
-            found[name] = places[0]
-    return found
+        indices = exact.get(name)
+        if indices is None and loose:  # folding is slow, and most headers need none
+            indices = loose.get(folded(name))
+        if indices is None:
+            continue
+        if len(indices) > 1:
+            raise InputError(f"{source}: the header names {excerpt(name)!r} more than once")
+        index = indices[0]
+        earlier = name_at.setdefault(index, name)
+        if earlier != name:
+            raise InputError(f"{source}: the column {excerpt(names[index])!r} could be {earlier!r} or {name!r}")
+    return {name: index for index, name in name_at.items()}

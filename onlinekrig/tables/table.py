@@ -1,30 +1,43 @@
 """A table's cells as they were found, and where each row came from."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.tables.style import Wanted, matched
+from onlinekrig.tables.text import UNDECODED
+
+_LISTED_LINES = 10  # in one message
+_TOA5_CLOCK = "TIMESTAMP"
 
 
 @dataclass
 class Origin:
+    """Where a table's rows stand in its source, so that messages can point at them."""
+
     source: str
     lines: Sequence[int]  # of each row
-    unit: str = "line"
+    unit: str = "line"  # what `lines` count: lines of text, rows of a sheet, or records
     notes: list[str] = field(default_factory=list)  # what was skipped or looks doubtful
 
     def at(self, row: int, column: str | None = None) -> str:
-        return f"{self.source}, {self.unit} {self.lines[row]}" + (f", column {column}" if column else "")
+        """The place of a row, counted from 0, as in "air.csv, line 7, column pm10"."""
+        place = f"{self.source}, {self.unit} {self.lines[row]}"
+        return f"{place}, column {column}" if column else place
 
     def listed(self, lines: Sequence[int]) -> str:
-        more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
-        return f"{self.unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
+        """The first few of some lines, as in "lines 3, 4"."""
+        unit = f"{self.unit}s" if len(lines) > 1 else self.unit
+        text = f"{unit} {', '.join(map(str, lines[:_LISTED_LINES]))}"
+        if len(lines) > _LISTED_LINES:
+            text += f" and {len(lines) - _LISTED_LINES:,} more"
+        return text
 
     def skipped(self, lines: Sequence[int], why: str) -> None:
+        """Note that some lines, if any, were skipped. `why` follows the word "rows"."""
         if len(lines):
             rows = "1 row" if len(lines) == 1 else f"{len(lines):,} rows"
             self.notes.append(f"{self.source}: skipped {rows} {why} ({self.listed(lines)})")
@@ -35,32 +48,42 @@ class Origin:
         try:
             yield
         except InputError as error:
-            found = re.match(r"row (\d+): ", str(error))
-            if not found or int(found[1]) >= len(self.lines):
+            found = re.fullmatch(r"row (?P<row>\d+): (?P<reason>.*)", str(error), re.DOTALL)
+            if not found or int(found["row"]) >= len(self.lines):
                 raise
-            raise InputError(f"{self.at(int(found[1]))}: {str(error)[found.end() :]}") from None
+            raise InputError(f"{self.at(int(found['row']))}: {found['reason']}") from None
 
 
 @dataclass
 class Table:
+    """Columns of raw cells under the names of the header. An unnamed column has the name ""."""
+
     origin: Origin
     names: list[str]
     columns: list[Sequence[Any]]  # text, or numbers and None from a format that has them
-    separator: str = ""
-    station: str | None = None  # of a TOA5 file
+    separator: str = ""  # of a table of text; it is a hint at the decimal mark
+    station: str | None = None  # of a TOA5 file, and None for any other
 
     def select(self, wanted: Wanted) -> dict[str, Sequence[Any]]:
-        """The wanted columns that are there."""
-        found = {name: self.columns[at] for name, at in matched(self.names, wanted, self.origin.source).items()}
+        """The wanted columns that are there. A TOA5 file also supplies the time factor and the sensor."""
+        indices = matched(self.names, wanted, self.origin.source)
+        found = {name: self.columns[index] for name, index in indices.items()}
         if self.station is not None:
             for name, column in wanted.items():
-                if column.is_clock and "TIMESTAMP" in self.names:
-                    found.setdefault(name, self.columns[self.names.index("TIMESTAMP")])
+                if column.is_clock and _TOA5_CLOCK in self.names:
+                    found.setdefault(name, self.columns[self.names.index(_TOA5_CLOCK)])
                 elif column.kind == "sensor":
                     found.setdefault(name, [self.station] * len(self.origin.lines))
         return found
 
+    def other_names(self, wanted: Collection[str]) -> list[str]:
+        """The names of the columns that none of the wanted names matches."""
+        used = set(matched(self.names, wanted, self.origin.source).values())
+        return [name for index, name in enumerate(self.names) if name and index not in used]
+
     def lacks(self, name: str) -> InputError:
-        damaged = any("\ufffd" in each for each in self.names)
-        hint = "; the header is not UTF-8, so give its encoding, as in --encoding cp1252" * damaged
-        return InputError(f"{self.origin.source}: {unknown_name('column', name, filter(None, self.names))}{hint}")
+        """The error for a column that is not there, with a suggestion."""
+        message = f"{self.origin.source}: {unknown_name('column', name, filter(None, self.names))}"
+        if any(UNDECODED in present for present in self.names):
+            message += "; the header is not UTF-8, so give its encoding, as in --encoding cp1252"
+        return InputError(message)

@@ -1,10 +1,8 @@
-"""From cells to numbers, times and levels. What could mean two things is refused, never guessed."""
+"""From a table's columns of cells to arrays of numbers, times and levels."""
 
 import math
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,242 +11,205 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import label
-from onlinekrig.tables import dates, numbers
+from onlinekrig.tables import numbers
+from onlinekrig.tables.cells import CellReader, Unreadable, is_value, lines_of
 from onlinekrig.tables.style import Ambiguous, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
-from onlinekrig.tables.writing import unguarded
+from onlinekrig.tables.text import excerpt
 
+# Numbers that loggers and survey programs write for a gap.
 SENTINELS = frozenset([-999, -999.25, -999.9, -999.99, -7999, -9999, -9999.9, -32768, -99999, -999999, 9999, 99999])
-HUGE = 1e30
-_CODE = re.compile(r"^ *0\d+ *$", re.MULTILINE)
-_DAY = re.compile(r"\n *(\d\d?[-/.]\d\d?[-/.]\d{2,4})")
-_WORDS = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "infinity": math.inf, "-infinity": -math.inf}
+HUGE = 1e30  # a number of this size or more is taken for a sentinel too
+_GSLIB_LIMIT = 1e21  # GSLIB's usual trimming limit, which its files hold for a gap
 
+# A huge sentinel may have passed through single precision, so it is matched only to that.
+_INEXACT_ABOVE = 1e15
+_SINGLE_PRECISION = 1e-6
 
-class _Unreadable(Exception):
-    pass
+# As a spreadsheet's count of days, these are the years 1995 to 2050.
+_FIRST_RECENT_SERIAL = 35_000
+_LAST_RECENT_SERIAL = 55_000
 
-
-def is_value(cell: Any) -> bool:
-    """Whether a cell is a number or a time, as those of titles, headers and units are not."""
-    if not isinstance(cell, str):
-        return cell is not None
-    return bool(numbers.readings(cell) or dates.ISO.match(cell.strip()) or dates.readings(cell))
+_LEADING_ZERO = re.compile(r"^ *0\d+ *$", re.MULTILINE)
+_NOT_ONE_VALUE = (list, dict, tuple, bytes)
 
 
 def gaps(column: Array) -> Array:
-    return np.asarray(column != column if column.dtype.kind != "O" else np.equal(column, np.array(None)), bool)
+    """(n,) where a column has no value: None among objects, and NaN among numbers."""
+    if column.dtype.kind == "O":
+        return np.asarray(np.equal(column, np.array(None)), bool)
+    return np.asarray(column != column, bool)
+
+
+def check_no_gaps(columns: Mapping[str, Array], origin: Origin) -> None:
+    """Refuse the first missing value, by its line."""
+    for name, column in columns.items():
+        missing = np.flatnonzero(gaps(column))
+        if len(missing):
+            raise InputError(f"{origin.at(int(missing[0]))}: {name} is missing")
+
+
+def records_of(columns: Mapping[str, Array], count: int) -> list[dict[str, Any]]:
+    """The `count` rows as dictionaries of plain values, with None for the missing."""
+    if not columns:
+        return [{} for _ in range(count)]
+    lists = [np.where(gaps(column), np.array(None), column).tolist() for column in columns.values()]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
 
 
 class Values:
     """Reads the wanted columns of one table, whole or in parts. It remembers what each part has proven."""
 
     def __init__(self, wanted: Wanted, style: Style) -> None:
-        self.wanted, self.style = wanted, style
-        self._marks: dict[str, set[str]] = defaultdict(set)
-        self._orders: dict[str, set[str]] = defaultdict(set)
-        self._separator = ""
-        self._given = {text.lower() for text in style.missing}
-        self._absent = numbers.MISSING | self._given
-        self._sentinels = [found["point"] for text in style.missing if "point" in (found := numbers.readings(text))]
+        self.wanted = wanted
+        self.style = style
+        self._reader = CellReader(style)
 
     def learn(self, table: Table) -> None:
         """Take note of the cells that show a column's decimal mark or order of dates."""
-        self._separator = table.separator
+        self._reader.separator = table.separator
         for name, cells in table.select(self.wanted).items():
             if self.wanted[name].kind not in ("text", "sensor"):
-                texts = [cell for cell in cells if type(cell) is str]
-                lines = numbers.plain("\n".join(texts))
-                self._marks[name] |= numbers.proven_marks(lines)
-                for day in set(_DAY.findall(f"\n{lines}")):
-                    if len(found := dates.readings(day)) == 1:
-                        self._orders[name] |= set(found)
+                self._reader.learn(name, cells)
 
     def read(self, table: Table, faults: dict[int, str] | None = None) -> dict[str, Array]:
-        """Floats with NaN, or objects with None. A bad cell is refused, or noted by row in `faults`."""
+        """The wanted columns that the table has, as floats with NaN for gaps, or objects with None.
+
+        An unreadable cell is refused. If `faults` is given, it becomes a gap instead, and the first
+        reason for each row is put there. A cell that reads two ways is always refused.
+        """
         self.learn(table)
         return {
             name: self._column(name, cells, table.origin, faults) for name, cells in table.select(self.wanted).items()
         }
 
     def _column(self, name: str, cells: Sequence[Any], origin: Origin, faults: dict[int, str] | None) -> Array:
-        column = self.wanted[name]
-        kind: str = "text" if column.kind == "sensor" else column.kind
-        hint = ""
-        if column.is_clock and self.style.dates == "excel":
-            kind = "time"
-        if kind in ("any", "number"):
-            if (quick := self._quick(name, cells)) is not None:
-                if kind == "any" and (codes := self._codes(name, cells, quick, origin)) is not None:
-                    return codes
-                return self._screened(name, quick, origin)
-            if kind == "any":
-                kind = self._kind(cells)
-                hint = "; if it is a level, declare this column among the categories" * (kind == "number")
-        convert = {"number": self._number, "time": self._time, "text": self._text}[kind]
-        known: dict[Any, Any] = {}
-        found: list[Any] = []
-        for row, cell in enumerate(cells):
-            try:
-                if isinstance(cell, list | dict | tuple | bytes):
-                    raise _Unreadable("must be one value, not a list or an object")
-                if type(cell) is not str:
-                    found.append(None if cell is None or cell != cell else convert(name, cell, column))
-                else:
-                    found.append(known[cell] if cell in known else known.setdefault(cell, convert(name, cell, column)))
-            except Ambiguous as doubt:
-                raise Ambiguous(f"{origin.at(row, name)}: {str(cell)[:80]!r} {doubt}") from None
-            except _Unreadable as fault:
-                reason = f"{str(cell)[:80]!r} {fault}{hint}"
-                if faults is None:
-                    raise InputError(f"{origin.at(row, name)}: {reason}") from None
-                faults.setdefault(row, f"{name} = {reason}")
-                found.append(None)
-        if kind != "number":
-            return np.array(found, object)
-        values = self._screened(name, np.array([None if type(v) is str else v for v in found], float), origin)
-        if not any(type(v) is str for v in found):
-            return values
-        both = zip(found, values.tolist(), strict=True)
-        return np.array([word if type(word) is str else v if v == v else None for word, v in both], object)
+        kind = self._declared_kind(self.wanted[name])
+        plain = self._plain_numbers(name, cells) if kind in ("any", "number") else None
+        if plain is not None:
+            codes = self._codes(name, cells, plain, origin) if kind == "any" else None
+            return self._screened(name, plain, origin) if codes is None else codes
 
-    def _quick(self, name: str, cells: Sequence[Any]) -> Floats | None:
-        """A column that is plain throughout."""
-        if (values := _floats(cells)) is None:
+        hint = ""
+        if kind == "any":
+            kind = self._shown_kind(cells)
+            if kind == "number":
+                hint = "; if it is a level, declare this column among the categories"
+        convert = {"number": self._reader.number, "time": self._reader.time, "text": self._reader.text}[kind]
+        converted = self._cell_by_cell(name, cells, convert, origin, faults, hint)
+        if kind == "number":
+            return self._numbers_and_words(name, converted, origin)
+        return np.array(converted, object)
+
+    def _declared_kind(self, column: Column) -> str:
+        """How a column is to be read, before its cells are seen: as "any", "number", "time" or "text"."""
+        if column.is_clock and self.style.dates == "excel":
+            return "time"
+        return "text" if column.kind == "sensor" else column.kind
+
+    def _shown_kind(self, cells: Sequence[Any]) -> str:
+        """The kind of the first cell that is a number or a time, or "text" if none is.
+
+        One number thus makes a column numeric, so that a slip cannot turn it into a category.
+        """
+        for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str | float | int)):
+            is_nan = cell != cell
+            if not is_nan and not self._reader.is_gap(cell) and is_value(cell):
+                return "time" if isinstance(cell, str) and not numbers.readings(cell) else "number"
+        return "text"
+
+    def _plain_numbers(self, name: str, cells: Sequence[Any]) -> Floats | None:
+        """The fast path: the column through `float`, or None if that fails or might misread a cell."""
+        values = _floats(cells)
+        if values is None:
             return None
-        text = "\n".join([cell for cell in cells if type(cell) is str])
-        if "_" in text or (self._mark(name, "point") != "point" and numbers.TWO_WAYS.search(text)):
+        lines = lines_of(cells)
+        if "_" in lines:  # `float` takes 1_0 for ten
+            return None
+        if self._reader.decimal_mark(name, written="point") != "point" and numbers.TWO_WAYS.search(lines):
             return None
         return values
 
     def _codes(self, name: str, cells: Sequence[Any], values: Floats, origin: Origin) -> Array | None:
-        """Digits such as 007 stay as they are written, since they may be levels."""
-        if not (values == np.floor(values)).all() or not (code := _CODE.search("\n".join(map(str, cells)))):
+        """The column as it is written, if it holds digits such as 007, which may be levels. Otherwise None."""
+        if not (values == np.floor(values)).all():
+            return None
+        code = _LEADING_ZERO.search("\n".join(map(str, cells)))
+        if not code:
             return None
         origin.notes.append(
-            f"{origin.source}: {name} holds {code[0].strip()[:80]}, which counts as a number "
+            f"{origin.source}: {name} holds {excerpt(code[0].strip())}, which counts as a number "
             "unless the column is declared among the categories"
         )
-        absent = gaps(self._screened(name, values, origin))
-        return np.array([None if gone else label(c).strip() for c, gone in zip(cells, absent, strict=True)], object)
+        missing = gaps(self._screened(name, values, origin))
+        texts = [None if is_gap else label(cell).strip() for cell, is_gap in zip(cells, missing, strict=True)]
+        return np.array(texts, object)
 
-    def _kind(self, cells: Sequence[Any]) -> str:
-        """One number makes a column numeric, so that a slip cannot turn it into a category."""
-        for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str | float | int)):
-            if cell == cell and str(cell).strip().lower() not in self._absent and is_value(cell):
-                return "time" if isinstance(cell, str) and not numbers.readings(cell) else "number"
-        return "text"
-
-    def _mark(self, name: str, written: str) -> str | None:
-        """The decimal mark for a cell like 1,234, which is `written` with a comma."""
-        own, given = self._marks[name], self.style.decimal
-        if given or own:
-            return _settled(own, given)
-        others = set().union(*self._marks.values())
-        usual = written == "point" and not others and self._separator != ";"
-        return written if usual or others == {written} else None
-
-    def _number(self, name: str, cell: Any, column: Column) -> float | str | None:
-        if not isinstance(cell, str):
+    def _cell_by_cell(
+        self,
+        name: str,
+        cells: Sequence[Any],
+        convert: Callable[[str, Any, Column], Any],
+        origin: Origin,
+        faults: dict[int, str] | None,
+        hint: str,
+    ) -> list[Any]:
+        """Convert each cell, and give a refusal its place. `hint` ends the message for an unreadable cell."""
+        column = self.wanted[name]
+        by_text: dict[str, Any] = {}  # levels and dates repeat, and converting them is slow
+        converted: list[Any] = []
+        for row, cell in enumerate(cells):
             try:
-                return float(cell)
-            except (TypeError, OverflowError):
-                raise _Unreadable("is not a number") from None
-        word = cell.strip().lower()
-        if word in self._absent:
-            return None
-        if word in column.words:
-            return word
-        found = numbers.readings(cell)
-        if not found:
-            if word in _WORDS:
-                return _WORDS[word]
-            if "\ufffd" in word:
-                raise _Unreadable(self._undecoded())
-            raise _Unreadable(f"is not a number; if it marks a gap, give {self.style.option('missing', 'TEXT')}")
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        if mark := self._mark(name, "comma" if "," in cell else "point"):
-            return found[mark]
-        options = self.style.option("decimal", "point", "comma")
-        advice = "the column's other numbers contradict the option" if self.style.decimal else f"give {options}"
-        raise Ambiguous(f"may be {found['point']:g} or {found['comma']:g}; {advice}")
+                if type(cell) is str:
+                    if cell not in by_text:
+                        by_text[cell] = convert(name, cell, column)
+                    converted.append(by_text[cell])
+                elif isinstance(cell, _NOT_ONE_VALUE):
+                    raise Unreadable("must be one value, not a list or an object")
+                elif cell is None or cell != cell:  # NaN
+                    converted.append(None)
+                else:
+                    converted.append(convert(name, cell, column))
+            except Ambiguous as doubt:
+                raise Ambiguous(f"{origin.at(row, name)}: {excerpt(cell)!r} {doubt}") from None
+            except Unreadable as fault:
+                reason = f"{excerpt(cell)!r} {fault}{hint}"
+                if faults is None:
+                    raise InputError(f"{origin.at(row, name)}: {reason}") from None
+                faults.setdefault(row, f"{name} = {reason}")
+                converted.append(None)
+        return converted
 
-    def _time(self, name: str, cell: Any, column: Column) -> str | float | None:
-        text, given = str(cell).strip(), self.style.dates
-        if dates.ISO.fullmatch(text) and text not in self._given:
-            return text
-        if text.lower() in self._absent:
-            return None
-        if not isinstance(cell, str) or numbers.readings(text):
-            return self._counted_time(self._number(name, cell, column))
-        found = dates.readings(text)
-        if not found:
-            if dates.ISO.match(text):  # a rarer form of the standard, for the model to judge
-                return text
-            raise _Unreadable("is not a date or time; write it like 2025-03-04 15:30")
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        proven = self._orders[name] & set(found)
-        dotted = re.match(r"\d\d?\.\d\d?\.\d{4}", text) and not proven and not given  # nobody puts the month first
-        if (order := "dmy" if dotted else _settled(proven, given)) in found:
-            return found[order]
-        advice = "the column contradicts the option" if given else f"give {self.style.option('dates', *found)}"
-        raise Ambiguous(f"may be {' or '.join(dict.fromkeys(each[:10] for each in found.values()))}; {advice}")
-
-    def _counted_time(self, count: Any) -> str | float | None:
-        """A number among times is seconds since 1970, unless it looks like something else."""
-        if count in self._sentinels:
-            return None
-        if self.style.dates == "excel":
-            if not 61 <= count < 2_958_465:
-                raise _Unreadable("is not a spreadsheet's count of days")
-            return dates.from_serial(count)
-        if 20_000 <= count <= 80_000:
-            raise Ambiguous(f"looks like a spreadsheet's count of days; give {self.style.option('dates', 'excel')}")
-        if 19_000_000 < count < 22_000_000 and count % 1 == 0:
-            digits = str(int(count))
-            if found := dates.readings(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}"):
-                return found["ymd"]
-        return float(count)
-
-    def _text(self, name: str, cell: Any, column: Column) -> str | None:
-        text = unguarded(label(cell))
-        if text in column.words:
-            return text
-        text = unicodedata.normalize("NFC", text.strip(" \t\r\n\0\u00a0\u200b"))
-        if text not in column.words and (
-            text in ("", "NA", "NaN", "NAN", "nan", "#N/A") or text.lower() in self._given
-        ):
-            return None
-        if "\ufffd" in text:
-            raise Ambiguous(self._undecoded())
-        return text
-
-    def _undecoded(self) -> str:
-        return (
-            f"is not {self.style.encoding or 'UTF-8'} text; "
-            f"give the file's encoding, as in {self.style.option('encoding', 'cp1252')}"
-        )
+    def _numbers_and_words(self, name: str, converted: list[Any], origin: Origin) -> Array:
+        """A numeric column as floats, or as objects if some cell is a word that stands for a number."""
+        without_words = np.array([None if type(item) is str else item for item in converted], float)
+        values = self._screened(name, without_words, origin)
+        word_rows = [row for row, item in enumerate(converted) if type(item) is str]
+        if not word_rows:
+            return values
+        mixed = np.where(np.isnan(values), np.array(None), values)
+        for row in word_rows:
+            mixed[row] = converted[row]
+        return mixed
 
     def _screened(self, name: str, values: Floats, origin: Origin) -> Floats:
-        """Without the sentinels that were named, and with a note on any likely one that was not."""
-        for sentinel in self._sentinels:  # a huge one may have passed through single precision
-            values[np.isclose(values, sentinel, rtol=1e-6 * (abs(sentinel) > 1e15), atol=0)] = np.nan
+        """Turn the sentinels that the user named into NaN, in place, and note numbers that look suspect."""
+        for sentinel in self._reader.sentinels:
+            tolerance = _SINGLE_PRECISION if abs(sentinel) > _INEXACT_ABOVE else 0.0
+            values[np.isclose(values, sentinel, rtol=tolerance, atol=0)] = np.nan
         present = values[np.isfinite(values)]
         if not len(present):
             return values
-        low, high = float(present.min()), float(present.max())
-        for end in dict.fromkeys([low, high]):
-            if end in SENTINELS or abs(end) >= HUGE or abs(end) == 1e21:
-                rest = present[present != end]
-                if not len(rest) or np.abs(rest - end).min() > abs(end) / 10:
-                    lines = origin.listed([origin.lines[row] for row in np.flatnonzero(values == end).tolist()])
-                    origin.notes.append(
-                        f"{origin.source}: {name} is {end:.7g} in {lines}; if that marks a gap, "
-                        f"give {self.style.option('missing', f'{end:.7g}')}"
-                    )
-        if self.wanted[name].is_clock and low > 35_000 and high < 55_000:
+        low = float(present.min())
+        high = float(present.max())
+        for extreme in dict.fromkeys([low, high]):
+            if _is_likely_sentinel(extreme, present):
+                lines = origin.listed([origin.lines[row] for row in np.flatnonzero(values == extreme).tolist()])
+                origin.notes.append(
+                    f"{origin.source}: {name} is {extreme:.7g} in {lines}; if that marks a gap, "
+                    f"give {self.style.option('missing', f'{extreme:.7g}')}"
+                )
+        if self.wanted[name].is_clock and low > _FIRST_RECENT_SERIAL and high < _LAST_RECENT_SERIAL:
             origin.notes.append(
                 f"{origin.source}: if {name} is a spreadsheet's count of days, "
                 f"give {self.style.option('dates', 'excel')}"
@@ -256,21 +217,20 @@ class Values:
         return values
 
 
-def _settled(proven: set[str], given: str | None) -> str | None:
-    if given:
-        return given if given in proven or not proven else None
-    return next(iter(proven)) if len(proven) == 1 else None
+def _is_likely_sentinel(extreme: float, present: Floats) -> bool:
+    """Whether a column's lowest or highest value is a usual sentinel, with no other within a tenth of it."""
+    is_usual = extreme in SENTINELS or abs(extreme) >= HUGE or abs(extreme) == _GSLIB_LIMIT
+    if not is_usual:
+        return False
+    others = present[present != extreme]
+    return len(others) == 0 or bool(np.abs(others - extreme).min() > abs(extreme) / 10)
 
 
 def _floats(cells: Sequence[Any]) -> Floats | None:
+    """Every cell through `float`, or None if one fails. A second, slower try allows the commonest gaps."""
     with suppress(ValueError, TypeError, OverflowError):
         return np.fromiter(map(float, cells), float, len(cells))
     with suppress(ValueError, TypeError, OverflowError):
-        return np.fromiter((math.nan if c in ("", "NA", None) else float(c) for c in cells), float, len(cells))
+        with_gaps = (math.nan if cell in ("", "NA", None) else float(cell) for cell in cells)
+        return np.fromiter(with_gaps, float, len(cells))
     return None
-
-
-def records_of(columns: Mapping[str, Array], count: int) -> list[dict[str, Any]]:
-    """Plain values, with None for the missing."""
-    lists = [np.where(gaps(column), np.array(None), column).tolist() for column in columns.values()]
-    return [dict(zip(columns, row, strict=True)) for row in (zip(*lists, strict=True) if lists else [()] * count)]

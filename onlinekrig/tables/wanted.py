@@ -8,19 +8,23 @@ from onlinekrig.tables.style import NUMBER, Column
 
 
 def of_model(space: Space, responses: Sequence[str] = ()) -> dict[str, Column]:
-    wanted = {}
-    for at, name in enumerate(space.names):
-        if name in space.levels:
-            wanted[name] = Column("text", frozenset(space.levels[name]))
-        elif name in space.datetimes:
-            wanted[name] = Column("time", is_clock=at == space.time_index)
-        elif name in (space.lonlat or ()) or (space.settled and at != space.time_index):
-            wanted[name] = NUMBER
-        else:
-            wanted[name] = Column(is_clock=at == space.time_index)
-    return wanted | dict.fromkeys(responses, NUMBER)
+    """A model's factors, then these responses."""
+    factors = {name: _of_factor(space, name) for name in space.names}
+    return factors | dict.fromkeys(responses, NUMBER)
+
+
+def _of_factor(space: Space, name: str) -> Column:
+    """What the model already knows of a factor's kind. Where it knows nothing, the cells decide."""
+    is_clock = space.index(name) == space.time_index
+    if name in space.levels:
+        return Column("text", words=frozenset(space.levels[name]))
+    if name in space.datetimes:
+        return Column("time", is_clock=is_clock)
+    if name in (space.lonlat or ()) or (space.settled and not is_clock):
+        return NUMBER
+    return Column("any", is_clock=is_clock)
 
 
 def of_service(space: Space, responses: Sequence[str], sensor: str, sensors: Mapping[str, Any]) -> dict[str, Column]:
-    """A served model's rows may also give a sensor and a noise."""
-    return {sensor: Column("sensor", sensors.keys()), "noise": NUMBER} | of_model(space, responses)
+    """The columns of a served model, whose rows may also give a noise, and a sensor in the column `sensor`."""
+    return {sensor: Column("sensor", words=sensors.keys()), "noise": NUMBER} | of_model(space, responses)

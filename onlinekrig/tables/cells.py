@@ -1,0 +1,202 @@
+"""From one cell to a number, a time or a level. What could mean two things is refused, never guessed."""
+
+import math
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from onlinekrig.field.columns import label
+from onlinekrig.tables import dates, numbers
+from onlinekrig.tables.style import Ambiguous, Column, Style
+from onlinekrig.tables.text import UNDECODED
+from onlinekrig.tables.writing import unguarded
+
+_INFINITIES = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "infinity": math.inf, "-infinity": -math.inf}
+_MISSING_LEVELS = ("", "NA", "NaN", "NAN", "nan", "#N/A")  # fewer than for numbers: "None" or "-" may be a level
+_PADDING = " \t\r\n\0\u00a0\u200b"
+_DAY_IN_DIGITS = re.compile(r"\n *(\d\d?[-/.]\d\d?[-/.]\d{2,4})")  # at the start of a line
+_DAY_WITH_DOTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
+_ISO_DAY_LENGTH = len("2025-03-04")
+
+# A spreadsheet's count of days is right from 1 March 1900, after a leap day that never was, until the year 9999.
+_FIRST_SERIAL = 61
+_LAST_SERIAL = 2_958_465
+# As days these are 1954 to 2119. As seconds they would all be on 1 January 1970.
+_FIRST_LIKELY_SERIAL = 20_000
+_LAST_LIKELY_SERIAL = 80_000
+# Dates written as 20250304, from 1900 to 2199.
+_FIRST_COMPACT_DATE = 19_000_000
+_LAST_COMPACT_DATE = 22_000_000
+
+
+class Unreadable(Exception):
+    """A cell is not of its column's kind. The message follows the quoted cell, as in "is not a number"."""
+
+
+def is_value(cell: Any) -> bool:
+    """Whether a cell is a number or a time, as those of titles, headers and units are not."""
+    if not isinstance(cell, str):
+        return cell is not None
+    return bool(numbers.readings(cell) or dates.ISO.match(cell.strip()) or dates.readings(cell))
+
+
+class CellReader:
+    """Reads cells by the user's options, and by what other cells have proven about the table.
+
+    `number`, `time` and `text` take the column's name, the cell and how the column is wanted. They
+    return None for a gap, and raise Unreadable or Ambiguous with a message that lacks the place.
+    """
+
+    def __init__(self, style: Style) -> None:
+        self.style = style
+        self.separator = ""  # the table's; where it is a semicolon, decimal commas are likely
+        self._proven_marks: dict[str, set[str]] = defaultdict(set)
+        self._proven_orders: dict[str, set[str]] = defaultdict(set)
+        self._named_gaps = {text.lower() for text in style.missing}
+        self._gaps = numbers.MISSING | self._named_gaps
+        named_numbers = [numbers.readings(text) for text in style.missing]
+        self.sentinels = [found["point"] for found in named_numbers if "point" in found]
+
+    def learn(self, name: str, cells: Sequence[Any]) -> None:
+        """Take note of the cells that prove a column's decimal mark, or its order of day and month."""
+        lines = numbers.plain(lines_of(cells))
+        self._proven_marks[name] |= numbers.proven_marks(lines)
+        for day in set(_DAY_IN_DIGITS.findall(f"\n{lines}")):
+            orders = dates.readings(day)
+            if len(orders) == 1:
+                self._proven_orders[name].update(orders)
+
+    def is_gap(self, cell: Any) -> bool:
+        """Whether a cell marks a missing number or time."""
+        return str(cell).strip().lower() in self._gaps
+
+    def decimal_mark(self, name: str, written: str) -> str | None:
+        """The decimal mark for a cell that reads two ways, or None if nothing settles it.
+
+        `written` is the mark that the cell holds: "comma" for 1,234 and "point" for 1.234.
+        """
+        own = self._proven_marks[name]
+        if self.style.decimal or own:
+            return _settled(own, self.style.decimal)
+        of_other_columns = set().union(*self._proven_marks.values())
+        if of_other_columns == {written}:
+            return written
+        if written == "point" and not of_other_columns and self.separator != ";":
+            return written
+        return None
+
+    def number(self, name: str, cell: Any, column: Column) -> float | str | None:
+        """A number, or one of the column's words that may stand for one."""
+        if not isinstance(cell, str):
+            try:
+                return float(cell)
+            except (TypeError, OverflowError):
+                raise Unreadable("is not a number") from None
+        word = cell.strip().lower()
+        if word in self._gaps:
+            return None
+        if word in column.words:
+            return word
+        by_mark = numbers.readings(cell)
+        if not by_mark:
+            if word in _INFINITIES:
+                return _INFINITIES[word]
+            if UNDECODED in word:
+                raise Unreadable(self._undecoded())
+            raise Unreadable(f"is not a number; if it marks a gap, give {self.style.option('missing', 'TEXT')}")
+        if len(set(by_mark.values())) == 1:
+            return next(iter(by_mark.values()))
+        return self._doubtful_number(name, cell, by_mark)
+
+    def _doubtful_number(self, name: str, cell: str, by_mark: dict[str, float]) -> float:
+        """Choose between the two readings of a cell such as 1,234."""
+        mark = self.decimal_mark(name, written="comma" if "," in cell else "point")
+        if mark is not None:
+            return by_mark[mark]
+        if self.style.decimal:
+            advice = "the column's other numbers contradict the option"
+        else:
+            advice = f"give {self.style.option('decimal', 'point', 'comma')}"
+        raise Ambiguous(f"may be {by_mark['point']:g} or {by_mark['comma']:g}; {advice}")
+
+    def time(self, name: str, cell: Any, column: Column) -> str | float | None:
+        """A time as ISO 8601 text, or as seconds since 1970."""
+        text = str(cell).strip()
+        if dates.ISO.fullmatch(text) and text not in self._named_gaps:
+            return text
+        if text.lower() in self._gaps:
+            return None
+        if not isinstance(cell, str) or numbers.readings(text):
+            return self._counted_time(self.number(name, cell, column))
+        by_order = dates.readings(text)
+        if not by_order:
+            if dates.ISO.match(text):  # a rarer form of the standard, for the model to judge
+                return text
+            raise Unreadable("is not a date or time; write it like 2025-03-04 15:30")
+        if len(set(by_order.values())) == 1:
+            return next(iter(by_order.values()))
+        return self._doubtful_time(name, text, by_order)
+
+    def _doubtful_time(self, name: str, text: str, by_order: dict[str, str]) -> str:
+        """Choose among the readings of a cell such as 03/04/2025."""
+        given = self.style.dates
+        proven = self._proven_orders[name] & set(by_order)
+        order = _settled(proven, given)
+        if not proven and not given and _DAY_WITH_DOTS.match(text):
+            order = "dmy"  # with dots, nobody puts the month first
+        if order in by_order:
+            return by_order[order]
+        days = dict.fromkeys(time[:_ISO_DAY_LENGTH] for time in by_order.values())
+        advice = "the column contradicts the option" if given else f"give {self.style.option('dates', *by_order)}"
+        raise Ambiguous(f"may be {' or '.join(days)}; {advice}")
+
+    def _counted_time(self, count: Any) -> str | float | None:
+        """A number among times is seconds since 1970, unless it looks like something else."""
+        if count in self.sentinels:
+            return None
+        if self.style.dates == "excel":
+            if not _FIRST_SERIAL <= count < _LAST_SERIAL:
+                raise Unreadable("is not a spreadsheet's count of days")
+            return dates.from_serial(count)
+        if _FIRST_LIKELY_SERIAL <= count <= _LAST_LIKELY_SERIAL:
+            raise Ambiguous(f"looks like a spreadsheet's count of days; give {self.style.option('dates', 'excel')}")
+        if _FIRST_COMPACT_DATE < count < _LAST_COMPACT_DATE and count % 1 == 0:
+            digits = str(int(count))
+            by_order = dates.readings(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}")
+            if by_order:
+                return by_order["ymd"]
+        return float(count)
+
+    def text(self, name: str, cell: Any, column: Column) -> str | None:
+        """A level. One that the column knows is kept as it is, even if it has spaces around it or reads "NA"."""
+        text = unguarded(label(cell))
+        if text in column.words:
+            return text
+        text = unicodedata.normalize("NFC", text.strip(_PADDING))
+        is_gap = text in _MISSING_LEVELS or text.lower() in self._named_gaps
+        if is_gap and text not in column.words:
+            return None
+        if UNDECODED in text:
+            raise Ambiguous(self._undecoded())
+        return text
+
+    def _undecoded(self) -> str:
+        """What to say of a cell whose bytes did not decode."""
+        return (
+            f"is not {self.style.encoding or 'UTF-8'} text; "
+            f"give the file's encoding, as in {self.style.option('encoding', 'cp1252')}"
+        )
+
+
+def lines_of(cells: Sequence[Any]) -> str:
+    """The cells that are text, one on each line, so that one search covers a whole column."""
+    return "\n".join([cell for cell in cells if type(cell) is str])
+
+
+def _settled(proven: set[str], given: str | None) -> str | None:
+    """The user's choice, unless the cells prove only others. Without one, the only choice that they prove."""
+    if given:
+        return given if given in proven or not proven else None
+    return next(iter(proven)) if len(proven) == 1 else None
