@@ -2,29 +2,54 @@
 
 import numpy as np
 
+from onlinekrig.arrays import Floats
 from onlinekrig.engines.compiled import CACHE_FOLDER
-from onlinekrig.engines.compiled.search import bounds
-from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.reach import Reach
 from onlinekrig.field.covariances import Exponential
 from onlinekrig.field.functionals import Block
+from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.optimize import optimize
 from onlinekrig.fitting.vecchia import Conditionals
 from onlinekrig.model import Model, state_of
+from onlinekrig.stream.state import State
 
 
 def warm_up() -> None:
+    """Compile all numerical kernels now, by using each on a tiny model.
+
+    They are cached in the user's cache folder, or under `NUMBA_CACHE_DIR`, so that later processes
+    start quickly. It takes under a minute the first time, and little once they are cached.
+    """
     x = np.random.default_rng(0).random((40, 2))
-    for neighbors in (None, 8):
-        model = Model(["a", "b"], covariance=Exponential(), neighbors=neighbors)
-        model.observe(x, np.sin(4 * x[:, 0]))
-        model.predict(Block(x, x + 0.1))
-        model.observe(x[:1], [0.5])
-        model.forget([1])
-        model.cross_validate()
-    engine, problem = state_of(model).engine, state_of(model).problem()
-    assert isinstance(engine, LocalEngine)
-    engine.in_reach(np.append(bounds(x), 1.0)[None])
-    optimize(Exponential(), problem, terms=Conditionals.choose(problem, engine.prior, 40))
+    _use_model(x, neighbors=None)
+    local = _use_model(x, neighbors=8)
+    _fingerprint_a_patch(local, x)
+    _fit_from_neighbours(local, len(x))
+
+
+def _use_model(x: Floats, neighbors: int | None) -> State:
+    model = Model(["a", "b"], covariance=Exponential(), neighbors=neighbors)
+    model.observe(x, np.sin(4 * x[:, 0]))
+    model.predict(Block(x, x + 0.1))
+    model.observe(x[:1], [0.5])
+    model.forget([1])
+    model.cross_validate()
+    return state_of(model)
+
+
+def _fingerprint_a_patch(state: State, x: Floats) -> None:
+    """The kernels of maps."""
+    engine = state.fitted_engine
+    reach = Reach()
+    engine.predict(Sites.points(x), reach=reach)
+    locality = engine.locality()
+    locality.fingerprints(np.array([locality.record(reach, locality.strata)]))
+
+
+def _fit_from_neighbours(state: State, terms: int) -> None:
+    """The kernels of the approximate likelihood, which a model this small would not choose."""
+    problem = state.problem()
+    optimize(Exponential(), problem, terms=Conditionals.choose(problem, state.fitted_engine.prior, terms))
 
 
 if __name__ == "__main__":

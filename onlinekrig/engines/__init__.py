@@ -1,1 +1,5 @@
-"""The exact and the local engine. Each is immutable: a change returns a new one."""
+"""Conditioning a prior on observations.
+
+`protocol.Engine` says what every engine offers. `exact.ExactEngine` solves against all rows, and
+`local.LocalEngine` against each target's neighbours. Engines are immutable: a change returns a new one.
+"""

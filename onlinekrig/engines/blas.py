@@ -1,4 +1,7 @@
-"""SciPy's BLAS on slices of row-major arrays, in place and without the GIL."""
+"""SciPy's BLAS on slices of row-major arrays, in place and without the GIL.
+
+BLAS is column-major, so it sees each array transposed.
+"""
 
 import ctypes
 import threading
@@ -13,27 +16,6 @@ from threadpoolctl import ThreadpoolController
 from onlinekrig.arrays import Floats
 
 
-@cache
-def _routine(name: str, arguments: int) -> Any:
-    address = get_cython_function_address("scipy.linalg.cython_blas", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
-
-
-def _run(name: str, *arguments: Any) -> None:
-    passed: list[Any] = []
-    for argument in arguments:
-        if isinstance(argument, str):
-            passed.append(argument.encode())
-        elif isinstance(argument, int):
-            passed.append(ctypes.byref(ctypes.c_int(argument)))
-        elif isinstance(argument, float):
-            passed.append(ctypes.byref(ctypes.c_double(argument)))
-        else:
-            stride = max(argument.strides[0] // 8, argument.shape[1], 1)
-            passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]
-    _routine(name, len(passed))(*passed)
-
-
 def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
     """out -= a bᵀ."""
     _run("dgemm", "T", "N", len(b), len(a), a.shape[1], -1.0, b, a, 1.0, out)
@@ -44,30 +26,64 @@ def solve_rows(out: Floats, lower: Floats) -> None:
     _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
 
 
-class _Threads:
-    """Idle BLAS threads spin, which starves our own. The limit is one for the whole process, so it
-    is set by the first user to come and lifted by the last to go.
-    """
+def _run(name: str, *arguments: str | int | float | Floats) -> None:
+    """Call a routine as Fortran would: all by reference, and each matrix followed by its leading dimension."""
+    passed: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, str):
+            passed.append(argument.encode())
+        elif isinstance(argument, int):
+            passed.append(ctypes.byref(ctypes.c_int(argument)))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(ctypes.c_double(argument)))
+        else:
+            # NumPy may give any stride to an array of one row or none, and BLAS refuses a short one.
+            stride = max(argument.strides[0] // argument.itemsize, argument.shape[1], 1)
+            passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]
+    _routine(name, len(passed))(*passed)
+
+
+@cache
+def _routine(name: str, arguments: int) -> Any:
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+class _ThreadLimit:
+    """The limit on BLAS threads is one for the whole process. The first user sets it, and the last lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._controller: Any = None
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None  # made on first use, as it inspects every loaded library
         self._limit: Any = None
 
-    @contextmanager
-    def single(self, wanted: bool = True) -> Iterator[None]:
+    def acquire(self) -> None:
         with self._lock:
-            self._users += wanted
-            if wanted and self._users == 1:
-                self._controller = self._controller or ThreadpoolController()
+            self._users += 1
+            if self._users == 1:
+                if self._controller is None:
+                    self._controller = ThreadpoolController()
                 self._limit = self._controller.limit(limits=1, user_api="blas")
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= wanted
-                if wanted and not self._users:
-                    self._limit.restore_original_limits()
+
+    def release(self) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
 
 
-single_thread = _Threads().single
+_limit = _ThreadLimit()
+
+
+@contextmanager
+def single_thread(wanted: bool = True) -> Iterator[None]:
+    """Keep BLAS to one thread, if `wanted`. Its idle threads spin, which starves our own."""
+    if not wanted:
+        yield
+        return
+    _limit.acquire()
+    try:
+        yield
+    finally:
+        _limit.release()

@@ -13,31 +13,23 @@ from onlinekrig.engines.store import Tip
 _PANEL = 128  # rows unpacked at a time for BLAS
 _FEW = 12  # up to this many right-hand sides, sweeping the packed rows is faster
 _WORTH_REMEMBERING = 400  # rows; a smaller sweep costs less than the comparison
-
-
-def _entries(rows: int) -> int:
-    return rows * (rows + 1) // 2
-
-
-def _buffer(rows: int) -> Floats:
-    """Room for half as many rows again. Pages that are never written cost no memory."""
-    return np.empty(_entries(rows + rows // 2 + 32))
+_FEWEST_SPARE_ROWS = 32  # so that a small factor is not copied at every row
 
 
 @dataclass(frozen=True)
 class Factor:
-    """L, packed by rows in a buffer that earlier states share: they read only their own rows."""
+    """L, packed by rows in a buffer that earlier versions share: they read only their own rows."""
 
     packed: Floats
     n: int
     tip: Tip
     version: int
-    # The last few vectors that were remembered, and their solutions. It is shared with the buffer.
+    # At most one pair: the vectors last remembered, and their solutions. It is shared along with the buffer.
     recent: list[tuple[Floats, Floats]] = field(default_factory=list, compare=False)
 
     @classmethod
     def empty(cls) -> "Factor":
-        return cls(np.empty(0), 0, Tip(0), 0)
+        return cls(packed=np.empty(0), n=0, tip=Tip(0), version=0)
 
     def solve(self, vectors: Floats, remember: bool = False) -> Floats:
         """L⁻¹v for each row v of (m, n), overwriting it where it can. O(m n²).
@@ -45,24 +37,14 @@ class Factor:
         Rows that L gains leave the leading entries of a solution alone. So a few vectors that
         begin as the remembered ones did cost O(m n) for each row gained since.
         """
-        if len(vectors) <= _FEW:
-            vectors, first = np.ascontiguousarray(vectors), 0
-            given = vectors.copy() if remember and self.n >= _WORTH_REMEMBERING else None
-            for before, solved in self.recent[:1]:
-                common = min(self.n, before.shape[1]) & -LANES  # so that the sums are those of a whole sweep
-                if len(before) == len(vectors) and np.array_equal(before[:, :common], vectors[:, :common]):
-                    vectors[:, :common], first = solved[:, :common], common
-            triangle.solve_lower(self.packed, vectors, first)
-            if given is not None:
-                self.recent[:] = [(given, vectors.copy())]
-            return vectors
-        panel = np.empty((min(_PANEL, self.n), self.n))
-        for first in range(0, self.n, _PANEL):
-            last = min(first + _PANEL, self.n)
-            triangle.unpack(self.packed, first, last, panel)
-            if first:
-                blas.subtract_product(vectors[:, first:last], vectors[:, :first], panel[: last - first, :first])
-            blas.solve_rows(vectors[:, first:last], panel[: last - first, first:last])
+        if len(vectors) > _FEW:
+            return self._solve_by_panels(vectors)
+        vectors = np.ascontiguousarray(vectors)
+        given = vectors.copy() if remember and self.n >= _WORTH_REMEMBERING else None
+        first_unsolved = self._recall(vectors) if self.recent else 0
+        triangle.solve_lower(self.packed, vectors, first_unsolved)
+        if given is not None:
+            self.recent[:] = [(given, vectors.copy())]
         return vectors
 
     def solve_transposed(self, vector: Floats) -> Floats:
@@ -72,6 +54,7 @@ class Factor:
         return solved
 
     def dense(self) -> Floats:
+        """L as a square array."""
         lower = np.zeros((self.n, self.n))
         triangle.unpack(self.packed, 0, self.n, lower)
         return lower
@@ -83,21 +66,56 @@ class Factor:
     def extended(self, left: Floats, corner: Floats) -> "Factor":
         """With the rows [left, corner] below. The rows above are not copied while there is room."""
         n = self.n + len(left)
-        packed, tip, recent = self.packed, self.tip, self.recent
-        if _entries(n) > len(packed) or not tip.claim(self.version):
-            packed, tip, recent = _buffer(n), Tip(self.version + 1), []
-            packed[: _entries(self.n)] = self.packed[: _entries(self.n)]
-        triangle.pack(packed, np.ascontiguousarray(left), np.ascontiguousarray(corner))
-        return Factor(packed, n, tip, self.version + 1, recent)
+        version = self.version + 1
+        if _entries(n) <= len(self.packed) and self.tip.claim(self.version):
+            grown = Factor(packed=self.packed, n=n, tip=self.tip, version=version, recent=self.recent)
+        else:
+            grown = Factor(packed=_buffer(n), n=n, tip=Tip(version), version=version)
+            grown.packed[: _entries(self.n)] = self.packed[: _entries(self.n)]
+        triangle.pack(grown.packed, np.ascontiguousarray(left), np.ascontiguousarray(corner))
+        return grown
 
     def without(self, rows: Ints) -> "Factor":
         """The factor of the matrix without these rows and columns. O(n²) for each."""
-        source, target, n = self.packed, _buffer(self.n), self.n
+        source = self.packed
+        target = _buffer(self.n)
+        n = self.n
         for row in np.sort(rows)[::-1]:
-            if row < n - 1:
+            if row < n - 1:  # the last row is simply cut off
                 triangle.drop_row(source, n, int(row), target)
                 source = target
             n -= 1
         if source is not target:
             target[: _entries(n)] = source[: _entries(n)]
-        return Factor(target, n, Tip(0), 0)
+        return Factor(packed=target, n=n, tip=Tip(0), version=0)
+
+    def _recall(self, vectors: Floats) -> int:
+        """If the vectors begin as the remembered ones, put in that much of their solutions. Returns how much."""
+        remembered, solutions = self.recent[0]
+        # Whole vectors of lanes only, so that the sums round as those of a whole sweep do.
+        common = min(self.n, remembered.shape[1]) // LANES * LANES
+        if len(remembered) != len(vectors) or not np.array_equal(remembered[:, :common], vectors[:, :common]):
+            return 0
+        vectors[:, :common] = solutions[:, :common]
+        return int(common)
+
+    def _solve_by_panels(self, vectors: Floats) -> Floats:
+        """Blocked forward substitution, in place."""
+        panel = np.empty((min(_PANEL, self.n), self.n))
+        for first in range(0, self.n, _PANEL):
+            last = min(first + _PANEL, self.n)
+            triangle.unpack(self.packed, first, last, panel)
+            if first:
+                blas.subtract_product(vectors[:, first:last], vectors[:, :first], panel[: last - first, :first])
+            blas.solve_rows(vectors[:, first:last], panel[: last - first, first:last])
+        return vectors
+
+
+def _entries(rows: int) -> int:
+    """How many numbers a triangle of so many rows has."""
+    return rows * (rows + 1) // 2
+
+
+def _buffer(rows: int) -> Floats:
+    """Room for half as many rows again. Pages that are never written cost no memory."""
+    return np.empty(_entries(rows + rows // 2 + _FEWEST_SPARE_ROWS))

@@ -1,44 +1,56 @@
-"""The exact engine: the innovations algorithm, as a Cholesky factor that grows by rows."""
+"""The exact engine: the innovations algorithm, as a Cholesky factor that grows by rows.
 
+See Brockwell and Davis, "Time Series: Theory and Methods", for the innovations algorithm.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from onlinekrig.arrays import Array, Floats, Ints
-from onlinekrig.engines import blas
+from onlinekrig.arrays import Floats, Ints
+from onlinekrig.engines import blas, estimates, exact_leave_out
 from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor
 from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT
-from onlinekrig.engines.leave_out import leave_out
+from onlinekrig.engines.factored import FactoredRows
+from onlinekrig.engines.locality import AllRows
 from onlinekrig.engines.prior import Estimates, Frame, Prior
-from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.protocol import DriftFit, JointErrors, Locality, MeansAt, WeightProblem
+from onlinekrig.engines.reach import Part, Reach
+from onlinekrig.engines.rows import Rows, readings_by_owner
 from onlinekrig.engines.trend import Trend
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
 
-MAX_ROWS = 30_000
-_CHUNK_ENTRIES = 1 << 21  # covariances held at a time while predicting
-_BLOCK = 2048  # rows added at a time
+MAX_ROWS = 30_000  # the factor then takes 3.6 GB
+
+_CHUNK_ENTRIES = 1 << 21  # covariances held at a time while predicting: 16 MB
+_CHUNK_SIDE = 512  # fewer targets than this at a time would leave BLAS slow
+_WEIGHT_CHUNK = 256  # targets whose covariances `weight_problems` holds at a time
+_BLOCK = 2048  # rows added at a time, which bounds the memory beside the factor
+
 _ROUND_OFF = 1e-12  # the relative error on the diagonal of L Lᵀ that calls for a new factor
-_OK, _EMPTY, _REGULARIZED = map(np.uint8, (Status.OK, Status.EMPTY, Status.REGULARIZED))
+# Rotating out more than this many rows, and one in so many of the rest, costs more than a new factor.
+_CHEAP_REMOVALS = 4
+_ROWS_PER_CHEAP_REMOVAL = 40
+_JITTER_RETRIES = 16  # in n removals; so few new factors keep a removal at O(n²) on average
+_WANDERING = 4  # a frame serves until the data's bounds are off by this many times their width
+# A row that determines a drift term has an infinite forecast variance. These keep it finite.
+_SMALLEST_SHARE = 1e-50
+_LARGEST_DEVIATION = 1e150
 
-
-class Projection(NamedTuple):
-    """Targets against the data. Their posterior covariance is k - white whiteᵀ + drift driftᵀ."""
-
-    mean: Floats
-    white: Floats
-    drift: Floats
-    anchored: Floats
-    status: Array
+_OK = np.uint8(Status.OK)
+_EMPTY = np.uint8(Status.EMPTY)
+_REGULARIZED = np.uint8(Status.REGULARIZED)
 
 
 def check_size(rows: int) -> None:
+    """Refuse more rows than the exact engine takes."""
     if rows > MAX_ROWS:
         raise InputError(
             f"the exact engine would need {4 * rows**2 / 1e9:,.1f} GB for {rows:,} distinct "
@@ -46,73 +58,35 @@ def check_size(rows: int) -> None:
         )
 
 
+class _NewRows(NamedTuple):
+    """What m new rows add to L, which is [left, corner], and to L⁻¹[F, y]."""
+
+    left: Floats  # (m, n)
+    corner: Floats  # (m, m), of which the lower triangle counts
+    solved: Floats  # (m, terms + 1)
+
+
 @dataclass(frozen=True)
-class ExactEngine:
-    """Conditions on all n rows. Adding or removing one costs O(n²); it holds 4 n² bytes."""
+class ExactEngine(FactoredRows):
+    """Conditions on all n rows. Adding or removing one costs O(n²); it holds 4 n² bytes.
+
+    `Engine` describes the methods. A slot is a row's position.
+    """
 
     name: ClassVar[str] = "exact"
     uses_all_rows: ClassVar[bool] = True
 
-    prior: Prior
-    frame: Frame
-    anchors: Anchors | None
-    box: Floats  # (2, d) the data's bounds when the frame and the anchors were chosen
-    jitter: float  # added to the diagonal, relative to it
-    rows: Rows
-    factor: Factor
-    design: Floats  # [F, y]
-    solved: Floats  # L⁻¹ [F, y]
-    anchored: Floats
-    diagonal: Floats  # of the matrix that was factored
-    trend: Trend
-
     @classmethod
     def build(cls, prior: Prior, rows: Rows, jitter: float = 0.0) -> "ExactEngine":
-        """O(n³)."""
-        return cls._scored(prior, rows, jitter)[0]
-
-    @classmethod
-    def _scored(cls, prior: Prior, rows: Rows, jitter: float) -> tuple["ExactEngine", Estimates]:
-        check_size(len(rows))
-        x, terms = rows.sites.x, len(prior.drift)
-        frame = prior.frame(x)
-        anchors = Anchors.among(x, prior, frame) if prior.kernel.intrinsic else None
-        while jitter <= LARGEST_JITTER:
-            design, anchored = (np.empty((0, terms + 1)), np.empty((0, 2 * len(anchors.sites) if anchors else 0)))
-            empty = cls(
-                prior,
-                frame,
-                anchors,
-                _box(x),
-                jitter,
-                rows[:0],
-                Factor.empty(),
-                design,
-                design,
-                anchored,
-                np.empty(0),
-                Trend.empty(terms),
-            )
-            if grown := empty._grow(rows):
-                return grown
-            jitter = 10 * jitter or SMALLEST_PIVOT
-        raise InputError(f"the covariance {prior.kernel.covariance!r} is not positive definite on these observations")
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def stored_plan(self) -> dict[str, Any] | None:
-        return None
+        """Factor these rows, with more jitter than given if they need it. O(n³)."""
+        return cls._build_scored(prior, rows, jitter)[0]
 
     @property
     def neighbor_count(self) -> int | None:
         return None
 
-    def with_prior(self, prior: Prior) -> "ExactEngine":
-        return replace(self, prior=prior)
-
-    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
-        return leave_out(self, readings, owner)
+    def stored_plan(self) -> dict[str, Any] | None:
+        return None
 
     def live_rows(self) -> Rows:
         return self.rows
@@ -127,35 +101,39 @@ class ExactEngine:
         return np.arange(len(self) - count, len(self))
 
     def around(self, sites: Sites) -> Rows:
-        """Rows that include the nearest to each site."""
         return self.rows
 
     def append(self, rows: Rows, score: bool = True) -> tuple["ExactEngine", Estimates]:
-        """Also returns each new reading's forecast from all the rows before it."""
-        check_size(len(self) + len(rows))
+        """The forecasts come free with the factor, so they are always returned."""
+        held = len(self)
+        check_size(held + len(rows))
         jitter = self.jitter
-        if len(self) and not self._has_wandered(rows.sites.x):
-            if grown := self._grow(rows):
+        if held and not self._has_wandered(rows.sites.x):
+            grown = self._grow(rows)
+            if grown is not None:
                 return grown
-            jitter = 10 * jitter or SMALLEST_PIVOT
-        engine, forecast = self._scored(self.prior, self.rows + rows, jitter)
-        return engine, Estimates(*(column[len(self) :] for column in forecast))
+            jitter = _next_jitter(jitter)
+        engine, (mean, variance, status) = self._build_scored(self.prior, self.rows + rows, jitter)
+        return engine, Estimates(mean[held:], variance[held:], status[held:])
 
     def remove(self, slots: Ints) -> "ExactEngine":
+        """Rotates the rows out of the factor, or builds a new one where that is cheaper or more accurate."""
         kept = np.ones(len(self), bool)
         kept[slots] = False
         rows = self.rows[kept]
-        if np.count_nonzero(slots < len(rows)) > 4 + len(rows) // 40 or not len(rows):
+        rotations = np.count_nonzero(slots < len(rows))  # the last rows are simply cut off
+        if not len(rows) or rotations > _CHEAP_REMOVALS + len(rows) // _ROWS_PER_CHEAP_REMOVAL:
             return self.build(self.prior, rows)
-        factor, diagonal, design = (self.factor.without(slots), self.diagonal[kept], self.design[kept])
-        worn = np.abs(factor.product_diagonal() / diagonal - 1).max() > _ROUND_OFF
-        # A jitter may have outlived its cause; looking once in n removals keeps them O(n²).
-        retry = self.jitter and self.rows.digest[slots[0]] % (len(rows) // 16 + 1) == 0
-        if worn or retry:
+
+        factor = self.factor.without(slots)
+        diagonal = self.diagonal[kept]
+        is_worn = np.abs(factor.product_diagonal() / diagonal - 1).max() > _ROUND_OFF
+        if is_worn or self._should_retry_without_jitter(slots[0], len(rows)):
             return self.build(self.prior, rows)
+
         # Solved afresh, as rotating it would keep the round-off of a wild reading.
+        design = self.design[kept]
         solved = np.ascontiguousarray(factor.solve(design.T.copy()).T)
-        trend = Trend.empty(len(self.prior.drift)).absorb(design[:, :-1], solved)[0]
         engine = replace(
             self,
             rows=rows,
@@ -164,186 +142,202 @@ class ExactEngine:
             solved=solved,
             anchored=self.anchored[kept],
             diagonal=diagonal,
-            trend=trend,
+            trend=Trend.empty(len(self.prior.drift)).absorb(design[:, :-1], solved)[0],
         )
-        return self.build(self.prior, rows) if engine._has_wandered(rows.sites.x[:0]) else engine
+        if engine._has_wandered(added=rows.sites.x[:0]):
+            return self.build(self.prior, rows)
+        return engine
 
-    def predict(self, sites: Sites, variance: bool = True) -> Estimates:
-        """O(n²) a target, or O(n) by the dual form without the variance."""
-        step = self._chunk_size
+    def with_prior(self, prior: Prior) -> "ExactEngine":
+        return replace(self, prior=prior)
+
+    def with_part(self, part: Part) -> "ExactEngine":
+        return self.build(self.prior, part.rows)
+
+    def predict(
+        self, sites: Sites, variance: bool = True, *, reach: Reach | None = None, threads: int = 1
+    ) -> Estimates:
+        """O(n²) a target, or O(n) without the variance. All rows are in reach, and BLAS has its own threads."""
+        solve = self._means_and_variances if variance else self._means
+        step = max(_CHUNK_ENTRIES // max(len(self), _CHUNK_SIDE), _CHUNK_SIDE)
         if len(sites) <= step:
-            return self._predict(sites, variance)
-        chunks = [self._predict(sites[first : first + step], variance) for first in range(0, len(sites), step)]
-        return Estimates(*map(np.concatenate, zip(*chunks, strict=True)))
+            return solve(sites)
+        return estimates.joined(solve(sites[first : first + step]) for first in range(0, len(sites), step))
 
-    def duals_for(self, responses: Floats) -> tuple[Floats, Floats]:
-        """The dual form, α and β, had the rows held each of these (m, n) values. O(n²) for each."""
-        white, spanned = self.factor.solve(np.array(responses)), self.solved[:, :-1] @ self.trend.root
-        along = white @ spanned
-        duals = np.array([self.factor.solve_transposed(rest) for rest in white - along @ spanned.T])
-        return duals, along @ self.trend.root.T
+    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
+        """O(n³) in all."""
+        slots = self.find(readings)
+        by_owner = readings_by_owner(readings, owner, self.prior.kernel.responses)
+        out = exact_leave_out.from_precision(self, readings, slots, by_owner, owner)
+        if not self.prior.drift.essential.all():
+            # Each of these alone determines a drift term, which drops without it. So they are few.
+            for members in by_owner[np.unique(owner[out.status == Status.EMPTY])]:
+                own = members[members >= 0]
+                rest = (self.take(slots[own]) + -readings[own]).pooled()[0]
+                without = self.remove(slots[own]).append(rest[rest.count > 0])[0]
+                estimates.fill(out, own, without.predict(readings.sites[own]))
+        return out
 
-    def means_from(self, duals: tuple[Floats, Floats], sites: Sites) -> tuple[Floats, Array]:
-        """(m, targets) the means of `duals_for`, about a known mean of zero, and the status. O(n) a target."""
-        means, status = np.empty((len(duals[0]), len(sites))), np.empty(len(sites), np.uint8)
-        step = max((1 << 18) // max(len(self), 1), 128)  # so that the covariances stay in the cache
-        for first in range(0, len(sites), step):
-            chunk = slice(first, first + step)
-            basis, _, cross = self._against(sites[chunk])
-            means[:, chunk], status[chunk] = duals[0] @ cross.T + duals[1] @ basis.T, self.status(basis)
-        return means, status
+    def drift_fit(self) -> DriftFit:
+        return DriftFit(self.trend, self.frame.centre)
 
-    @property
-    def _chunk_size(self) -> int:
-        return max(_CHUNK_ENTRIES // max(len(self), 512), 512)
+    def means_for(self, values: Floats) -> MeansAt:
+        duals = self.duals_for(values)
+        return lambda sites, reach: self.means_from(duals, sites)
 
-    def project(self, sites: Sites) -> Projection:
-        basis, anchored, cross = self._against(sites)
-        white = self.factor.solve(cross, remember=True)
-        explained = self._times_solved(white)
-        rest = basis - explained[:, :-1]
-        mean = explained[:, -1] + rest @ self.trend.coefficients + self.prior.known_part(sites)
-        return Projection(mean, white, rest @ self.trend.root, anchored, self.status(basis))
+    def joint_errors(self, sites: Sites) -> JointErrors:
+        return JointErrors(self.rows, rows_to_factor=0, compute=lambda: self.error_covariance(sites))
 
-    def posterior(self, sites: Sites) -> tuple[Floats, Floats, Array]:
-        """The mean (m,), covariance (m, m) and status of some functionals."""
-        p = self.project(sites)
-        covariance = self.prior.cross(sites, sites, self.frame.origin) - p.anchored @ swapped(p.anchored).T
-        return p.mean, covariance - p.white @ p.white.T + p.drift @ p.drift.T, p.status
+    def weight_problems(self, sites: Sites, reach: Reach | None = None) -> Iterator[WeightProblem]:
+        for first in range(0, len(sites), _WEIGHT_CHUNK):
+            chunk = sites[first : first + _WEIGHT_CHUNK]
+            variances = self.prior.variance(chunk, self.frame.origin)
+            for cross, variance in zip(self.prior_covariance(chunk), variances, strict=True):
+                yield WeightProblem(gram=self._gram, cross=cross, variance=variance, y=self.values)
 
-    def prior_covariance(self, sites: Sites) -> Floats:
-        """(m, n) the covariance of some functionals with the rows, before conditioning."""
-        return self.prior.cross(sites, self.rows.sites, self.frame.origin, self._columns)
+    def locality(self) -> Locality:
+        return AllRows(self.rows, self.jitter)
 
-    @cached_property
-    def dual(self) -> Floats:
-        """α, with the mean Σ αᵢ k(xᵢ, x) + βᵀ f(x) and Fᵀα = 0."""
-        return self.factor.solve_transposed(self.solved[:, -1] - self.solved[:, :-1] @ self.trend.coefficients)
+    @classmethod
+    def _build_scored(cls, prior: Prior, rows: Rows, jitter: float) -> tuple["ExactEngine", Estimates]:
+        """`build`, with each row's forecast from the rows before it."""
+        check_size(len(rows))
+        frame = prior.frame(rows.sites.x)
+        anchors = Anchors.among(rows.sites.x, prior, frame) if prior.kernel.intrinsic else None
+        while jitter <= LARGEST_JITTER:
+            grown = cls._ready_for(rows, prior, frame, anchors, jitter)._grow(rows)
+            if grown is not None:
+                return grown
+            jitter = _next_jitter(jitter)
+        raise InputError(f"the covariance {prior.kernel.covariance!r} is not positive definite on these observations")
 
-    def precision(self) -> tuple[Floats, Floats]:
-        """K⁻¹ with the drift projected out, and the diagonal of K⁻¹ itself. O(n³)."""
-        lower = self.factor.dense()
-        spread = (
-            lapack.dtrtrs(lower.T, self.solved[:, :-1] @ self.trend.root)[0]
-            if len(self.prior.drift)
-            else np.empty((len(self), 0))
+    @classmethod
+    def _ready_for(
+        cls, rows: Rows, prior: Prior, frame: Frame, anchors: Anchors | None, jitter: float
+    ) -> "ExactEngine":
+        """An engine that holds nothing yet, and is about to take `rows`."""
+        terms = len(prior.drift)
+        anchor_count = 0 if anchors is None else len(anchors.sites)
+        return cls(
+            prior=prior,
+            frame=frame,
+            anchors=anchors,
+            box=_box(rows.sites.x),
+            jitter=jitter,
+            rows=rows[:0],
+            factor=Factor.empty(),
+            design=np.empty((0, terms + 1)),
+            solved=np.empty((0, terms + 1)),
+            anchored=np.empty((0, 2 * anchor_count)),
+            diagonal=np.empty(0),
+            trend=Trend.empty(terms),
         )
-        inverse = lapack.dpotri(lower.T, overwrite_c=True)[0].T
-        diagonal = inverse.diagonal().copy()
-        inverse += np.tril(inverse, -1).T
-        return inverse - spread @ spread.T, diagonal
-
-    @cached_property
-    def _columns(self) -> Floats:
-        return self.prior.columns(self.rows.sites, self.frame.origin)
-
-    def _times_solved(self, white: Floats) -> Floats:
-        if len(white) < 64:
-            return white @ self.solved
-        # NumPy has a BLAS of its own, whose threads would fight SciPy's for the cores.
-        product = np.zeros((len(white), self.solved.shape[1]))
-        blas.subtract_product(product, white, np.ascontiguousarray(-self.solved.T))
-        return product
-
-    def _against(self, sites: Sites) -> tuple[Floats, Floats, Floats]:
-        basis = self.prior.basis(sites, self.frame.centre)
-        cross = self.prior.cross(sites, self.rows.sites, self.frame.origin, self._columns)
-        if self.anchors is None:
-            return basis, np.empty((len(sites), 0)), cross
-        anchored = self.anchors.features(sites, basis, self.prior, self.frame)
-        if cross.size:
-            blas.subtract_product(cross, anchored, swapped(self.anchored))
-        return basis, anchored, cross
-
-    def status(self, basis: Floats) -> Array:
-        status = self.trend.status(basis, self.prior.compiled_drift.essential)
-        return status | _REGULARIZED if self.jitter else status
-
-    def _predict(self, sites: Sites, with_variance: bool) -> Estimates:
-        if not with_variance:
-            basis, _, cross = self._against(sites)
-            mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
-            return Estimates(mean, np.full(len(sites), np.nan), self.status(basis))
-        p = self.project(sites)
-        variance = self.prior.variance(sites, self.frame.origin) - np.vecdot(p.white, p.white)
-        variance += np.vecdot(p.drift, p.drift)
-        if self.anchors is not None:
-            variance -= np.vecdot(p.anchored, swapped(p.anchored))
-        return Estimates(p.mean, variance, p.status)
 
     def _grow(self, rows: Rows) -> tuple["ExactEngine", Estimates] | None:
-        """None if the matrix turns out singular at this jitter."""
+        """Extend the factor. None if the matrix turns out singular at this jitter."""
         if len(rows) <= _BLOCK:
             return self._grow_block(rows)
-        engine, forecasts = self, []
+        engine = self
+        forecasts = []
         for first in range(0, len(rows), _BLOCK):
-            if not (grown := engine._grow_block(rows[first : first + _BLOCK])):
+            grown = engine._grow_block(rows[first : first + _BLOCK])
+            if grown is None:
                 return None
-            engine = grown[0]
-            forecasts.append(grown[1])
-        return engine, Estimates(*map(np.concatenate, zip(*forecasts, strict=True)))
+            engine, forecast = grown
+            forecasts.append(forecast)
+        return engine, estimates.joined(forecasts)
 
     def _grow_block(self, rows: Rows) -> tuple["ExactEngine", Estimates] | None:
-        prior, sites, count = self.prior, rows.sites, len(rows)
-        if not count:
-            return self, Estimates(np.empty(0), np.empty(0), np.empty(0, np.uint8))
-        basis, anchored, cross = self._against(sites)
-        own = (
-            prior.variance(sites, self.frame.origin)[:, None]
-            if count == 1
-            else prior.cross(sites, sites, self.frame.origin)
-        )
-        if self.anchors is not None:
-            blas.subtract_product(own, anchored, swapped(anchored))
+        if not len(rows):
+            return self, estimates.unfilled(0)
+        prior = self.prior
+        basis, anchored, cross = self._against(rows.sites)
+        own = self._among_new(rows.sites, anchored)
         if prior.noise.batches:
             cross += prior.noise.shared(rows.channel[:, None], self.rows.channel)
-            own += prior.noise.shared(rows.channel[:, None], rows.channel) * (1 - np.eye(count))
+            own += prior.noise.between(rows.channel)
         diagonal = (own.diagonal() + prior.noise.of(rows)) * (1 + self.jitter)
-        design = np.concatenate([basis, (rows.y - prior.known_part(sites))[:, None]], axis=1)
-        if count == 1:
-            left, solved = self.factor.solve(cross), design.copy()
-            own[0, 0] = triangle.innovation_step(left, np.ascontiguousarray(self.solved), diagonal[0], solved)
-            corner = own
-        else:
-            np.fill_diagonal(own, diagonal)
-            left = self.factor.solve(cross)
-            if len(self):
-                blas.subtract_product(own, left, left)
-            upper, failed = lapack.dpotrf(own.T, clean=False)
-            if failed:
-                return None
-            corner, solved = upper.T, lapack.dtrtrs(upper, design - self._times_solved(left), trans=1)[0]
-        pivots = corner.diagonal()
-        if np.count_nonzero(pivots**2 > diagonal * (self.jitter / 4 or SMALLEST_PIVOT)) < count:
+        design = np.concatenate([basis, (rows.y - prior.known_part(rows.sites))[:, None]], axis=1)
+
+        new = self._eliminate(cross, own, diagonal, design)
+        if new is None:
             return None
-        trend, score, shrink = self.trend.absorb(basis, solved)
-        deviation = pivots / np.maximum(shrink, 1e-50)
-        status = np.where(shrink, _REGULARIZED if self.jitter else _OK, _EMPTY)
+        pivots = new.corner.diagonal()
+        # The jitter alone would give a squared pivot four times this, so anything less is round-off.
+        smallest = self.jitter / 4 if self.jitter else SMALLEST_PIVOT
+        if np.count_nonzero(pivots**2 > diagonal * smallest) < len(pivots):
+            return None
+
+        trend, score, share = self.trend.absorb(basis, new.solved)
         engine = ExactEngine(
-            prior,
-            self.frame,
-            self.anchors,
-            self.box,
-            self.jitter,
-            self.rows + rows,
-            self.factor.extended(left, corner),
-            np.concatenate([self.design, design]),
-            np.concatenate([self.solved, solved]),
-            np.concatenate([self.anchored, anchored]),
-            np.concatenate([self.diagonal, diagonal]),
-            trend,
+            prior=prior,
+            frame=self.frame,
+            anchors=self.anchors,
+            box=self.box,
+            jitter=self.jitter,
+            rows=self.rows + rows,
+            factor=self.factor.extended(new.left, new.corner),
+            design=np.concatenate([self.design, design]),
+            solved=np.concatenate([self.solved, new.solved]),
+            anchored=np.concatenate([self.anchored, anchored]),
+            diagonal=np.concatenate([self.diagonal, diagonal]),
+            trend=trend,
         )
-        return engine, Estimates(rows.y - score * deviation, np.minimum(deviation, 1e150) ** 2, status)
+        deviation = pivots / np.maximum(share, _SMALLEST_SHARE)
+        status = np.where(share, _REGULARIZED if self.jitter else _OK, _EMPTY)
+        return engine, Estimates(rows.y - score * deviation, np.minimum(deviation, _LARGEST_DEVIATION) ** 2, status)
+
+    def _among_new(self, sites: Sites, anchored: Floats) -> Floats:
+        """(m, m) the covariance of new rows with each other, without noise and less the anchors' share."""
+        if len(sites) == 1:
+            own = self.prior.variance(sites, self.frame.origin)[:, None]
+        else:
+            own = self.prior.cross(sites, sites, self.frame.origin)
+        if self.anchors is not None:
+            blas.subtract_product(own, anchored, swapped(anchored))
+        return own
+
+    def _eliminate(self, cross: Floats, own: Floats, diagonal: Floats, design: Floats) -> _NewRows | None:
+        """One step of the block Cholesky factorization. It overwrites `cross` and `own`. None if it fails."""
+        left = self.factor.solve(cross)
+        if len(left) == 1:  # calls to LAPACK would cost more than the arithmetic
+            solved = design.copy()
+            own[0, 0] = triangle.innovation_step(left, np.ascontiguousarray(self.solved), diagonal[0], solved)
+            return _NewRows(left, own, solved)
+        np.fill_diagonal(own, diagonal)
+        if len(self):
+            blas.subtract_product(own, left, left)
+        upper, failed = lapack.dpotrf(own.T, clean=False)
+        if failed:
+            return None
+        solved = lapack.dtrtrs(upper, design - self._times_solved(left), trans=1)[0]
+        return _NewRows(left, upper.T, solved)
+
+    def _should_retry_without_jitter(self, removed: int, remaining: int) -> bool:
+        """A jitter may have outlived its cause. The digest of a removed row draws the lot, so that it repeats."""
+        if not self.jitter:
+            return False
+        return bool(self.rows.digest[removed] % (remaining // _JITTER_RETRIES + 1) == 0)
 
     def _has_wandered(self, added: Floats) -> bool:
-        """Whether the data have left the place, or the size, that frame and anchors suit."""
+        """Whether the data, with the places `added`, have left the region that frame and anchors suit."""
         if self.anchors is None and not self.prior.drift.variables and len(added):
             return False
-        now = _box(np.concatenate([self.rows.sites.x, added]))
-        then, width = self.box[1] - self.box[0], now[1] - now[0]
-        joint = np.maximum(now[1], self.box[1]) - np.minimum(now[0], self.box[0])
-        return bool((joint > 4 * (width if self.anchors is None else np.minimum(then, width))).any())
+        old_low, old_high = self.box
+        low, high = _box(np.concatenate([self.rows.sites.x, added]))
+        spanned = np.maximum(high, old_high) - np.minimum(low, old_low)
+        width = high - low
+        if self.anchors is not None:  # anchors suit only data of about their own extent
+            width = np.minimum(old_high - old_low, width)
+        return bool((spanned > _WANDERING * width).any())
+
+
+def _next_jitter(jitter: float) -> float:
+    return 10 * jitter if jitter else SMALLEST_PIVOT
 
 
 def _box(x: Floats) -> Floats:
-    return np.array([x.min(axis=0), x.max(axis=0)]) if len(x) else np.zeros((2, x.shape[1]))
+    """(2, d) the lowest and the highest coordinates."""
+    if not len(x):
+        return np.zeros((2, x.shape[1]))
+    return np.array([x.min(axis=0), x.max(axis=0)])

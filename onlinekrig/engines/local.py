@@ -1,138 +1,112 @@
 """The local engine: each target is conditioned on its neighbours alone."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from itertools import repeat
 from typing import Any, ClassVar
 
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
-from onlinekrig.engines import assembly
-from onlinekrig.engines.compiled import hashing, search
-from onlinekrig.engines.compiled.local import NOISE, Y, predict_points
-from onlinekrig.engines.compiled.search import Query, Trees
+from onlinekrig.engines import assembly, estimates, local_leave_out, local_trend
+from onlinekrig.engines.compiled import hashing
+from onlinekrig.engines.compiled.local import NOISE, Y
+from onlinekrig.engines.compiled.simd import LANES
+from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.forest import Forest, Tree, compact_order
-from onlinekrig.engines.leave_out import leave_out
-from onlinekrig.engines.neighborhood import UNLIMITED, Neighborhood, Plan
+from onlinekrig.engines.indexed import SEARCH_CHUNK, IndexedRows
+from onlinekrig.engines.locality import NearRows
+from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Estimates, Frame, Prior
-from onlinekrig.engines.rows import CORRELATED, Rows, new_table
+from onlinekrig.engines.protocol import DriftFit, JointErrors, Locality, MeansAt, WeightProblem
+from onlinekrig.engines.reach import Part, Reach
+from onlinekrig.engines.rows import CORRELATED, Rows, has_room, table_of
 from onlinekrig.engines.store import Store
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
 
-_CHUNK = 4096  # targets whose neighbour lists fit in the processor's cache
-_NO_LIMITS = np.empty((0, 2), np.int64)
-_EMPTY, _LOWERED, _WIDENED = (np.uint8(flag) for flag in (Status.EMPTY, Status.DRIFT_LOWERED, Status.WIDENED))
+_AROUND = 4  # rows of each stratum that `around` takes for a site
+_WEIGHT_CHUNK = 256  # targets whose systems `weight_problems` holds at a time
+_EXACT_DRIFT_ROWS = 2000  # up to this many rows, the exact estimate of the drift is quick
+_FEWEST_THREADED_CHUNKS = 3  # fewer do not repay starting threads
 
-
-class Reach:
-    """Where some targets lay, and in each stratum the squared distance beyond which no row
-    mattered.
-    """
-
-    def __init__(self) -> None:
-        self.boxes: list[Floats] = []
-        self.distances: dict[int, float] = {}
-
-    def record(self, strata: list[int], columns: int) -> list[float]:
-        """The lowest and the highest place, then the distances; -1 where nothing was looked at."""
-        corners = np.concatenate(self.boxes) if self.boxes else np.zeros((1, columns))
-        unseen = np.inf if self.boxes else -1.0
-        return [
-            *corners.min(axis=0),
-            *corners.max(axis=0),
-            *(self.distances.get(stratum, unseen) for stratum in strata),
-        ]
+_EMPTY = np.uint8(Status.EMPTY)
+_LOWERED = np.uint8(Status.DRIFT_LOWERED)
+_WIDENED = np.uint8(Status.WIDENED)
 
 
 @dataclass(frozen=True)
-class LocalEngine:
-    """A target costs O(k³ + log² n); adding or removing a row O(log² n), amortized."""
+class LocalEngine(IndexedRows):
+    """A target costs O(k³ + log² n); adding or removing a row O(log² n), amortized.
+
+    `Engine` describes the methods. Slots count up as rows are added, until removed rows are cleared out.
+    """
 
     name: ClassVar[str] = "local"
     uses_all_rows: ClassVar[bool] = False
-    jitter: ClassVar[float] = 0.0  # chosen for each target, and flagged in its status
-
-    prior: Prior
-    plan: Plan
-    metric: Metric
-    frame: Frame
-    store: Store
-    forests: dict[int, Forest]
-    table: Ints  # finds a row's slot; shared with later states, so only the latest may read it
-    general: bool  # whether any row is more than a point value with an error of its own
+    jitter: ClassVar[float] = 0.0  # it is chosen for each target instead, and flagged in its status
 
     @classmethod
     def build(cls, prior: Prior, rows: Rows, plan: Plan) -> "LocalEngine":
-        """O(n log n)."""
+        """Index these rows, in slots 0 to n - 1. O(n log n)."""
         frame = prior.frame(rows.sites.x)
         store = Store.of(_columns(prior, frame, rows))
-        empty = cls(prior, plan, Metric.of(prior.kernel), frame, store, {}, np.empty(0, np.int32), False)
-        return empty._indexed(rows, store, 0, None)
-
-    def __len__(self) -> int:
-        return self.store.live
-
-    def take(self, slots: Ints) -> Rows:
-        b = self.store.buffers
-        sites = Sites(b["x"][slots], b["response"][slots], b["parts"][slots])
-        return Rows(
-            sites, b["y"][slots], b["weight"][slots], b["count"][slots], b["channel"][slots], b["digest"][slots]
+        unindexed = cls(
+            prior=prior,
+            plan=plan,
+            metric=Metric.of(prior.kernel),
+            frame=frame,
+            store=store,
+            forests={},
+            table=table_of(store["digest"], store["x"]),
+            general=_any_general(prior, rows),
         )
-
-    def stored_plan(self) -> dict[str, Any] | None:
-        return asdict(self.plan)
+        return replace(unindexed, forests=unindexed._forests_with(rows, store, first=0))
 
     @property
     def neighbor_count(self) -> int | None:
         return self.plan.near.count
 
-    def with_prior(self, prior: Prior) -> "LocalEngine":
-        return replace(self, prior=prior)
-
-    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
-        return leave_out(self, readings, owner)
+    def stored_plan(self) -> dict[str, Any] | None:
+        return asdict(self.plan)
 
     def live_rows(self) -> Rows:
         return self.take(self.store.live_slots())
 
     def find(self, rows: Rows) -> Ints:
-        """The slot of each row's pool, or -1."""
+        """O(1) a row in the latest version, and O(n) in an earlier one."""
         store = self.store
         if store.is_tip:
             slots = hashing.find(self.table, store.buffers["digest"], store.buffers["x"], rows.digest, rows.sites.x)
             if store.is_tip:  # else the writer moved on while this thread was reading
                 found = np.flatnonzero(slots >= 0)
-                slots[found[~store.alive(slots[found])]] = -1
+                removed = found[~store.alive(slots[found])]
+                slots[removed] = -1
                 return slots
         live = store.live_slots()
-        return np.append(live, -1)[self.take(live).find(rows)]
+        positions = self.take(live).find(rows)
+        return np.append(live, -1)[positions]  # so that the position -1 gives the slot -1
 
     def newest(self, count: int) -> Ints:
         return np.arange(self.store.size - count, self.store.size)
 
     def around(self, sites: Sites) -> Rows:
-        """Rows that include the nearest to each site."""
-        plan = Plan(Neighborhood(4), (4,) * len(self.plan.coarse))
-        neighbours = self.search(self.metric.place(sites.x, sites.response), plan=plan)
-        return self.take(assembly.renumbered(neighbours)[0])
+        plan = Plan(Neighborhood(_AROUND), coarse=(_AROUND,) * len(self.plan.coarse))
+        return self._neighbours_of(sites, plan)
 
     def append(self, rows: Rows, score: bool = True) -> tuple["LocalEngine", Estimates]:
-        """With `score`, also returns each new reading's forecast from the rows before it."""
-        first = self.store.size
-        if not len(self):
-            engine, first = self.build(self.prior, rows, self.plan), 0
+        """Each forecast costs a prediction, so there are none without `score`."""
+        if len(self):
+            first = self.store.size
+            engine = self._indexed(rows, self.store.append(_columns(self.prior, self.frame, rows)), first)
         else:
-            store = self.store.append(_columns(self.prior, self.frame, rows))
-            engine = self._indexed(rows, store, first, self.table if store.tip is self.store.tip else None)
+            first = 0
+            engine = self.build(self.prior, rows, self.plan)
         if not score:
-            return engine, Estimates(np.empty(0), np.empty(0), np.empty(0, np.uint8))
-        mean, variance, status = engine.predict(
-            rows.sites, before=np.arange(first, first + len(rows)), channels=rows.channel
-        )
+            return engine, estimates.unfilled(0)
+        mean, variance, status = engine.forecast(rows.sites, np.arange(first, first + len(rows)), rows.channel)
+        # As in the exact engine, a row has no forecast until those before it determine the whole drift.
         status[status & _LOWERED > 0] |= _EMPTY
         return engine, Estimates(mean, variance + engine.store["record"][first:, NOISE], status)
 
@@ -140,185 +114,187 @@ class LocalEngine:
         store = self.store.remove(slots)
         if store.wasteful:
             return self.build(self.prior, replace(self, store=store).live_rows(), self.plan)
-        return replace(self, store=store, table=self.table if store.tip is self.store.tip else _table(store))
+        if store.shares_buffers_with(self.store):
+            return replace(self, store=store)
+        return replace(self, store=store, table=table_of(store["digest"], store["x"]))
 
-    def search(
-        self,
-        places: Floats,
-        before: Ints | None = None,
-        skip: Ints | None = None,
-        plan: Plan | None = None,
-        reach: Reach | None = None,
-    ) -> Ints:
-        """(t, k) slots, padded with -1. `skip` (t, responses) has slots to pass over."""
-        searches = self._searches if plan is None else self._searches_for(plan)
-        neighbours = np.full((len(places), max(sum(query.k for _, _, query in searches), 1)), -1, np.int32)
-        limits, column, distances = _NO_LIMITS, 0, np.empty(len(places))
-        if before is not None or skip is not None:
-            limits = np.full((len(places), 2), search.NO_LIMIT)
-            limits[:, 0] = search.NO_LIMIT if before is None else before
-        for stratum, trees, query in searches:
-            if skip is not None:
-                limits[:, 1] = skip[:, stratum // 32]
-            search.nearest(trees, query, places, limits, neighbours, column, distances)
-            column += query.k
-            if reach is not None:  # a search that took all there is would take any new row too
-                farthest = distances.max() if query.k < len(self.forests[stratum]) else query.radius**2
-                reach.distances[stratum] = max(reach.distances.get(stratum, 0.0), farthest)
-        if reach is not None:
-            reach.boxes.append(search.bounds(places))
-        return neighbours
+    def with_prior(self, prior: Prior) -> "LocalEngine":
+        return replace(self, prior=prior)
 
-    def predict(
-        self,
-        sites: Sites,
-        variance: bool = True,
-        *,
-        ordered: bool = False,
-        before: Ints | None = None,
-        channels: Ints | None = None,
-        reach: Reach | None = None,
-        threads: int = 1,
-    ) -> Estimates:
-        """`ordered` says that sites near each other already follow each other."""
-        out = Estimates(np.empty(len(sites)), np.empty(len(sites)), np.empty(len(sites), np.uint8))
-        ordered, metric = ordered or len(sites) <= 8, self.metric
-        order = (
-            np.arange(len(sites))
-            if ordered
-            else compact_order(metric.place(sites.x, sites.response), metric.weights, metric.caps)
+    def with_part(self, part: Part) -> "LocalEngine":
+        built = LocalEngine.build(self.prior, part.rows, self.plan)
+        records = self.prior.records(part.rows.sites, part.frame.origin, part.rows)
+        return _PartialEngine(
+            prior=built.prior,
+            plan=built.plan,
+            metric=built.metric,
+            frame=part.frame,
+            store=built.store.with_columns({"record": records}),
+            forests=built.forests,
+            table=built.table,
+            general=part.general,
+            total=part.total,
         )
-
-        def fill(chosen: Ints | slice, plan: Plan | None) -> None:
-            targets = sites[chosen]
-            neighbours = self.search(
-                metric.place(targets.x, targets.response), None if before is None else before[chosen], None, plan, reach
-            )
-            out.mean[chosen], out.variance[chosen], status = self.solve(
-                targets, neighbours, None if channels is None else channels[chosen]
-            )
-            out.status[chosen] = status if plan is None else status | _WIDENED
-
-        # An intrinsic covariance has no prediction without its drift, so it looks farther.
-        for widening in (1, 4, 16) if self.prior.drift.intrinsic.sum() > 1 and before is None else (1,):
-            plan = None if widening == 1 else self.plan.widened(widening)
-            spans = [slice(first, first + _CHUNK) for first in range(0, len(order), _CHUNK)]
-            chunks: list[Ints | slice] = [span if ordered and plan is None else order[span] for span in spans]
-            if threads > 1 and len(chunks) > 2:
-                with ThreadPoolExecutor(threads) as pool:
-                    list(pool.map(fill, chunks, repeat(plan)))
-            else:
-                for chunk in chunks:
-                    fill(chunk, plan)
-            order = np.flatnonzero(out.status & _EMPTY) if self.plan.near.count < len(self) else order[:0]
-        return out
 
     def with_values(self, values: Floats) -> "LocalEngine":
         """For reading only: the live rows hold these values, about a known mean of zero. O(n)."""
-        buffers = self.store.buffers | {"y": self.store["y"].copy(), "record": self.store["record"].copy()}
-        buffers["y"][self.store.live_slots()] = buffers["record"][self.store.live_slots(), Y] = values
-        return replace(
-            self,
-            prior=replace(self.prior, mean=np.zeros_like(self.prior.mean)),
-            store=replace(self.store, buffers=buffers),
-        )
+        live = self.store.live_slots()
+        y = self.store["y"].copy()
+        y[live] = values
+        records = self.store["record"].copy()
+        records[live, Y] = values
+        prior = replace(self.prior, mean=np.zeros_like(self.prior.mean))
+        return replace(self, prior=prior, store=self.store.with_columns({"y": y, "record": records}))
 
-    def solve(self, targets: Sites, neighbours: Ints, channels: Ints | None = None) -> Estimates:
-        prior, count = self.prior, len(targets)
-        out = Estimates(np.empty(count), np.empty(count), np.empty(count, np.uint8))
-        if not self.general and targets.all_plain:
-            records = prior.records(targets, self.frame.origin)
-            predict_points(prior.program, prior.compiled_drift, self.store.buffers["record"], records, neighbours, *out)
-        else:
-            step = assembly.chunk_size(neighbours.shape[1])
-            for chunk in (slice(first, first + step) for first in range(0, count, step)):
-                systems = self.systems(
-                    targets[chunk],
-                    assembly.without_repeats(neighbours[chunk]),
-                    None if channels is None else channels[chunk],
-                )
-                out.mean[chunk], out.variance[chunk], out.status[chunk] = systems.solve(prior)[0]
-        if self.plan.near.radius is not None:
-            out.status[neighbours.max(axis=1) < 0] |= _EMPTY
-        out.mean[:] += prior.known_part(targets)
+    def predict(
+        self, sites: Sites, variance: bool = True, *, reach: Reach | None = None, threads: int = 1
+    ) -> Estimates:
+        """The variance comes free with the mean, so it is always returned."""
+        out = estimates.unfilled(len(sites))
+
+        def predict_chunks(chunks: list[Ints | slice], plan: Plan | None) -> None:
+            def predict_chunk(chunk: Ints | slice) -> None:
+                targets = sites[chunk]
+                neighbours = self.search(self.places_of(targets), plan=plan, reach=reach)
+                estimates.fill(out, chunk, self.solve(targets, neighbours))
+
+            if threads > 1 and len(chunks) >= _FEWEST_THREADED_CHUNKS:
+                with ThreadPoolExecutor(threads) as pool:
+                    list(pool.map(predict_chunk, chunks))
+            else:
+                for chunk in chunks:
+                    predict_chunk(chunk)
+
+        predict_chunks(self._compact_chunks(sites, ordered=reach is not None), None)
+        if self.plan.near.count < len(self):
+            for widening in self.widenings:
+                empty = np.flatnonzero(out.status & _EMPTY)
+                if not len(empty):
+                    break
+                predict_chunks([empty[span] for span in _spans(len(empty))], self.plan.widened(widening))
+                out.status[empty] |= _WIDENED
         return out
 
-    def systems(self, targets: Sites, neighbours: Ints, channels: Ints | None = None) -> assembly.Systems:
-        slots, which = assembly.renumbered(neighbours)
-        return assembly.assemble(self.prior, self.frame.origin, self.take(slots), which, targets, channels)
+    def forecast(self, sites: Sites, before: Ints, channels: Ints) -> Estimates:
+        """Predict held rows, each from the rows in the slots below its `before`.
 
-    def in_reach(self, records: Floats) -> tuple[Ints, Array]:
-        """For rows of `Reach.record` over the sorted strata: a fingerprint of the observations in
-        reach of each, and a flag for each slot in reach of any.
+        `channels` are the rows' own, as they may share errors with their neighbours. The variance
+        leaves out their own noise.
         """
-        columns = len(self.metric.weights)
-        boxes = np.ascontiguousarray(records[:, : 2 * columns]).reshape(-1, 2, columns)
-        sums, hit = np.zeros(len(boxes), np.int64), np.zeros(self.store.size, bool)
-        for (_, forest), squared in zip(sorted(self.forests.items()), records[:, 2 * columns :].T, strict=True):
-            endless = squared >= UNLIMITED**2 / 2
-            trees = self._trees(forest, self.store.version)
-            search.near_boxes(trees, boxes, np.where(endless, -1.0, squared), self._marks, sums, hit)
-            if endless.any():
-                whole = np.zeros(1, np.int64)
-                search.near_boxes(trees, boxes[:1], np.full(1, np.inf), self._marks, whole, hit)
-                sums[endless] += whole
-        return sums, hit
+        out = estimates.unfilled(len(sites))
+        for chunk in self._compact_chunks(sites, ordered=False):
+            targets = sites[chunk]
+            neighbours = self.search(self.places_of(targets), before=before[chunk])
+            estimates.fill(out, chunk, self.solve(targets, neighbours, channels[chunk]))
+        return out
 
-    @cached_property
-    def _marks(self) -> Ints:
-        return hashing.digest(self.store["digest"], np.column_stack([self.store["y"], self.store["weight"]]))
+    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
+        """One prediction for each reading."""
+        return local_leave_out.from_neighbours(self, readings, self.find(readings), owner)
 
-    @cached_property
-    def _searches(self) -> list[tuple[int, Trees, Query]]:
-        return self._searches_for(self.plan)
+    def drift_fit(self) -> DriftFit:
+        """Exact for few rows, and by Vecchia's approximation for many."""
+        rows = self.live_rows()
+        if len(self) <= _EXACT_DRIFT_ROWS:
+            return ExactEngine.build(self.prior, rows).drift_fit()
+        shuffled = rows[np.argsort(rows.digest)]  # a random order is nearly as good as the max-min one
+        indexed = LocalEngine.build(self.prior, shuffled, local_trend.plan_for(self.prior))
+        return DriftFit(local_trend.vecchia_trend(indexed, shuffled, self.frame.centre), self.frame.centre)
 
-    def _searches_for(self, plan: Plan) -> list[tuple[int, Trees, Query]]:
-        version = self.store.version if self.store.live < self.store.size else -1
-        return [
-            (stratum, self._trees(forest, version), query)
-            for stratum, forest in sorted(self.forests.items())
-            for query in plan.queries(stratum, self.metric.unit, len(forest))
-        ]
+    def means_for(self, values: Floats) -> MeansAt:
+        engines = [self.with_values(each) for each in values]
 
-    def _trees(self, forest: Forest, version: int) -> Trees:
-        buffers = self.store.buffers
-        return Trees(
-            forest.directory, self.metric.weights, self.metric.caps, buffers["death"], version, buffers["digest"]
+        def means_at(sites: Sites, reach: Reach | None) -> tuple[Floats, Array]:
+            found = [engine.predict(sites, reach=reach) for engine in engines]
+            return np.array([each.mean for each in found]), found[0].status
+
+        return means_at
+
+    def joint_errors(self, sites: Sites) -> JointErrors:
+        rows = self._neighbours_of(sites)
+        return JointErrors(
+            rows, rows_to_factor=len(rows), compute=lambda: ExactEngine.build(self.prior, rows).error_covariance(sites)
         )
 
-    def _indexed(self, rows: Rows, store: Store, first: int, table: Ints | None) -> "LocalEngine":
-        """With `rows`, which `store` holds from slot `first` on, entered in the index."""
+    def weight_problems(self, sites: Sites, reach: Reach | None = None) -> Iterator[WeightProblem]:
+        for first in range(0, len(sites), _WEIGHT_CHUNK):
+            chunk = sites[first : first + _WEIGHT_CHUNK]
+            neighbours = assembly.without_repeats(self.search(self.places_of(chunk), reach=reach))
+            yield from self.systems(chunk, neighbours).weight_problems()
 
-        def build(slots: Ints) -> Tree:
-            slots = slots[store.alive(slots)] if store.live < store.size else slots
+    def locality(self) -> Locality:
+        return NearRows(self)
+
+    def _neighbours_of(self, sites: Sites, plan: Plan | None = None) -> Rows:
+        """The rows that are neighbours of any of these sites."""
+        slots, _ = assembly.renumbered(self.search(self.places_of(sites), plan=plan))
+        return self.take(slots)
+
+    def _compact_chunks(self, sites: Sites, ordered: bool) -> list[Ints | slice]:
+        """The targets in chunks. Near ones follow each other, so that they share searches and factors."""
+        spans = _spans(len(sites))
+        if ordered or len(sites) <= LANES:
+            return list(spans)
+        order = compact_order(self.places_of(sites), self.metric.weights, self.metric.caps)
+        return [order[span] for span in spans]
+
+    def _indexed(self, rows: Rows, store: Store, first: int) -> "LocalEngine":
+        """The engine over `store`, which holds the new `rows` from slot `first` on."""
+        if store.shares_buffers_with(self.store) and has_room(self.table, store.size):
+            table = self.table
+            hashing.enter(table, store["digest"], store["x"], first)
+        else:
+            table = table_of(store["digest"], store["x"])
+        return LocalEngine(
+            prior=self.prior,
+            plan=self.plan,
+            metric=self.metric,
+            frame=self.frame,
+            store=store,
+            forests=self._forests_with(rows, store, first),
+            table=table,
+            general=self.general or _any_general(self.prior, rows),
+        )
+
+    def _forests_with(self, rows: Rows, store: Store, first: int) -> dict[int, Forest]:
+        def build_tree(slots: Ints) -> Tree:
+            if store.has_removed:
+                slots = slots[store.alive(slots)]
             x = store.buffers["x"][slots]
             places = self.metric.place(x, store.buffers["response"][slots])
             return Tree.build(places, slots, self.metric, self.plan.sites(x), self.plan.along)
 
-        forests, strata = dict(self.forests), self.plan.strata(rows)
+        forests = dict(self.forests)
+        strata = self.plan.strata(rows)
         for stratum in np.flatnonzero(np.bincount(strata)).tolist():
-            forests[stratum] = forests.get(stratum, Forest()).with_slots(
-                first + np.flatnonzero(strata == stratum), build
-            )
-        if table is None or 3 * store.size > 2 * len(table):
-            table = _table(store)
-        else:
-            hashing.enter(table, store["digest"], store["x"], first)
-        general = (
-            self.general
-            or not rows.sites.all_plain
-            or bool(self.prior.noise.batches and (rows.channel <= CORRELATED).any())
-        )
-        return LocalEngine(self.prior, self.plan, self.metric, self.frame, store, forests, table, general)
+            slots = first + np.flatnonzero(strata == stratum)
+            forests[stratum] = forests.get(stratum, Forest()).with_slots(slots, build_tree)
+        return forests
 
 
-def _table(store: Store) -> Ints:
-    table = new_table(store.size)
-    hashing.enter(table, store["digest"], store["x"], 0)
-    return table
+@dataclass(frozen=True)
+class _PartialEngine(LocalEngine):
+    """Holds a part, but reports the size of the whole, as widening and the nodes of blocks depend on that."""
+
+    total: int
+
+    def __len__(self) -> int:
+        return self.total
+
+
+def _spans(count: int) -> list[slice]:
+    return [slice(first, first + SEARCH_CHUNK) for first in range(0, count, SEARCH_CHUNK)]
+
+
+def _any_general(prior: Prior, rows: Rows) -> bool:
+    """Whether any row is a derivative, a block or a sum, or shares its error with others."""
+    if not rows.sites.all_plain:
+        return True
+    return bool(prior.noise.batches and (rows.channel <= CORRELATED).any())
 
 
 def _columns(prior: Prior, frame: Frame, rows: Rows) -> dict[str, Array]:
+    """Rows as the store holds them."""
     sites = rows.sites
     return {
         "x": sites.x,

@@ -1,213 +1,212 @@
 """Realizations of the field: the kriging mean plus a simulated kriging error."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import spsolve_triangular
 
 from onlinekrig.arrays import Array, Floats
-from onlinekrig.engines import assembly
 from onlinekrig.engines.anchors import Anchors
-from onlinekrig.engines.exact import ExactEngine
-from onlinekrig.engines.local import LocalEngine, Reach
-from onlinekrig.engines.neighborhood import Neighborhood, Plan
-from onlinekrig.engines.rows import CORRELATED, EXACT, Rows
+from onlinekrig.engines.protocol import MeansAt
+from onlinekrig.engines.reach import Reach
+from onlinekrig.engines.rows import CORRELATED, Rows
 from onlinekrig.engines.spectral import Realization, hashed_normals, matrix_root
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.profiles import MAX_SPECTRAL_EXPONENT
 from onlinekrig.field.sites import Sites
+from onlinekrig.inference import simulated_errors
 from onlinekrig.inference.drift_estimate import drift_at
 from onlinekrig.inference.predictors import refuse_unless_kriging
 from onlinekrig.status import Status
 from onlinekrig.stream.state import State
 
 METHODS = ("auto", "cholesky", "sequential", "spectral")
-MAX_VALUES = 1 << 28  # in memory at once
-_AUTO_CHOLESKY, _MAX_CHOLESKY = 2500, 10_000
-_MAX_SPECTRAL_EXPONENT = 7.0  # beyond it, the longest waves' round-off drowns the shortest
+MAX_VALUES = 1 << 28  # in memory at once: 2 GB
+
+# The Cholesky method is cubic in the targets, and in any rows that it has to factor first.
+_AUTO_CHOLESKY = 2500  # up to here it is quick, and "auto" chooses it
+_MAX_CHOLESKY = 10_000  # here each of its matrices takes 800 MB
 _BATCH = 64  # spectral realizations held at once
-_ROUND_OFF = 1e-14  # of a variance, relative to the terms that it is the difference of
+_SEEDS = 2**62  # drawn seeds are below this, so that they fit a signed integer of 64 bits
+_ENDLESS_EXTENT = 1e30  # a stationary covariance needs no limit on its longest waves
+_TINY = 1e-300  # keeps a logarithm finite
 
 
-def check(state: State, count: Any, seed: Any, method: str = "spectral") -> int:
-    """The seed to use."""
+def check(state: State, count: object, seed: object, method: str = "spectral") -> int:
+    """Refuse what cannot be simulated. Returns the seed to use, which is drawn if none is given."""
     refuse_unless_kriging(state, "simulation")
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"the number of realizations must be a whole number from 1 up, not {count!r}")
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+    if seed is None:
+        seed = np.random.default_rng().integers(_SEEDS)
+    if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number from zero up, not {seed!r}")
     if not state.fitted_parameters.variance_known.all():
         raise InputError("the variance is not known yet, so there is nothing to simulate from")
     if method not in METHODS:
         raise unknown_name("method of simulation", method, METHODS)
-    if method == "spectral" and not _has_waves(state):
-        raise InputError(f"spectral simulation takes Power up to the exponent {_MAX_SPECTRAL_EXPONENT:g}")
-    return int(np.random.default_rng().integers(2**62) if seed is None else seed)
-
-
-def _has_waves(state: State) -> bool:
-    profiles = (element.profile for element in state.fitted_engine.prior.kernel.elements)
-    return all(profile.family != "power" or profile.shape <= _MAX_SPECTRAL_EXPONENT for profile in profiles)
+    if method == "spectral" and not _has_spectrum(state):
+        raise InputError(f"spectral simulation takes Power up to the exponent {MAX_SPECTRAL_EXPONENT:g}")
+    return int(seed)
 
 
 def simulate(state: State, sites: Sites, count: int, seed: int | None, conditional: bool, method: str) -> Floats:
-    """(count, len(sites))."""
+    """(count, len(sites)) realizations on the user's scale."""
     seed = check(state, count, seed, method)
-    if int(count) * len(sites) > MAX_VALUES:
-        raise InputError(
-            f"{int(count) * len(sites):,} values are more than the limit of {MAX_VALUES:,}; use ok.simulate_grid"
-        )
+    values = int(count) * len(sites)
+    if values > MAX_VALUES:
+        raise InputError(f"{values:,} values are more than the limit of {MAX_VALUES:,}; use ok.simulate_grid")
     if not len(sites):
         return np.empty((count, 0))
     if method == "auto" and len(sites) > _AUTO_CHOLESKY:
-        method = "spectral" if _has_waves(state) else "sequential"
+        method = "spectral" if _has_spectrum(state) else "sequential"
     if method == "spectral":
-        batches = (range(count)[first : first + _BATCH] for first in range(0, count, _BATCH))
-        return np.concatenate([Simulator(state, each, seed, conditional, sites.x).at(sites)[0] for each in batches])
-    engine, random = state.fitted_engine, np.random.default_rng(seed)
-    mean, variance, status = (
-        engine.predict(sites) if conditional else (drift_at(state, sites), None, np.zeros(len(sites), np.uint8))
-    )
-    rows = engine.live_rows()[: None if conditional else 0]
-    if isinstance(engine, LocalEngine) and conditional and method != "sequential":
-        rows = engine.take(assembly.renumbered(engine.search(engine.metric.place(sites.x, sites.response)))[0])
-        if len(rows) > _AUTO_CHOLESKY and method == "auto":
-            method = "sequential"
-    if method == "sequential":
-        errors = _sequential(state, rows, sites, random.normal(size=(len(sites), count)), random)
+        return _spectral(state, sites, count, seed, conditional)
+
+    random = np.random.default_rng(seed)
+    if conditional:
+        mean, variance, status = state.fitted_engine.predict(sites)
+        errors = _conditional_errors(state, sites, variance, count, method, random)
     else:
-        errors = _cholesky(state, rows, sites, variance, count, random)
+        mean = drift_at(state, sites)
+        status = np.zeros(len(sites), np.uint8)
+        errors = _unconditional_errors(state, sites, count, method, random)
     return _finished(state, sites, mean, errors, status, conditional)
 
 
+def _has_spectrum(state: State) -> bool:
+    return all(element.profile.has_spectrum for element in state.fitted_engine.prior.kernel.elements)
+
+
+def _spectral(state: State, sites: Sites, count: int, seed: int, conditional: bool) -> Floats:
+    batches = []
+    for first in range(0, count, _BATCH):
+        numbers = range(first, min(first + _BATCH, count))
+        values, _ = Simulator(state, numbers, seed, conditional, sites.x).at(sites)
+        batches.append(values)
+    return np.concatenate(batches)
+
+
+def _conditional_errors(
+    state: State, sites: Sites, variance: Floats, count: int, method: str, random: np.random.Generator
+) -> Floats:
+    """By Cholesky, they have the engine's own `variance`, and the correlations given all the targets' rows."""
+    engine = state.fitted_engine
+    if method == "sequential":
+        return simulated_errors.sequentially(engine.prior, engine.live_rows(), sites, count, random)
+    joint = engine.joint_errors(sites)
+    if method == "auto" and joint.rows_to_factor > _AUTO_CHOLESKY:
+        return simulated_errors.sequentially(engine.prior, joint.rows, sites, count, random)
+    _check_cholesky_size(max(len(sites), joint.rows_to_factor))
+    covariance, explained = joint.compute()
+    return simulated_errors.by_cholesky(covariance, explained, variance, count, random)
+
+
+def _unconditional_errors(state: State, sites: Sites, count: int, method: str, random: np.random.Generator) -> Floats:
+    engine = state.fitted_engine
+    if method == "sequential":
+        no_rows = engine.take(np.empty(0, int))
+        return simulated_errors.sequentially(engine.prior, no_rows, sites, count, random)
+    _check_cholesky_size(len(sites))
+    covariance, magnitude = simulated_errors.unconditional_covariance(engine.prior, sites)
+    return simulated_errors.by_cholesky(covariance, magnitude, covariance.diagonal(), count, random)
+
+
+def _check_cholesky_size(size: int) -> None:
+    if size > _MAX_CHOLESKY:
+        raise InputError(f"method='cholesky' takes at most {_MAX_CHOLESKY:,} targets and neighbours; use 'spectral'")
+
+
 def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: Array, conditional: bool) -> Floats:
+    """The mean plus the calibrated errors, on the user's scale, and NaN where there is no prediction."""
     if conditional and state.calibrator is not None:
         errors = errors * np.sqrt(state.calibrator.factors(sites, mean))
-    values, transform = np.where(status & Status.EMPTY.value, np.nan, mean + errors), state.fitted_parameters.transform
+    values = np.where(status & Status.EMPTY.value, np.nan, mean + errors)
+    transform = state.fitted_parameters.transform
     return values if transform is None else transform[sites.response].inverse(values)
 
 
-def _cholesky(
-    state: State, rows: Rows, sites: Sites, variance: Floats | None, count: int, random: np.random.Generator
-) -> Floats:
-    """Exact. For the local engine, the errors given all the targets' neighbours, at its own variance."""
-    if max(len(sites), len(rows) * isinstance(state.engine, LocalEngine)) > _MAX_CHOLESKY:
-        raise InputError(f"method='cholesky' takes at most {_MAX_CHOLESKY:,} targets and neighbours; use 'spectral'")
-    engine = state.fitted_engine
-    if variance is None:
-        frame = engine.prior.frame(sites.x)
-        covariance = engine.prior.cross(sites, sites, frame.origin)
-        size = np.abs(covariance.diagonal())
-        if engine.prior.kernel.intrinsic:  # pinned to zero at the anchors
-            anchors = Anchors.among(sites.x, engine.prior, frame)
-            p, h = np.hsplit(anchors.features(sites, engine.prior.basis(sites, frame.centre), engine.prior, frame), 2)
-            lift = anchors.gram - engine.prior.cross(anchors.sites, anchors.sites, frame.origin)
-            covariance, size = covariance - p @ h.T - h @ p.T - p @ lift @ p.T, size + np.abs(p * h).sum(axis=1)
-        variance = covariance.diagonal()
-    else:
-        exact = engine if isinstance(engine, ExactEngine) else ExactEngine.build(engine.prior, rows)
-        covariance, size = exact.posterior(sites)[1], (exact.project(sites).white ** 2).sum(axis=1)
-    # Each target on the scale of its own round-off, so that a remote one does not drown the rest.
-    scale = np.sqrt(size + np.abs(covariance.diagonal()) + 1e-300)
-    covariance = covariance / np.outer(scale, scale)
-    lower, order, rank, _ = lapack.dpstrf(covariance, tol=_ROUND_OFF, lower=True)
-    root = np.tril(lower)[np.argsort(order), :rank]
-    if np.abs(np.vecdot(root, root) - covariance.diagonal()).max() > 1e-9:  # round-off has made it indefinite
-        strengths, directions = np.linalg.eigh(covariance)
-        root = directions * np.sqrt(np.maximum(strengths, 0))
-    spread = np.vecdot(root, root)
-    # Where the variance is round-off, as at an exact reading, there is no error.
-    root *= np.sqrt(np.maximum(variance, 0) / np.where(spread > _ROUND_OFF, spread, np.inf))[:, None]
-    return np.asarray(random.normal(size=(count, root.shape[1])) @ root.T)
-
-
-def _sequential(state: State, rows: Rows, sites: Sites, normals: Floats, random: np.random.Generator) -> Floats:
-    """Along a random path, each error is kriged from the data's, which are zero, and the earlier ones."""
-    prior, order, n = state.fitted_engine.prior, random.permutation(len(sites)), len(rows)
-    if not n:  # unconditional: the drift is taken as known, but for what an intrinsic covariance needs
-        needed = prior.drift.intrinsic
-        prior = replace(
-            prior,
-            drift=replace(
-                prior.drift, exponents=prior.drift.exponents[needed], essential=needed[needed], intrinsic=needed[needed]
-            ),
-        )
-    path = Rows.of(sites[order], np.zeros(len(sites)), np.ones(len(sites)), np.full(len(sites), EXACT))
-    engine = LocalEngine.build(prior, rows + path, Plan(Neighborhood(32), (12, 8)))
-    links, deviation, step = [], np.empty(len(sites)), assembly.chunk_size(52 * prior.kernel.responses)
-    for first in range(0, len(sites), step):
-        own = np.arange(first, min(first + step, len(sites)))
-        chunk = path.sites[own]
-        neighbours = engine.search(engine.metric.place(chunk.x, chunk.response), before=n + own)
-        (_, variance, status), weights = engine.systems(chunk, neighbours).solve(prior)
-        deviation[own] = np.sqrt(np.maximum(variance, 0)) * (status & Status.EMPTY.value == 0)
-        target, column = np.nonzero(neighbours >= n)
-        links.append((weights[target, 0, column], own[target], neighbours[target, column] - n))
-    weight, target, source = map(np.concatenate, zip(*links, strict=True))
-    system = sparse.csr_array((weight, (target, source)), shape=(len(sites),) * 2) + sparse.eye_array(len(sites))
-    return np.asarray(spsolve_triangular(sparse.csr_array(system), deviation[:, None] * normals)[np.argsort(order)].T)
-
-
 class Simulator:
-    """Conditioning by kriging: a spectral realization, less what kriging makes of its own readings.
+    """Spectral realizations, conditioned by kriging (Journel and Huijbregts, "Mining Geostatistics").
 
-    The value at a place depends on the seed, the model and the place alone. `region` holds points
-    whose box gives an intrinsic covariance its longest waves, if there are no data to do so.
+    An unconditional realization, less what kriging makes of its own readings, is a kriging error.
+    The value at a place depends on the seed, the model and the place alone.
+
+    `numbers` says which of the seed's realizations to draw. `region` holds points whose box gives
+    an intrinsic covariance its longest waves, if there are no data to do so.
     """
 
     def __init__(self, state: State, numbers: range, seed: int, conditional: bool, region: Floats) -> None:
-        self.state, self.conditional, engine = state, conditional, state.fitted_engine
-        prior, rows = engine.prior, engine.live_rows()
+        engine = state.fitted_engine
+        prior = engine.prior
+        rows = engine.live_rows()
         x = rows.sites.x if len(rows) > 1 else region
-        extents = np.ptp(state.space.coordinates(x), axis=0)
-        if prior.kernel.intrinsic:  # in powers of 4, so that a few more readings seldom redraw the field
-            extents = 4.0 ** np.ceil(np.log2(np.maximum(extents, 1e-300)) / 2) * (extents > 0)
-        else:
-            extents = np.full(len(extents), 1e30)
+        extents = _extents(state, x)
+        randoms = [np.random.default_rng([seed, number]) for number in numbers]
+
+        self.state = state
+        self.conditional = conditional
+        self.fields = [Realization.draw(prior, extents, random) for random in randoms]
         # Whether a reading, however remote, can change a value: through the drift, or the longest waves.
         self.rests_on_all_rows = prior.kernel.intrinsic or not conditional
-        randoms = [np.random.default_rng([seed, number]) for number in numbers]
-        self.fields = [Realization.draw(prior, extents, random) for random in randoms]
-        self._anchors = Anchors.among(x, prior, engine.frame) if prior.kernel.intrinsic and not conditional else None
-        if self._anchors is not None:
-            self._at_anchors = np.array([field.at(self._anchors.sites) for field in self.fields])
+        self._anchors: Anchors | None = None
         if conditional:
-            roots = [(first, matrix_root(matrix)) for first, matrix in prior.noise.batches]
-            readings = [
-                field.at(rows.sites) + self._noise(rows, roots, random)
-                for field, random in zip(self.fields, randoms, strict=True)
-            ]
-            values = np.array([rows.y - prior.known_part(rows.sites), *readings])
-            self._kriged: Any = (
-                engine.duals_for(values) if isinstance(engine, ExactEngine) else list(map(engine.with_values, values))
-            )
+            self._means_at = self._kriging_of_readings(rows, randoms)
+        elif prior.kernel.intrinsic:
+            self._anchors = Anchors.among(x, prior, engine.frame)
+            self._at_anchors = self._fields_at(self._anchors.sites)
 
     def at(self, sites: Sites, fields: Floats | None = None, reach: Reach | None = None) -> tuple[Floats, Array]:
-        """(count, m) and the status. `fields` are the unconditional values, if the caller has them."""
-        state, engine = self.state, self.state.fitted_engine
-        errors = np.array([field.at(sites) for field in self.fields]) if fields is None else fields
-        if not self.conditional:
-            if self._anchors is not None:
-                basis = engine.prior.basis(sites, engine.frame.centre)[:, self._anchors.columns]
-                errors = errors - self._at_anchors @ (basis @ self._anchors.lagrange).T
-            status = np.zeros(len(sites), np.uint8)
-            return _finished(state, sites, drift_at(state, sites), errors, status, False), status
-        if isinstance(engine, ExactEngine):
-            means, status = engine.means_from(self._kriged, sites)
+        """The realizations (count, m) and the status (m,).
+
+        `fields` are the unconditional values, if the caller has them. `reach` is as in `Engine.predict`.
+        """
+        if fields is None:
+            fields = self._fields_at(sites)
+        if self.conditional:
+            means, status = self._means_at(sites, reach)
+            mean = means[0] + self.state.fitted_engine.prior.known_part(sites)
+            errors = fields - means[1:]
         else:
-            found = [each.predict(sites, ordered=reach is not None, reach=reach) for each in self._kriged]
-            means, status = np.array([each.mean for each in found]), found[0].status
-        return _finished(
-            state, sites, means[0] + engine.prior.known_part(sites), errors - means[1:], status, True
-        ), status
+            status = np.zeros(len(sites), np.uint8)
+            mean = drift_at(self.state, sites)
+            errors = self._pinned(sites, fields)
+        return _finished(self.state, sites, mean, errors, status, self.conditional), status
+
+    def _fields_at(self, sites: Sites) -> Floats:
+        return np.array([field.at(sites) for field in self.fields])
+
+    def _pinned(self, sites: Sites, fields: Floats) -> Floats:
+        """An intrinsic field less the polynomial through its values at the anchors. Any other as it is."""
+        if self._anchors is None:
+            return fields
+        engine = self.state.fitted_engine
+        basis = engine.prior.basis(sites, engine.frame.centre)[:, self._anchors.columns]
+        return np.asarray(fields - self._at_anchors @ (basis @ self._anchors.lagrange).T)
+
+    def _kriging_of_readings(self, rows: Rows, randoms: list[np.random.Generator]) -> MeansAt:
+        """Kriges first the real readings, and then each realization's noisy readings at the same rows."""
+        engine = self.state.fitted_engine
+        roots = [(first, matrix_root(matrix)) for first, matrix in engine.prior.noise.batches]
+        values = [rows.y - engine.prior.known_part(rows.sites)]
+        for field, random in zip(self.fields, randoms, strict=True):
+            values.append(field.at(rows.sites) + self._noise(rows, roots, random))
+        return engine.means_for(np.array(values))
 
     def _noise(self, rows: Rows, roots: list[tuple[int, Floats]], random: np.random.Generator) -> Floats:
-        """Each row's error is the same whatever other rows are held."""
-        salt, number = int(random.integers(2**62)), CORRELATED - rows.channel
+        """An error for each row, the same whatever other rows are held. `roots` are of the correlated batches."""
+        salt = int(random.integers(_SEEDS))
         errors = np.sqrt(self.state.fitted_engine.prior.noise.of(rows)) * hashed_normals(rows.digest, salt)
+        number = CORRELATED - rows.channel  # among the readings with correlated errors
         for first, root in roots:
-            own = (number >= first) & (number < first + len(root))
-            errors[own] = (root @ hashed_normals(first + np.arange(len(root)), salt))[number[own] - first]
+            batch_errors = root @ hashed_normals(first + np.arange(len(root)), salt)
+            in_batch = (number >= first) & (number < first + len(root))
+            errors[in_batch] = batch_errors[number[in_batch] - first]
         return errors
+
+
+def _extents(state: State, x: Floats) -> Floats:
+    """Along each coordinate, the length that the longest waves have to cover."""
+    extents = np.ptp(state.space.coordinates(x), axis=0)
+    if not state.fitted_engine.prior.kernel.intrinsic:
+        return np.full(len(extents), _ENDLESS_EXTENT)
+    # Rounded up to a power of 4, so that a few more readings seldom redraw the field.
+    rounded = 4.0 ** np.ceil(np.log2(np.maximum(extents, _TINY)) / 2)
+    return np.where(extents > 0, rounded, 0.0)

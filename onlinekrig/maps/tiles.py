@@ -1,5 +1,6 @@
 """Computing the patches of one tile."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -8,26 +9,35 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines.forest import lattice_order
-from onlinekrig.engines.local import LocalEngine, Reach
+from onlinekrig.engines.protocol import Locality
+from onlinekrig.engines.reach import Reach
+from onlinekrig.field.sites import Sites
 from onlinekrig.inference.finishing import finish, for_responses, reading_noise
 from onlinekrig.inference.predictors import estimates
 from onlinekrig.inference.results import Prediction
 from onlinekrig.inference.simulation import Simulator
 from onlinekrig.maps.layers import Layer
-from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiling import Region
 from onlinekrig.status import Status
 from onlinekrig.stream.state import State
 
 Trailing = dict[str, list[Any]]  # the dimensions that follow the grid's, with their coordinates
+Index = list[Ints]  # of some nodes: an array of positions for each dimension
+
+_LONGEST_LATTICE_SIDE = 2048  # the waves along a side are held for all its nodes at once
+_TINY = 1e-300  # keeps the longest step above zero
+_SHORTEST_STEP = 1e-6  # relative to the longest; a shorter one would not change the order of the nodes
 
 
 @dataclass(frozen=True)
 class Ensemble:
+    """Which realizations a map holds."""
+
     count: int
     seed: int
     conditional: bool
-    corners: tuple[tuple[float, ...], ...]  # of the grid
+    corners: tuple[tuple[float, ...], ...]  # the first and the last node of the grid
 
 
 @dataclass(frozen=True)
@@ -39,13 +49,21 @@ class Content:
     ensemble: Ensemble | None = None
 
     def arrays(self, state: State) -> dict[str, Trailing]:
-        responses: Trailing = {"response": list(state.setup.responses)} if len(state.setup.responses) > 1 else {}
+        """The name of each array to store, with its dimensions beyond the grid's."""
+        responses: Trailing = {}
+        if len(state.setup.responses) > 1:
+            responses["response"] = list(state.setup.responses)
         if self.ensemble is not None:
-            return {"simulation": {"realization": list(range(self.ensemble.count))} | responses, "status": responses}
-        layered = {name: responses if layer.by_response else {} for layer in self.layers for name in layer.arrays}
-        return dict.fromkeys(("mean", "std", "status"), responses) | layered
+            realizations: Trailing = {"realization": list(range(self.ensemble.count))}
+            return {"simulation": realizations | responses, "status": responses}
+        arrays = {"mean": responses, "std": responses, "status": responses}
+        for layer in self.layers:
+            for name in layer.arrays:
+                arrays[name] = responses if layer.by_response else {}
+        return arrays
 
     def simulator(self, state: State) -> Simulator | None:
+        """What draws the realizations, if there are any. All tiles can share it."""
         ensemble = self.ensemble
         if ensemble is None:
             return None
@@ -63,30 +81,20 @@ class Piece:
 
     @classmethod
     def cut(cls, nodes: Nodes, edges: dict[str, Floats], patches: list[Region]) -> "Piece":
-        region = tuple(
-            slice(min(s.start for s in sides), max(s.stop for s in sides)) for sides in zip(*patches, strict=True)
-        )
-        inside = [
-            tuple(slice(s.start - r.start, s.stop - r.start) for s, r in zip(patch, region, strict=True))
-            for patch in patches
-        ]
-        own = {name: edges[name][:, part] for name, part in zip(nodes.axes, region, strict=True) if name in edges}
-        return cls(region, nodes.cut(region), own, inside)
+        """From the nodes and the cell edges of the whole grid, and patches in it."""
+        region = _bounding(patches)
+        own_edges = {name: edges[name][:, side] for name, side in zip(nodes.axes, region, strict=True) if name in edges}
+        own_patches = [_relative_to(region, patch) for patch in patches]
+        return cls(region=region, nodes=nodes.cut(region), edges=own_edges, patches=own_patches)
 
     @property
     def whole(self) -> bool:
-        return bool(
-            sum(np.prod([s.stop - s.start for s in patch]) for patch in self.patches) == np.prod(self.nodes.shape)
-        )
-
-
-def ledger_width(state: State) -> int:
-    """A patch's record: the box of its nodes' places, then its squared reach in each stratum."""
-    engine = state.fitted_engine
-    return 2 * len(engine.metric.weights) + len(engine.forests) if isinstance(engine, LocalEngine) else 0
+        """Whether the patches fill the box."""
+        return sum(math.prod(_shape(patch)) for patch in self.patches) == math.prod(self.nodes.shape)
 
 
 def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Unfilled arrays for a box of nodes."""
     return {
         name: np.empty((*shape, *map(len, trailing.values())), np.uint8 if name == "status" else float)
         for name, trailing in content.arrays(state).items()
@@ -96,96 +104,146 @@ def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, A
 def compute(
     state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int], simulator: Simulator | None
 ) -> Floats:
-    """Fill the patches of `out`, which spans the piece. Returns the record of each patch."""
-    engine, nodes, records = state.fitted_engine, piece.nodes, []
-    steps, waves = _steps(state, nodes), None if simulator is None else _unconditional(simulator, nodes)
+    """Fill the patches of `out`, which spans the piece. Returns each patch's `Locality.record`.
+
+    `strata` are those of the whole model, of which `state` may hold only a part.
+    """
+    nodes = piece.nodes
+    locality = state.fitted_engine.locality()
+    steps = _relative_steps(locality, nodes)
+    waves = None if simulator is None else _unconditional(simulator, nodes)
+    records = []
     for patch in piece.patches:
-        order = _visiting_order(tuple(side.stop - side.start for side in patch), steps)
-        index = [along + side.start for along, side in zip(order, patch, strict=True)]
+        order = _visiting_order(_shape(patch), steps)
+        index = [positions + side.start for positions, side in zip(order, patch, strict=True)]
         x = nodes.points(index)
         if nodes.fields:
-            masked = nodes.fields[""][tuple(index)] != 0 if "" in nodes.fields else np.zeros(len(x), bool)
-            wanted = ~masked & np.isfinite(x).all(axis=1)
-            for name, array in out.items():
-                array[patch] = Status.EMPTY if name == "status" else np.nan
-            out["status"][tuple(along[masked] for along in index)] = Status.MASKED
-            index, x = [along[wanted] for along in index], x[wanted]
-        reach = Reach()
+            index, x = _without_blank_nodes(nodes, patch, index, x, out)
         flat = np.ravel_multi_index(index, nodes.shape)
+
+        reach = Reach()
         if simulator is None:
             arrays = _predict(state, content, piece, index, x, reach)
         else:
             arrays = _simulate(simulator, x, None if waves is None else waves[:, flat], reach)
-            if simulator.rests_on_all_rows and isinstance(engine, LocalEngine):
-                reach.boxes, reach.distances = [np.zeros((1, len(engine.metric.weights)))], {}  # without limit
         for name, values in arrays.items():
-            out[name].reshape(-1, *out[name].shape[len(index) :])[flat] = values
-        records.append(reach.record(strata, len(engine.metric.weights)) if isinstance(engine, LocalEngine) else [])
+            trailing_shape = out[name].shape[len(index) :]
+            out[name].reshape(-1, *trailing_shape)[flat] = values
+        records.append(locality.record(reach, strata))
     return np.array(records, float)
 
 
-def _predict(
-    state: State, content: Content, piece: Piece, index: list[Ints], x: Floats, reach: Reach
-) -> dict[str, Array]:
-    def predict(parts: Floats, named: int | None = None, include_noise: bool = False) -> Prediction:
-        sites, shape = for_responses(state, x, parts, named)
-        return finish(
-            state,
-            sites,
-            estimates(state, sites, reach=reach),
-            shape if len(state.setup.responses) > 1 else shape[:1],
-            reading_noise(state, sites) if include_noise else None,
-        )
+def _without_blank_nodes(
+    nodes: Nodes, patch: Region, index: Index, x: Floats, out: dict[str, Array]
+) -> tuple[Index, Floats]:
+    """Write the nodes of a patch that are masked or lack a covariate. Returns the others."""
+    masked = nodes.fields[MASK][tuple(index)] != 0 if MASK in nodes.fields else np.zeros(len(x), bool)
+    for name, array in out.items():
+        array[patch] = Status.EMPTY if name == "status" else np.nan
+    out["status"][tuple(positions[masked] for positions in index)] = Status.MASKED
+    wanted = ~masked & np.isfinite(x).all(axis=1)
+    return [positions[wanted] for positions in index], x[wanted]
 
-    field = predict(np.empty((len(x), 0, 2 + 3 * x.shape[1])), include_noise=content.include_noise)
+
+def _predict(state: State, content: Content, piece: Piece, index: Index, x: Floats, reach: Reach) -> dict[str, Array]:
+    """The mean, deviation, status and layers at some nodes."""
+
+    def predict(parts: Floats, response: int | None = None, include_noise: bool = False) -> Prediction:
+        sites, shape = for_responses(state, x, parts, response)
+        if len(state.setup.responses) == 1:
+            shape = shape[:1]
+        noise = reading_noise(state, sites) if include_noise else None
+        return finish(state, sites, estimates(state, sites, reach=reach), shape, noise)
+
+    field = predict(Sites.points(x).parts, include_noise=content.include_noise)
     arrays = {"mean": field.mean, "std": field.std, "status": field.status}
     for layer in content.layers:
-        if not layer.is_functional:
-            arrays[layer.name] = (field.quantile if layer.kind == "quantile" else field.exceedance)(layer.numbers[0])
-            continue
-        cells = np.array([x, x])
-        for name, along in zip(piece.nodes.axes, index, strict=True):
-            if name in piece.edges:
-                cells[:, :, state.space.index(name)] = piece.edges[name][:, along]
-        result = predict(layer.parts(x, cells), None if layer.by_response else 0)
-        arrays |= dict(zip(layer.arrays, (result.mean, result.std), strict=True))
+        if layer.is_functional:
+            # A combination names its responses itself, so it is predicted once.
+            result = predict(layer.parts(x, _cells(state, piece, index, x)), None if layer.by_response else 0)
+            mean_name, std_name = layer.arrays
+            arrays[mean_name] = result.mean
+            arrays[std_name] = result.std
+        elif layer.kind == "quantile":
+            arrays[layer.name] = field.quantile(layer.numbers[0])
+        else:
+            arrays[layer.name] = field.exceedance(layer.numbers[0])
     return arrays
 
 
+def _cells(state: State, piece: Piece, index: Index, x: Floats) -> Floats:
+    """(2, n, d) the lowest and the highest corner of each node's cell."""
+    cells = np.array([x, x])
+    for name, positions in zip(piece.nodes.axes, index, strict=True):
+        if name in piece.edges:
+            cells[:, :, state.space.index(name)] = piece.edges[name][:, positions]
+    return cells
+
+
 def _unconditional(simulator: Simulator, nodes: Nodes) -> Floats | None:
-    """(realizations, nodes, responses) over a whole piece, if it is a lattice, where that is far faster."""
-    if set(nodes.fields) - {""}:
+    """(realizations, nodes, responses) over a whole piece, which is far faster than node by node.
+
+    None if the piece is no lattice, because it has covariates, or if it is too long.
+    """
+    if any(name != MASK for name in nodes.fields):
         return None
-    x = nodes.points(np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape))
-    sizes = np.cumprod([1, *nodes.shape])
-    lattice = x.reshape(sizes[np.argmin(sizes + len(x) // sizes)], -1, x.shape[1])
-    if max(lattice.shape[:2]) > 2048:
+    x = nodes.points(np.unravel_index(np.arange(math.prod(nodes.shape)), nodes.shape))
+    # The leading dimensions make one side and the rest the other, with as few nodes on both as can be.
+    leading = np.cumprod([1, *nodes.shape])
+    first_side = leading[np.argmin(leading + len(x) // leading)]
+    lattice = x.reshape(first_side, -1, x.shape[1])
+    if max(lattice.shape[:2]) > _LONGEST_LATTICE_SIDE:
         return None
     responses = range(len(simulator.state.setup.responses))
-    return np.array(
-        [[field.on_lattice(lattice, response).ravel() for response in responses] for field in simulator.fields]
-    ).swapaxes(1, 2)
+    values = [[field.on_lattice(lattice, response).ravel() for response in responses] for field in simulator.fields]
+    return np.array(values).swapaxes(1, 2)
 
 
 def _simulate(simulator: Simulator, x: Floats, waves: Floats | None, reach: Reach) -> dict[str, Array]:
-    sites, _ = for_responses(simulator.state, x, np.empty((len(x), 0, 2 + 3 * x.shape[1])))
-    values, status = simulator.at(sites, None if waves is None else waves.reshape(len(waves), len(sites)), reach)
-    q = len(simulator.state.setup.responses)
-    shape = (len(x), q) if q > 1 else (len(x),)
+    """The realizations and the status at some nodes. `waves` are their part of `_unconditional`."""
+    sites, _ = for_responses(simulator.state, x, Sites.points(x).parts)
+    fields = None if waves is None else waves.reshape(len(waves), len(sites))
+    values, status = simulator.at(sites, fields, reach)
+    if simulator.rests_on_all_rows:
+        reach.note_unlimited()
+    responses = len(simulator.state.setup.responses)
+    shape = (len(x), responses) if responses > 1 else (len(x),)
     return {"simulation": values.reshape(len(values), *shape).swapaxes(0, 1), "status": status.reshape(shape)}
 
 
-def _steps(state: State, nodes: Nodes) -> tuple[float, ...]:
-    """Roughly how far one step along each dimension goes in the metric, relative to the longest."""
-    engine = state.fitted_engine
-    if not isinstance(engine, LocalEngine):
-        return (1.0,) * len(nodes.shape)
-    corners = np.minimum(np.eye(len(nodes.shape) + 1, dtype=int)[:-1], np.array(nodes.shape)[:, None] - 1)
-    places = engine.metric.place(np.nan_to_num(nodes.points(list(corners))), np.zeros(corners.shape[1], int))
-    steps = np.linalg.norm((places[:-1] - places[-1]) * engine.metric.weights, axis=1) + 1e-300
-    return tuple(2.0 ** np.round(np.log2(np.maximum(steps / steps.max(), 1e-6))))
+def _relative_steps(locality: Locality, nodes: Nodes) -> tuple[float, ...]:
+    """How far one step along each dimension goes, relative to the longest.
+
+    They are rounded to powers of two, so that most tiles share one cached visiting order.
+    """
+    dimensions = len(nodes.shape)
+    # Each column is a node: the second along one dimension, if there is one, and lastly the very first.
+    index = np.minimum(np.eye(dimensions, dimensions + 1, dtype=int), np.array(nodes.shape)[:, None] - 1)
+    x = np.nan_to_num(nodes.points(list(index)))
+    steps = locality.distances(x[:-1], origin=x[-1]) + _TINY
+    return tuple(2.0 ** np.round(np.log2(np.maximum(steps / steps.max(), _SHORTEST_STEP))))
 
 
 @lru_cache(maxsize=64)
 def _visiting_order(shape: tuple[int, ...], steps: tuple[float, ...]) -> tuple[Ints, ...]:
+    """The index of all nodes of a patch, with near ones following each other."""
     return np.unravel_index(lattice_order(shape, steps), shape)
+
+
+def _shape(region: Region) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in region)
+
+
+def _bounding(regions: list[Region]) -> Region:
+    """The smallest region that holds all of these."""
+    return tuple(
+        slice(min(side.start for side in sides), max(side.stop for side in sides))
+        for sides in zip(*regions, strict=True)
+    )
+
+
+def _relative_to(outer: Region, inner: Region) -> Region:
+    """`inner`, counted from the first node of `outer`."""
+    return tuple(
+        slice(side.start - base.start, side.stop - base.start) for side, base in zip(inner, outer, strict=True)
+    )

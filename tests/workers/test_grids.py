@@ -13,7 +13,7 @@ from hypothesis import given, strategies as st
 import dense
 import onlinekrig as ok
 from onlinekrig.maps.tiling import Tiling
-from onlinekrig_workers import grids
+from onlinekrig_workers import map_run
 
 SQUARE = {"x": (0, 1, 9), "y": (0, 1, 7)}
 
@@ -127,16 +127,16 @@ def test_each_task_writes_one_whole_chunk(tmp_path, rng, monkeypatch):
 
 
 def test_many_quick_tiles_share_tasks(tmp_path, rng, monkeypatch):
-    sizes, run_bounded = [], grids.run_bounded
+    sizes, run_bounded = [], map_run.run_bounded
 
     def watched(client, jobs, *rest):
         jobs = list(jobs)
         sizes.extend(len(label) for label, _ in jobs)
         return run_bounded(client, jobs, *rest)
 
-    monkeypatch.setattr(grids, "run_bounded", watched)
-    monkeypatch.setattr(grids, "_TASKS_A_THREAD", 2)
-    monkeypatch.setattr(grids, "threads_of", lambda client: 2)
+    monkeypatch.setattr(map_run, "run_bounded", watched)
+    monkeypatch.setattr(map_run, "_TASKS_A_THREAD", 2)
+    monkeypatch.setattr(map_run, "threads_of", lambda client: 2)
     model = observed(rng, neighbors=8)[0]
     assert_predicts(ok.predict_grid(model, ok.Grid(SQUARE), tmp_path / "map", chunks=(3, 1)), model)
     assert sizes == [4, 4, 4, 4, 4, 1]

@@ -1,57 +1,50 @@
-"""Mapping a model onto a grid: finding the stale patches, and having workers write them."""
+"""Mapping a model onto a grid: finding the stale patches of a store, and having workers write them."""
 
-import hashlib
-import json
 import math
-import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from dataclasses import asdict
-from itertools import chain, islice, starmap
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from dask.base import tokenize
 
+from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.blas import single_thread
-from onlinekrig.engines.compiled.hashing import digest
-from onlinekrig.engines.local import LocalEngine
 from onlinekrig.errors import InputError
 from onlinekrig.inference import simulation
 from onlinekrig.inference.finishing import for_responses
 from onlinekrig.maps import tiles
 from onlinekrig.maps.grid import Grid
 from onlinekrig.maps.layers import parse_layers
-from onlinekrig.maps.ledger import Ledger
+from onlinekrig.maps.ledger import STRUCK_OUT, Ledger
 from onlinekrig.maps.location import Location
-from onlinekrig.maps.map_claim import Claim, claimed
+from onlinekrig.maps.map_claim import claimed
 from onlinekrig.maps.map_store import MapStore, check_names
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig.model import fitted_state_of
 from onlinekrig.snapshot import Reader
-from onlinekrig.storage import model_file
-from onlinekrig.storage.spec import spec_of
 from onlinekrig.stream.state import State
 from onlinekrig.version import __version__
 from onlinekrig_workers import tile_task
-from onlinekrig_workers.cluster import check_client, embedded_client, shares_memory, threads_of
-from onlinekrig_workers.excerpts import Excerpt, Excerpter
-from onlinekrig_workers.submission import check_workers, on_workers, run_bounded
+from onlinekrig_workers.cluster import check_client, embedded_client
+from onlinekrig_workers.map_identity import layout_of, signature_of
+from onlinekrig_workers.map_run import MapRun, OpenMap, Progress, fingerprints
+from onlinekrig_workers.submission import check_workers, on_workers
 
-Progress = Callable[[int, int], None]
-MAX_REALIZATIONS = 1000
-_TASK_NODES, _TASKS_A_THREAD = 1 << 18, 24
-_LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
+if TYPE_CHECKING:
+    from distributed import Client
+    from xarray import Dataset
+
+StorageOptions: TypeAlias = Mapping[str, object]
+"""Keyword arguments for an fsspec file system, such as `endpoint_url`."""
+
+MAX_REALIZATIONS = 1000  # a worker holds the waves of all of them at once
 
 
 def predict_grid(
     model: Reader,
     grid: Grid,
-    store: str | Path,
-    client: Any = None,
+    store: PathLike,
+    client: "Client | None" = None,
     *,
     overwrite: bool = False,
     update: bool = False,
@@ -59,21 +52,82 @@ def predict_grid(
     include_noise: bool = False,
     chunks: Sequence[int] | None = None,
     shards: Sequence[int] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
     progress: Progress | None = None,
-) -> Any:
-    """Write `mean`, `std` and `status` on a grid to zarr, and return them as a lazy xarray Dataset.
+) -> "Dataset":
+    """Predict at every node of a grid, and write the result to a zarr store.
 
-    An existing store is refused unless `overwrite` replaces it or `update` brings it up to date,
-    which resumes an interrupted run and recomputes only what can have changed. `progress` is
-    called with the patches done and due. Memory follows the tile, not the grid.
+    The work is done tile by tile on dask, so memory follows the tile and not the grid. A node
+    costs what a target of `Model.predict` does.
+
+    Parameters
+    ----------
+    model : Model or Snapshot
+        What to map. A model refits first if that is due.
+    grid : Grid
+        The nodes. It must give each factor of the model once.
+    store : str or Path
+        A folder, or a URL such as ``s3://bucket/map.zarr``. Every worker must find it there.
+    client : distributed.Client, optional
+        The cluster to work on. Without one, threads of this process do the work.
+    overwrite : bool, default False
+        Replace an existing store. Anything that is not a zarr store is never replaced.
+    update : bool, default False
+        Bring an existing store up to date, computing only the patches of nodes that are missing or
+        whose observations have changed. This also resumes an interrupted run. The axes and the
+        layers must be the store's own.
+    layers : sequence of str, or mapping from names to str, optional
+        Further arrays, such as ``"slope:x"``, ``"cell_mean"``, ``"quantile:0.9"`` or
+        ``"exceedance:50"``. Slopes, cell means and combinations of responses come with a second
+        array for their deviation, ``NAME_std``. A mapping names the arrays.
+    include_noise : bool, default False
+        Give the deviation of a new reading in place of the field's.
+    chunks : sequence of int, optional
+        The nodes along each dimension of a chunk. By default a chunk has up to 65,536 nodes.
+        An update keeps the store's own sizes.
+    shards : sequence of int, optional
+        The nodes along each dimension of a shard, which packs whole chunks into one file. By
+        default only grids of over 2²⁸ nodes have shards.
+    storage_options : mapping, optional
+        Passed to fsspec, here and on the workers.
+    progress : callable, optional
+        Called as ``progress(done, due)`` with counts of patches. An exception from it stops the run.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, opened lazily. `mean` and `std` are in the units of the response, and `status`
+        holds `Status` flags. They and the layers have the grid's dimensions, and a last one,
+        `response`, if there are several responses.
+
+    Raises
+    ------
+    InputError
+        If the store exists and neither `overwrite` nor `update` is set, if another run is writing
+        it, or if the grid or a layer does not suit the model.
+    ConnectionError
+        If the cluster's scheduler is lost. Resume with ``update=True``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x", "y"], covariance=ok.Exponential(1.0, 0.5), noise=0.01)
+    >>> _ = model.observe([[0.0, 0.0], [1.0, 1.0]], [1.0, 3.0])
+    >>> grid = ok.Grid({"y": (0, 1, 3), "x": (0, 1, 5)})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mean = ok.predict_grid(model, grid, f"{folder}/map.zarr")["mean"].load()
+    >>> mean.dims, mean.shape
+    (('y', 'x'), (3, 5))
+    >>> round(float(mean.sel(x=0.5, y=0.5)), 3)
+    2.0
     """
-    state, location = fitted_state_of(model), Location.of(store, storage_options)
+    state = fitted_state_of(model)
+    location = Location.of(store, storage_options)
     content = tiles.Content(parse_layers(layers, state.space, state.setup.responses), include_noise)
-    nodes = Nodes.of(grid, state.space)
     write_map(
         state,
-        nodes,
+        Nodes.of(grid, state.space),
         content,
         location,
         client,
@@ -83,15 +137,16 @@ def predict_grid(
         shards=shards,
         progress=progress,
     )
-    return location.dataset()
+    dataset: Dataset = location.dataset()
+    return dataset
 
 
 def simulate_grid(
     model: Reader,
     grid: Grid,
-    store: str | Path,
+    store: PathLike,
     n: int = 1,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     seed: int | None = None,
     conditional: bool = True,
@@ -99,30 +154,81 @@ def simulate_grid(
     update: bool = False,
     chunks: Sequence[int] | None = None,
     shards: Sequence[int] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
     progress: Progress | None = None,
-) -> Any:
-    """Write n realizations to zarr, as `simulation` with a last dimension `realization`.
+) -> "Dataset":
+    """Draw realizations of the field on a grid, and write them to a zarr store.
 
-    One seed gives the same fields whatever the tiles and the workers. The rest is as in `predict_grid`.
+    The method is spectral. One seed gives the same fields, to round-off, whatever the tiles and
+    the workers, and the same as ``model.simulate(..., method="spectral")`` at the nodes.
+
+    Parameters
+    ----------
+    model : Model or Snapshot
+        What to simulate. It must predict by kriging.
+    grid : Grid
+        The nodes. It must give each factor of the model once.
+    store : str or Path
+        A folder, or a URL such as ``s3://bucket/fields.zarr``.
+    n : int, default 1
+        How many realizations, up to 1,000.
+    client : distributed.Client, optional
+        The cluster to work on. Without one, threads of this process do the work.
+    seed : int, optional
+        From zero up. Without one, a seed is drawn. Either way it is stored as the attribute `seed`.
+    conditional : bool, default True
+        Whether the fields honour the readings. If not, they vary about the known mean or the
+        estimated drift.
+    overwrite : bool, default False
+        Replace an existing store.
+    update : bool, default False
+        Bring an existing store up to date, or resume a run. With another seed, all is drawn again.
+    chunks : sequence of int, optional
+        The nodes along each dimension of a chunk.
+    shards : sequence of int, optional
+        The nodes along each dimension of a shard, which packs whole chunks into one file.
+    storage_options : mapping, optional
+        Passed to fsspec, here and on the workers.
+    progress : callable, optional
+        Called as ``progress(done, due)`` with counts of patches. An exception from it stops the run.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, opened lazily. `simulation` is in the units of the response, and has the grid's
+        dimensions and then `realization`. `status` has the grid's dimensions. With several
+        responses, both end with `response`.
+
+    See Also
+    --------
+    predict_grid : The mean and the deviation, with more on stores and clusters.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import onlinekrig as ok
+    >>> model = ok.Model(["x", "y"], covariance=ok.Exponential(1.0, 0.5), noise=0.01)
+    >>> _ = model.observe([[0.0, 0.0], [1.0, 1.0]], [1.0, 3.0])
+    >>> grid = ok.Grid({"y": (0, 1, 3), "x": (0, 1, 5)})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fields = ok.simulate_grid(model, grid, f"{folder}/fields.zarr", 4, seed=1)["simulation"].load()
+    >>> fields.dims, fields.shape
+    (('y', 'x', 'realization'), (3, 5, 4))
     """
-    state, location = fitted_state_of(model), Location.of(store, storage_options)
-    seed, nodes = simulation.check(state, n, seed), Nodes.of(grid, state.space)
+    state = fitted_state_of(model)
+    location = Location.of(store, storage_options)
+    seed = simulation.check(state, n, seed)
+    nodes = Nodes.of(grid, state.space)
     if n > MAX_REALIZATIONS:
         raise InputError(f"a store can hold at most {MAX_REALIZATIONS} realizations; use further seeds and stores")
-    ends = [
-        nodes.cut(tuple(slice(at % size, at % size + 1) for size in nodes.shape)).points(
-            [np.zeros(1, int)] * len(nodes.shape)
-        )
-        for at in (0, -1)
-    ]
-    content = tiles.Content(
-        ensemble=tiles.Ensemble(int(n), seed, conditional, tuple(tuple(np.nan_to_num(end[0]).tolist()) for end in ends))
+    ends = np.concatenate([_first_node(nodes), _node_at(nodes, [size - 1 for size in nodes.shape])])
+    ensemble = tiles.Ensemble(
+        count=int(n), seed=seed, conditional=conditional, corners=tuple(map(tuple, ends.tolist()))
     )
     write_map(
         state,
         nodes,
-        content,
+        tiles.Content(ensemble=ensemble),
         location,
         client,
         overwrite=overwrite,
@@ -131,7 +237,8 @@ def simulate_grid(
         shards=shards,
         progress=progress,
     )
-    return location.dataset()
+    dataset: Dataset = location.dataset()
+    return dataset
 
 
 def write_map(
@@ -139,7 +246,7 @@ def write_map(
     nodes: Nodes,
     content: tiles.Content,
     location: Location,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     overwrite: bool = False,
     update: bool = False,
@@ -147,187 +254,88 @@ def write_map(
     shards: Sequence[int] | None = None,
     progress: Progress | None = None,
 ) -> int:
-    """Returns how many patches were computed."""
+    """Create or update a store, with the options of `predict_grid`. Returns how many patches were computed."""
     if client is not None:
         check_client(client)
         check_workers(client)
-    corner = np.nan_to_num(nodes.cut((slice(0, 1),) * len(nodes.shape)).points([np.zeros(1, int)] * len(nodes.shape)))
-    for layer in content.layers:  # an impossible one is refused before anything is written
-        for_responses(state, corner, layer.parts(corner)[:, : None if layer.is_functional else 0])
-    tiling, arrays = (
-        Tiling.choose(nodes.shape, chunks, shards, content.ensemble.count if content.ensemble else 1),
-        content.arrays(state),
-    )
-    layout = _digest(
-        [list(nodes.axes), list(map(_hashed, nodes.axes.values())), list(nodes.fixed), arrays]
-        + ([nodes.crs.name] if nodes.crs else [])
-    )
+    first_node = _first_node(nodes)
+    _check_layers(state, content, first_node)
+    values_per_node = 1 if content.ensemble is None else content.ensemble.count
+    tiling = Tiling.choose(nodes.shape, chunks, shards, values_per_node)
+    arrays = content.arrays(state)
+    layout = layout_of(nodes, arrays)
     check_names(nodes, arrays)
-    MapStore.existing(location, overwrite, update, layout)  # a store that is refused is not touched
+    MapStore.existing(location, overwrite, update, layout)  # a store that is refused is not even claimed
+
     with claimed(location) as claim:
-        _settle(client, location)
+        _wait_for_old_writes(client, location)
         store = MapStore.existing(location, overwrite, update, layout)
         if store is None:
             store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
         else:
             tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
-        signature = _signature(state, nodes, content, corner)
-        if store.group.attrs.get("signature") != signature and store.group.attrs["complete"]:
-            store.describe(complete=False)
-        ledger = Ledger(store, signature, math.prod(tiling.patches), tiles.ledger_width(state))
-        entered = np.flatnonzero(ledger.rows[:, 0])
-        changed = entered[ledger.rows[entered, 0] != _fingerprints(state, ledger.records[entered])]
-        if len(changed):
-            store.describe(complete=False)
-            ledger.enter(changed, 0)
-        stale = np.flatnonzero(ledger.rows[:, 0] == 0)
+        signature = signature_of(state, nodes, content, first_node)
+        ledger = _current_ledger(state, store, signature, math.prod(tiling.patches))
         if store.group.attrs.get("signature", signature) != signature:
             store.write_fixed(nodes)
+
+        stale = np.flatnonzero(ledger.fingerprints == STRUCK_OUT)
         if len(stale):
-            _compute(state, nodes, content, claim, store, ledger, tiling, stale, client or embedded_client(), progress)
+            target = OpenMap(nodes=nodes, content=content, claim=claim, store=store, ledger=ledger, tiling=tiling)
+            MapRun(state, target, stale, client or embedded_client(), progress).compute()
         claim.check()
-        store.describe(
-            complete=True,
-            signature=signature,
-            model_version=state.version,
-            observations=len(state.readings),
-            covariance=repr(state.fitted_parameters.covariance),
-            source=f"onlinekrig {__version__}",
-            **({"seed": content.ensemble.seed} if content.ensemble else {}),
-        )
-        store.consolidate()
+        _mark_complete(store, state, content, signature)
         return len(stale)
 
 
-def _settle(client: Any, location: Location) -> None:
+def _node_at(nodes: Nodes, position: Sequence[int]) -> Floats:
+    """(1, d) the factors at one node, with zero for a missing covariate."""
+    alone = nodes.cut(tuple(slice(at, at + 1) for at in position))
+    origin: list[Ints] = [np.zeros(1, int) for _ in position]
+    return np.nan_to_num(alone.points(origin))
+
+
+def _first_node(nodes: Nodes) -> Floats:
+    return _node_at(nodes, [0 for _ in nodes.shape])
+
+
+def _check_layers(state: State, content: tiles.Content, node: Floats) -> None:
+    """Refuse a layer that the model cannot predict, before anything is written."""
+    for layer in content.layers:
+        if layer.is_functional:
+            for_responses(state, node, layer.parts(node))
+
+
+def _wait_for_old_writes(client: "Client | None", location: Location) -> None:
     """An object store has no lock to hold a new run back while an old task ends its write."""
     if not location.is_local:
         on_workers(client or embedded_client(), tile_task.settle, location.url)
 
 
-def _compute(
-    state: State,
-    nodes: Nodes,
-    content: tiles.Content,
-    claim: Claim,
-    store: MapStore,
-    ledger: Ledger,
-    tiling: Tiling,
-    stale: Ints,
-    client: Any,
-    progress: Progress | None,
-) -> None:
-    engine = state.fitted_engine
-    strata = sorted(engine.forests) if isinstance(engine, LocalEngine) else []
-    job = tile_task.Job(claim, content, strata, model_file.drift_functions(state))
-    edges = {
-        name: nodes.cell_edges(name)
-        for name in nodes.axes
-        if any(layer.kind == "cell_mean" for layer in content.layers)
+def _current_ledger(state: State, store: MapStore, signature: str, patches: int) -> Ledger:
+    """The store's ledger, with all that is out of date struck out. The store is marked as incomplete first."""
+    if store.group.attrs.get("signature") != signature and store.group.attrs["complete"]:
+        store.describe(complete=False)
+    locality = state.fitted_engine.locality()
+    ledger = Ledger(store, signature, patches, locality.record_width)
+    entered = np.flatnonzero(ledger.fingerprints != STRUCK_OUT)
+    changed = entered[ledger.fingerprints[entered] != fingerprints(locality, ledger.records[entered])]
+    if len(changed):
+        store.describe(complete=False)
+        ledger.enter(changed, STRUCK_OUT)
+    return ledger
+
+
+def _mark_complete(store: MapStore, state: State, content: tiles.Content, signature: str) -> None:
+    attributes: dict[str, Any] = {
+        "complete": True,
+        "signature": signature,
+        "model_version": state.version,
+        "observations": len(state.readings),
+        "covariance": repr(state.fitted_parameters.covariance),
+        "source": f"onlinekrig {__version__}",
     }
-    local = shares_memory(client)
-    excerpter, stored = None if local else Excerpter.of(state, content), set()
-
-    quick = isinstance(engine, LocalEngine) and content.ensemble is None and excerpter is None
-    together = _tiles_in_a_task(tiling, len(stale), client) if quick else 1
-
-    def tile(patches: Ints, records: Floats | None, whole: bool) -> tile_task.Tile:
-        piece = tiles.Piece.cut(nodes, edges, tiling.regions(patches))
-        excerpt: Excerpt | None = None
-        if excerpter and not whole:
-            excerpt = excerpter.around(piece.nodes) if records is None else excerpter.reaching(records)
-        file = "model" if excerpt is None else "outline"
-        if not local and file not in stored:
-            store.put_bytes(file, excerpter.outline() if excerpter and excerpt else model_file.to_bytes(state))
-            stored.add(file)
-        return piece, excerpt
-
-    def tasks(wanted: Iterable[tuple[Ints, Floats | None]], whole: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-        waiting = iter(wanted)
-        while some := list(islice(waiting, together)):
-            yield [patches for patches, _ in some], ([tile(*each, whole) for each in some],)
-
-    finished: list[tuple[Ints, Floats]] = []
-    done, entered_at = 0, time.monotonic()
-
-    def enter() -> None:
-        if finished:
-            patches, records = map(np.concatenate, zip(*finished, strict=True))
-            ledger.enter(patches, _fingerprints(state, records), records)
-            finished.clear()
-
-    tile_task.in_process[claim.name] = state
-    try:
-        wanted: Iterable[tuple[Ints, Floats | None]] = ((patches, None) for patches in tiling.by_tile(stale))
-        for whole in (False, False, True):  # an excerpt that falls short is widened once
-            short = []
-            # Each thread has a tile to itself, so threads within BLAS would only get in the way.
-            with (
-                single_thread(local),
-                closing(run_bounded(client, tasks(wanted, whole), tile_task.write_tiles, job)) as results,
-            ):
-                for patches, (records, written) in chain.from_iterable(starmap(zip, results)):
-                    if not written:
-                        short.append((patches, records))
-                        continue
-                    finished.append((patches, records))
-                    done += len(patches)
-                    if time.monotonic() - entered_at > _LEDGER_SECONDS:
-                        claim.check()
-                        enter()
-                        entered_at = time.monotonic()
-                    if progress:
-                        progress(done, len(stale))
-            if not (wanted := short):
-                break
-    finally:
-        tile_task.release(claim.name)
-        if claim.holds:
-            enter()
-            for file in stored:
-                store.drop(file)
-
-
-def _tiles_in_a_task(tiling: Tiling, patches_due: int, client: Any) -> int:
-    """A task costs dask a tenth of what a quick tile does, so a few go together if every thread has many."""
-    nodes = math.prod(tiling.tile)
-    rounds = patches_due * math.prod(tiling.patch) // nodes // _TASKS_A_THREAD
-    return max(min(rounds // threads_of(client), _TASK_NODES // nodes, 4), 1) if rounds > 1 else 1
-
-
-def _fingerprints(state: State, records: Floats) -> Ints:
-    """For each record, 64 bits, never zero, that change if an observation in its reach does."""
-    engine = state.fitted_engine
-    if isinstance(engine, LocalEngine):
-        sums = engine.in_reach(records)[0] if len(records) else np.empty(0, np.int64)
-    else:
-        sums = np.full(
-            len(records), digest(engine.rows.digest, np.column_stack([engine.rows.y, engine.rows.weight])).sum()
-        )
-    return sums | 1
-
-
-def _signature(state: State, nodes: Nodes, content: tiles.Content, corner: Floats) -> str:
-    """All that a map depends on, but for the observations."""
-    engine, spec = state.fitted_engine, spec_of(state)
-    local = [asdict(engine.plan), sorted(engine.forests)] if isinstance(engine, LocalEngine) else engine.jitter
-    described = [
-        __version__,
-        [spec[key] for key in ("factors", "drift", "mean", "lonlat", "bounds", "method")],
-        model_file.parameters_to(state.fitted_parameters),
-        local,
-        engine.prior.drift.values(corner).tolist(),
-        [(first, _hashed(matrix)) for first, matrix in state.channels.batches],
-        nodes.fixed,
-        {name: tokenize(field) for name, field in nodes.fields.items()},
-        asdict(content),
-    ]
-    return _digest(described)
-
-
-def _hashed(values: Floats) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
-
-
-def _digest(described: Any) -> str:
-    return hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+    if content.ensemble is not None:
+        attributes["seed"] = content.ensemble.seed
+    store.describe(**attributes)
+    store.consolidate()
