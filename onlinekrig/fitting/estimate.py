@@ -100,7 +100,7 @@ def innovations(prior: Prior, rows: Rows, problem: Problem) -> Forecasts:
         engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x))
         slots = np.arange(0, len(rows), math.ceil(len(rows) / _MOST_SCORED_ROWS))
         rows = rows[slots]
-        mean, variance, status = engine.predict(rows.sites, before=slots, channels=rows.channel)
+        mean, variance, status = engine.forecast(rows.sites, before=slots, channels=rows.channel)
         variance += prior.noise.of(rows)
     determined = (status & (Status.EMPTY | Status.DRIFT_LOWERED)) == 0
     usable = determined & (variance > 0)

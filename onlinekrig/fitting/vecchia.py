@@ -204,7 +204,7 @@ class VecchiaCriterion:
             return _Evaluated(miss, variance, slopes)
 
         # A change dK in a term's system changes its cost by sensitivityᵀ dK error_weights.
-        error_weights, dual = weights[:, 0], weights[:, 1]
+        error_weights, dual = weights.error, weights.dual
         by_miss = miss / variance
         by_variance = (1 / variance - by_miss**2) / 2
         sensitivity = by_variance[:, None] * error_weights - by_miss[:, None] * dual

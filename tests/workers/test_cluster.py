@@ -203,7 +203,7 @@ CLIENT = """
 import json, os, signal, sys
 import psutil
 import onlinekrig as ok
-from onlinekrig_workers import grids
+from onlinekrig_workers import map_run
 from onlinekrig_workers.cluster import connect
 
 model, client, memory = ok.load("model.krig"), connect(sys.argv[1]), psutil.Process().memory_info
@@ -223,7 +223,7 @@ before = memory().rss
 try:
     ok.predict_grid(line, ok.Grid({"x": (0, 1, 40_000), "y": (0, 1, 25_000)}), "huge", client, progress=stop)
 except KeyboardInterrupt:
-    grids._LEDGER_SECONDS = 0
+    map_run._LEDGER_SECONDS = 0
     ok.predict_grid(model, ok.Grid({"x": (0, 1, 48), "y": (0, 1, 40)}), "map", client, chunks=(8, 8), progress=die)
 """
 
