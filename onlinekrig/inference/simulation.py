@@ -9,7 +9,7 @@ from onlinekrig.engines.reach import Reach
 from onlinekrig.engines.rows import CORRELATED, Rows
 from onlinekrig.engines.spectral import Realization, hashed_normals, matrix_root
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.profiles import MAX_SPECTRAL_EXPONENT
+from onlinekrig.field.covariances.power import MAX_SPECTRAL_EXPONENT
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference import simulated_errors
 from onlinekrig.inference.drift_estimate import drift_at
