@@ -8,7 +8,7 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.field.covariances import Term, family_named
 from onlinekrig.field.covariances.traits import ClosedForm, Spectrum
-from onlinekrig.field.profile_table import TABLE_ROWS as TABLE_ROWS, interpolating_table, table_nodes
+from onlinekrig.field.profile_table import interpolating_table, table_nodes
 
 _SHAPE_STEP = 1e-5  # relative; near the cube root of round-off, which is best for a central difference
 

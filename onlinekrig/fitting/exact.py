@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack, svd
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.engines.compiled import covariance as compiled
+from onlinekrig.engines.compiled.slopes import weighted_slopes
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.prior import Prior
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
@@ -163,7 +164,7 @@ class ExactCriterion:
         columns = factored.columns
         if link.tangents.size:
             columns = compiled.as_columns(np.hstack([factored.embedded, link.tangents]), sites.response)
-        by_slot = compiled.weighted_slopes(prior.program, link.slopes, columns, upper)
+        by_slot = weighted_slopes(prior.program, link.slopes, columns, upper)
         return np.asarray(np.concatenate([by_slot, by_noise]) @ link.matrix)
 
     def _differenced(self, theta: Floats, prior: Prior, upper: Floats) -> Floats:

@@ -16,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.compiled.covariance import Slopes
 from onlinekrig.engines.compiled.simd import LANES
+from onlinekrig.engines.compiled.slopes import Slopes
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field import profiles
 from onlinekrig.field.kernel import Element, Kernel
+from onlinekrig.field.profile_table import TABLE_ROWS
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
@@ -110,7 +111,7 @@ class _ChainBuilder:
             matrix[slot, at] = derivative
         slopes = Slopes(
             shapes=self._table_of_element,
-            tables=np.array(self._tables).reshape(-1, profiles.TABLE_ROWS, LANES),
+            tables=np.array(self._tables).reshape(-1, TABLE_ROWS, LANES),
             tangents=np.array(self._tangents, np.int64).reshape(-1, 2),
         )
         tangents = np.hstack(self._tangent_columns) if self._tangent_columns else np.empty((len(self._sites), 0))

@@ -1,7 +1,8 @@
-"""Covariances of point values, and their derivatives with respect to the parameters.
+"""Covariances of point values.
 
 Points come as *columns*: one row for the response's number, then one for each embedded
-coordinate, `stride` apart and padded to whole vectors.
+coordinate, `stride` apart and padded to whole vectors. The kernels know no family: a profile is
+read from its table, unless it has one of a few closed forms.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,6 @@ from onlinekrig.engines.compiled.simd import (
     load,
     look_up,
     look_up_at,
-    look_up_with_slope,
     padded,
     root,
     shift,
@@ -31,36 +31,53 @@ from onlinekrig.engines.compiled.simd import (
     start,
     store,
     table_rows,
-    total,
     variable,
     where_equal,
 )
 
+FILL_SCRATCH_ROWS = 3
+_RESPONSE_ROW = 0
+_FIRST_COORDINATE_ROW = 1
 _FARTHEST = 230.0  # exp(-230) is 1e-100; products of smaller numbers would be subnormal, and slow
+
+# The fields of a `ClosedForm`. A rate of zero stands for the table, and a negative one for the Gaussian.
+_RATE = 0
+_LINEAR = 1
+_QUADRATIC = 2
+_FORM_FIELDS = 3
 
 
 class Program(NamedTuple):
-    """A kernel as flat arrays. Product p multiplies `members[bounds[p]:bounds[p + 1]]`."""
+    """A kernel as flat arrays. Product p multiplies the elements `members[bounds[p]:bounds[p + 1]]`."""
 
-    spans: Ints  # (elements, 2) the embedded coordinates of each
-    caps: Floats  # (coordinates,)
-    tables: Floats  # (elements, table rows, 8)
-    closed: Floats  # (elements, 3) see `Profile.closed_form`
+    spans: Ints  # (elements, 2) the range of each one's embedded coordinates
+    caps: Floats  # (coordinates,) the most that each adds to the squared distance
+    tables: Floats  # (elements, table rows, LANES)
+    closed: Floats  # (elements, 3) each one's `ClosedForm`
     members: Ints
     bounds: Ints
     coefficients: Floats  # (products, responses, responses)
 
 
-class Slopes(NamedTuple):
-    """Which derivatives to take, beyond those for coefficients and scales."""
-
-    shapes: Ints  # (elements,) which table holds the derivative by the shape, or -1
-    tables: Floats
-    tangents: Ints  # (count, 2) an element, and the row where its embedding's derivative begins
+@inner
+def coordinate_row(columns: Pointer, stride: int, coordinate: int) -> Pointer:
+    """One embedded coordinate of all the points."""
+    return shift(columns, (_FIRST_COORDINATE_ROW + coordinate) * stride)
 
 
 @inner
-def _distances(
+def diagonal_vector(i: int) -> int:
+    """The column at which the vector that holds entry (i, i) begins."""
+    return i & -LANES
+
+
+@inner
+def _first_column(i: int, full_rows: int) -> int:
+    return 0 if i < full_rows else diagonal_vector(i)
+
+
+@inner
+def element_distances(
     program: Program,
     element: int,
     a: Pointer,
@@ -72,12 +89,16 @@ def _distances(
     s: Pointer,
     rows: Pointer,
 ) -> None:
+    """An element's squared distances `s` from the point a to b[first:last], and their `rows` in its table."""
     low, high = program.spans[element, 0], program.spans[element, 1]
     caps = start(program.caps)
     if high - low == 2 and caps[low] == caps[low + 1] == np.inf:  # the plane, kept in registers
-        x, y = splat(a[(low + 1) * a_stride]), splat(a[(low + 2) * a_stride])
+        x = splat(coordinate_row(a, a_stride, low)[0])
+        y = splat(coordinate_row(a, a_stride, low + 1)[0])
+        xs = coordinate_row(b, stride, low)
+        ys = coordinate_row(b, stride, low + 1)
         for j in range(first, last, LANES):
-            dx, dy = load(b, (low + 1) * stride + j) - x, load(b, (low + 2) * stride + j) - y
+            dx, dy = load(xs, j) - x, load(ys, j) - y
             squared = fma(dy, dy, dx * dx)
             store(s, j, squared)
             store(rows, j, table_rows(squared))
@@ -85,14 +106,15 @@ def _distances(
     for j in range(first, last, LANES):
         squared = splat(0.0)
         for c in range(low, high):
-            gap = load(b, (c + 1) * stride + j) - splat(a[(c + 1) * a_stride])
+            gap = load(coordinate_row(b, stride, c), j) - splat(coordinate_row(a, a_stride, c)[0])
             squared += least(gap * gap, splat(caps[c]))
         store(s, j, squared)
         store(rows, j, table_rows(squared))
 
 
 @inner
-def _coefficients(row: Pointer, responses: int, b: Pointer, j: int) -> Vector:
+def coefficients_for(row: Pointer, responses: int, b: Pointer, j: int) -> Vector:
+    """From a row of a matrix between responses, the entries for the responses of the points from b[j] on."""
     if responses == 1:
         return splat(row[0])
     picked = splat(0.0)
@@ -103,15 +125,18 @@ def _coefficients(row: Pointer, responses: int, b: Pointer, j: int) -> Vector:
 
 @inner
 def _closed_form(form: Pointer, s: Vector) -> Vector:
-    if form[0] < 0:
+    if form[_RATE] < 0:
         return decay(least(s * splat(0.5), splat(_FARTHEST)))
-    z = least(root(s * splat(form[0])), splat(_FARTHEST))
-    return decay(z) if form[1] == 0 else decay(z) * fma(fma(z, splat(form[2]), splat(form[1])), z, splat(1.0))
+    z = least(root(s * splat(form[_RATE])), splat(_FARTHEST))
+    if form[_LINEAR] == 0:
+        return decay(z)
+    return decay(z) * fma(fma(z, splat(form[_QUADRATIC]), splat(form[_LINEAR])), z, splat(1.0))
 
 
 @inner
-def _fill_single(
-    program: Program,
+def _fill_distances(
+    caps: Pointer,
+    coordinates: int,
     a: Pointer,
     a_stride: int,
     count: int,
@@ -122,34 +147,49 @@ def _fill_single(
     out: Pointer,
     out_stride: int,
 ) -> None:
-    """`fill` for one term and one response, in two long loops that keep the processor's pipes full."""
-    caps, dims, form, table = start(program.caps), len(program.caps), start(program.closed), start(program.tables)
-    variance, planar = splat(program.coefficients[0, 0, 0]), dims == 2 and caps[0] == caps[1] == np.inf
+    """out[i, j] = the squared distance from a_i to b_j in all the coordinates."""
+    is_plane = coordinates == 2 and caps[0] == caps[1] == np.inf
     for i in range(count):
-        first, row = 0 if i < full_rows else i & -LANES, shift(out, i * out_stride)
-        if planar:
-            x, y = splat(a[a_stride + i]), splat(a[2 * a_stride + i])
+        first = _first_column(i, full_rows)
+        row = shift(out, i * out_stride)
+        if is_plane:
+            x = splat(coordinate_row(a, a_stride, variable(0))[i])
+            y = splat(coordinate_row(a, a_stride, variable(1))[i])
+            xs = coordinate_row(b, stride, variable(0))
+            ys = coordinate_row(b, stride, variable(1))
             for j in range(first, width, LANES):
-                dx, dy = load(b, stride + j) - x, load(b, 2 * stride + j) - y
+                dx, dy = load(xs, j) - x, load(ys, j) - y
                 store(row, j, fma(dy, dy, dx * dx))
         else:
             for j in range(first, width, LANES):
                 squared = splat(0.0)
-                for c in range(dims):
-                    gap = load(b, (c + 1) * stride + j) - splat(a[(c + 1) * a_stride + i])
+                for c in range(coordinates):
+                    gap = load(coordinate_row(b, stride, c), j) - splat(coordinate_row(a, a_stride, c)[i])
                     squared += least(gap * gap, splat(caps[c]))
                 store(row, j, squared)
-    rate, linear, quadratic, farthest = splat(form[0]), splat(form[1]), splat(form[2]), splat(_FARTHEST)
-    kind = 0 if form[0] == 0 else 1 if form[0] < 0 else 2 if form[1] == 0 else 3
+
+
+@inner
+def _apply_profile(
+    form: Pointer, table: Pointer, sill: float, count: int, width: int, full_rows: int, out: Pointer, out_stride: int
+) -> None:
+    """Replace squared distances by covariances. Each form has a loop of its own, with no branch in it."""
+    from_table = form[_RATE] == 0
+    is_gaussian = form[_RATE] < 0
+    is_exponential = form[_LINEAR] == 0  # whose rate is 1
+    variance = splat(sill)
+    farthest = splat(_FARTHEST)
+    rate, linear, quadratic = splat(form[_RATE]), splat(form[_LINEAR]), splat(form[_QUADRATIC])
     for i in range(count):
-        first, row = 0 if i < full_rows else i & -LANES, shift(out, i * out_stride)
-        if kind == 0:
+        first = _first_column(i, full_rows)
+        row = shift(out, i * out_stride)
+        if from_table:
             for j in range(first, width, LANES):
                 store(row, j, variance * look_up_at(table, shift(row, j)))
-        elif kind == 1:
+        elif is_gaussian:
             for j in range(first, width, LANES):
                 store(row, j, variance * decay(least(load(row, j) * splat(0.5), farthest)))
-        elif kind == 2:
+        elif is_exponential:
             for j in range(first, width, LANES):
                 store(row, j, variance * decay(least(root(load(row, j)), farthest)))
         else:
@@ -174,129 +214,76 @@ def fill(
 ) -> None:
     """out[i, j] = cov(a_i, b_j). Rows from `full_rows` on begin at the diagonal's vector.
 
-    `scratch` holds 3 · width numbers.
+    `scratch` holds FILL_SCRATCH_ROWS · width numbers.
     """
     if program.coefficients.size == 1 and len(program.spans) == 1:
-        return _fill_single(program, a, a_stride, count, b, stride, width, full_rows, out, out_stride)
-    s, rows, partial = scratch, shift(scratch, width), shift(scratch, 2 * width)
+        # One term and one response: two long passes keep the processor's pipes full.
+        caps = start(program.caps)
+        _fill_distances(caps, len(program.caps), a, a_stride, count, b, stride, width, full_rows, out, out_stride)
+        sill = program.coefficients[0, 0, 0]
+        _apply_profile(start(program.closed), start(program.tables), sill, count, width, full_rows, out, out_stride)
+        return
+    s = scratch
+    rows = shift(scratch, width)
+    partial = shift(scratch, 2 * width)  # the product of the members so far
     responses = program.coefficients.shape[1]
     for i in range(count):
-        first = 0 if i < full_rows else i & -LANES
-        point, row = shift(a, i), shift(out, i * out_stride)
+        first = _first_column(i, full_rows)
+        point = shift(a, i)
+        response = int(point[_RESPONSE_ROW])
+        row = shift(out, i * out_stride)
         for product in range(len(program.bounds) - 1):
-            coefficients = shift(start(program.coefficients), (product * responses + int(a[i])) * responses)
-            opening, closing = program.bounds[product], program.bounds[product + 1] - 1
-            for member in range(opening, closing + 1):
+            coefficients = shift(start(program.coefficients), (product * responses + response) * responses)
+            first_member, last_member = program.bounds[product], program.bounds[product + 1] - 1
+            for member in range(first_member, last_member + 1):
                 element = program.members[member]
                 table = shift(start(program.tables), element * program.tables.shape[1] * LANES)
-                _distances(program, element, point, a_stride, b, stride, first, width, s, rows)
-                form = shift(start(program.closed), 3 * element)
+                form = shift(start(program.closed), element * _FORM_FIELDS)
+                element_distances(program, element, point, a_stride, b, stride, first, width, s, rows)
                 for j in range(first, width, LANES):
-                    value = _closed_form(form, load(s, j)) if form[0] else look_up(table, shift(rows, j), load(s, j))
-                    value *= _coefficients(coefficients, responses, b, j) if member == opening else load(partial, j)
-                    if member < closing:
-                        store(partial, j, value)
+                    if form[_RATE] == 0:
+                        value = look_up(table, shift(rows, j), load(s, j))
                     else:
-                        store(row, j, value + load(row, j) if product else value)
-
-
-@inner
-def slot_count(program: Program, slopes: Slopes) -> int:
-    return program.coefficients.size + len(program.caps) + len(program.spans) + len(slopes.tangents)
-
-
-@inner
-def add_slopes(
-    program: Program,
-    slopes: Slopes,
-    b: Pointer,
-    stride: int,
-    count: int,
-    width: int,
-    weights: Pointer,
-    sums: Pointer,
-    scratch: Pointer,
-) -> None:
-    """Add Σ weights[i, j] · ∂cov(b_i, b_j), over the upper triangle, to one vector for each slot.
-
-    The slots are the coefficients, each coordinate's log scale, each element's shape, and the
-    tangents. `weights` is zero below the diagonal; `scratch` holds 5 · elements · width numbers.
-    """
-    elements, responses = len(program.spans), program.coefficients.shape[1]
-    table_size = program.tables.shape[1] * LANES
-    scale_slots = program.coefficients.size
-    shape_slots = scale_slots + len(program.caps)
-    for i in range(count):
-        first, point, row = i & -LANES, shift(b, i), shift(weights, i * stride)
-        for element in range(elements):
-            s = shift(scratch, 5 * element * width)
-            rows = shift(s, width)
-            table = shift(start(program.tables), element * table_size)
-            _distances(program, element, point, stride, b, stride, first, width, s, rows)
-            for j in range(first, width, LANES):
-                value, slope = look_up_with_slope(table, shift(rows, j), load(s, j))
-                store(s, 2 * width + j, value)
-                store(s, 3 * width + j, slope)
-                store(s, 4 * width + j, splat(0.0))
-        # What multiplies each element's value in the weighted sum goes to its fifth row.
-        for product in range(len(program.bounds) - 1):
-            slot = (product * responses + int(b[i])) * responses
-            opening, closing = program.bounds[product], program.bounds[product + 1]
-            for j in range(first, width, LANES):
-                scaled = load(row, j) * _coefficients(shift(start(program.coefficients), slot), responses, b, j)
-                whole = load(row, j)
-                for member in range(opening, closing):
-                    own = 5 * program.members[member] * width + j
-                    whole *= load(scratch, own + 2 * width)
-                    others = scaled
-                    for other in range(opening, closing):
-                        if other != member:
-                            others *= load(scratch, (5 * program.members[other] + 2) * width + j)
-                    store(scratch, own + 4 * width, load(scratch, own + 4 * width) + others)
-                for response in range(responses):
-                    at = (slot + response) * LANES
-                    store(sums, at, load(sums, at) + where_equal(load(b, j), splat(response), whole))
-        for element in range(elements):
-            s = shift(scratch, 5 * element * width)
-            if slopes.shapes[element] >= 0:
-                table = shift(start(slopes.tables), slopes.shapes[element] * table_size)
-                at = (shape_slots + element) * LANES
-                running = load(sums, at)
-                for j in range(first, width, LANES):
-                    running += look_up(table, shift(s, width + j), load(s, j)) * load(s, 4 * width + j)
-                store(sums, at, running)
-            for j in range(first, width, LANES):
-                store(s, j, splat(2.0) * load(s, 3 * width + j) * load(s, 4 * width + j))
-            for c in range(program.spans[element, 0], program.spans[element, 1]):
-                coordinate, cap = shift(b, (c + 1) * stride), splat(program.caps[c])
-                running = load(sums, (scale_slots + c) * LANES)
-                for j in range(first, width, LANES):
-                    gap = load(coordinate, j) - splat(coordinate[i])
-                    running -= least(gap * gap, cap) * load(s, j)
-                store(sums, (scale_slots + c) * LANES, running)
-        for tangent in range(len(slopes.tangents)):
-            element, at = slopes.tangents[tangent, 0], (shape_slots + elements + tangent) * LANES
-            s, low = shift(scratch, 5 * element * width), program.spans[element, 0]
-            running = load(sums, at)
-            for c in range(low, program.spans[element, 1]):
-                coordinate = shift(b, (c + 1) * stride)
-                change = shift(b, (slopes.tangents[tangent, 1] + c - low) * stride)
-                for j in range(first, width, LANES):
-                    gap = load(coordinate, j) - splat(coordinate[i])
-                    running += gap * (load(change, j) - splat(change[i])) * load(s, j)
-            store(sums, at, running)
+                        value = _closed_form(form, load(s, j))
+                    if member == first_member:
+                        value *= coefficients_for(coefficients, responses, b, j)
+                    else:
+                        value *= load(partial, j)
+                    if member < last_member:
+                        store(partial, j, value)
+                    elif product == 0:
+                        store(row, j, value)
+                    else:
+                        store(row, j, value + load(row, j))
 
 
 @entry
 def as_columns(embedded: Floats, response: Ints) -> Floats:
     """(1 + coordinates, n padded) from (n, coordinates), with a spare vector at the end."""
-    count, size = embedded.shape
+    count, coordinates = embedded.shape
+    rows = _FIRST_COORDINATE_ROW + coordinates
     stride = padded(count) + LANES
-    columns = aligned((size + 1) * stride).reshape(size + 1, stride)
+    columns = aligned(rows * stride).reshape(rows, stride)
     for i in range(count):
-        columns[0, i] = response[i]
-        for c in range(size):
-            columns[c + 1, i] = embedded[i, c]
+        columns[_RESPONSE_ROW, i] = response[i]
+        for c in range(coordinates):
+            columns[_FIRST_COORDINATE_ROW + c, i] = embedded[i, c]
+    return columns
+
+
+@entry
+def linear_columns(x: Floats, response: Ints, origin: Floats, matrix: Floats) -> Floats:
+    """`as_columns` of the embedding `matrix @ (x - origin)`."""
+    rows = _FIRST_COORDINATE_ROW + len(matrix)
+    stride = padded(len(x)) + LANES
+    columns = aligned(rows * stride).reshape(rows, stride)
+    for i in range(len(x)):
+        columns[_RESPONSE_ROW, i] = response[i]
+    for c in range(len(matrix)):
+        for factor in range(len(origin)):
+            if matrix[c, factor] != 0:
+                for i in range(len(x)):
+                    columns[_FIRST_COORDINATE_ROW + c, i] += matrix[c, factor] * (x[i, factor] - origin[factor])
     return columns
 
 
@@ -304,28 +291,12 @@ def as_columns(embedded: Floats, response: Ints) -> Floats:
 def cross(program: Program, a: Floats, b: Floats, upper_only: bool, out: Floats) -> None:
     """Fill `out`, whose width is a whole number of vectors, with cov(a_i, b_j)."""
     count, width = out.shape
-    scratch = aligned(3 * width)
+    scratch = aligned(FILL_SCRATCH_ROWS * width)
     full_rows = 0 if upper_only else count
     fill(
         program, start(a), a.shape[1], count, start(b), b.shape[1], width, full_rows, start(out), width, start(scratch)
     )
     keep(scratch)
-
-
-@entry
-def weighted_slopes(program: Program, slopes: Slopes, columns: Floats, weights: Floats) -> Floats:
-    """`add_slopes` as one number for each slot; `weights` is (n, as wide as `columns`)."""
-    count, width = len(weights), padded(len(weights))
-    slots = slot_count(program, slopes)
-    sums, scratch = aligned(slots * LANES), aligned(5 * len(program.spans) * width)
-    add_slopes(
-        program, slopes, start(columns), columns.shape[1], count, width, start(weights), start(sums), start(scratch)
-    )
-    keep(scratch)
-    result = np.empty(slots)
-    for slot in range(slots):
-        result[slot] = total(load(start(sums), slot * LANES))
-    return result
 
 
 @entry
@@ -341,47 +312,27 @@ def add_pair_sums(
     b_site: Ints,
     out: Floats,
 ) -> None:
-    """For each pair of sites, add the weighted sum of the covariances of their atoms."""
+    """For each pair of sites, add the weighted sum of the covariances of their atoms.
+
+    `a` and `b` are the columns of the atoms. Site i of a owns those from `a_start[i]` to `a_start[i + 1]`.
+    """
     widest = 0
     for site in range(len(b_start) - 1):
         widest = max(widest, padded(b_start[site + 1] - b_start[site]))
-    scratch, row = aligned(3 * widest), aligned(widest)
+    scratch = aligned(FILL_SCRATCH_ROWS * widest)
+    row = aligned(widest)
+    one = variable(1)  # a literal would make numba compile `fill` once more
     for pair in range(len(out)):
         first = b_start[b_site[pair]]
         count = b_start[b_site[pair] + 1] - first
         if count == 0:
             continue
-        others, weights = shift(start(b), first), shift(start(b_weight), first)
+        others = shift(start(b), first)
+        weights = shift(start(b_weight), first)
+        width = padded(count)
         for atom in range(a_start[a_site[pair]], a_start[a_site[pair] + 1]):
-            one = variable(1)
-            fill(
-                program,
-                shift(start(a), atom),
-                a.shape[1],
-                one,
-                others,
-                b.shape[1],
-                padded(count),
-                one,
-                start(row),
-                widest,
-                start(scratch),
-            )
+            point = shift(start(a), atom)
+            fill(program, point, a.shape[1], one, others, b.shape[1], width, one, start(row), widest, start(scratch))
             out[pair] += a_weight[atom] * dot(start(row), weights, count)
     keep(scratch)
     keep(row)
-
-
-@entry
-def linear_columns(x: Floats, response: Ints, origin: Floats, matrix: Floats) -> Floats:
-    """`as_columns` of the embedding `matrix @ (x - origin)`."""
-    stride = padded(len(x)) + LANES
-    columns = aligned((len(matrix) + 1) * stride).reshape(len(matrix) + 1, stride)
-    for i in range(len(x)):
-        columns[0, i] = response[i]
-    for c in range(len(matrix)):
-        for factor in range(len(origin)):
-            if matrix[c, factor] != 0:
-                for i in range(len(x)):
-                    columns[c + 1, i] += matrix[c, factor] * (x[i, factor] - origin[factor])
-    return columns

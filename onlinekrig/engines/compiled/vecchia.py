@@ -7,7 +7,7 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry
-from onlinekrig.engines.compiled.covariance import Program, Slopes, add_slopes, slot_count
+from onlinekrig.engines.compiled.covariance import Program
 from onlinekrig.engines.compiled.local import (
     NOISE,
     RESPONSE,
@@ -32,6 +32,7 @@ from onlinekrig.engines.compiled.simd import (
     total,
     variable,
 )
+from onlinekrig.engines.compiled.slopes import SLOPE_SCRATCH_ROWS, Slopes, add_slopes, slot_count
 from onlinekrig.engines.compiled.systems import EMPTY, LOWERED, SMALLEST_PIVOT, error_weights
 
 _TINY = 1e-300  # keeps a variance of zero from dividing
@@ -62,7 +63,7 @@ def conditional_terms(
     mask = table_mask(2 * k)
     table = np.zeros(2 * mask + 2, np.int64)
     sums = aligned(slots * LANES)
-    scratch = aligned(5 * len(program.spans) * stride)  # as `add_slopes` asks
+    scratch = aligned(SLOPE_SCRATCH_ROWS * len(program.spans) * stride)
     vectors = aligned(2 * stride)
     error = start(vectors)
     dual = shift(error, stride)
