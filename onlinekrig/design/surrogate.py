@@ -51,7 +51,7 @@ class Surrogate:
         mean = cross @ engine.dual + engine.trend.coefficients[0]
 
         white = cross @ self._whitener.T
-        white_ones = engine.solved[:, 0]  # L⁻¹1, as the drift is a constant
+        (white_ones,) = engine.whitened_basis.T  # L⁻¹1, as the drift is a constant
         drift_precision = white_ones @ white_ones
         multiplier = (1 - white @ white_ones) / drift_precision  # it makes the kriging weights sum to one
         variance = self._sill - np.vecdot(white, white) + multiplier**2 * drift_precision
