@@ -73,6 +73,7 @@ def read_chunks(file: IO[bytes], position: Position, followed: Followed, open_li
             return
         head = _read_head(file, followed, open_line)
         spans = list(_spans(lines, head, position, around))
+        end_of_text = position.offset + len(around.after.rstrip())  # only blanks follow it in the block
         found = []
         skipped = []
         opening = position.opening
@@ -81,7 +82,7 @@ def read_chunks(file: IO[bytes], position: Position, followed: Followed, open_li
                 if span.first_line in head.layout.skipped:
                     skipped.append(span.first_line)
                 continue
-            is_last = open_line is OpenLine.SEND and not around.after[span.end - position.offset :].strip()
+            is_last = open_line is OpenLine.SEND and span.end >= end_of_text
             row = _row_of(span, head, followed, fault, is_last)
             if row is None:
                 skipped.append(span.first_line)
