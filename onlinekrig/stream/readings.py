@@ -82,7 +82,7 @@ class Batch:
     @property
     def can_hold_doubts(self) -> bool:
         """Whether the columns for doubts are there. They may be all zero."""
-        return self.doubt.shape[1] > 0
+        return bool(self.doubt.shape[1] > 0)
 
     @property
     def was_judged(self) -> bool:
