@@ -12,6 +12,7 @@ import dense
 import onlinekrig as ok
 from commands import refusal, run_command, run_on_terminal
 from onlinekrig.maps.default_grid import default_grid
+from onlinekrig.model import state_of
 from onlinekrig.plots import map_plots as plots
 
 SPEC = """
@@ -131,7 +132,7 @@ def fixed_model(columns):
 
 
 def test_the_default_grid_holds_further_factors_at_their_medians(table):
-    state = fixed_model({"x": table.x, "y": table.y, "u": np.arange(30.0) ** 2, "z": table.z})._state
+    state = state_of(fixed_model({"x": table.x, "y": table.y, "u": np.arange(30.0) ** 2, "z": table.z}))
     assert repr(default_grid(state)).endswith("u = 210.5>")
     assert default_grid(state, {"y": 0.5}).dims == ("x", "u")
     assert set(default_grid(state, {"y": np.arange(3.0)}).dims) == {"x", "y"}

@@ -191,13 +191,14 @@ def test_a_view_is_bounded_equals_predictions_and_is_not_sent_twice(service, rng
 
 def test_a_view_does_not_wait_for_the_first_fit():
     from onlinekrig import Model
+    from onlinekrig.model import state_of
     from onlinekrig.service.views import Choice, slice_of
 
     model = Model(["lat", "lon"], "z", lonlat=("lon", "lat"))
     model.observe([[10.0, 20.0]], [1.0])
-    assert slice_of(model._state, Choice((), (), 0), [])["axes"] == []
+    assert slice_of(state_of(model), Choice((), (), 0), [])["axes"] == []
     model.observe([[11.0, 22.0]], [2.0])
-    shown = slice_of(model._state, Choice((), (), 0), [1])
+    shown = slice_of(state_of(model), Choice((), (), 0), [1])
     assert "first estimate" in shown["note"] and "mean" not in shown
     assert shown["sensors"]["at"].tolist() == [[22, 11], [20, 10]]  # longitude runs across
     assert shown["sensors"]["anomalous"].tolist() == [True, False]
