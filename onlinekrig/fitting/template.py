@@ -170,7 +170,7 @@ class Template:
         if node.matrix is None:  # the estimated matrix sets the size
             term = self._add_node(node.term, _RELATIVE, carries=False)
         else:
-            matrix_size = max(np.mean(np.diag(node.matrix)), TINY)
+            matrix_size = max(float(np.mean(np.diag(node.matrix))), TINY)
             term = self._add_node(node.term, share / matrix_size, carries=True)
         self.delayed[amplitude] = range(first_element, self._element_count)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, Sites, part_width
+from onlinekrig.field.sites import OWN_RESPONSE, Sites, part_width
 from onlinekrig.field.space import Space
 from onlinekrig.stream.constraints import Bound
 from onlinekrig.stream.state import State
@@ -130,5 +130,6 @@ def _chords(points: Sites, along: int) -> Sites:
 def _with_blank_parts(points: Sites, count: int) -> Sites:
     """Functionals at these points with `count` parts each, whose weights are still to be filled in."""
     parts = np.zeros((len(points), count, part_width(points.x.shape[1])))
-    parts[:, :, RESPONSE] = OWN_RESPONSE
-    return Sites(points.x, points.response, parts)
+    sites = Sites(points.x, points.response, parts)
+    sites.named_responses[:] = OWN_RESPONSE
+    return sites

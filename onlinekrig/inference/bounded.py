@@ -9,6 +9,7 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.anchors import swapped
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.reach import Reach
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.bound_checks import Checks, checks_of, value_limits
@@ -49,7 +50,7 @@ class BoundedPredictor:
         lowest, highest = value_limits(state)
         return cls(engine, binding=checks.sites[binding], multipliers=multipliers, lowest=lowest, highest=highest)
 
-    def predict(self, sites: Sites, variance: bool = True) -> Estimates:
+    def predict(self, sites: Sites, variance: bool = True, *, reach: Reach | None = None) -> Estimates:
         """The bounded mean, with the variance of plain kriging."""
         kriged = self.engine.predict(sites, variance)
         mean = kriged.mean + self._shift(sites)
@@ -80,7 +81,7 @@ class BoundedPredictor:
         engine = self.engine
         binding = engine.project(self.binding)
         drift_part = binding.drift.T @ self.multipliers
-        white_basis = engine.solved[:, :-1]  # L⁻¹ F
+        white_basis = engine.whitened_basis  # L⁻¹ F
         white = binding.white.T @ self.multipliers + white_basis @ engine.trend.root @ drift_part
         dual = -engine.factor.solve_transposed(white)
         coefficients = engine.trend.root @ drift_part

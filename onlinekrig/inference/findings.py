@@ -77,7 +77,7 @@ class Findings:
     def _warnings_about_responses(self) -> Iterator[str]:
         for position, (response, errors) in enumerate(self.left_out.items()):
             if self.state.fitted_parameters.variance_known[position]:
-                transformed = self.state.setup.transform[position] is not None
+                transformed = any(kind.rescales(position) for kind in self.state.kinds)
                 yield from _warnings_about_errors(response, errors, transformed)
             else:
                 yield f"{response} has not varied beyond its drift, so its variance is not yet known."
@@ -197,9 +197,8 @@ def _model_lines(state: State) -> list[str]:
     ]
     if any(len(calibration.levels) or len(calibration.x) for calibration in parameters.calibrations):
         lines.append("The variance adapts to the predicted level or to the errors nearby.")
-    if parameters.transform is not None:
-        exponents = ", ".join(f"{exponent:.3g}" for exponent in parameters.transform.exponent)
-        lines.append(f"Box-Cox exponent: {exponents}; parameters are on that scale.")
+    for kind in state.kinds:
+        lines += kind.describe(parameters)
     return lines
 
 

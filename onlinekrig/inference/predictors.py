@@ -20,20 +20,6 @@ class Predictor(Protocol):
     def predict(self, sites: Sites, variance: bool = True, *, reach: Reach | None = None) -> Estimates: ...
 
 
-class _GlobalPredictor(Protocol):
-    """Solved over all rows at once, so that it has no reach to tell."""
-
-    def predict(self, sites: Sites, variance: bool = True) -> Estimates: ...
-
-
-class _IgnoringReach:
-    def __init__(self, predictor: _GlobalPredictor) -> None:
-        self._predictor = predictor
-
-    def predict(self, sites: Sites, variance: bool = True, *, reach: Reach | None = None) -> Estimates:
-        return self._predictor.predict(sites, variance)
-
-
 def estimates(state: State, sites: Sites, variance: bool = True, reach: Reach | None = None) -> Estimates:
     """Predictions on the engine's scale, by the state's method. The arguments are those of `Engine.predict`."""
     if state.setup.is_kriging:
@@ -64,8 +50,8 @@ def _build_predictor(state: State) -> Predictor:
     if isinstance(method, SupportVectors):
         from onlinekrig.inference.support_vectors import SupportVectorPredictor
 
-        return _IgnoringReach(SupportVectorPredictor.solve(engine, state.rows(), method))
+        return SupportVectorPredictor.solve(engine, state.rows(), method)
 
     from onlinekrig.inference.bounded import BoundedPredictor
 
-    return _IgnoringReach(BoundedPredictor.solve(state, engine))
+    return BoundedPredictor.solve(state, engine)

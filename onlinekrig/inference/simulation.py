@@ -13,6 +13,7 @@ from onlinekrig.field.covariances.power import MAX_SPECTRAL_EXPONENT
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference import simulated_errors
 from onlinekrig.inference.drift_estimate import drift_at
+from onlinekrig.inference.finishing import finish_samples
 from onlinekrig.inference.predictors import refuse_unless_kriging
 from onlinekrig.status import Status
 from onlinekrig.stream.state import State
@@ -43,7 +44,10 @@ def check(state: State, count: object, seed: object, method: str = "spectral") -
     if method not in METHODS:
         raise unknown_name("method of simulation", method, METHODS)
     if method == "spectral" and not _has_spectrum(state):
-        raise InputError(f"spectral simulation takes Power up to the exponent {MAX_SPECTRAL_EXPONENT:g}")
+        raise InputError(
+            "this covariance has no spectrum to draw from; "
+            f"spectral simulation takes Power up to the exponent {MAX_SPECTRAL_EXPONENT:g}"
+        )
     return int(seed)
 
 
@@ -119,8 +123,7 @@ def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: 
     if conditional and state.calibrator is not None:
         errors = errors * np.sqrt(state.calibrator.factors(sites, mean))
     values = np.where(status & Status.EMPTY.value, np.nan, mean + errors)
-    transform = state.fitted_parameters.transform
-    return values if transform is None else transform[sites.response].inverse(values)
+    return finish_samples(state, sites, values)
 
 
 class Simulator:

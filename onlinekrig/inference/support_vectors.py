@@ -13,6 +13,7 @@ from onlinekrig.arrays import Floats
 from onlinekrig.engines.anchors import swapped
 from onlinekrig.engines.exact import ExactEngine
 from onlinekrig.engines.prior import Estimates, Prior
+from onlinekrig.engines.reach import Reach
 from onlinekrig.engines.rows import Rows
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
@@ -74,7 +75,7 @@ class SupportVectorPredictor:
             coefficients[anchors.columns] -= anchors.lagrange @ (dual @ h)
         return cls(engine, vectors=sites, dual=dual, coefficients=coefficients)
 
-    def predict(self, sites: Sites, variance: bool = True) -> Estimates:
+    def predict(self, sites: Sites, variance: bool = True, *, reach: Reach | None = None) -> Estimates:
         """The mean. The method gives no variance, so that is NaN and flagged."""
         prior = self.engine.prior
         frame = self.engine.frame

@@ -13,7 +13,7 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.functionals import MAX_ORDER
-from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, Sites, part_width
+from onlinekrig.field.sites import OWN_RESPONSE, Sites, part_width
 from onlinekrig.field.space import Space
 
 MAX_LAYERS = 64  # a task holds every layer of its tile in memory
@@ -62,10 +62,10 @@ class Layer:
         sites = Sites(x, np.zeros(count, np.int32), np.zeros((count, part_count, part_width(factors))))
         if self.kind == "combination":
             sites.weights[:] = self.numbers
-            sites.parts[:, :, RESPONSE] = np.arange(part_count)
+            sites.named_responses[:] = np.arange(part_count)
             return sites.parts
         sites.weights[:] = 1
-        sites.parts[:, :, RESPONSE] = OWN_RESPONSE
+        sites.named_responses[:] = OWN_RESPONSE
         if self.kind == "slope":
             sites.orders[:, 0] = self.numbers
         elif cells is not None:

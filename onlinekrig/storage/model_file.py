@@ -14,7 +14,7 @@ import numpy as np
 from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
-from onlinekrig.field.sites import OWN_RESPONSE, RESPONSE, part_width
+from onlinekrig.field.sites import OWN_RESPONSE, Sites, part_width
 from onlinekrig.field.space import Space
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.files import replacing
@@ -217,7 +217,7 @@ def _check_shapes(batch: Batch, factors: int, responses: int) -> None:
 
 
 def _check_values(batch: Batch, responses: int, channels: int) -> None:
-    named = batch.parts[:, :, RESPONSE]
+    named = Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts).named_responses
     sound = (
         np.isfinite(batch.x).all()
         and np.isfinite(batch.parts).all()

@@ -44,9 +44,10 @@ def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
 
     def check_and_run(common: bytes, own: bytes) -> tuple[str, Any]:
         try:
-            import onlinekrig
+            from importlib import import_module
 
-            found = getattr(onlinekrig, "__version__", "of no known version")
+            installed = import_module("onlinekrig")  # whichever release the worker has, if any
+            found = getattr(installed, "__version__", "of no known version")
             if found != version:
                 return f"has onlinekrig {found}", None
             if not common:
