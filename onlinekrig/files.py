@@ -7,13 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from onlinekrig.aliases import PathLike
-
 _KEPT_CHARACTERS = 100  # of the name in that of the temporary file, which must fit the file system's limit too
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+def replacing(path: str | Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path`, durably, if the block ends without an error."""
     target = Path(path).resolve()
     partial = target.with_name(f".{target.name[:_KEPT_CHARACTERS]}.{uuid.uuid4().hex[:8]}.partial")

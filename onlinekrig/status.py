@@ -1,6 +1,8 @@
-"""What a prediction says about how it was made."""
+"""What a prediction says about how it was made, and when a reading is flagged."""
 
 from enum import IntFlag
+
+WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 
 
 class Status(IntFlag):

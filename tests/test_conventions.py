@@ -44,7 +44,7 @@ def imported_by(tree):
 
 
 def test_no_module_imports_itself_through_others():
-    graph = {name: set(imported_by(tree)) & set(MODULES) for name, tree in MODULES.items()}
+    graph = {name: set(imported_by(tree)) & set(MODULES) - {name} for name, tree in MODULES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
 
 

@@ -82,6 +82,15 @@ class Sites:
         """(n, p) the response that each part names, or OWN_RESPONSE. A copy, as integers."""
         return self.parts[:, :, RESPONSE].astype(int)
 
+    def name_responses(self, responses: Ints | int) -> None:
+        """Write `named_responses` into `parts`. They broadcast to (n, p)."""
+        self.parts[:, :, RESPONSE] = responses
+
+    def names_responses_below(self, count: int) -> bool:
+        """Whether every part names its own response or one of so many, as a damaged file's may not."""
+        named = self.parts[:, :, RESPONSE]
+        return bool(((named >= OWN_RESPONSE) & (named <= count - 1)).all())
+
     @property
     def offsets(self) -> Floats:
         """(n, p, d) how far each part lies from `x`."""

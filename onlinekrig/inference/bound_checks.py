@@ -131,5 +131,5 @@ def _with_blank_parts(points: Sites, count: int) -> Sites:
     """Functionals at these points with `count` parts each, whose weights are still to be filled in."""
     parts = np.zeros((len(points), count, part_width(points.x.shape[1])))
     sites = Sites(points.x, points.response, parts)
-    sites.named_responses[:] = OWN_RESPONSE
+    sites.name_responses(OWN_RESPONSE)
     return sites

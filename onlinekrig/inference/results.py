@@ -16,7 +16,7 @@ from onlinekrig.field.columns import as_numbers
 from onlinekrig.field.labelled import Cells
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.inference.exchange import DataFrame, as_dataset, as_frame
-from onlinekrig.stream.scoring import WILD
+from onlinekrig.status import WILD
 
 if TYPE_CHECKING:
     import xarray  # slow to load

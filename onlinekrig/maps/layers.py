@@ -62,10 +62,10 @@ class Layer:
         sites = Sites(x, np.zeros(count, np.int32), np.zeros((count, part_count, part_width(factors))))
         if self.kind == "combination":
             sites.weights[:] = self.numbers
-            sites.named_responses[:] = np.arange(part_count)
+            sites.name_responses(np.arange(part_count))
             return sites.parts
         sites.weights[:] = 1
-        sites.named_responses[:] = OWN_RESPONSE
+        sites.name_responses(OWN_RESPONSE)
         if self.kind == "slope":
             sites.orders[:, 0] = self.numbers
         elif cells is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
-from onlinekrig.field.sites import OWN_RESPONSE, Sites, part_width
+from onlinekrig.field.sites import Sites, part_width
 from onlinekrig.field.space import Space
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.files import replacing
@@ -217,14 +217,14 @@ def _check_shapes(batch: Batch, factors: int, responses: int) -> None:
 
 
 def _check_values(batch: Batch, responses: int, channels: int) -> None:
-    named = Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts).named_responses
+    sites = Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts)
     sound = (
         np.isfinite(batch.x).all()
         and np.isfinite(batch.parts).all()
         and (batch.weight > 0).all()
         and not (np.diff(batch.id) <= 0).any()
         and not (batch.channel >= channels).any()
-        and ((named >= OWN_RESPONSE) & (named <= responses - 1)).all()
+        and sites.names_responses_below(responses)
     )
     if not sound:
         raise ValueError("its observations are out of range")

@@ -10,8 +10,6 @@ from onlinekrig.engines.rows import Rows
 from onlinekrig.status import Status
 from onlinekrig.stream.observations.kind import Moments, StateView
 
-WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
-
 Scores: TypeAlias = Floats
 """Forecasts, their standard deviations and the scores, stacked along the first axis in this order."""
 

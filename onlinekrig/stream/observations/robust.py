@@ -14,12 +14,13 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import CORRELATED, GIVEN, Rows
 from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.status import WILD
 from onlinekrig.stream import pooling
 from onlinekrig.stream.observations import losses
 from onlinekrig.stream.observations.kind import Absorb, Absorbed, Estimator, ReadingKind, SomeState, StateView
 from onlinekrig.stream.observations.lasting_change import SURPRISE, find_runs
 from onlinekrig.stream.readings import Batch, Readings
-from onlinekrig.stream.scoring import WILD, scored, with_noise
+from onlinekrig.stream.scoring import scored, with_noise
 
 _PASSES = 5  # of reweighting, at most
 _SETTLED = 0.2  # a reading has settled once a pass changes the log of its variance by less than this
