@@ -4,7 +4,10 @@ import numpy as np
 
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.compiled import CACHE_FOLDER
+from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.reach import Reach
+from onlinekrig.engines.summaries.engine import SummarizedEngine
 from onlinekrig.field.covariances import Exponential
 from onlinekrig.field.functionals import Block
 from onlinekrig.field.sites import Sites
@@ -25,6 +28,7 @@ def warm_up() -> None:
     local = _use_model(x, neighbors=8)
     _fingerprint_a_patch(local, x)
     _fit_from_neighbours(local, len(x))
+    _use_summaries(local, x)
 
 
 def _use_model(x: Floats, neighbors: int | None) -> State:
@@ -44,6 +48,15 @@ def _fingerprint_a_patch(state: State, x: Floats) -> None:
     engine.predict(Sites.points(x), reach=reach)
     locality = engine.locality()
     locality.fingerprints(np.array([locality.record(reach, locality.strata)]))
+
+
+def _use_summaries(state: State, x: Floats) -> None:
+    """The kernels of neighbors="auto" for many rows."""
+    rows = state.fitted_engine.live_rows()
+    engine = SummarizedEngine.of(LocalEngine.build(state.fitted_engine.prior, rows, Plan.automatic(state.space, x)))
+    engine.leave_out(rows, np.arange(len(rows)))
+    engine.means_for(rows.y[None])(rows.sites, None)
+    engine.predict(rows.sites)
 
 
 def _fit_from_neighbours(state: State, terms: int) -> None:

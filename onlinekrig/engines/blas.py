@@ -1,4 +1,4 @@
-"""SciPy's BLAS on slices of row-major arrays, in place and without the GIL.
+"""SciPy's BLAS and LAPACK on slices of row-major arrays, in place and without the GIL.
 
 BLAS is column-major, so it sees each array transposed.
 """
@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from onlinekrig.arrays import Floats
 
+_LAPACK_ROUTINES = ("dpotrf", "dtrtri")
+
 
 def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
     """out -= a bᵀ."""
@@ -26,12 +28,36 @@ def solve_rows(out: Floats, lower: Floats) -> None:
     _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
 
 
-def _run(name: str, *arguments: str | int | float | Floats) -> None:
+def multiply_rows(out: Floats, lower: Floats) -> None:
+    """Replace each row v of `out` by lower v."""
+    _run("dtrmm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
+
+
+def add_gram(out: Floats, rows: Floats, weight: float) -> None:
+    """out += weight · rowsᵀ rows, in the lower triangle."""
+    _run("dsyrk", "U", "N", len(out), len(rows), weight, rows, 1.0, out)
+
+
+def factor(matrix: Floats) -> bool:
+    """Replace the lower triangle by its Cholesky factor. False if the matrix is not positive definite."""
+    failed = ctypes.c_int()
+    _run("dpotrf", "U", len(matrix), matrix, failed)
+    return not failed.value
+
+
+def invert_lower(lower: Floats) -> None:
+    """Replace a lower triangle without zeros on its diagonal by its inverse."""
+    _run("dtrtri", "U", "N", len(lower), lower, ctypes.c_int())
+
+
+def _run(name: str, *arguments: str | int | float | ctypes.c_int | Floats) -> None:
     """Call a routine as Fortran would: all by reference, and each matrix followed by its leading dimension."""
     passed: list[Any] = []
     for argument in arguments:
         if isinstance(argument, str):
             passed.append(argument.encode())
+        elif isinstance(argument, ctypes.c_int):
+            passed.append(ctypes.byref(argument))
         elif isinstance(argument, int):
             passed.append(ctypes.byref(ctypes.c_int(argument)))
         elif isinstance(argument, float):
@@ -45,7 +71,8 @@ def _run(name: str, *arguments: str | int | float | Floats) -> None:
 
 @cache
 def _routine(name: str, arguments: int) -> Any:
-    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    library = "lapack" if name in _LAPACK_ROUTINES else "blas"
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 

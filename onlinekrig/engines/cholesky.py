@@ -8,6 +8,7 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import blas
 from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.simd import LANES
+from onlinekrig.engines.compiled.systems import SMALLEST_PIVOT
 from onlinekrig.engines.store import Tip
 
 _PANEL = 128  # rows unpacked at a time for BLAS
@@ -30,6 +31,13 @@ class Factor:
     @classmethod
     def empty(cls) -> "Factor":
         return cls(packed=np.empty(0), n=0, tip=Tip(0), version=0)
+
+    @classmethod
+    def of(cls, lower: Floats) -> "Factor":
+        """From the lower triangle of a square array, with no room to grow."""
+        packed = np.empty(_entries(len(lower)))
+        triangle.pack(packed, np.empty((len(lower), 0)), np.ascontiguousarray(lower))
+        return cls(packed=packed, n=len(lower), tip=Tip(0), version=0)
 
     def solve(self, vectors: Floats, remember: bool = False) -> Floats:
         """L⁻¹v for each row v of (m, n), overwriting it where it can. O(m n²).
@@ -109,6 +117,18 @@ class Factor:
                 blas.subtract_product(vectors[:, first:last], vectors[:, :first], panel[: last - first, :first])
             blas.solve_rows(vectors[:, first:last], panel[: last - first, first:last])
         return vectors
+
+
+def next_jitter(jitter: float) -> float:
+    """The jitter to try after this one has failed."""
+    return 10 * jitter if jitter else SMALLEST_PIVOT
+
+
+def has_sound_pivots(pivots: Floats, diagonal: Floats, jitter: float) -> bool:
+    """Whether a factor's diagonal stands clear of the round-off in the matrix, whose own diagonal is given."""
+    # The jitter alone would give a squared pivot four times this, so anything less is round-off.
+    smallest = jitter / 4 if jitter else SMALLEST_PIVOT
+    return bool(np.count_nonzero(pivots**2 > diagonal * smallest) == len(pivots))
 
 
 def _entries(rows: int) -> int:

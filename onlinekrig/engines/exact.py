@@ -13,9 +13,9 @@ from scipy.linalg import lapack
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import blas, estimates, exact_leave_out
 from onlinekrig.engines.anchors import Anchors, swapped
-from onlinekrig.engines.cholesky import Factor
+from onlinekrig.engines.cholesky import Factor, has_sound_pivots, next_jitter
 from onlinekrig.engines.compiled import triangle
-from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT
+from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.factored import FactoredRows
 from onlinekrig.engines.locality import AllRows
 from onlinekrig.engines.prior import Estimates, Frame, Prior
@@ -76,6 +76,9 @@ class ExactEngine(FactoredRows):
     name: ClassVar[str] = "exact"
     uses_all_rows: ClassVar[bool] = True
 
+    box: Floats  # (2, d) the data's bounds when the frame and the anchors were chosen
+    diagonal: Floats  # of K
+
     @classmethod
     def build(cls, prior: Prior, rows: Rows, jitter: float = 0.0) -> "ExactEngine":
         """Factor these rows, with more jitter than given if they need it. O(n³)."""
@@ -89,6 +92,9 @@ class ExactEngine(FactoredRows):
         return None
 
     def live_rows(self) -> Rows:
+        return self.rows
+
+    def pooled_rows(self) -> Rows:
         return self.rows
 
     def find(self, rows: Rows) -> Ints:
@@ -112,7 +118,7 @@ class ExactEngine(FactoredRows):
             grown = self._grow(rows)
             if grown is not None:
                 return grown
-            jitter = _next_jitter(jitter)
+            jitter = next_jitter(jitter)
         engine, (mean, variance, status) = self._build_scored(self.prior, self.rows + rows, jitter)
         return engine, Estimates(mean[held:], variance[held:], status[held:])
 
@@ -164,6 +170,9 @@ class ExactEngine(FactoredRows):
             return solve(sites)
         return estimates.joined(solve(sites[first : first + step]) for first in range(0, len(sites), step))
 
+    def screen(self, sites: Sites) -> Estimates:
+        return self.predict(sites)
+
     def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
         """O(n³) in all."""
         slots = self.find(readings)
@@ -208,7 +217,7 @@ class ExactEngine(FactoredRows):
             grown = cls._ready_for(rows, prior, frame, anchors, jitter)._grow(rows)
             if grown is not None:
                 return grown
-            jitter = _next_jitter(jitter)
+            jitter = next_jitter(jitter)
         raise InputError(f"the covariance {prior.kernel.covariance!r} is not positive definite on these observations")
 
     @classmethod
@@ -251,7 +260,7 @@ class ExactEngine(FactoredRows):
         if not len(rows):
             return self, estimates.unfilled(0)
         prior = self.prior
-        basis, anchored, cross = self._against(rows.sites)
+        basis, anchored, cross = self.against(rows.sites)
         own = self._among_new(rows.sites, anchored)
         if prior.noise.batches:
             cross += prior.noise.shared(rows.channel[:, None], self.rows.channel)
@@ -263,9 +272,7 @@ class ExactEngine(FactoredRows):
         if new is None:
             return None
         pivots = new.corner.diagonal()
-        # The jitter alone would give a squared pivot four times this, so anything less is round-off.
-        smallest = self.jitter / 4 if self.jitter else SMALLEST_PIVOT
-        if np.count_nonzero(pivots**2 > diagonal * smallest) < len(pivots):
+        if not has_sound_pivots(pivots, diagonal, self.jitter):
             return None
 
         trend, score, share = self.trend.absorb(basis, new.solved)
@@ -330,10 +337,6 @@ class ExactEngine(FactoredRows):
         if self.anchors is not None:  # anchors suit only data of about their own extent
             width = np.minimum(old_high - old_low, width)
         return bool((spanned > _WANDERING * width).any())
-
-
-def _next_jitter(jitter: float) -> float:
-    return 10 * jitter if jitter else SMALLEST_PIVOT
 
 
 def _box(x: Floats) -> Floats:

@@ -59,14 +59,12 @@ class FactoredRows:
     prior: Prior
     frame: Frame
     anchors: Anchors | None  # only for an intrinsic covariance
-    box: Floats  # (2, d) the data's bounds when the frame and the anchors were chosen
     jitter: float  # added to the diagonal, relative to it
     rows: Rows
     factor: Factor  # L
     design: Floats  # [F, y]
     solved: Floats  # L⁻¹ [F, y]
     anchored: Floats  # `Anchors.features` of the rows
-    diagonal: Floats  # of K
     trend: Trend
 
     def __len__(self) -> int:
@@ -98,7 +96,7 @@ class FactoredRows:
 
     def project(self, sites: Sites) -> Projection:
         """Solve some targets against the rows. O(n²) for each."""
-        basis, anchored, cross = self._against(sites)
+        basis, anchored, cross = self.against(sites)
         white = self.factor.solve(cross, remember=True)
         explained = self._times_solved(white)
         unexplained_basis = basis - explained[:, :-1]
@@ -137,7 +135,7 @@ class FactoredRows:
         step = max(_CACHED_COVARIANCES // max(len(self), 1), _FEWEST_DUAL_TARGETS)
         for first in range(0, len(sites), step):
             chunk = slice(first, first + step)
-            basis, _, cross = self._against(sites[chunk])
+            basis, _, cross = self.against(sites[chunk])
             means[:, chunk] = duals.alpha @ cross.T + duals.beta @ basis.T
             status[chunk] = self.status(basis)
         return means, status
@@ -169,7 +167,7 @@ class FactoredRows:
         """The rows' coordinates as the compiled covariance reads them."""
         return self.prior.columns(self.rows.sites, self.frame.origin)
 
-    def _against(self, sites: Sites) -> tuple[Floats, Floats, Floats]:
+    def against(self, sites: Sites) -> tuple[Floats, Floats, Floats]:
         """The targets' drift, their anchor features, and their covariance with the rows less the anchors' share."""
         basis = self.prior.basis(sites, self.frame.centre)
         cross = self.prior_covariance(sites)
@@ -196,7 +194,7 @@ class FactoredRows:
 
     def _means(self, sites: Sites) -> Estimates:
         """The mean by the dual form, and no variance."""
-        basis, _, cross = self._against(sites)
+        basis, _, cross = self.against(sites)
         mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
         return Estimates(mean, np.full(len(sites), np.nan), self.status(basis))
 

@@ -28,7 +28,7 @@ from onlinekrig.status import Status
 
 _AROUND = 4  # rows of each stratum that `around` takes for a site
 _WEIGHT_CHUNK = 256  # targets whose systems `weight_problems` holds at a time
-_EXACT_DRIFT_ROWS = 2000  # up to this many rows, the exact estimate of the drift is quick
+EXACT_DRIFT_ROWS = 2000  # up to this many rows, the exact estimate of the drift is quick
 _FEWEST_THREADED_CHUNKS = 3  # fewer do not repay starting threads
 
 _EMPTY = np.uint8(Status.EMPTY)
@@ -73,6 +73,9 @@ class LocalEngine(IndexedRows):
 
     def live_rows(self) -> Rows:
         return self.take(self.store.live_slots())
+
+    def pooled_rows(self) -> Rows:
+        return self.live_rows()
 
     def find(self, rows: Rows) -> Ints:
         """O(1) a row in the latest version, and O(n) in an earlier one."""
@@ -175,6 +178,9 @@ class LocalEngine(IndexedRows):
                 out.status[empty] |= _WIDENED
         return out
 
+    def screen(self, sites: Sites) -> Estimates:
+        return self.predict(sites)
+
     def forecast(self, sites: Sites, before: Ints, channels: Ints) -> Estimates:
         """Predict held rows, each from the rows in the slots below its `before`.
 
@@ -195,11 +201,12 @@ class LocalEngine(IndexedRows):
     def drift_fit(self) -> DriftFit:
         """Exact for few rows, and by Vecchia's approximation for many."""
         rows = self.live_rows()
-        if len(self) <= _EXACT_DRIFT_ROWS:
+        if len(self) <= EXACT_DRIFT_ROWS:
             return ExactEngine.build(self.prior, rows).drift_fit()
         shuffled = rows[np.argsort(rows.digest)]  # a random order is nearly as good as the max-min one
         indexed = LocalEngine.build(self.prior, shuffled, local_trend.plan_for(self.prior))
-        return DriftFit(local_trend.vecchia_trend(indexed, shuffled, self.frame.centre), self.frame.centre)
+        basis = self.prior.basis(shuffled.sites, self.frame.centre)
+        return DriftFit(local_trend.vecchia_trend(indexed, shuffled, basis), self.frame.centre)
 
     def means_for(self, values: Floats) -> MeansAt:
         engines = [self.with_values(each) for each in values]

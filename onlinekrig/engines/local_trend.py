@@ -27,10 +27,9 @@ def plan_for(prior: Prior) -> Plan:
     return Plan(Neighborhood(_NEIGHBOURS + _NEIGHBOURS_PER_TERM * int(prior.drift.intrinsic.sum())))
 
 
-def vecchia_trend(indexed: IndexedRows, rows: Rows, centre: Floats) -> Trend:
-    """The trend of `rows`, which `indexed` holds in their order. O(n log² n)."""
+def vecchia_trend(indexed: IndexedRows, rows: Rows, basis: Floats) -> Trend:
+    """The trend of `rows`, which `indexed` holds in their order, and at which the drift is `basis`. O(n log² n)."""
     drift = indexed.prior.drift
-    basis = indexed.prior.basis(rows.sites, centre)
     design = np.column_stack([basis, rows.y])
     unweighted = Trend.empty(len(drift)).absorb(basis, design)[0]
     design[:, np.flatnonzero(~unweighted.known)] = 0

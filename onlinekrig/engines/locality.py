@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.indexed import IndexedRows
 from onlinekrig.engines.neighborhood import is_unlimited
 from onlinekrig.engines.reach import Extent, Part, Probes, Reach
@@ -39,8 +38,7 @@ class AllRows:
         return []
 
     def fingerprints(self, records: Floats) -> Ints:
-        marks = digest(self.rows.digest, np.column_stack([self.rows.y, self.rows.weight]))
-        return np.full(len(records), marks.sum())
+        return np.full(len(records), self.rows.marks().sum())
 
     def signature(self) -> Any:
         return self.jitter

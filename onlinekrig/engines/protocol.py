@@ -126,6 +126,9 @@ class Engine(Protocol):
     def live_rows(self) -> Rows:
         """All rows, in the order of their slots. O(n)."""
 
+    def pooled_rows(self) -> Rows:
+        """Rows that say all that the live ones do, and are fewer if the engine averages some. O(n log n)."""
+
     def find(self, rows: Rows) -> Ints:
         """For each of `rows`, the slot that holds its functional and channel, or -1."""
 
@@ -167,6 +170,9 @@ class Engine(Protocol):
         what the targets rest on, and may count on near targets following each other. It may use up
         to `threads` threads of its own.
         """
+
+    def screen(self, sites: Sites) -> Estimates:
+        """A prediction that is as quick, and as sharp, as the forecasts of `append`."""
 
     def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
         """The field at each held reading, given all but the readings with the same `owner`.

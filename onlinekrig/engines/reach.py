@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.prior import Frame
+from onlinekrig.engines.prior import Estimates, Frame
 from onlinekrig.engines.rows import Rows
+from onlinekrig.field.sites import Sites
 
 # In place of a squared distance, in the record of a patch without targets.
 NO_REACH = -1.0
@@ -20,6 +21,7 @@ class Reach:
         self._boxes: list[Floats] = []
         self._squared: dict[int, float] = {}
         self._unlimited = False
+        self.points: tuple[Sites, Estimates] | None = None  # the first point values that were noted
 
     def note_box(self, corners: Floats) -> None:
         """Some targets lay between these (2, columns) corners, in the places of the metric."""
@@ -28,6 +30,11 @@ class Reach:
     def note_distance(self, stratum: int, squared: float) -> None:
         """Rows of this stratum mattered up to this squared distance from a target."""
         self._squared[stratum] = max(self._squared.get(stratum, 0.0), squared)
+
+    def note_answers(self, sites: Sites, found: Estimates) -> None:
+        """These targets got these answers, which may serve later to tell how far they have moved."""
+        if self.points is None and sites.all_plain:
+            self.points = sites, Estimates(*(column.copy() for column in found))
 
     def note_unlimited(self) -> None:
         """Every row matters, however remote."""

@@ -65,6 +65,16 @@ class Rows:
             digest=np.concatenate([self.digest, other.digest]),
         )
 
+    @classmethod
+    def joined(cls, runs: "list[Rows]") -> "Rows":
+        """One or more runs of rows, one after the other. Halving keeps many short runs from costing O(n²)."""
+        half = len(runs) // 2
+        return cls.joined(runs[:half]) + cls.joined(runs[half:]) if half else runs[0]
+
+    def marks(self) -> Ints:
+        """For each row, a digest of all that it says. Their sum is a fingerprint, whatever the order."""
+        return hashing.digest(self.digest, np.column_stack([self.y, self.weight]))
+
     def __neg__(self) -> "Rows":
         """Rows that cancel these when pooled with them."""
         return replace(self, weight=-self.weight, count=-self.count)

@@ -69,11 +69,15 @@ def _square_root(covariance: Floats) -> Floats:
     return np.asarray(root)
 
 
-def sequentially(prior: Prior, rows: Rows, sites: Sites, count: int, random: np.random.Generator) -> Floats:
+def sequentially(
+    prior: Prior, rows: Rows, sites: Sites, count: int, random: np.random.Generator, variance: Floats | None = None
+) -> Floats:
     """(count, m) errors by sequential Gaussian simulation, given `rows`.
 
     Along a random path, each error is kriged from the rows' errors, which are zero, and from the
     earlier ones. All realizations share the path, so one sparse triangular solve gives them all.
+
+    With `variance` (m,), the errors are scaled to have it. That costs as much as m more realizations.
     """
     normals = random.normal(size=(len(sites), count))
     order = random.permutation(len(sites))
@@ -81,6 +85,10 @@ def sequentially(prior: Prior, rows: Rows, sites: Sites, count: int, random: np.
         prior = _with_known_drift(prior)
     system, deviation = _path_system(prior, rows, sites[order])
     errors = spsolve_triangular(system, deviation[:, None] * normals)
+    if variance is not None:
+        root = spsolve_triangular(system, np.diag(deviation))
+        own = np.vecdot(root, root)
+        errors *= np.sqrt(np.maximum(variance[order], 0) / np.where(own > 0, own, np.inf))[:, None]
     return np.asarray(errors[np.argsort(order)].T)
 
 

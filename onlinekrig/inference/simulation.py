@@ -94,10 +94,10 @@ def _conditional_errors(
     """By Cholesky, they have the engine's own `variance`, and the correlations given all the targets' rows."""
     engine = state.fitted_engine
     if method == "sequential":
-        return simulated_errors.sequentially(engine.prior, engine.live_rows(), sites, count, random)
+        return simulated_errors.sequentially(engine.prior, engine.pooled_rows(), sites, count, random)
     joint = engine.joint_errors(sites)
     if method == "auto" and joint.rows_to_factor > _AUTO_CHOLESKY:
-        return simulated_errors.sequentially(engine.prior, joint.rows, sites, count, random)
+        return simulated_errors.sequentially(engine.prior, joint.rows, sites, count, random, variance)
     _check_cholesky_size(max(len(sites), joint.rows_to_factor))
     covariance, explained = joint.compute()
     return simulated_errors.by_cholesky(covariance, explained, variance, count, random)

@@ -12,6 +12,7 @@ from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.summaries.engine import FEW_AXES, SummarizedEngine
 from onlinekrig.field.space import Space
 from onlinekrig.stream.setup import Setup
 
@@ -19,14 +20,13 @@ from onlinekrig.stream.setup import Setup
 # is as good, and a large one is not much cheaper, so the limit is higher.
 AUTO_EXACT_ROWS = 2000
 _AUTO_EXACT_ROWS_MANY_AXES = 5000
-_FEW_AXES = 3
 
 
 def wants_all_rows(setup: Setup, space: Space, rows: int) -> bool:
     """Whether a model with this many distinct rows conditions each target on all of them."""
     if setup.neighbors is None or setup.needs_all_rows:
         return True
-    limit = AUTO_EXACT_ROWS if len(space.axes) <= _FEW_AXES else _AUTO_EXACT_ROWS_MANY_AXES
+    limit = AUTO_EXACT_ROWS if len(space.axes) <= FEW_AXES else _AUTO_EXACT_ROWS_MANY_AXES
     return setup.neighbors == "auto" and rows <= limit
 
 
@@ -37,7 +37,7 @@ def build(setup: Setup, space: Space, prior: Prior, rows: Rows) -> Engine:
     return _local(setup, space, prior, rows, rows.sites.x)
 
 
-def rebuild(prior: Prior, rows: Rows, stored_plan: Mapping[str, Any]) -> Engine:
+def rebuild(setup: Setup, prior: Prior, rows: Rows, stored_plan: Mapping[str, Any]) -> Engine:
     """The engine whose `stored_plan()` a model file holds."""
     spanning = stored_plan["spanning"]
     plan = Plan(
@@ -46,11 +46,11 @@ def rebuild(prior: Prior, rows: Rows, stored_plan: Mapping[str, Any]) -> Engine:
         spanning=Neighborhood(**spanning) if spanning else None,
         along=stored_plan["along"],
     )
-    return LocalEngine.build(prior, rows, plan)
+    return _summarized_if_wanted(setup, LocalEngine.build(prior, rows, plan), stored_plan)
 
 
 def before_adding(setup: Setup, space: Space, engine: Engine, coming: Rows, new_pools: int) -> Engine:
-    """Switch to neighbourhoods before a batch that would take the engine past its limit."""
+    """Switch to the local engine before a batch that would take the engine past its limit."""
     if not engine.uses_all_rows:
         return engine
     expected = len(engine) + new_pools
@@ -86,4 +86,11 @@ def _local(setup: Setup, space: Space, prior: Prior, rows: Rows, places: Floats)
         plan = Plan.given(setup.neighbors, space)
     else:
         plan = Plan.automatic(space, places)
-    return LocalEngine.build(prior, rows, plan)
+    return _summarized_if_wanted(setup, LocalEngine.build(prior, rows, plan))
+
+
+def _summarized_if_wanted(setup: Setup, near: LocalEngine, stored_plan: Mapping[str, Any] | None = None) -> Engine:
+    """A given neighbourhood is textbook moving-neighbourhood kriging, and non-negative weights need single rows."""
+    if setup.neighbors == "auto" and setup.is_kriging:
+        return SummarizedEngine.of(near, stored_plan)
+    return near

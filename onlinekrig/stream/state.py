@@ -121,7 +121,7 @@ class State:
         if stored_plan is None:
             engine = engine_choice.build(self.setup, self.space, prior, rows)
         else:
-            engine = engine_choice.rebuild(prior, rows, stored_plan)
+            engine = engine_choice.rebuild(self.setup, prior, rows, stored_plan)
         calibrator = Calibrator(parameters.calibrations, Metric.of(prior.kernel)) if parameters.calibrations else None
         return replace(self, parameters=parameters, engine=engine, calibrator=calibrator)
 

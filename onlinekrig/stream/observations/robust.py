@@ -62,7 +62,7 @@ class Robustness(ReadingKind):
         """
         plain, _ = state.engine_rows(batch)
         noise = engine.prior.noise.of(plain)
-        forecast = with_noise(engine.predict(plain.sites), noise)
+        forecast = with_noise(engine.screen(plain.sites), noise)
         extra = np.zeros(len(plain))
         added: Rows | None = None
         for _ in range(_PASSES if len(plain) > 1 else 1):

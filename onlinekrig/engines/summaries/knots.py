@@ -1,0 +1,303 @@
+"""Kriging with many axes: knots carry what all rows say, and neighbours add what the knots miss.
+
+This is a full-scale approximation (Sang and Huang, 2012), with kriging from neighbours for the rest, as in
+Gyger, Furrer and Sigrist (arXiv 2507.05064).
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.engines import assembly, blas, estimates
+from onlinekrig.engines.cholesky import has_sound_pivots, next_jitter
+from onlinekrig.engines.compiled.hashing import digest
+from onlinekrig.engines.compiled.local import Y
+from onlinekrig.engines.compiled.systems import LARGEST_JITTER
+from onlinekrig.engines.forest import compact_order
+from onlinekrig.engines.local import LocalEngine
+from onlinekrig.engines.neighborhood import Neighborhood, Plan
+from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.protocol import DriftFit
+from onlinekrig.engines.reach import Part
+from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.summaries.knot_history import History
+from onlinekrig.engines.summaries.knot_posterior import BLOCK, Features, Posterior
+from onlinekrig.engines.summaries.summary import Means, covarying_axes, in_threads
+from onlinekrig.engines.trend import Trend
+from onlinekrig.field.sites import Sites
+from onlinekrig.status import Status
+
+MOST_KNOTS = 2000
+# Summarizing costs rows · knots², so very many rows get fewer knots. Their neighbours are nearer in turn.
+_MOST_WORK = 1e12
+_FEWEST_KNOTS = 256
+# Knots are drawn anew whenever the rows have grown by this power of two, or lost this share. A fresh
+# model draws from the same leading rows, so it has the same knots, or nearly so after removals.
+_DRAWS_PER_DOUBLING = 4
+_MOST_REMOVED = 0.01
+
+_NEIGHBOURS_PER_AXIS = 28
+_MOST_NEIGHBOURS = 224
+_FEWEST_NEIGHBOURS = 24  # of each response
+_THINNING = 8  # each coarser level of the index holds one row in so many
+
+_TARGETS_AT_A_TIME = 1 << 13
+_MOST_FEATURES = 1 << 26  # held for the neighbours of some targets: 540 MB
+_LARGEST_GROUP = 256  # targets that share one covariance matrix of their neighbours' rests
+
+
+class Draw(NamedTuple):
+    """The knots, and what tells when to draw them anew."""
+
+    knots: Sites
+    drawn_from: int  # leading rows
+    removed: int  # rows, since then
+
+
+class _Rests(NamedTuple):
+    """Some targets, each less what its neighbours' rests say of its own."""
+
+    targets: Ints
+    neighbours: Ints  # (t, k) slots, padded with -1
+    weights: Floats  # (t, k)
+    features: Floats  # (t, unknowns) of each target less its weighted neighbours
+    variance: Floats  # of the rest that stays unknown
+    status: Array
+
+
+@dataclass(frozen=True)
+class Knots:
+    """`Summary` describes the methods. With m knots and k neighbours, a target costs O(k m²) or less.
+
+    It falls back on the neighbours alone for an intrinsic covariance, for rows that are no point values
+    with errors of their own, and for a drift that the knots do not determine.
+    """
+
+    near: LocalEngine
+    draw: Draw
+    history: History
+
+    @classmethod
+    def build(cls, near: LocalEngine, most: int = MOST_KNOTS) -> "Knots":
+        """The knots are the places of the rows with the least digests: a random draw that repeats. O(n)."""
+        drawn_from = _leading_rows(len(near))
+        slots = near.store.live_slots()[:drawn_from]
+        count = min(max(int(math.sqrt(_MOST_WORK / max(drawn_from, 1))), _FEWEST_KNOTS), most)
+        sites = near.take(slots[np.argsort(near.store["digest"][slots])[:count]]).sites
+        return cls(near, Draw(Sites.points(sites.x, sites.response), drawn_from, removed=0), History())
+
+    @classmethod
+    def restore(cls, near: LocalEngine, stored: dict[str, Any]) -> "Knots":
+        """From `stored`. The compiled kernels trust shapes and indices, so these are checked."""
+        kernel = near.prior.kernel
+        x = np.array(stored["x"], float).reshape(len(stored["response"]), len(kernel.space.names))
+        knots = Sites.points(x, stored["response"])
+        is_known = (knots.response >= 0) & (knots.response < kernel.responses)
+        if len(x) > MOST_KNOTS or not np.isfinite(x).all() or not is_known.all():
+            raise ValueError("its knots are out of range")
+        return cls(near, Draw(knots, int(stored["drawn_from"]), int(stored["removed"])), History())
+
+    def stored(self) -> dict[str, Any]:
+        knots, drawn_from, removed = self.draw
+        places = {"x": knots.x.tolist(), "response": knots.response.tolist()}
+        return {"knots": places | {"drawn_from": drawn_from, "removed": removed}}
+
+    def signature(self) -> Any:
+        return ["knots", self._plan.near.count]
+
+    def after_append(self, near: LocalEngine) -> "Knots":
+        if _leading_rows(len(near)) > self.draw.drawn_from or not len(self.near):
+            return self.build(near)
+        added = near.take(np.arange(self.near.store.size, near.store.size))
+        return Knots(near, self.draw, self.history.then(added, 1.0, len(near)))
+
+    def after_remove(self, near: LocalEngine, slots: Ints) -> "Knots":
+        draw = self.draw._replace(removed=self.draw.removed + len(slots))
+        if draw.removed > _MOST_REMOVED * len(near):
+            return self.build(near)
+        return Knots(near, draw, self.history.then(self.near.take(slots), -1.0, len(near)))
+
+    def with_index(self, near: LocalEngine) -> "Knots":
+        return replace(self, near=near)
+
+    def predict(self, sites: Sites, variance: bool, threads: int) -> Estimates:
+        posterior = self._posterior(threads)
+        if posterior is None:
+            return self.near.predict(sites, threads=threads)
+        prior = self.near.prior
+        out = estimates.unfilled(len(sites))
+        _, pull = posterior.whitened(posterior.pull[None])
+        for rests in self._rests(posterior.features, sites, threads):
+            white, corrected = posterior.whitened(rests.features)
+            values = self.near.store.buffers["record"][rests.neighbours, Y]
+            mean = white @ pull[0] + np.vecdot(rests.weights, np.where(rests.neighbours >= 0, values, 0.0))
+            found = Estimates(mean, rests.variance + np.vecdot(white, corrected), rests.status)
+            estimates.fill(out, rests.targets, found)
+        out.mean[:] += prior.known_part(sites)
+        return out
+
+    def leave_out(self, readings: Rows, owner: Ints) -> Estimates:
+        """From the neighbours alone, as the knots would make it some twenty times slower."""
+        return self.near.leave_out(readings, owner)
+
+    def means_for(self, values: Floats) -> Means:
+        posterior = self._posterior(threads=1)
+        if posterior is None:
+            from_neighbours = self.near.means_for(values)
+            return lambda sites: from_neighbours(sites, None)
+        pulls = np.zeros((len(values), len(posterior.features)))
+        for block, (weighted, deviation) in posterior.features.in_blocks(self.near.live_rows(), threads=1):
+            pulls += (values[:, block] / deviation) @ weighted
+        _, pulls = posterior.whitened(pulls)
+        by_slot = np.zeros((len(values), self.near.store.size))
+        by_slot[:, self.near.store.live_slots()] = values
+
+        def means_at(sites: Sites) -> tuple[Floats, Array]:
+            means = np.empty((len(values), len(sites)))
+            status = np.empty(len(sites), np.uint8)
+            for rests in self._rests(posterior.features, sites, threads=1):
+                white, _ = posterior.whitened(rests.features)
+                means[:, rests.targets] = pulls @ white.T + np.vecdot(by_slot[:, rests.neighbours], rests.weights)
+                status[rests.targets] = rests.status
+            return means, status
+
+        return means_at
+
+    def pooled_rows(self) -> Rows:
+        return self.near.live_rows()
+
+    def drift_fit(self) -> DriftFit:
+        return self.near.drift_fit()
+
+    def rows_for(self, sites: Sites) -> Rows:
+        return self.near.joint_errors(sites).rows
+
+    def marks(self, sites: Sites) -> Ints:
+        return np.full(len(sites), self._mark)
+
+    def part_within(self, box: Floats) -> Part | None:
+        return None  # with many axes, the neighbours of a tile are most of the rows
+
+    def with_part(self, part: Part) -> "Knots":
+        return self.build(self.near.with_part(part))
+
+    @cached_property
+    def _mark(self) -> int:
+        rows = self.near.live_rows()
+        of_knots = digest(self.draw.knots.response.astype(np.int64), self.draw.knots.x)
+        return int(np.concatenate([of_knots, rows.marks()]).sum())
+
+    @cached_property
+    def _plan(self) -> Plan:
+        """The nearest rows, whichever level of the index they are in."""
+        kernel = self.near.prior.kernel
+        in_all = min(_NEIGHBOURS_PER_AXIS * covarying_axes(kernel), _MOST_NEIGHBOURS)
+        count = max(in_all // kernel.responses, _FEWEST_NEIGHBOURS)
+        plan = self.near.plan
+        coarse = tuple(math.ceil(count / _THINNING**level) for level in range(1, len(plan.coarse) + 1))
+        if plan.spanning is not None:
+            return replace(plan, near=Neighborhood(count // 2), spanning=replace(plan.spanning, count=count // 2))
+        return replace(plan, near=Neighborhood(count - sum(coarse)), coarse=coarse)
+
+    def _posterior(self, threads: int) -> Posterior | None:
+        """None where it falls back on the neighbours."""
+        near, knots = self.near, self.draw.knots
+        if near.general or near.prior.kernel.intrinsic or not len(knots):
+            return None
+        basis = near.prior.basis(knots, near.frame.centre)
+        trend, _, _ = Trend.empty(basis.shape[1]).absorb(basis, np.column_stack([basis, np.zeros(len(basis))]))
+        return self.history.solved(near, knots, threads) if trend.known.all() else None
+
+    def _rests(self, features: Features, sites: Sites, threads: int) -> Iterator[_Rests]:
+        """All targets, in groups that lie close together."""
+        near = self.near
+        places = near.places_of(sites)
+        order = compact_order(places, near.metric.weights, near.metric.caps) if len(sites) else np.empty(0, np.int64)
+        for first in range(0, len(sites), _TARGETS_AT_A_TIME):
+            targets = order[first : first + _TARGETS_AT_A_TIME]
+            neighbours = assembly.without_repeats(near.search(places[targets], plan=self._plan))
+            for span in _spans(neighbours, lambda rows, _: rows * len(features) <= _MOST_FEATURES):
+                yield from self._rests_sharing_features(features, sites, targets[span], neighbours[span], threads)
+
+    def _rests_sharing_features(
+        self, features: Features, sites: Sites, targets: Ints, neighbours: Ints, threads: int
+    ) -> Iterator[_Rests]:
+        slots, positions = assembly.renumbered(neighbours)
+        rows = self.near.take(slots)
+        of_rows = np.empty((len(rows), len(features)))
+        blocks = [slice(first, first + BLOCK) for first in range(0, len(rows), BLOCK)]
+        for block, found in in_threads(lambda block: features.at(rows.sites[block]), blocks, threads, ahead=1):
+            of_rows[block] = found
+
+        def is_worth_sharing(shared_rows: int, count: int) -> bool:
+            return count <= _LARGEST_GROUP and shared_rows**2 <= count * neighbours.shape[1] ** 2
+
+        def solve(span: slice) -> _Rests:
+            shared, own = assembly.renumbered(positions[span])
+            found = _krige_rests(features, rows[shared], of_rows[shared], own, sites[targets[span]])
+            return _Rests(targets[span], neighbours[span], *found)
+
+        solved = (rests for _, rests in in_threads(solve, _spans(positions, is_worth_sharing), threads))
+        while some := list(islice(solved, _LARGEST_GROUP)):  # the caller's solves are faster for many at once
+            yield _Rests(*map(np.concatenate, zip(*some, strict=True)))
+
+
+def _leading_rows(count: int) -> int:
+    """How many of so many rows the knots are drawn from."""
+    if not count:
+        return 0
+    return int(2 ** (math.floor(_DRAWS_PER_DOUBLING * math.log2(count)) / _DRAWS_PER_DOUBLING))
+
+
+def _spans(neighbours: Ints, may_share: Callable[[int, int], bool]) -> Iterator[slice]:
+    """Runs of targets, halved until `may_share` accepts the count of their distinct neighbours and their own."""
+    waiting = [slice(0, len(neighbours))]
+    while waiting:
+        span = waiting.pop()
+        count = span.stop - span.start
+        if count == 1 or may_share(len(np.unique(neighbours[span])), count):
+            yield span
+        else:
+            middle = span.start + (1 << (count - 1).bit_length() - 1)  # aligned runs are compact
+            waiting += [slice(middle, span.stop), slice(span.start, middle)]
+
+
+def _krige_rests(
+    features: Features, rows: Rows, of_rows: Floats, neighbours: Ints, targets: Sites
+) -> tuple[Floats, Floats, Floats, Array]:
+    """Simple kriging of each target's rest from its `neighbours` among the rows. Returns as `_Rests` has it."""
+    prior, origin = features.prior, features.frame.origin
+    of_targets = features.at(targets)
+    white_rows, white_targets = of_rows[:, : len(features.knots)], of_targets[:, : len(features.knots)]
+    among = prior.cross(rows.sites, rows.sites, origin) - white_rows @ white_rows.T
+    among[np.diag_indices(len(rows))] += prior.noise.of(rows)
+    across = prior.cross(targets, rows.sites, origin) - white_targets @ white_rows.T
+    variance = prior.variance(targets, origin) - np.vecdot(white_targets, white_targets)
+
+    weights = np.zeros(neighbours.shape)
+    on_rows = np.zeros(across.shape)
+    status = np.zeros(len(targets), np.uint8)
+    for target, listed in enumerate(neighbours):
+        own = listed[listed >= 0]
+        solved, status[target] = _solve(among, own, across[target, own], prior.kernel.sills.max())
+        weights[target, listed >= 0] = on_rows[target, own] = solved
+    return weights, of_targets - on_rows @ of_rows, variance - np.vecdot(on_rows, across), status
+
+
+def _solve(among: Floats, own: Ints, right: Floats, sill: float) -> tuple[Floats, Status]:
+    """Solve with some rows and columns of a matrix, whose round-off is relative to `sill`."""
+    jitter = 0.0
+    while jitter <= LARGEST_JITTER:
+        lower = among.take(own, axis=0).take(own, axis=1)
+        lower[np.diag_indices(len(own))] += jitter * sill
+        if blas.factor(lower) and has_sound_pivots(lower.diagonal(), np.full(len(own), sill), jitter):
+            return lapack.dpotrs(lower.T, right)[0], Status.REGULARIZED if jitter else Status.OK
+        jitter = next_jitter(jitter)
+    return np.zeros(len(own)), Status.EMPTY

@@ -1,0 +1,143 @@
+"""When a patch of a map is out of date, if its predictions rest on rows however far away.
+
+A patch is computed again if any row in or around it has changed. Rows farther away move all its nodes
+much alike, so a few of those, the *probes*, tell whether they have moved it by more than the tolerance.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.engines.locality import NearRows
+from onlinekrig.engines.reach import NO_REACH, Extent, Part, Probes, Reach
+from onlinekrig.engines.summaries.summary import Summary
+from onlinekrig.field.sites import Sites
+
+# How far a probe's mean or deviation may move, in deviations. The docs promise 2.5 times this for all nodes.
+PROBE_TOLERANCE = 0.02
+_PROBES = 8  # of each response
+_MARK_BITS = 52  # so that a float holds a mark exactly
+_MOVED = 2  # is added to the fingerprint; the ledger overwrites the last bit
+
+
+class _Records(NamedTuple):
+    """The fields of some records."""
+
+    extent: Floats  # (n, width of an `Extent` with one stratum) within which any change counts
+    mark: Floats  # (n,) of all that the probes rested on
+    x: Floats  # (n, probes, d)
+    mean: Floats  # (n, probes), the probes of one response after the other
+    std: Floats
+
+
+@dataclass(frozen=True)
+class ProbedPatches:
+    """`protocol.Locality` describes the methods."""
+
+    summary: Summary
+
+    @property
+    def strata(self) -> list[int]:
+        return [0]
+
+    @property
+    def record_width(self) -> int:
+        return sum(self._widths)
+
+    def record(self, reach: Reach, strata: list[int]) -> list[float]:
+        columns = len(self.summary.near.metric.weights)
+        low, high, squared = Extent.unpack(np.array(reach.record(strata, columns)), columns)
+        if reach.points is None or not (np.isfinite(squared) & (squared != NO_REACH)).all():
+            return [*low, *high, *squared] + [0.0] * sum(self._widths[1:])
+        half_diagonal = (high - low) / 2 * self.summary.near.metric.weights
+        sites, found = reach.points
+        picked = np.concatenate([_spread(np.flatnonzero(sites.response == each)) for each in self._responses])
+        return [
+            *low,
+            *high,
+            float(half_diagonal @ half_diagonal),
+            *self._marks(sites.x[picked][None]),
+            *sites.x[picked].ravel(),
+            *found.mean[picked],
+            *np.sqrt(np.maximum(found.variance[picked], 0)),
+        ]
+
+    def fingerprints(self, records: Floats) -> Ints:
+        if not len(records):
+            return np.empty(0, np.int64)
+        near = self.summary.near
+        extent, mark, x, mean, std = np.split(records, np.cumsum(self._widths)[:-1], axis=1)
+        stored = _Records(extent, mark.ravel(), x.reshape(*mean.shape, -1), mean, std)
+        low, high, squared = Extent.unpack(extent, len(near.metric.weights))
+        fingerprints, _ = near.in_reach(Extent(low, high, np.repeat(squared, len(near.forests), axis=1)).packed())
+
+        probed = np.flatnonzero(np.isfinite(squared) & (squared != NO_REACH))
+        touched = probed[self._marks(stored.x[probed]) != stored.mark[probed]]
+        fingerprints[touched[self._have_moved(_Records(*(each[touched] for each in stored)))]] += _MOVED
+        return fingerprints
+
+    def signature(self) -> Any:
+        return [self.summary.signature(), self._widths]
+
+    def distances(self, x: Floats, origin: Floats) -> Floats:
+        return NearRows(self.summary.near).distances(x, origin)
+
+    def part_around(self, probes: Probes | None) -> Part | None:
+        near = self.summary.near
+        if probes is None:  # any part will do for no target, so it is that of one row
+            return self.summary.part_within(near.places_of(near.take(near.store.live_slots()[[0, 0]]).sites))
+        *shape, factors = probes.lattice.shape
+        x = np.vstack([probes.lattice.reshape(-1, factors), probes.corners])
+        places = np.array([near.metric.place(x, np.full(len(x), response)) for response in self._responses])
+        # On the sphere or a cycle, nodes bulge out between the lattice's points, by less than half a step.
+        lattice = places[0, : -len(probes.corners)].reshape(*shape, -1)
+        steps = [
+            np.abs(np.diff(lattice, axis=axis)).reshape(-1, places.shape[2]).max(axis=0) for axis in probes.thinned
+        ]
+        bulge = sum(steps, np.zeros(places.shape[2])) / 2
+        return self.summary.part_within(np.array([places.min(axis=(0, 1)) - bulge, places.max(axis=(0, 1)) + bulge]))
+
+    def part_reaching(self, records: Floats) -> Part | None:
+        return None
+
+    def suffices(self, part: Part, records: Floats) -> bool:
+        """An engine that lacked something has noted an unlimited reach."""
+        extents = Extent.unpack(records[:, : self._widths[0]], len(self.summary.near.metric.weights))
+        return bool(np.isfinite(extents.squared).all())
+
+    @property
+    def _responses(self) -> range:
+        return range(self.summary.near.prior.kernel.responses)
+
+    @property
+    def _widths(self) -> list[int]:
+        """Of the fields of `_Records`."""
+        near = self.summary.near
+        probes = _PROBES * len(self._responses)
+        return [
+            Extent.width(len(near.metric.weights), 1),
+            1,
+            probes * len(near.prior.kernel.space.names),
+            probes,
+            probes,
+        ]
+
+    def _sites(self, x: Floats) -> Sites:
+        return Sites.points(x.reshape(-1, x.shape[2]), np.tile(np.repeat(self._responses, _PROBES), len(x)))
+
+    def _marks(self, x: Floats) -> Floats:
+        marks = self.summary.marks(self._sites(x)).reshape(x.shape[:2]).sum(axis=1)
+        return np.asarray(marks % (1 << _MARK_BITS), float)
+
+    def _have_moved(self, stored: _Records) -> Bools:
+        mean, variance, _ = self.summary.predict(self._sites(stored.x), variance=True, threads=1)
+        std = np.sqrt(np.maximum(variance, 0)).reshape(stored.std.shape)
+        moved = np.maximum(np.abs(mean.reshape(std.shape) - stored.mean), np.abs(std - stored.std))
+        return np.asarray(~(moved <= PROBE_TOLERANCE * std).all(axis=1))  # so that NaN counts as moved
+
+
+def _spread(positions: Ints) -> Ints:
+    """The middle of each of some equal runs. A patch's nodes come in compact runs, so these spread over it."""
+    return np.asarray(positions[(2 * np.arange(_PROBES) + 1) * len(positions) // (2 * _PROBES)])
