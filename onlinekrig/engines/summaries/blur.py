@@ -61,10 +61,12 @@ def widest_gaps(kernel: Kernel) -> Floats:
     return gaps
 
 
-def exact_periods(kernel: Kernel) -> dict[int, float]:
+def exact_periods(prior: Prior) -> dict[int, float]:
     """The factors along which the field repeats exactly, with their periods. Readings of all cycles pool there."""
+    if prior.drift.variables:  # a drift need not repeat
+        return {}
     periods: dict[int, set[float | None]] = {}
-    for element in kernel.elements:
+    for element in prior.kernel.elements:
         for factor in element.factors:
             periods.setdefault(factor, set()).add(element.period)
     return {factor: period for factor, found in periods.items() if len(found) == 1 for period in found if period}

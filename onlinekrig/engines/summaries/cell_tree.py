@@ -182,7 +182,7 @@ def _leaf_columns(held: IndexedRows, first: int) -> dict[str, Array]:
 def _as_leaves(held: IndexedRows, rows: Rows) -> dict[str, Array]:
     prior, sites = held.prior, rows.sites
     x = sites.x.copy()
-    for factor, period in blur.exact_periods(prior.kernel).items():
+    for factor, period in blur.exact_periods(prior).items():
         x[:, factor] %= period
     noise = prior.noise.of(rows)
     stratum = (_STRATA_PER_RESPONSE * sites.response).astype(np.uint8)

@@ -14,6 +14,7 @@ from onlinekrig.engines.prior import Estimates, Frame, Prior
 from onlinekrig.engines.protocol import DriftFit, JointErrors, Locality, MeansAt, WeightProblem
 from onlinekrig.engines.reach import Part, Reach
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.summaries.blur import exact_periods
 from onlinekrig.engines.summaries.knots import Knots
 from onlinekrig.engines.summaries.patches import Patches
 from onlinekrig.engines.summaries.probed import ProbedPatches
@@ -41,7 +42,7 @@ class SummarizedEngine:
     @classmethod
     def of(cls, near: LocalEngine, stored_plan: Mapping[str, Any] | None = None) -> "SummarizedEngine":
         """Summarize the rows of an index that has just been built. `stored_plan` is an earlier engine's."""
-        if covarying_axes(near.prior.kernel) <= FEW_AXES:
+        if not _wants_knots(near.prior):
             return cls(Patches.build(near))
         if stored_plan is not None and "knots" in stored_plan:
             return cls(Knots.restore(near, stored_plan["knots"]))
@@ -153,3 +154,16 @@ class SummarizedEngine:
 
     def locality(self) -> Locality:
         return ProbedPatches(self.summary)
+
+
+def _wants_knots(prior: Prior) -> bool:
+    """With many axes, and for a series with a cycle that does not repeat exactly.
+
+    There every cycle tells of every other, but they cannot be pooled, so a patch would miss most of them.
+    """
+    kernel = prior.kernel
+    axes = covarying_axes(kernel)
+    has_cycle = any(element.period is not None for element in kernel.elements)
+    if axes == 1 and has_cycle:
+        return not exact_periods(prior) and not kernel.intrinsic
+    return axes > FEW_AXES

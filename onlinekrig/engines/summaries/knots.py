@@ -40,10 +40,12 @@ _MOST_WORK = 1e12
 _FEWEST_KNOTS = 256
 # Knots are drawn anew whenever the rows have grown by this power of two, or lost this share. A fresh
 # model draws from the same leading rows, so it has the same knots, or nearly so after removals.
-_DRAWS_PER_DOUBLING = 4
+# A corrected row moves to the end, which changes the leading rows, so few rows may be left out of those.
+_DRAWS_PER_DOUBLING = 16
 _MOST_REMOVED = 0.01
 
 _NEIGHBOURS_PER_AXIS = 28
+_FEWEST_AXES = 4  # a series with cycles has more dimensions than its one axis
 _MOST_NEIGHBOURS = 224
 _FEWEST_NEIGHBOURS = 24  # of each response
 _THINNING = 8  # each coarser level of the index holds one row in so many
@@ -198,7 +200,7 @@ class Knots:
     def _plan(self) -> Plan:
         """The nearest rows, whichever level of the index they are in."""
         kernel = self.near.prior.kernel
-        in_all = min(_NEIGHBOURS_PER_AXIS * covarying_axes(kernel), _MOST_NEIGHBOURS)
+        in_all = min(_NEIGHBOURS_PER_AXIS * max(covarying_axes(kernel), _FEWEST_AXES), _MOST_NEIGHBOURS)
         count = max(in_all // kernel.responses, _FEWEST_NEIGHBOURS)
         plan = self.near.plan
         coarse = tuple(math.ceil(count / _THINNING**level) for level in range(1, len(plan.coarse) + 1))
