@@ -59,3 +59,11 @@ def assert_nearly_exact(found, exact, loss=1.05, worst=1.0):
 
 def assert_agree(models, at, **limits):
     assert_nearly_exact(*(model.predict(at) for model in models), **limits)
+
+
+def assert_honest(models, at, loss):
+    """Where the default is known to fall short of the exact error: by how much at most, and it says so."""
+    found, exact = (model.predict(at) for model in models)
+    expected = np.mean(exact.variance + (found.mean - exact.mean) ** 2)
+    assert np.sqrt(expected / exact.variance.mean()) <= loss
+    assert 0.95 <= np.sqrt(found.variance.mean() / expected) <= 1.2

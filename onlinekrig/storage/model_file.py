@@ -29,7 +29,7 @@ from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.state import State
 from onlinekrig.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _HEADER = "model.json"
 _MAX_HEADER_BYTES = 1 << 28  # far above any real header; it bounds what parsing a foreign file can cost
 _ZIP_MAGIC = b"PK"

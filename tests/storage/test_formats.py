@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from summarized import assert_agree
 
 import onlinekrig as ok
 from onlinekrig.maps import map_store
@@ -38,6 +39,42 @@ def test_model_files(kind, version, tmp_path):
     assert model.ids.tolist() == EXPECTED[name]["ids"]
     predicted = model.predict(EXPECTED[name]["at"])
     assert_as_stored({"mean": predicted.mean, "std": predicted.std}, name)
+
+
+def test_a_large_model_of_format_1_uses_every_reading():
+    model, at = ok.load(FIXTURES / "model-1-large.krig"), np.linspace(0, 1, 30)[:, None]
+    stored = np.load(FIXTURES / "model-1-large.krig")
+    exact = ok.Model(["x"], covariance=model.covariance, noise=model.noise, neighbors=None)
+    exact.observe(stored["x"], stored["y"][:, 0])
+    assert model.engine == "local"
+    assert_agree((model, exact), at)
+
+
+def with_knots(folder, change):
+    """A copy of the stored model whose plan `change` has edited."""
+    with zipfile.ZipFile(FIXTURES / "model-2-knots.krig") as old, zipfile.ZipFile(folder / "m.krig", "w") as new:
+        header = json.loads(old.read("model.json"))
+        change(header["plan"])
+        for name in old.namelist():
+            new.writestr(name, json.dumps(header) if name == "model.json" else old.read(name))
+    return folder / "m.krig"
+
+
+def test_stored_knots_are_used_and_missing_ones_are_drawn(tmp_path):
+    expected = EXPECTED["model-2-knots"]
+    kept = ok.load(FIXTURES / "model-2-knots.krig").predict(expected["at"])
+    assert_as_stored({"mean": kept.mean, "std": kept.std}, "model-2-knots")
+    drawn = ok.load(with_knots(tmp_path, lambda plan: plan.pop("knots"))).predict(expected["at"])
+    assert (np.abs(drawn.mean - kept.mean) > 1e-6).all() and (np.abs(drawn.mean - kept.mean) < kept.std).all()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"response": [1] * 40}, {"response": [-1] * 40}, {"x": [[np.nan]] * 40}, {"x": [[0.0]]}, {"removed": None}],
+)
+def test_damaged_knots_are_refused(damage, tmp_path):
+    with pytest.raises(ok.InputError, match="damaged"):
+        ok.load(with_knots(tmp_path, lambda plan: plan["knots"].update(damage)))
 
 
 @pytest.mark.parametrize("version", range(1, map_store.FORMAT + 1))
