@@ -54,3 +54,16 @@ def rng():
 def neighbors(request):
     """Both engines; the local one with more neighbours than the test has rows."""
     return request.param
+
+
+@pytest.fixture
+def early_switch(monkeypatch):
+    """neighbors="auto" summarizes beyond a few rows, and with few knots, so that the exact answer is cheap."""
+    from summarized import KNOTS, LIMIT
+
+    from onlinekrig.engines.summaries.knots import Knots
+    from onlinekrig.stream import engine_choice
+
+    monkeypatch.setattr(engine_choice, "AUTO_EXACT_ROWS", LIMIT)
+    monkeypatch.setattr(engine_choice, "_AUTO_EXACT_ROWS_MANY_AXES", LIMIT)
+    monkeypatch.setattr(Knots.build.__func__, "__defaults__", (KNOTS,))

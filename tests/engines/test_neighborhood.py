@@ -69,7 +69,9 @@ def test_a_map_for_now_spans_the_stations_of_a_network(clock, rng):
     model = ok.Model(["x", "y", clock], "z", covariance=ok.Matern(1.5, 1, [0.4, 0.4, 1e5]), noise=1e-4)
     model.observe(x, np.tile(field, 400))
     at = np.column_stack([rng.random((50, 2)), np.full(50, 399.0)])
-    assert min(len({row % 20 for row in rows}) for rows in found(model, at)) >= 10
+    index = model._state.engine.near  # which forecasts each new reading
+    neighbours = index.search(index.metric.place(at, np.zeros(len(at), int)))
+    assert min(len(set(rows[rows >= 0] % 20)) for rows in neighbours) >= 10
     best = dense.krige(dense.matern(1.5, 1, 0.4), stations, field, at[:, :2], 1e-5)[0]
     np.testing.assert_allclose(model.predict(at).mean, best, atol=0.15)
 

@@ -19,18 +19,29 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import Engine, Locality
 from onlinekrig.engines.reach import Probes, Reach
 from onlinekrig.engines.rows import Noise, Rows
+from onlinekrig.engines.summaries import knot_posterior, knots
+from onlinekrig.engines.summaries.engine import SummarizedEngine
+from onlinekrig.engines.summaries.knots import Knots
+from onlinekrig.engines.summaries.patches import Patches
 from onlinekrig.field.drift import Drift
 from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
 from onlinekrig.model import state_of
 
+
+def index_of(prior, rows):
+    return LocalEngine.build(prior, rows, Plan(ok.Neighborhood(60)))
+
+
 # Each takes a prior and rows.
 BUILDERS = [
     pytest.param(ExactEngine.build, id="exact"),
-    pytest.param(lambda prior, rows: LocalEngine.build(prior, rows, Plan(ok.Neighborhood(60))), id="local"),
+    pytest.param(index_of, id="local"),
     pytest.param(
         lambda prior, rows: LocalEngine.build(prior, rows, Plan(ok.Neighborhood(60), coarse=(16, 8))), id="thinned"
     ),
+    pytest.param(lambda prior, rows: SummarizedEngine(Patches.build(index_of(prior, rows), tolerance=0)), id="patches"),
+    pytest.param(lambda prior, rows: SummarizedEngine(Knots.build(index_of(prior, rows))), id="knots"),
 ]
 
 KERNEL = dense.matern(1.5, 2.0, 0.4)
@@ -80,7 +91,10 @@ def record_of(engine, sites):
 
 
 @pytest.fixture(params=BUILDERS)
-def build(request):
+def build(request, monkeypatch):
+    # Knots equal a dense solve if every row is one, and they have no noise of their own.
+    monkeypatch.setattr(knots, "_leading_rows", lambda count: count)
+    monkeypatch.setattr(knot_posterior, "_KNOT_NOISE", 1e-14)
     return request.param
 
 
@@ -120,6 +134,16 @@ def test_no_option_of_predict_changes_the_mean(engine):
     for options in ({"variance": False}, {"reach": Reach()}, {"threads": 2}):
         np.testing.assert_allclose(engine.predict(TARGETS, **options).mean, kriged()[0], atol=1e-9)
     assert [len(column) for column in engine.predict(TARGETS[:0])] == [0, 0, 0]
+
+
+def test_screening_is_a_prediction(engine):
+    dense.assert_matches(engine.screen(TARGETS), kriged())
+
+
+def test_the_pooled_rows_say_all_that_the_live_ones_do(engine):
+    pooled = engine.remove(engine.find(ROWS[:2])).pooled_rows()
+    assert pooled.count.sum() == COUNT - 2
+    dense.assert_matches(ExactEngine.build(engine.prior, pooled).predict(TARGETS), kriged(slice(2, None)))
 
 
 def test_without_rows_it_gives_the_prior_or_nothing(build):

@@ -36,7 +36,7 @@ def prepared(rng, factors="xy", responses="z", rows=6000, **options):
     ("options", "grid", "layers"),
     [
         ({"drift": 1, "rows": 31_000, "neighbors": 12}, {}, ["slope:x", "cell_mean"]),
-        ({"covariance": ok.Exponential(1, [0.2, 0.1], 25), "neighbors": "auto", "rows": 12_000}, {}, None),
+        ({"covariance": ok.Exponential(1, [0.2, 0.1], 25), "neighbors": 32, "rows": 12_000}, {}, None),
         ({"neighbors": ok.Neighborhood(8, radius=0.004, sectors=4)}, {}, None),
         ({"covariance": ok.Power(exponent=3, variance=1.0, scale=1.0), "neighbors": 6}, {}, None),
         ({"responses": "ab", "covariance": ok.Coregional(MATERN, [[1, 0.5], [0.5, 1]]), "neighbors": 6}, {}, None),

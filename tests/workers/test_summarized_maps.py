@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from summarized import drawn
 
 import onlinekrig as ok
 from onlinekrig_workers import excerpts
-from summarized import drawn
 
 ROWS = 8000
 ROUGH = ok.Matern(1.5, 1.0, 0.1, on=["a", "b"])
@@ -62,7 +62,9 @@ def assert_small(sent, tiles):
 def test_a_map_with_layers_equals_predict_across_its_tiles(client, sent, rng, tmp_path):
     model = observed(rng.random((ROWS, 2)), rng.normal(size=ROWS), drift=1)
     model.forget(np.arange(0, 400, 2))
-    maps = ok.predict_grid(model, ok.Grid(CORNER), tmp_path / "m", client, layers=["slope:a", "cell_mean"], chunks=(6, 4))
+    maps = ok.predict_grid(
+        model, ok.Grid(CORNER), tmp_path / "m", client, layers=["slope:a", "cell_mean"], chunks=(6, 4)
+    )
     at, half = nodes_of(CORNER), np.array([0.15 / 11, 0.1 / 7]) / 2
     assert_layer(maps, "mean", model.predict(at))
     assert_layer(maps, "slope_a", model.predict(ok.Derivative(at, "a")))
@@ -94,8 +96,16 @@ def test_a_mask_and_a_covariate(client, sent, rng, tmp_path):
     [
         ({"covariance": ok.Power(3, 1.0, 0.1)}, (1, 1), CORNER),
         ({"responses": ["y", "z"], "covariance": ok.Coregional(ROUGH, [[1, 0.5], [0.5, 1]])}, (1, 1), CORNER),
-        ({"lonlat": ("a", "b"), "covariance": ok.Matern(1.5, 1, 900)}, (360, 90), {"a": (165, 195, 24), "b": (-5, 5, 12)}),
-        ({"lonlat": ("a", "b"), "covariance": ok.Matern(1.5, 1, 900)}, (360, 90), {"a": (0, 360, 24), "b": (88, 90, 12)}),
+        (
+            {"lonlat": ("a", "b"), "covariance": ok.Matern(1.5, 1, 900)},
+            (360, 90),
+            {"a": (165, 195, 24), "b": (-5, 5, 12)},
+        ),
+        (
+            {"lonlat": ("a", "b"), "covariance": ok.Matern(1.5, 1, 900)},
+            (360, 90),
+            {"a": (0, 360, 24), "b": (88, 90, 12)},
+        ),
     ],
     ids=["spline", "cokriging", "date-line", "pole"],
 )

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from summarized import ROWS, assert_agree, assert_nearly_exact, both, both_on_a_field, drawn, gaps, names
 
 import onlinekrig as ok
-from summarized import ROWS, assert_agree, assert_nearly_exact, both, both_on_a_field, drawn, gaps, names
 
 TARGETS = 200
 

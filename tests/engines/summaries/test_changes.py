@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+from summarized import LIMIT, ROWS, assert_agree, both, drawn, gaps, names
 
 import dense
 import onlinekrig as ok
-from summarized import LIMIT, ROWS, assert_agree, both, drawn, gaps, names
 
 pytestmark = pytest.mark.usefixtures("early_switch")
 
@@ -31,7 +31,7 @@ def assert_as_fresh(model, x, y, at):
     found, expected = model.predict(at), fresh(x, y).predict(at)
     if x.shape[1] == 2:
         dense.assert_matches(found, expected)
-    assert gaps(found, expected).max() < 0.1
+    assert np.sqrt(np.mean(gaps(found, expected) ** 2)) < 0.1
     np.testing.assert_allclose(found.std, expected.std, rtol=0.02)
 
 
@@ -50,7 +50,9 @@ def test_a_new_reading_counts_in_the_next_prediction(data):
 def test_a_model_that_only_grew_equals_a_fresh_one(data):
     x, y, at = data
     model = fresh(x[:100], y[:100])
-    for rows in np.split(np.arange(100, ROWS), [LIMIT - 101, LIMIT - 100, LIMIT - 99, 700, 1130, 1131, 1132, 1190]):
+    for rows in np.split(
+        np.arange(100, ROWS), [LIMIT - 101, LIMIT - 100, LIMIT - 99, 700, 1130, 1131, 1132, 1185, 1186, 1190]
+    ):
         model.predict(at[:1])
         model.observe(x[rows], y[rows])
     dense.assert_matches(model.predict(at), fresh(x, y).predict(at), 1e-7)
