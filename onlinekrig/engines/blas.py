@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from onlinekrig.arrays import Floats
 
-_LAPACK_ROUTINES = ("dpotrf", "dtrtri")
+_LAPACK_ROUTINES = ("dpotrf",)
 
 
 def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
@@ -28,11 +28,6 @@ def solve_rows(out: Floats, lower: Floats) -> None:
     _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
 
 
-def multiply_rows(out: Floats, lower: Floats) -> None:
-    """Replace each row v of `out` by lower v."""
-    _run("dtrmm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
-
-
 def add_gram(out: Floats, rows: Floats, weight: float) -> None:
     """out += weight · rowsᵀ rows, in the lower triangle."""
     _run("dsyrk", "U", "N", len(out), len(rows), weight, rows, 1.0, out)
@@ -43,11 +38,6 @@ def factor(matrix: Floats) -> bool:
     failed = ctypes.c_int()
     _run("dpotrf", "U", len(matrix), matrix, failed)
     return not failed.value
-
-
-def invert_lower(lower: Floats) -> None:
-    """Replace a lower triangle without zeros on its diagonal by its inverse."""
-    _run("dtrtri", "U", "N", len(lower), lower, ctypes.c_int())
 
 
 def _run(name: str, *arguments: str | int | float | ctypes.c_int | Floats) -> None:
@@ -63,6 +53,9 @@ def _run(name: str, *arguments: str | int | float | ctypes.c_int | Floats) -> No
         elif isinstance(argument, float):
             passed.append(ctypes.byref(ctypes.c_double(argument)))
         else:
+            assert argument.strides[1] == argument.itemsize or argument.shape[1] <= 1 or not argument.size, (
+                "not row-major"
+            )
             # NumPy may give any stride to an array of one row or none, and BLAS refuses a short one.
             stride = max(argument.strides[0] // argument.itemsize, argument.shape[1], 1)
             passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(stride))]

@@ -121,7 +121,7 @@ class FactoredRows:
 
     def duals_for(self, responses: Floats) -> Duals:
         """The dual form, had the rows held each of these (m, n) sets of values. O(n²) for each."""
-        white = self.factor.solve(np.array(responses))
+        white = self.factor.solve(np.array(responses, order="C"))
         orthonormal_basis = self.whitened_basis @ self.trend.root
         along_drift = white @ orthonormal_basis
         residuals = white - along_drift @ orthonormal_basis.T

@@ -65,7 +65,7 @@ class IndexedRows:
         """The rows in these slots."""
         columns = self.store.buffers
         return Rows(
-            sites=Sites(columns["x"][slots], columns["response"][slots], columns["parts"][slots]),
+            sites=Sites(columns["x"].take(slots, 0), columns["response"][slots], columns["parts"].take(slots, 0)),
             y=columns["y"][slots],
             weight=columns["weight"][slots],
             count=columns["count"][slots],
@@ -156,6 +156,11 @@ class IndexedRows:
                 search.near_boxes(trees, boxes[:1], np.full(1, np.inf), self._marks, whole, reached)
                 fingerprints[endless] += whole
         return fingerprints, reached
+
+    @cached_property
+    def mark(self) -> int:
+        """A fingerprint of all rows."""
+        return int(self._marks[self.store.alive()].sum())
 
     @cached_property
     def _marks(self) -> Ints:

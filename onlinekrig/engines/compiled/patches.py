@@ -3,6 +3,8 @@
 Space is halved again and again, along the same lattice as the cells, until a box and its *halo* hold few
 enough pools. That box is a *patch*. It takes every pool in its halo, and beyond it fewer and fewer.
 Patches overlap in a *band*, across which their weights fall smoothly to zero: a partition of unity.
+
+A box is a pointer to its lowest coordinates, which its highest follow. Its *size* is the geometric mean of its sides.
 """
 
 import math
@@ -10,24 +12,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.engines.compiled.cells import NO_CELL, Leaves, Nodes, deepest, halves, high_of, low_of, pools_in
-from onlinekrig.engines.compiled.simd import variable
+from onlinekrig.engines.compiled.cells import LINK_FIELDS, LOWER, NO_CELL, POOLS, UPPER, Leaves, Nodes, deepest
+from onlinekrig.engines.compiled.simd import Pointer, keep, shift, start, variable
 
-HALO = 0.35  # beyond a patch, as a share of its longest side
-BAND = 0.1  # on either side of its edge, as a share of that side
+HALO = 0.25  # beyond a patch, as a share of its size
+BAND = 0.1  # on either side of an edge, as a share of the patch's width there
 # In place of a box's first half: it has none, or nobody has looked yet.
 IS_PATCH, UNEXPLORED = -1, -2
 OUT_OF_ROOM = -1
 
-# Beyond the halo, a cell is opened by its extent over the cube of its distance, which gives each doubling
-# of the distance about half as many pools. The offset, in sides of the patch, keeps that finite.
-_DISTANCE_POWER = 3
+# Beyond the halo, a cell is opened by its extent over the cube of its distance, so that each doubling of the
+# distance gets far fewer pools. The offset, in sizes of the patch, keeps that finite.
 _DISTANCE_OFFSET = 0.3
 _IN_HALO = 1e30  # outranks every cell beyond it
+_SURROUNDINGS = 1.0  # sizes of a patch, within which its pools are counted to tell whether it lies in a gap
 _RESOLUTION = 2.0**-44  # a box this small, relative to where it lies, is not halved again
 _TINY = 1e-100  # the same for a box at zero
+
+
+class Budget(NamedTuple):
+    """How many pools a patch takes from each tree."""
+
+    in_halo: int  # at most; more make it split
+    for_variance: int
+    for_mean: int
+    in_gap: int  # at most, for the mean, where the pools that matter are spread along a long edge
 
 
 class Layout(NamedTuple):
@@ -42,9 +53,9 @@ class Layout(NamedTuple):
 
     def with_room(self, room: int) -> "Layout":
         """A copy with so many further boxes, which hold nothing yet."""
-        size = len(self.boxes) + room
-        boxes = np.resize(self.boxes, (size, *self.boxes.shape[1:]))
-        return Layout(boxes, np.resize(self.first_half, size), np.resize(self.column, size))
+        unused = np.empty(room, np.int64)
+        boxes = np.concatenate([self.boxes, np.empty((room, *self.boxes.shape[1:]))])
+        return Layout(boxes, np.concatenate([self.first_half, unused]), np.concatenate([self.column, unused]))
 
 
 class Cover(NamedTuple):
@@ -52,78 +63,119 @@ class Cover(NamedTuple):
 
     patch: Ints
     target: Ints
-    weight: Floats  # not yet normalized
-
-    def take(self, which: Ints | Bools | slice) -> "Cover":
-        return Cover(self.patch[which], self.target[which], self.weight[which])
+    weight: Floats
 
 
-@inner
-def _longest_side(box: Floats) -> tuple[int, float]:
-    longest, width = 0, 0.0
-    for column in range(box.shape[1]):
-        if box[1, column] - box[0, column] >= width:
-            longest, width = column, box[1, column] - box[0, column]
-    return longest, width
+class _View(NamedTuple):
+    """The shape of the trees, as raw pointers."""
+
+    places: Pointer
+    boxes: Pointer
+    links: Pointer
+    columns: int
 
 
-@inner
-def pools_near(leaves: Leaves, nodes: Nodes, root: int, box: Floats, margin: float, limit: int, waiting: Ints) -> int:
-    """How many pools of one tree reach within a margin of a box. It stops counting above the limit."""
-    waiting[0] = root
-    depth = 0 if root == NO_CELL else 1
-    found = 0
-    while depth and found <= limit:
-        depth -= 1
-        cell = waiting[depth]
-        inside, outside = True, False
-        for column in range(box.shape[1]):
-            low, high = low_of(leaves, nodes, cell, column), high_of(leaves, nodes, cell, column)
-            inside = inside and box[0, column] - margin <= low and high <= box[1, column] + margin
-            outside = outside or high < box[0, column] - margin or box[1, column] + margin < low
-        if outside:
-            continue
-        if inside or pools_in(nodes, cell) == 1:
-            found += pools_in(nodes, cell)
-        else:
-            waiting[depth], waiting[depth + 1] = halves(nodes, cell)
-            depth += 2
-    return found
+class _Focus(NamedTuple):
+    """Where the targets of a selection lie."""
+
+    boxes: Pointer
+    count: int
+    size: float
+    caps: Pointer  # of the metric: the most that each column adds to a squared distance
 
 
 @inner
-def _explore(
-    leaves: Leaves, nodes: Nodes, roots: Ints, most: int, layout: Layout, number: int, used: int, waiting: Ints
-) -> int:
-    """Make a box a patch, or halve it if a tree has more than `most` pools in its halo. Returns the boxes used."""
-    box = layout.boxes[number]
-    column, width = _longest_side(box)
-    is_crowded = False
+def _view(leaves: Leaves, nodes: Nodes) -> _View:
+    return _View(start(leaves.places), start(nodes.boxes), start(nodes.links), leaves.places.shape[1])
+
+
+@inner
+def _corners(view: _View, cell: int) -> tuple[Pointer, Pointer]:
+    """The least and the greatest place in a cell."""
+    if cell < 0:
+        return shift(view.places, ~cell * view.columns), shift(view.places, ~cell * view.columns)
+    return shift(view.boxes, 2 * cell * view.columns), shift(view.boxes, (2 * cell + 1) * view.columns)
+
+
+@inner
+def _pools(view: _View, cell: int) -> int:
+    return 1 if cell < 0 else variable(view.links[cell * LINK_FIELDS + POOLS])
+
+
+@inner
+def _halves(view: _View, node: int) -> tuple[int, int]:
+    return variable(view.links[node * LINK_FIELDS + LOWER]), variable(view.links[node * LINK_FIELDS + UPPER])
+
+
+@inner
+def _size(box: Pointer, columns: int) -> float:
+    octaves = 0.0
+    for column in range(columns):
+        octaves += math.log2(box[columns + column] - box[column])
+    return float(2.0 ** (octaves / columns))
+
+
+@inner
+def _pools_near(view: _View, roots: Ints, box: Pointer, margin: float, limit: int, waiting: Pointer) -> int:
+    """The most pools that any one tree has within a margin of a box. It stops counting above the limit."""
+    most = 0
     for root in roots:
-        is_crowded = is_crowded or pools_near(leaves, nodes, root, box, HALO * width, most, waiting) > most
-    if not is_crowded or width < _RESOLUTION * abs(box[0, column]) + _TINY:
+        waiting[0] = root
+        depth = 0 if root == NO_CELL else 1
+        found = 0
+        while depth and found <= limit:
+            depth -= 1
+            cell = waiting[depth]
+            low, high = _corners(view, cell)
+            inside, outside = True, False
+            for column in range(view.columns):
+                first, last = box[column] - margin, box[view.columns + column] + margin
+                inside &= (first <= low[column]) & (high[column] <= last)
+                outside |= (high[column] < first) | (last < low[column])
+            if outside:
+                continue
+            if inside or _pools(view, cell) == 1:
+                found += _pools(view, cell)
+            else:
+                waiting[depth], waiting[depth + 1] = _halves(view, cell)
+                depth += 2
+        most = max(most, found)
+    return most
+
+
+@inner
+def _explore(view: _View, roots: Ints, most: int, layout: Layout, number: int, used: int, waiting: Pointer) -> int:
+    """Make a box a patch, or halve it if a tree has more than `most` pools in its halo. Returns the boxes used."""
+    columns = view.columns
+    box = shift(start(layout.boxes), 2 * number * columns)
+    longest, width = 0, 0.0
+    for column in range(columns):
+        if box[columns + column] - box[column] >= width:
+            longest, width = column, box[columns + column] - box[column]
+    is_crowded = _pools_near(view, roots, box, HALO * _size(box, columns), most, waiting) > most
+    if not is_crowded or width < _RESOLUTION * abs(box[longest]) + _TINY:
         layout.first_half[number] = IS_PATCH
         return used
     layout.first_half[number] = used
-    layout.column[number] = column
+    layout.column[number] = longest
     for half in range(2):
-        for each in range(box.shape[1]):
-            layout.boxes[used + half, 0, each] = box[0, each]
-            layout.boxes[used + half, 1, each] = box[1, each]
-        layout.boxes[used + half, 1 - half, column] = box[0, column] + width / 2
+        for column in range(columns):
+            layout.boxes[used + half, 0, column] = box[column]
+            layout.boxes[used + half, 1, column] = box[columns + column]
+        layout.boxes[used + half, 1 - half, longest] = box[longest] + width / 2
         layout.first_half[used + half] = UNEXPLORED
     return used + 2
 
 
 @inner
-def _weight(boxes: Floats, patch: int, places: Floats, target: int) -> float:
+def _weight(box: Pointer, place: Pointer, columns: int) -> float:
     """One well inside a patch and zero beyond its band, with a smooth step between."""
     weight = 1.0
-    for column in range(places.shape[1]):
-        low, high = boxes[patch, 0, column], boxes[patch, 1, column]
-        depth = min(places[target, column] - low, high - places[target, column]) / (BAND * (high - low))
-        if depth < 1:
-            rise = max((depth + 1) / 2, 0.0)
+    for column in range(columns):
+        low, high = box[column], box[columns + column]
+        depth, band = min(place[column] - low, high - place[column]), BAND * (high - low)
+        if depth < band:
+            rise = max((depth / band + 1) / 2, 0.0)
             weight *= rise * rise * (3 - 2 * rise)
     return weight
 
@@ -142,99 +194,101 @@ def cover(
 ) -> tuple[int, int]:
     """List the patches that have a say in each target, which is a box from `lows` to `highs`, or a point.
 
-    The layout, of which `used` boxes are there, is explored on the way. Weights are those at `lows`.
-    Returns the boxes used and the pairs listed; the latter is OUT_OF_ROOM if either ran out.
+    The layout, of which `used` boxes are there, is explored on the way. The weights are those at `lows`, and
+    add up to one. Returns the boxes used and the pairs listed; the latter is OUT_OF_ROOM if either ran out.
     """
-    boxes = layout.boxes
+    view = _view(leaves, nodes)
+    columns = view.columns
     cells_waiting = np.empty(deepest(leaves), np.int64)
-    waiting = np.empty(len(boxes), np.int64)
+    boxes_waiting = np.empty(len(layout.boxes), np.int64)
+    waiting, first_halves, split_along = start(boxes_waiting), start(layout.first_half), start(layout.column)
     pairs = 0
     for target in range(len(lows)):
+        low, high = shift(start(lows), target * columns), shift(start(highs), target * columns)
+        first_pair = pairs
+        total = 0.0
         waiting[0] = 0
         depth = 1
         while depth:
             depth -= 1
             number = waiting[depth]
-            if layout.first_half[number] == UNEXPLORED:
-                if used + 2 > len(boxes):
+            if first_halves[number] == UNEXPLORED:
+                if used + 2 > len(layout.boxes):
                     return used, OUT_OF_ROOM
-                used = _explore(leaves, nodes, roots, most, layout, number, used, cells_waiting)
-            first_half = layout.first_half[number]
-            if first_half == IS_PATCH:
+                used = _explore(view, roots, most, layout, number, used, start(cells_waiting))
+            box = shift(start(layout.boxes), 2 * number * columns)
+            if first_halves[number] == IS_PATCH:
                 if pairs == len(out.patch):
                     return used, OUT_OF_ROOM
-                out.patch[pairs], out.target[pairs] = number, target
-                out.weight[pairs] = _weight(boxes, number, lows, target)
+                weight = _weight(box, low, columns)
+                out.patch[pairs], out.target[pairs], out.weight[pairs] = number, target, weight
+                total += weight
                 pairs += 1
                 continue
-            column = layout.column[number]
-            for half in (first_half, first_half + 1):
-                low, high = boxes[half, 0, column], boxes[half, 1, column]
-                band = BAND * (high - low)
-                if low - band < highs[target, column] and lows[target, column] < high + band:
-                    waiting[depth] = half
+            column = split_along[number]
+            width = (box[columns + column] - box[column]) / 2
+            for half in range(2):
+                begin = box[column] + half * width
+                if begin - BAND * width < high[column] and low[column] < begin + (1 + BAND) * width:
+                    waiting[depth] = first_halves[number] + half
                     depth += 1
+        for pair in range(first_pair, pairs):
+            out.weight[pair] /= total
+    keep((cells_waiting, boxes_waiting))
     return used, pairs
 
 
 @inner
-def _distance(leaves: Leaves, nodes: Nodes, cell: int, boxes: Floats, caps: Floats) -> float:
-    """From a cell to the nearest of some boxes, where each column adds at most its cap to the square."""
-    nearest = np.inf
-    for box in range(len(boxes)):
-        squared = 0.0
-        for column in range(boxes.shape[2]):
-            above = low_of(leaves, nodes, cell, column) - boxes[box, 1, column]
-            below = boxes[box, 0, column] - high_of(leaves, nodes, cell, column)
-            squared += min(max(above, below, 0.0) ** 2, caps[column])
-        nearest = min(nearest, squared)
-    return math.sqrt(nearest)
+def _squared_distances(view: _View, focus: _Focus, cell: int) -> tuple[float, float]:
+    """From a cell to the nearest box of the focus: in the metric, and without its caps, as halos are measured."""
+    low, high = _corners(view, cell)
+    least = least_uncapped = np.inf
+    for number in range(focus.count):
+        box = shift(focus.boxes, 2 * number * view.columns)
+        squared = uncapped = 0.0
+        for column in range(view.columns):
+            gap = max(low[column] - box[view.columns + column], box[column] - high[column], 0.0)
+            squared += min(gap * gap, focus.caps[column])
+            uncapped += gap * gap
+        least, least_uncapped = min(least, squared), min(least_uncapped, uncapped)
+    return least, least_uncapped
 
 
 @inner
-def _urgency(
-    leaves: Leaves, nodes: Nodes, node: int, boxes: Floats, size: float, caps: Floats, uncapped: Floats
-) -> float:
-    """How much a patch of this size would gain from telling the halves of a node apart."""
-    squared = 0.0
-    for column in range(boxes.shape[2]):
-        squared += min((nodes.boxes[node, 1, column] - nodes.boxes[node, 0, column]) ** 2, caps[column])
-    extent = math.sqrt(squared) / size
-    if _distance(leaves, nodes, node, boxes, uncapped) <= HALO * size:
+def _urgency(view: _View, focus: _Focus, node: int) -> float:
+    """How much the targets would gain from telling the halves of a node apart."""
+    low, high = _corners(view, node)
+    squared_extent = 0.0
+    for column in range(view.columns):
+        squared_extent += min((high[column] - low[column]) ** 2, focus.caps[column])
+    extent = math.sqrt(squared_extent) / focus.size
+    squared, uncapped = _squared_distances(view, focus, node)
+    if uncapped <= (HALO * focus.size) ** 2:
         return _IN_HALO * (1 + extent)
-    beyond = max(_distance(leaves, nodes, node, boxes, caps) / size - HALO, 0.0)
-    return extent / (beyond + _DISTANCE_OFFSET) ** _DISTANCE_POWER
+    distance = max(math.sqrt(squared) / focus.size - HALO, 0.0) + _DISTANCE_OFFSET
+    return extent / (distance * distance * distance)
 
 
 @inner
-def _nearer_half(leaves: Leaves, nodes: Nodes, node: int, boxes: Floats, caps: Floats) -> tuple[int, int]:
-    """A node's halves, the one nearer to the boxes first."""
-    lower, upper = halves(nodes, node)
-    if _distance(leaves, nodes, lower, boxes, caps) <= _distance(leaves, nodes, upper, boxes, caps):
+def _nearer_first(view: _View, focus: _Focus, node: int) -> tuple[int, int]:
+    lower, upper = _halves(view, node)
+    if _squared_distances(view, focus, lower)[0] <= _squared_distances(view, focus, upper)[0]:
         return lower, upper
     return upper, lower
 
 
 @inner
-def _facing_pool(leaves: Leaves, nodes: Nodes, cell: int, boxes: Floats, caps: Floats) -> int:
-    """The pool that stands for a cell. It lies on the side of the patch, as near readings screen those behind."""
-    while pools_in(nodes, cell) > 1:
-        cell = _nearer_half(leaves, nodes, cell, boxes, caps)[0]
-    return cell
-
-
-@inner
-def _push(keys: Floats, items: Ints, count: int, key: float, item: int) -> None:
+def _push(keys: Pointer, items: Pointer, count: int, key: float, item: int) -> None:
     """Add to a binary heap of `count` items, which has the largest key first."""
     at = count
-    while at and keys[(at - 1) // 2] < key:
-        keys[at], items[at] = keys[(at - 1) // 2], items[(at - 1) // 2]
-        at = (at - 1) // 2
+    while at and keys[(at - 1) >> 1] < key:
+        keys[at], items[at] = keys[(at - 1) >> 1], items[(at - 1) >> 1]
+        at = (at - 1) >> 1
     keys[at], items[at] = key, item
 
 
 @inner
-def _pop(keys: Floats, items: Ints, count: int) -> int:
+def _pop(keys: Pointer, items: Pointer, count: int) -> int:
     """Take the first of the `count` items of a heap."""
     first = variable(items[0])
     last = count - 1
@@ -251,47 +305,84 @@ def _pop(keys: Floats, items: Ints, count: int) -> int:
     return first
 
 
-@entry
-def select(leaves: Leaves, nodes: Nodes, roots: Ints, boxes: Floats, size: float, caps: Floats, out: Ints) -> int:
-    """Fill a column of `out` with pools from each tree, for targets in some boxes, and NO_CELL below them.
+@inner
+def _select_from_tree(
+    view: _View, focus: _Focus, root: int, most: int, listed: Pointer, urgencies: Pointer, unopened: Pointer
+) -> tuple[int, int]:
+    """List up to `most` pools. Returns how many, and how many of the leading ones the halo asked for.
 
-    One pool stands for the whole tree. Then the most urgent cell is opened again and again, and each time
-    a pool is added for its farther half. So any leading part of the list is a coarser view of all the rows.
-    Returns how many of the leading pools were chosen for the halo, in the tree that has the most.
+    The list begins as the whole tree. Again and again its most urgent cell gives way to its nearer half, and
+    the farther half goes to the end. In the end each cell is stood for by its pool that faces the targets, as
+    near readings screen those behind. So any leading part of the list is a coarser view of all the rows.
     """
-    most = len(out)
-    urgencies = np.empty(most + 1)
-    unopened = np.empty(most + 1, np.int64)
-    uncapped = np.full(len(caps), np.inf)
-    in_halo = 0
-    for stratum in range(len(roots)):
-        for listed in range(most):
-            out[listed, stratum] = NO_CELL
-        if roots[stratum] == NO_CELL:
-            continue
-        out[0, stratum] = _facing_pool(leaves, nodes, roots[stratum], boxes, caps)
-        urgencies[0], unopened[0] = 0.0, roots[stratum]
-        count = variable(1 if pools_in(nodes, roots[stratum]) > 1 else 0)
-        for listed in range(1, most):
-            if not count:
-                break
-            if urgencies[0] >= _IN_HALO:
-                in_halo = max(in_halo, listed + 1)
-            nearer, farther = _nearer_half(leaves, nodes, _pop(urgencies, unopened, count), boxes, caps)
-            count -= 1
-            out[listed, stratum] = _facing_pool(leaves, nodes, farther, boxes, caps)
-            for half in (nearer, farther):
-                if pools_in(nodes, half) > 1:
-                    _push(urgencies, unopened, count, _urgency(leaves, nodes, half, boxes, size, caps, uncapped), half)
-                    count += 1
-    return in_halo
+    listed[0] = root
+    length = in_halo = variable(1)
+    urgencies[0], unopened[0] = 0.0, 0
+    waiting = variable(1 if _pools(view, root) > 1 else 0)
+    while waiting and length < most:
+        if urgencies[0] >= _IN_HALO:
+            in_halo = length + 1
+        position = _pop(urgencies, unopened, waiting)
+        waiting -= 1
+        listed[position], listed[length] = _nearer_first(view, focus, listed[position])
+        for half in (position, length):
+            if _pools(view, listed[half]) > 1:
+                _push(urgencies, unopened, waiting, _urgency(view, focus, listed[half]), half)
+                waiting += 1
+        length += 1
+    for at in range(waiting):
+        position = unopened[at]
+        while _pools(view, listed[position]) > 1:
+            listed[position] = _nearer_first(view, focus, listed[position])[0]
+    return length, in_halo
+
+
+@inner
+def _mean_budget(view: _View, roots: Ints, budget: Budget, box: Pointer, size: float, waiting: Pointer) -> int:
+    """A patch in a gap has far more pools around it than its halo suggests, and takes more of them."""
+    if_even = budget.in_halo * ((1 + 2 * _SURROUNDINGS) / (1 + 2 * HALO)) ** view.columns
+    limit = int(if_even * (budget.in_gap / budget.for_mean) ** 2)
+    crowding = _pools_near(view, roots, box, _SURROUNDINGS * size, limit, waiting) / if_even
+    return min(int(budget.for_mean * math.sqrt(max(crowding, 1.0))), budget.in_gap)
 
 
 @entry
-def count_pools(leaves: Leaves, nodes: Nodes, roots: Ints, box: Floats, limit: int) -> int:
-    """How many pools of all trees reach into a box. It may stop counting above the limit."""
+def select(
+    leaves: Leaves, nodes: Nodes, roots: Ints, budget: Budget, boxes: Floats, sizes: Floats, caps: Floats
+) -> tuple[Ints, Ints, Ints]:
+    """Choose pools for each group of targets, which lie in its (groups, b, 2, columns) boxes.
+
+    `sizes` is empty if each group is a patch, and else has the unit of each group's distances. Returns the
+    pools of one group after the other, where each group's begin and end, and how many the variance takes.
+    """
+    view = _view(leaves, nodes)
+    most = budget.in_gap
+    by_tree = np.empty((len(roots), most), np.int64)
+    lengths = np.empty(len(roots), np.int64)
+    urgencies, unopened = np.empty(most + 1), np.empty(most + 1, np.int64)
     waiting = np.empty(deepest(leaves), np.int64)
-    found = 0
-    for root in roots:
-        found += pools_near(leaves, nodes, root, box, 0.0, limit, waiting)
-    return found
+    chosen = np.empty(len(boxes) * by_tree.size, np.int64)
+    bounds, leading = np.empty(len(boxes) + 1, np.int64), np.empty(len(boxes), np.int64)
+    bounds[0] = count = 0
+    for group in range(len(boxes)):
+        box = shift(start(boxes), group * boxes.shape[1] * 2 * view.columns)
+        size = sizes[group] if len(sizes) else _size(box, view.columns)
+        focus = _Focus(box, boxes.shape[1], size, start(caps))
+        wanted = most if len(sizes) else _mean_budget(view, roots, budget, box, size, start(waiting))
+        for_variance = budget.for_variance
+        for tree in range(len(roots)):
+            listed = shift(start(by_tree), tree * most)
+            lengths[tree], in_halo = _select_from_tree(
+                view, focus, roots[tree], wanted, listed, start(urgencies), start(unopened)
+            )
+            for_variance = max(for_variance, in_halo)
+        for rank in range(wanted):  # the trees take turns, so that the leading part has its share of each
+            for tree in range(len(roots)):
+                if rank < lengths[tree]:
+                    chosen[count] = by_tree[tree, rank]
+                    count += 1
+            if rank < for_variance:
+                leading[group] = count - bounds[group]
+        bounds[group + 1] = count
+    keep((urgencies, unopened, waiting))
+    return chosen[:count], bounds, leading

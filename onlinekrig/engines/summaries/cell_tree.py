@@ -77,14 +77,19 @@ class CellTree:
         return Leaves(**{name: self.store[name] for name in Leaves._fields})
 
     @cached_property
-    def pool_counts(self) -> list[int]:
-        """For each tree that holds any rows."""
-        roots = self.roots[self.roots != NO_CELL].tolist()
-        return [1 if root < 0 else int(self.nodes.links[root, cells.POOLS]) for root in roots]
+    def held_roots(self) -> Ints:
+        """Of the trees that hold any rows."""
+        return np.asarray(self.roots[self.roots != NO_CELL])
 
+    @cached_property
+    def pool_counts(self) -> list[int]:
+        """For each of those trees."""
+        return [1 if root < 0 else int(self.nodes.links[root, cells.POOLS]) for root in self.held_roots.tolist()]
+
+    @cached_property
     def bounds(self) -> Floats:
-        """(2 · trees, columns) the least and the greatest place in each tree that holds any rows."""
-        roots = self.roots[self.roots != NO_CELL]
+        """(2 · trees, columns) the least and the greatest place in each of those trees."""
+        roots = self.held_roots
         lone_rows = self.leaves.places[~roots[roots < 0]]
         return np.concatenate([lone_rows, lone_rows, *self.nodes.boxes[roots[roots >= 0]]])
 
@@ -131,9 +136,9 @@ class CellTree:
         numbers = chosen[is_node]
         slots = ~chosen
         slots[is_node] = self.nodes.links[numbers, cells.SAMPLE]
-        values = self.leaves.values[slots]
+        values = self.leaves.values.take(slots, 0)
         noise = self.leaves.noise[slots]
-        values[is_node] = self.nodes.values[numbers]
+        values[is_node] = self.nodes.values.take(numbers, 0)
         noise[is_node] = self.nodes.noise[numbers]
         return values, noise, slots
 

@@ -181,20 +181,16 @@ class Knots:
     def rows_for(self, sites: Sites) -> Rows:
         return self.near.joint_errors(sites).rows
 
-    def marks(self, sites: Sites) -> Ints:
-        return np.full(len(sites), self._mark)
+    @property
+    def mark(self) -> int:
+        of_knots = digest(self.draw.knots.response.astype(np.int64), self.draw.knots.x)
+        return self.near.mark ^ int(of_knots.sum())
 
     def part_within(self, box: Floats) -> Part | None:
         return None  # with many axes, the neighbours of a tile are most of the rows
 
     def with_part(self, part: Part) -> "Knots":
         return self.build(self.near.with_part(part))
-
-    @cached_property
-    def _mark(self) -> int:
-        rows = self.near.live_rows()
-        of_knots = digest(self.draw.knots.response.astype(np.int64), self.draw.knots.x)
-        return int(np.concatenate([of_knots, rows.marks()]).sum())
 
     @cached_property
     def _plan(self) -> Plan:

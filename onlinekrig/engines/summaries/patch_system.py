@@ -1,18 +1,25 @@
-"""The kriging system of one patch."""
+"""The kriging system of one patch.
 
-from dataclasses import dataclass, replace
+The mean comes from all its pools, at O(n) a target, and the variance from the leading ones, at O(n²).
+The later pools hardly lower the variance, and leaving them out errs on the safe side.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from onlinekrig.arrays import Floats, Ints
+from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines import blas, estimates, exact_leave_out
 from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor, has_sound_pivots, next_jitter
+from onlinekrig.engines.compiled import patch_points
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.factored import FactoredRows
-from onlinekrig.engines.prior import Estimates, Frame, Prior
+from onlinekrig.engines.indexed import IndexedRows
+from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import GIVEN, Rows, readings_by_owner
 from onlinekrig.engines.summaries.cell_tree import Pools
+from onlinekrig.engines.summaries.layout import Selections, Shares
 from onlinekrig.engines.trend import Trend
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
@@ -20,8 +27,9 @@ from onlinekrig.field.sites import Sites
 _TARGETS_AT_A_TIME = 512  # whose covariances with the pools stay in the processor's cache
 
 
-def factor(prior: Prior, frame: Frame, pools: Pools) -> tuple[FactoredRows, Floats]:
+def factor(held: IndexedRows, pools: Pools) -> tuple[FactoredRows, Floats]:
     """Factor some pools as the exact engine would. Also returns L, of which the lower triangle counts."""
+    prior, frame = held.prior, held.frame
     rows, basis = pools
     anchors = Anchors.among(rows.sites.x, prior, frame) if prior.kernel.intrinsic else None
     anchored = np.empty((len(rows), 0)) if anchors is None else anchors.features(rows.sites, basis, prior, frame)
@@ -60,71 +68,92 @@ def factor(prior: Prior, frame: Frame, pools: Pools) -> tuple[FactoredRows, Floa
     return factored, lower
 
 
-def leave_out(prior: Prior, frame: Frame, pools: Pools, readings: Rows, positions: Ints, owner: Ints) -> Estimates:
+def leave_out(held: IndexedRows, pools: Pools, readings: Rows, positions: Ints, owner: Ints) -> Estimates:
     """The field at each reading, given the pools less the readings of its owner. `positions` are of their pools."""
-    factored, _ = factor(prior, frame, pools)
+    prior = held.prior
+    factored, lower = factor(held, pools)
     own_pools = pools.rows[positions]
-    is_pooled = own_pools.channel == GIVEN
+    # A pool stands at its centre. The field's rise from there to a reading hardly depends on that one reading.
+    pooled = np.flatnonzero(own_pools.channel == GIVEN)
+    pool = positions[pooled]
+    at_readings = _predict_any(factored, lower, len(lower), readings.sites[pooled])
+    at_centres = _predict_any(factored, lower, len(lower), own_pools.sites[pooled])
+    pool_means = pools.rows.y[pool] - prior.noise.of(own_pools[pooled]) * factored.dual[pool]
+    rise = np.zeros(len(readings))
+    rise[pooled] = at_readings.mean - pool_means
     weight = readings.weight.copy()
-    weight[is_pooled] = 1 / prior.noise.of(readings[is_pooled])
-    as_pooled = replace(readings, weight=weight, channel=own_pools.channel)
+    weight[pooled] = 1 / prior.noise.of(readings[pooled])
+
+    as_pooled = replace(readings, y=readings.y - rise, weight=weight, channel=own_pools.channel)
     owner = np.unique(owner, return_inverse=True)[1]
     by_owner = readings_by_owner(readings, owner, prior.kernel.responses)
-    found = exact_leave_out.from_precision(factored, as_pooled, positions, by_owner, owner)
-    # That was the field at the pool's centre. One reading hardly changes its rise from there to the reading.
-    basis, _, cross = factored.against(readings.sites[is_pooled])
-    at_readings = cross @ factored.dual + basis @ factored.trend.coefficients
-    pool = positions[is_pooled]
-    at_pools = factored.values[pool] - prior.noise.of(pools.rows[pool]) * factored.dual[pool]
-    found.mean[is_pooled] += at_readings - at_pools
-    return found
+    mean, variance, status = exact_leave_out.from_precision(factored, as_pooled, positions, by_owner, owner)
+    variance[pooled] += at_readings.variance - at_centres.variance
+    return Estimates(mean + rise, variance, status)
 
 
-@dataclass(frozen=True)
-class PatchSystem:
-    """Gives the mean from all pools of a patch, and the variance from the leading ones.
+def predict(
+    held: IndexedRows, pools: Pools, selections: Selections, sites: Sites, shares: Shares, variance: bool
+) -> Estimates:
+    """For each target that `shares` lists, the answer of its patch. `pools` are those of `selections`."""
+    if sites.all_plain and not held.general and not held.prior.kernel.intrinsic:
+        out, is_solved = _predict_points(held, pools, selections, sites, shares, variance)
+    else:
+        out, is_solved = estimates.unfilled(len(shares.targets)), np.zeros(len(shares.patches), bool)
+    for group in np.flatnonzero(~is_solved).tolist():
+        factored, lower = factor(held, pools.take(slice(*selections.bounds[group : group + 2])))
+        leading = selections.leading[group] if variance else None
+        span = shares.span(group)
+        estimates.fill(out, span, _predict_any(factored, lower, leading, sites[shares.targets[span]]))
+    return out
 
-    The mean costs O(n) a target and the variance O(n²). The later pools hardly lower the variance,
-    and leaving them out errs on the safe side.
-    """
 
-    factored: FactoredRows
-    inverse: Floats  # of the leading block of L
-    trend: Trend  # of the leading pools
+def _predict_points(
+    held: IndexedRows, pools: Pools, selections: Selections, sites: Sites, shares: Shares, variance: bool
+) -> tuple[Estimates, Bools]:
+    """By the compiled kernel. Also returns which patches it solved."""
+    prior, frame, rows = held.prior, held.frame, pools.rows
+    systems = patch_points.Systems(
+        points=patch_points.Points(prior.columns(rows.sites, frame.origin), np.ascontiguousarray(pools.basis)),
+        y=rows.y - prior.known_part(rows.sites),
+        noise=prior.noise.of(rows),
+        bounds=selections.bounds,
+        leading=selections.leading,
+    )
+    listed = shares.targets
+    if len(listed) < len(sites):  # these patches have only some of the targets
+        sites, listed = sites[listed], np.arange(len(listed))
+    basis = np.ascontiguousarray(prior.basis(sites, frame.centre))
+    targets = patch_points.Points(prior.columns(sites, frame.origin), basis)
+    mean, explained, status, is_solved = patch_points.predict_patches(
+        prior.program, systems, targets, listed, shares.bounds, variance
+    )
+    response = sites.response[listed]
+    return Estimates(mean + prior.mean[response], prior.kernel.sills[response] - explained, status), is_solved
 
-    @classmethod
-    def of(cls, prior: Prior, frame: Frame, pools: Pools, leading: int) -> "PatchSystem":
-        factored, lower = factor(prior, frame, pools)
-        trend = Trend.empty(len(prior.drift)).absorb(pools.basis[:leading], factored.solved[:leading])[0]
-        if not np.array_equal(trend.known, factored.trend.known):  # a term of the drift needs the later ones
+
+def _predict_any(factored: FactoredRows, lower: Floats, leading: int | None, sites: Sites) -> Estimates:
+    """Any functionals from one patch, with a variance from its `leading` pools unless that is None."""
+    if not len(sites):
+        return estimates.unfilled(0)
+    prior, trend = factored.prior, factored.trend
+    if leading is not None:
+        trend = Trend.empty(len(prior.drift)).absorb(factored.design[:leading, :-1], factored.solved[:leading])[0]
+        if not np.array_equal(trend.known, factored.trend.known):  # a term of the drift needs the later pools
             leading, trend = len(lower), factored.trend
-        inverse = lower[:leading, :leading].copy()
-        blas.invert_lower(inverse)
-        return cls(factored, inverse, trend)
 
-    @property
-    def size(self) -> int:
-        """In bytes, roughly."""
-        return self.inverse.nbytes + 4 * len(self.factored) ** 2
-
-    def predict(self, sites: Sites, variance: bool) -> Estimates:
-        if len(sites) <= _TARGETS_AT_A_TIME:
-            return self._predict(sites, variance)
-        firsts = range(0, len(sites), _TARGETS_AT_A_TIME)
-        return estimates.joined(self._predict(sites[first : first + _TARGETS_AT_A_TIME], variance) for first in firsts)
-
-    def _predict(self, sites: Sites, with_variance: bool) -> Estimates:
-        factored = self.factored
-        prior = factored.prior
-        basis, anchored, cross = factored.against(sites)
-        mean = cross @ factored.dual + basis @ factored.trend.coefficients + prior.known_part(sites)
-        if not with_variance:
-            return Estimates(mean, np.full(len(sites), np.nan), factored.status(basis))
-        leading = len(self.inverse)
+    def predict_chunk(chunk: Sites) -> Estimates:
+        basis, anchored, cross = factored.against(chunk)
+        mean = cross @ factored.dual + basis @ factored.trend.coefficients + prior.known_part(chunk)
+        if leading is None:
+            return Estimates(mean, np.full(len(chunk), np.nan), factored.status(basis))
         white = cross[:, :leading]
-        blas.multiply_rows(white, self.inverse)
-        drift = (basis - white @ factored.whitened_basis[:leading]) @ self.trend.root
-        variance = prior.variance(sites, factored.frame.origin) - np.vecdot(white, white) + np.vecdot(drift, drift)
+        blas.solve_rows(white, lower[:leading, :leading])
+        drift = (basis - white @ factored.whitened_basis[:leading]) @ trend.root
+        variance = prior.variance(chunk, factored.frame.origin) - np.vecdot(white, white) + np.vecdot(drift, drift)
         if factored.anchors is not None:
             variance -= np.vecdot(anchored, swapped(anchored))
         return Estimates(mean, variance, factored.status(basis))
+
+    firsts = range(0, len(sites), _TARGETS_AT_A_TIME)
+    return estimates.joined(predict_chunk(sites[first : first + _TARGETS_AT_A_TIME]) for first in firsts)

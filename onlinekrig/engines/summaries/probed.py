@@ -26,7 +26,7 @@ class _Records(NamedTuple):
     """The fields of some records."""
 
     extent: Floats  # (n, width of an `Extent` with one stratum) within which any change counts
-    mark: Floats  # (n,) of all that the probes rested on
+    mark: Floats  # (n,) of the engine that answered
     x: Floats  # (n, probes, d)
     mean: Floats  # (n, probes), the probes of one response after the other
     std: Floats
@@ -58,7 +58,7 @@ class ProbedPatches:
             *low,
             *high,
             float(half_diagonal @ half_diagonal),
-            *self._marks(sites.x[picked][None]),
+            self._mark,
             *sites.x[picked].ravel(),
             *found.mean[picked],
             *np.sqrt(np.maximum(found.variance[picked], 0)),
@@ -73,8 +73,10 @@ class ProbedPatches:
         low, high, squared = Extent.unpack(extent, len(near.metric.weights))
         fingerprints, _ = near.in_reach(Extent(low, high, np.repeat(squared, len(near.forests), axis=1)).packed())
 
-        probed = np.flatnonzero(np.isfinite(squared) & (squared != NO_REACH))
-        touched = probed[self._marks(stored.x[probed]) != stored.mark[probed]]
+        has_probes = (np.isfinite(squared) & (squared != NO_REACH)).ravel()
+        touched = np.flatnonzero(has_probes & (stored.mark != self._mark))
+        if not len(touched):
+            return fingerprints
         fingerprints[touched[self._have_moved(_Records(*(each[touched] for each in stored)))]] += _MOVED
         return fingerprints
 
@@ -127,9 +129,9 @@ class ProbedPatches:
     def _sites(self, x: Floats) -> Sites:
         return Sites.points(x.reshape(-1, x.shape[2]), np.tile(np.repeat(self._responses, _PROBES), len(x)))
 
-    def _marks(self, x: Floats) -> Floats:
-        marks = self.summary.marks(self._sites(x)).reshape(x.shape[:2]).sum(axis=1)
-        return np.asarray(marks % (1 << _MARK_BITS), float)
+    @property
+    def _mark(self) -> float:
+        return float(self.summary.mark % (1 << _MARK_BITS))
 
     def _have_moved(self, stored: _Records) -> Bools:
         mean, variance, _ = self.summary.predict(self._sites(stored.x), variance=True, threads=1)

@@ -63,8 +63,9 @@ class Summary(Protocol):
     def rows_for(self, sites: Sites) -> Rows:
         """A few rows for each target, from which the correlations of their errors can be worked out."""
 
-    def marks(self, sites: Sites) -> Ints:
-        """For each target, 64 bits that change when anything that its answer rests on does."""
+    @property
+    def mark(self) -> int:
+        """64 bits that change when anything that its answers rest on does. O(n) at first."""
 
     def part_within(self, box: Floats) -> Part | None:
         """What targets in a (2, columns) box of places need. None if the whole engine would serve better."""

@@ -1,0 +1,316 @@
+"""Kriging point values from the pools of many patches, without a return to Python between them.
+
+It gives what `summaries.patch_system` does, and leaves to that the patches whose drift is hard to determine.
+A patch's matrix is as in `systems`: the pools, then the drift's terms and the values as further columns.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from onlinekrig.arrays import Array, Bools, Floats, Ints
+from onlinekrig.engines.compiled import entry, inner
+from onlinekrig.engines.compiled.covariance import Program, fill
+from onlinekrig.engines.compiled.simd import (
+    LANES,
+    Pointer,
+    Vector,
+    aligned,
+    dot,
+    keep,
+    load,
+    padded,
+    shift,
+    splat,
+    start,
+    store,
+    variable,
+)
+from onlinekrig.engines.compiled.systems import LARGEST_JITTER, factor_core, jitter_status, next_jitter
+
+_WIDTH = 4 * LANES  # targets at a time, whose covariances with the pools stay in the processor's cache
+_PANEL = 4  # rows solved together for two vectors of targets, which keeps eight sums in registers
+_WEAKEST_TERM = 1e-7  # a term of the drift that the earlier ones explain but for this share costs too many digits
+
+
+class Points(NamedTuple):
+    """Pools or targets."""
+
+    columns: Floats  # as `covariance.fill` takes them
+    basis: Floats  # (n, terms) the drift
+
+
+class Systems(NamedTuple):
+    """The pools of one patch after the other."""
+
+    points: Points
+    y: Floats  # less the known mean
+    noise: Floats
+    bounds: Ints  # (patches + 1,) where each patch's begin and end
+    leading: Ints  # (patches,) how many of them the variance takes
+
+
+class _Bench(NamedTuple):
+    """Working memory for one patch of m pools. Rows are `stride` apart, unless they span the targets."""
+
+    stride: int
+    system: Pointer
+    whitened: Pointer  # a row for each term of L⁻¹F, and one for L⁻¹y
+    dual: Pointer
+    floors: Pointer
+    scratch: Pointer
+    panels: Pointer  # the leading block of L, in the order in which `_substitute` reads it
+    root: Pointer  # (terms, terms) the Cholesky factor of the drift's precision
+    coefficients: Pointer
+    targets: Pointer  # their columns, _WIDTH apart
+    cross: Pointer  # (m, _WIDTH)
+    basis: Pointer  # (terms, _WIDTH)
+    results: Pointer  # (2, _WIDTH) the means, and what the pools take off the variances
+
+
+@inner
+def _factor(bench: _Bench, program: Program, systems: Systems, first: int, m: int) -> float:
+    """Factor the pools from `first` on, and whiten their drift and values. Returns the jitter that it took."""
+    system, stride, basis = bench.system, bench.stride, systems.points.basis
+    terms = basis.shape[1]
+    pools, pool_stride = shift(start(systems.points.columns), first), systems.points.columns.shape[1]
+    jitter = 0.0
+    while jitter <= LARGEST_JITTER:
+        fill(program, pools, pool_stride, m, pools, pool_stride, padded(m), variable(0), system, stride, bench.scratch)
+        for i in range(m):
+            row = shift(system, i * stride)
+            row[i] += systems.noise[first + i]
+            bench.floors[i] = row[i]
+            for term in range(terms):
+                row[m + term] = basis[first + i, term]
+            row[m + terms] = systems.y[first + i]
+            for j in range(m + terms + 1, padded(m + terms + 1)):
+                row[j] = 0.0
+        if factor_core(system, stride, variable(0), m, m, m + terms + 1, jitter, bench.floors):
+            break
+        jitter = next_jitter(jitter)
+    for column in range(terms + 1):
+        for i in range(m):
+            bench.whitened[column * stride + i] = system[i * stride + m + column]
+    return jitter
+
+
+@inner
+def _factor_drift(bench: _Bench, terms: int, count: int) -> bool:
+    """Factor the drift's precision given the leading `count` pools. False if they hardly determine a term."""
+    for i in range(terms):
+        row = shift(bench.root, i * terms)
+        for j in range(i + 1):
+            product = dot(shift(bench.whitened, i * bench.stride), shift(bench.whitened, j * bench.stride), count)
+            left = product - dot(row, shift(bench.root, j * terms), j)
+            if j < i:
+                row[j] = left / bench.root[j * terms + j]
+            elif left > _WEAKEST_TERM * product:
+                row[j] = math.sqrt(left)
+            else:
+                return False
+    return True
+
+
+@inner
+def _solve_duals(bench: _Bench, terms: int, m: int) -> None:
+    """The drift's coefficients by generalized least squares, and then the dual form of what it leaves."""
+    stride, root, coefficients, dual = bench.stride, bench.root, bench.coefficients, bench.dual
+    values = shift(bench.whitened, terms * stride)
+    for i in range(terms):
+        along = dot(shift(bench.whitened, i * stride), values, m)
+        coefficients[i] = (along - dot(shift(root, i * terms), coefficients, i)) / root[i * terms + i]
+    for i in range(terms - 1, -1, -1):
+        for j in range(i + 1, terms):
+            coefficients[i] -= root[j * terms + i] * coefficients[j]
+        coefficients[i] /= root[i * terms + i]
+    for i in range(m - 1, -1, -1):
+        row = shift(bench.system, i * stride)
+        residual = values[i] - dot(shift(row, m), coefficients, terms)
+        dual[i] = (residual - dot(shift(row, i + 1), shift(dual, i + 1), m - i - 1)) / row[i]
+
+
+@inner
+def _pack_panels(bench: _Bench, leading: int) -> None:
+    """Copy L column by column within each panel of rows, with the inverse of its diagonal.
+
+    Rows that fill up the last panel are zero, so they solve to zero.
+    """
+    packed = bench.panels
+    for top in range(0, leading, _PANEL):
+        for j in range(top + _PANEL):
+            for i in range(_PANEL):
+                packed[i] = bench.system[j * bench.stride + top + i] if j <= top + i < leading else 0.0
+            if top <= j < leading:
+                packed[j - top] = 1 / packed[j - top]
+            packed = shift(packed, _PANEL)
+
+
+@inner
+def _substitute(panels: Pointer, cross: Pointer, leading: int) -> None:
+    """Replace the leading rows of `cross` by L⁻¹ times them, for two vectors of targets. Rows a to d are a panel."""
+    for top in range(0, leading, _PANEL):
+        rows = shift(cross, top * _WIDTH)
+        a, b, c, d = load(rows, 0), load(rows, _WIDTH), load(rows, 2 * _WIDTH), load(rows, 3 * _WIDTH)
+        rows = shift(rows, LANES)
+        a2, b2, c2, d2 = load(rows, 0), load(rows, _WIDTH), load(rows, 2 * _WIDTH), load(rows, 3 * _WIDTH)
+        for j in range(top):
+            known, known2 = load(cross, j * _WIDTH), load(cross, j * _WIDTH + LANES)
+            a, a2 = a - splat(panels[0]) * known, a2 - splat(panels[0]) * known2
+            b, b2 = b - splat(panels[1]) * known, b2 - splat(panels[1]) * known2
+            c, c2 = c - splat(panels[2]) * known, c2 - splat(panels[2]) * known2
+            d, d2 = d - splat(panels[3]) * known, d2 - splat(panels[3]) * known2
+            panels = shift(panels, _PANEL)
+        _finish_panel(panels, shift(cross, top * _WIDTH), a, b, c, d)
+        _finish_panel(panels, rows, a2, b2, c2, d2)
+        panels = shift(panels, _PANEL * _PANEL)
+
+
+@inner
+def _finish_panel(corner: Pointer, rows: Pointer, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    """Solve with the panel's own triangle, whose entry (i, j) is `corner[4 j + i]`, and store the rows."""
+    a = a * splat(corner[0])
+    b = (b - splat(corner[1]) * a) * splat(corner[5])
+    c = (c - splat(corner[2]) * a - splat(corner[6]) * b) * splat(corner[10])
+    d = (d - splat(corner[3]) * a - splat(corner[7]) * b - splat(corner[11]) * c) * splat(corner[15])
+    store(rows, 0, a)
+    store(rows, _WIDTH, b)
+    store(rows, 2 * _WIDTH, c)
+    store(rows, 3 * _WIDTH, d)
+
+
+@inner
+def _add_combination(out: Pointer, rows: Pointer, weights: Pointer, count: int, sign: float) -> None:
+    """out += sign · Σ weights[i] · rows[i], where each row spans the targets."""
+    a = b = c = d = splat(0.0)
+    for i in range(count):
+        weight, row = splat(weights[i]), shift(rows, i * _WIDTH)
+        a, b = a + weight * load(row, 0), b + weight * load(row, LANES)
+        c, d = c + weight * load(row, 2 * LANES), d + weight * load(row, 3 * LANES)
+    for at, total in ((0, a), (LANES, b), (2 * LANES, c), (3 * LANES, d)):
+        store(out, at, load(out, at) + splat(sign) * total)
+
+
+@inner
+def _explain(bench: _Bench, terms: int, leading: int, count: int) -> None:
+    """What the leading pools take off the variances of `count` targets, less what not knowing the drift adds."""
+    for first in range(0, count, 2 * LANES):
+        _substitute(bench.panels, shift(bench.cross, first), leading)
+    for term in range(terms):
+        missed = shift(bench.basis, term * _WIDTH)
+        _add_combination(missed, bench.cross, shift(bench.whitened, term * bench.stride), leading, -1.0)
+        _add_combination(missed, bench.basis, shift(bench.root, term * terms), term, -1.0)
+        for j in range(0, _WIDTH, LANES):
+            store(missed, j, load(missed, j) / splat(bench.root[term * terms + term]))
+    for j in range(0, count, LANES):
+        explained = splat(0.0)
+        for i in range(leading):
+            explained += load(bench.cross, i * _WIDTH + j) * load(bench.cross, i * _WIDTH + j)
+        for term in range(terms):
+            explained -= load(bench.basis, term * _WIDTH + j) * load(bench.basis, term * _WIDTH + j)
+        store(bench.results, _WIDTH + j, explained)
+
+
+@inner
+def _gather(bench: _Bench, targets: Points, listed: Pointer, count: int) -> None:
+    for j in range(_WIDTH):
+        target = listed[min(j, count - 1)]  # the padding repeats a target
+        for field in range(len(targets.columns)):
+            bench.targets[field * _WIDTH + j] = targets.columns[field, target]
+        for term in range(targets.basis.shape[1]):
+            bench.basis[term * _WIDTH + j] = targets.basis[target, term]
+        bench.results[j] = 0.0
+
+
+@entry
+def _make_bench(most: int, fields: int, terms: int) -> tuple[_Bench, Floats]:
+    """A bench for `most` pools, and the array that backs it."""
+    stride = padded(most + terms + 1 + _PANEL)
+    if stride % (2 * LANES) == 0:  # an odd number of cache lines spreads the rows over the cache
+        stride += LANES
+    rows = most + _PANEL
+    whitened_at = rows * stride
+    dual_at = whitened_at + (terms + 1) * stride
+    panels_at = dual_at + 5 * stride + 3 * _WIDTH
+    root_at = panels_at + padded(rows * (rows + _PANEL) // 2)
+    targets_at = root_at + padded(terms * terms + terms)
+    cross_at = targets_at + fields * _WIDTH
+    basis_at = cross_at + rows * _WIDTH
+    floats = aligned(basis_at + (terms + 2) * _WIDTH)
+    first = start(floats)
+    bench = _Bench(
+        stride=stride,
+        system=first,
+        whitened=shift(first, whitened_at),
+        dual=shift(first, dual_at),
+        floors=shift(first, dual_at + stride),
+        scratch=shift(first, dual_at + 2 * stride),
+        panels=shift(first, panels_at),
+        root=shift(first, root_at),
+        coefficients=shift(first, root_at + terms * terms),
+        targets=shift(first, targets_at),
+        cross=shift(first, cross_at),
+        basis=shift(first, basis_at),
+        results=shift(first, basis_at + terms * _WIDTH),
+    )
+    return bench, floats
+
+
+@entry
+def predict_patches(
+    program: Program, systems: Systems, targets: Points, listed: Ints, bounds: Ints, with_variance: bool
+) -> tuple[Floats, Floats, Array, Bools]:
+    """For each listed target its mean, what the pools take off its variance, and its status.
+
+    `listed` has the targets of one patch after the other, and `bounds` where each patch's begin and end.
+    Also returns whether each patch was solved. The entries of the others' targets mean nothing.
+    """
+    patches = len(systems.leading)
+    terms = targets.basis.shape[1]
+    most = 0
+    for patch in range(patches):
+        most = max(most, systems.bounds[patch + 1] - systems.bounds[patch])
+    bench, floats = _make_bench(most, len(targets.columns), terms)
+    pool_stride = systems.points.columns.shape[1]
+    mean, explained = np.zeros(len(listed)), np.zeros(len(listed))
+    status, is_solved = np.empty(len(listed), np.uint8), np.empty(patches, np.bool_)
+    for patch in range(patches):
+        first_pool, leading = systems.bounds[patch], systems.leading[patch]
+        m = systems.bounds[patch + 1] - first_pool
+        pools = shift(start(systems.points.columns), first_pool)
+        jitter = _factor(bench, program, systems, first_pool, m)
+        is_solved[patch] = jitter <= LARGEST_JITTER and _factor_drift(bench, terms, m)
+        if is_solved[patch]:
+            _solve_duals(bench, terms, m)
+            is_solved[patch] = _factor_drift(bench, terms, leading)
+        if not is_solved[patch]:
+            continue
+        _pack_panels(bench, leading)
+        for first in range(bounds[patch], bounds[patch + 1], _WIDTH):
+            count = min(_WIDTH, bounds[patch + 1] - first)
+            _gather(bench, targets, shift(start(listed), first), count)
+            width = variable(_WIDTH)
+            fill(
+                program,
+                pools,
+                pool_stride,
+                m,
+                bench.targets,
+                width,
+                padded(count),
+                m,
+                bench.cross,
+                width,
+                bench.scratch,
+            )
+            _add_combination(bench.results, bench.cross, bench.dual, m, 1.0)
+            _add_combination(bench.results, bench.basis, bench.coefficients, terms, 1.0)
+            if with_variance:
+                _explain(bench, terms, leading, count)
+            for j in range(count):
+                mean[first + j] = bench.results[j]
+                explained[first + j] = bench.results[_WIDTH + j] if with_variance else np.nan
+                status[first + j] = jitter_status(jitter)
+    keep(floats)
+    return mean, explained, status, is_solved
