@@ -68,7 +68,7 @@ def test_no_package_uses_the_private_members_of_another():
     defined = {package_of(name): set() for name in MODULES}
     for name, tree in MODULES.items():
         defined[package_of(name)] |= private_names(tree)[0]
-    ours = set().union(*defined.values()) - {"_asdict", "_replace"}  # these are public in a named tuple
+    ours = set().union(*defined.values()) - {"_asdict", "_fields", "_replace"}  # these are public in a named tuple
     assert "_state" in ours
     borrowed = {name: private_names(tree)[1] & ours - defined[package_of(name)] for name, tree in MODULES.items()}
     assert {name: used for name, used in borrowed.items() if used} == {}

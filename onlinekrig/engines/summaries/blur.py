@@ -14,6 +14,8 @@ _SPREADS = 2.0 ** np.arange(BLUR_LOWEST_OCTAVE, -BLUR_LOWEST_OCTAVE, 1 / BLUR_ST
 # Averages of degrees go wrong across the date line and around a pole, so pools stay within this many.
 _WIDEST_DEGREES = 10.0
 _WIDEST_SHARE_OF_PERIOD = 0.25  # readings a period apart are near in the metric, but their middle is not
+# The curvature of such a field has no bound, so its bend is only a guide. Pools are kept much smaller than it allows.
+_MARGIN_OF_CURVED = 1000.0
 _TINY = 1e-300  # keeps a logarithm finite
 
 
@@ -43,7 +45,14 @@ def _bend_variances(prior: Prior, steps: Floats, response: int) -> Floats:
     centre = Sites.points(steps[:1], response)
     once = prior.cross(centre, Sites.points(steps, response), origin)[0]
     twice = prior.cross(centre, Sites.points(2 * steps, response), origin)[0]
-    return np.asarray(1.5 * once[0] - 2 * once[1:] + 0.5 * twice[1:])
+    variances = np.asarray(1.5 * once[0] - 2 * once[1:] + 0.5 * twice[1:])
+    return _MARGIN_OF_CURVED * np.abs(variances) if needs_curved_drift(prior) else variances
+
+
+def needs_curved_drift(prior: Prior) -> bool:
+    """Whether the covariance is valid only under a quadratic drift or more, as that of a quintic spline is."""
+    drift = prior.drift
+    return bool((drift.exponents[drift.intrinsic].sum(axis=1) > 1).any())
 
 
 def widest_gaps(kernel: Kernel) -> Floats:

@@ -156,6 +156,9 @@ class CellTree:
         samples.channel[is_node] = GIVEN
         samples.count[is_node] = self.nodes.links[chosen[is_node], cells.ROWS]
         sites = Sites(np.ascontiguousarray(x), samples.sites.response, samples.sites.parts)
+        if blur.needs_curved_drift(held.prior):  # the covariance is valid only with those terms at its own points
+            is_needed = np.tile(held.prior.drift.intrinsic, held.prior.kernel.responses)
+            basis = np.where(is_needed, held.prior.basis(sites, held.frame.centre), basis)
         return Pools(replace(samples, sites=sites, y=y.ravel()), basis)
 
 

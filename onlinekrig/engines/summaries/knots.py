@@ -38,6 +38,7 @@ MOST_KNOTS = 2000
 # Summarizing costs rows · knots², so very many rows get fewer knots. Their neighbours are nearer in turn.
 _MOST_WORK = 1e12
 _FEWEST_KNOTS = 256
+_RESERVED_KNOTS = 16  # for each response, so that the knots determine the drift of a rare one
 # Knots are drawn anew whenever the rows have grown by this power of two, or lost this share. A fresh
 # model draws from the same leading rows, so it has the same knots, or nearly so after removals.
 # A corrected row moves to the end, which changes the leading rows, so few rows may be left out of those.
@@ -92,7 +93,12 @@ class Knots:
         drawn_from = _leading_rows(len(near))
         slots = near.store.live_slots()[:drawn_from]
         count = min(max(int(math.sqrt(_MOST_WORK / max(drawn_from, 1))), _FEWEST_KNOTS), most)
-        sites = near.take(slots[np.argsort(near.store["digest"][slots])[:count]]).sites
+        slots = slots[np.argsort(near.store["digest"][slots])]
+        responses = near.store["response"][slots]
+        is_reserved = np.zeros(len(slots), bool)
+        for response in np.unique(responses):
+            is_reserved[np.flatnonzero(responses == response)[:_RESERVED_KNOTS]] = True
+        sites = near.take(slots[np.argsort(~is_reserved, kind="stable")[:count]]).sites
         return cls(near, Draw(Sites.points(sites.x, sites.response), drawn_from, removed=0), History())
 
     @classmethod

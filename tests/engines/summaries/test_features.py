@@ -90,6 +90,15 @@ def test_covariances(covariance, rng):
     assert_agree(both_on_a_field(x, covariance, NOISE), np.vstack([rng.random((100, 2)), x[:30]]))
 
 
+@pytest.mark.parametrize(
+    ("axes", "exponent", "scale"), [(1, 5, 0.1), (1, 5, 0.5), (1, 7, 0.3), (2, 5, 0.1), (2, 5, 1.0)]
+)
+def test_splines_that_need_a_curved_drift(axes, exponent, scale, rng):
+    x, covariance = rng.random((ROWS, axes)), ok.Power(exponent, 1.0, scale)
+    models = both(x, drawn(x, covariance, NOISE) + 30 * x[:, 0] ** 2, covariance=covariance, noise=NOISE)
+    assert_agree(models, rng.random((200, axes)))
+
+
 def test_an_additive_covariance_loses_what_far_readings_say(rng):
     covariance = ok.Matern(2.5, 1.0, 0.2, on=["a"]) + ok.Matern(2.5, 1.0, 0.2, on=["b"])
     assert_honest(both_on_a_field(rng.random((ROWS, 2)), covariance, NOISE), rng.random((100, 2)), loss=1.2)
@@ -101,11 +110,12 @@ def test_covariances_of_many_axes(covariance, rng):
     assert_agree(both_on_a_field(x, covariance, 0.01), np.vstack([rng.random((100, 4)), x[:30]]))
 
 
-def test_a_sparse_response_borrows_from_a_dense_one(x, at):
+@pytest.mark.parametrize("count", [2, 25])
+def test_a_sparse_response_borrows_from_a_dense_one(count, x, at):
     covariance = ok.Coregional(SMOOTH, [[1, 80], [80, 10_000]])
     options = {"responses": ["dense", "sparse"], "covariance": covariance, "noise": np.array([NOISE, 100.0])}
     y = drawn(x, **options)
-    y[25:, 1] = np.nan
+    y[count:, 1] = np.nan
     models = both(x, y, **options)
     assert_agree(models, at)
     assert_agree(models, ok.Value(at, response="sparse") - 80 * ok.Value(at, response="dense"))
