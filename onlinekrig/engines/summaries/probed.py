@@ -17,7 +17,8 @@ from onlinekrig.field.sites import Sites
 
 # How far a probe's mean or deviation may move, in deviations. The docs promise 2.5 times this for all nodes.
 PROBE_TOLERANCE = 0.02
-_PROBES = 8  # of each response
+_PROBES = 13  # of each response: in a square, the corners, the middles of the sides, and five within
+_TINY = 1e-300  # stands in for the width of a factor that is held fixed
 _MARK_BITS = 52  # so that a float holds a mark exactly
 _MOVED = 2  # is added to the fingerprint; the ledger overwrites the last bit
 
@@ -53,7 +54,8 @@ class ProbedPatches:
             return [*low, *high, *squared] + [0.0] * sum(self._widths[1:])
         half_diagonal = (high - low) / 2 * self.summary.near.metric.weights
         sites, found = reach.points
-        picked = np.concatenate([_spread(np.flatnonzero(sites.response == each)) for each in self._responses])
+        by_response = [np.flatnonzero(sites.response == each) for each in self._responses]
+        picked = np.concatenate([own[_spread(sites.x.take(own, 0))] for own in by_response])
         return [
             *low,
             *high,
@@ -140,6 +142,18 @@ class ProbedPatches:
         return np.asarray(~(moved <= PROBE_TOLERANCE * std).all(axis=1))  # so that NaN counts as moved
 
 
-def _spread(positions: Ints) -> Ints:
-    """The middle of each of some equal runs. A patch's nodes come in compact runs, so these spread over it."""
-    return np.asarray(positions[(2 * np.arange(_PROBES) + 1) * len(positions) // (2 * _PROBES)])
+def _spread(x: Floats) -> Ints:
+    """The positions of some points, each the farthest from those before it.
+
+    So the rim comes first, which rows outside move the most.
+    """
+    across = np.ascontiguousarray(x.T) - x[0][:, None]
+    across /= np.maximum(np.ptp(across, axis=1, keepdims=True), _TINY)
+    picked = np.empty(_PROBES, np.int64)
+    picked[0] = across.sum(axis=0).argmin()
+    nearest = np.full(len(x), np.inf)
+    for probe in range(1, _PROBES):
+        steps = across - across[:, picked[probe - 1], None]
+        np.minimum(nearest, np.einsum("dn,dn->n", steps, steps), out=nearest)
+        picked[probe] = nearest.argmax()
+    return picked

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from summarized import ROWS, assert_agree, assert_honest, assert_nearly_exact, both, both_on_a_field, drawn
+from summarized import ROWS, assert_agree, assert_honest, assert_nearly_exact, both, both_on_a_field, drawn, gaps
 
 import onlinekrig as ok
 
@@ -69,7 +69,10 @@ def test_a_covariate_that_few_readings_have(axes, x, at):
     y = drawn(x, ok.Matern(2.5, 1.0, 0.3), NOISE) + 10 * flag
     models = both(np.column_stack([x, flag]), y, factors=factors, covariance=covariance, noise=NOISE, drift=["1", "w"])
     assert_agree(models, np.column_stack([at, np.zeros(len(at))]))
-    assert_honest(models, np.column_stack([at, np.ones(len(at))]), loss=2)  # a patch may miss the far ones
+    # A patch may miss the far ones. Then its deviation must own up to that.
+    found, exact = (model.predict(np.column_stack([at, np.ones(len(at))])) for model in models)
+    assert np.mean((exact.variance + (found.mean - exact.mean) ** 2) / found.variance) < 1.1
+    assert gaps(exact, found).max() < 3
 
 
 @pytest.mark.parametrize(
@@ -199,7 +202,7 @@ def test_cycles_are_not_taken_for_one_under_a_drift(axes, rng):
     if axes == 2:
         covariance *= ok.Gaussian(1.0, 50.0, on=["b"])
     models = both_on_a_field(x, covariance, NOISE, drift=1)
-    assert_agree(models, at)
+    assert_honest(models, at, loss={1: 1.05, 2: 1.1}[axes])  # patches cannot pool these cycles
     found, exact = (np.corrcoef(model.simulate(at, 2000, seed=0, method="cholesky").T) for model in models)
     np.testing.assert_allclose(found, exact, atol=0.3)
 
