@@ -79,7 +79,7 @@ class _Focus(NamedTuple):
     """Where the targets of a selection lie."""
 
     boxes: Pointer
-    count: int
+    box_count: int
     size: float
     caps: Pointer  # of the metric: the most that each column adds to a squared distance
 
@@ -243,7 +243,7 @@ def _squared_distances(view: _View, focus: _Focus, cell: int) -> tuple[float, fl
     """From a cell to the nearest box of the focus: in the metric, and without its caps, as halos are measured."""
     low, high = _corners(view, cell)
     least = least_uncapped = np.inf
-    for number in range(focus.count):
+    for number in range(focus.box_count):
         box = shift(focus.boxes, 2 * number * view.columns)
         squared = uncapped = 0.0
         for column in range(view.columns):
