@@ -119,11 +119,16 @@ class FactoredRows:
         """(n,) α, with the mean Σ αᵢ k(xᵢ, x) + βᵀ f(x) and Fᵀα = 0."""
         return self.factor.solve_transposed(self.whitened_values - self.whitened_basis @ self.trend.coefficients)
 
-    def duals_for(self, responses: Floats) -> Duals:
-        """The dual form, had the rows held each of these (m, n) sets of values. O(n²) for each."""
+    def duals_for(self, responses: Floats, outside_pull: Floats | None = None) -> Duals:
+        """The dual form, had the rows held each of these (m, n) sets of values. O(n²) for each.
+
+        If the trend also rests on other data, `outside_pull` (m, terms) is their precision times their estimate.
+        """
         white = self.factor.solve(np.array(responses, order="C"))
         orthonormal_basis = self.whitened_basis @ self.trend.root
         along_drift = white @ orthonormal_basis
+        if outside_pull is not None:
+            along_drift += outside_pull @ self.trend.root
         residuals = white - along_drift @ orthonormal_basis.T
         alpha = np.array([self.factor.solve_transposed(residual) for residual in residuals])
         return Duals(alpha, along_drift @ self.trend.root.T)

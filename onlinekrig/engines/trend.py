@@ -45,6 +45,11 @@ class Trend:
         return np.asarray(self.plain.diagonal() != 0)
 
     @cached_property
+    def precision(self) -> Floats:
+        """(terms, terms) of the coefficients."""
+        return self.whitened[:, :-1].T @ self.whitened[:, :-1]
+
+    @cached_property
     def root(self) -> Floats:
         """(terms, terms) S, with S Sᵀ the covariance of the coefficients."""
         return invert_echelon(self.whitened, self.plain)

@@ -31,6 +31,7 @@ from onlinekrig.engines.compiled.systems import LARGEST_JITTER, factor_core, jit
 
 _WIDTH = 4 * LANES  # targets at a time, whose covariances with the pools stay in the processor's cache
 _PANEL = 4  # rows solved together for two vectors of targets, which keeps eight sums in registers
+LEAST_OVERALL_SHARE = 0.01  # so that the whole region still determines a term that the patch does not
 _WEAKEST_TERM = 1e-7  # a term of the drift that the earlier ones explain but for this share costs too many digits
 
 
@@ -49,6 +50,7 @@ class Systems(NamedTuple):
     noise: Floats
     bounds: Ints  # (patches + 1,) where each patch's begin and end
     leading: Ints  # (patches,) how many of them the variance takes
+    overall: Floats  # (terms, terms + 1) the drift's precision over the whole region, and that times its estimate
 
 
 class _Bench(NamedTuple):
@@ -97,12 +99,26 @@ def _factor(bench: _Bench, program: Program, systems: Systems, first: int, m: in
 
 
 @inner
-def _factor_drift(bench: _Bench, terms: int, count: int) -> bool:
-    """Factor the drift's precision given the leading `count` pools. False if they hardly determine a term."""
+def _overall_share(bench: _Bench, overall: Floats, count: int) -> float:
+    """As `patch_system.overall_share`, for the leading `count` pools."""
+    least_ratio = 1.0
+    for term in range(len(overall)):
+        if overall[term, term] > 0:
+            row = shift(bench.whitened, term * bench.stride)
+            least_ratio = min(least_ratio, dot(row, row, count) / overall[term, term])
+    return max(1 - least_ratio, LEAST_OVERALL_SHARE)
+
+
+@inner
+def _factor_drift(bench: _Bench, overall: Floats, count: int) -> bool:
+    """Factor the drift's precision given the leading `count` pools. False if a term is hardly determined."""
+    terms = len(overall)
+    share = _overall_share(bench, overall, count)
     for i in range(terms):
         row = shift(bench.root, i * terms)
         for j in range(i + 1):
             product = dot(shift(bench.whitened, i * bench.stride), shift(bench.whitened, j * bench.stride), count)
+            product += share * overall[i, j]
             left = product - dot(row, shift(bench.root, j * terms), j)
             if j < i:
                 row[j] = left / bench.root[j * terms + j]
@@ -114,12 +130,14 @@ def _factor_drift(bench: _Bench, terms: int, count: int) -> bool:
 
 
 @inner
-def _solve_duals(bench: _Bench, terms: int, m: int) -> None:
+def _solve_duals(bench: _Bench, overall: Floats, m: int) -> None:
     """The drift's coefficients by generalized least squares, and then the dual form of what it leaves."""
     stride, root, coefficients, dual = bench.stride, bench.root, bench.coefficients, bench.dual
+    terms = len(overall)
+    share = _overall_share(bench, overall, m)
     values = shift(bench.whitened, terms * stride)
     for i in range(terms):
-        along = dot(shift(bench.whitened, i * stride), values, m)
+        along = dot(shift(bench.whitened, i * stride), values, m) + share * overall[i, terms]
         coefficients[i] = (along - dot(shift(root, i * terms), coefficients, i)) / root[i * terms + i]
     for i in range(terms - 1, -1, -1):
         for j in range(i + 1, terms):
@@ -280,10 +298,10 @@ def predict_patches(
         m = systems.bounds[patch + 1] - first_pool
         pools = shift(start(systems.points.columns), first_pool)
         jitter = _factor(bench, program, systems, first_pool, m)
-        is_solved[patch] = jitter <= LARGEST_JITTER and _factor_drift(bench, terms, m)
+        is_solved[patch] = jitter <= LARGEST_JITTER and _factor_drift(bench, systems.overall, m)
         if is_solved[patch]:
-            _solve_duals(bench, terms, m)
-            is_solved[patch] = _factor_drift(bench, terms, leading)
+            _solve_duals(bench, systems.overall, m)
+            is_solved[patch] = _factor_drift(bench, systems.overall, leading)
         if not is_solved[patch]:
             continue
         _pack_panels(bench, leading)

@@ -30,6 +30,11 @@ def budget_for(axes: int, trees: int) -> Budget:
     return Budget(*(max(round(count * share), _FEWEST_POOLS) for count in alone))
 
 
+def is_one_patch(tree: CellTree, budget: Budget) -> bool:
+    """Whether the pools are so few that one patch takes them all."""
+    return max(tree.pool_counts, default=0) <= budget.for_variance
+
+
 class Selections(NamedTuple):
     """The pools of one group of targets after the other. In each, the most important come first."""
 
@@ -72,8 +77,9 @@ class Patchwork:
         farthest = max(np.abs(each).max(initial=_TINY) for each in (tree.bounds, lows, highs))
         half_width = 2.0 ** math.ceil(math.log2(_ROOT_MARGIN * farthest))
         root = np.outer([-half_width, half_width], np.ones(lows.shape[1]))
-        is_whole = max(tree.pool_counts, default=0) <= budget.for_variance  # then one patch takes them all
-        first = Layout(root[None], np.array([IS_PATCH if is_whole else UNEXPLORED]), np.zeros(1, np.int64))
+        first = Layout(
+            root[None], np.array([IS_PATCH if is_one_patch(tree, budget) else UNEXPLORED]), np.zeros(1, np.int64)
+        )
         return cls.within(first, tree, budget, lows, highs)
 
     @classmethod
@@ -91,10 +97,6 @@ class Patchwork:
             if pairs != OUT_OF_ROOM:
                 return cls(known, Cover(out.patch[:pairs], out.target[:pairs], out.weight[:pairs]))
             room = 2 * room + len(lows)
-
-    @property
-    def is_one_patch(self) -> bool:
-        return len(self.layout.boxes) == 1
 
     def shares(self, is_wanted: Bools | None = None) -> Shares:
         """The patches with their targets, which are points. `is_wanted` leaves some targets out."""
@@ -118,6 +120,13 @@ def for_patches(tree: CellTree, budget: Budget, boxes: Floats, caps: Floats) -> 
     """The pools of the patches with these (n, 2, columns) boxes."""
     boxes = boxes.reshape(len(boxes), 1, *boxes.shape[1:])
     return Selections(*patches.select(tree.leaves, tree.nodes, tree.held_roots, budget, boxes, _OWN_SIZES, caps))
+
+
+def spread_evenly(tree: CellTree, most: int, caps: Floats) -> Ints:
+    """Up to `most` pools of each tree, from all over the region."""
+    region = np.array([tree.bounds.min(axis=0), tree.bounds.max(axis=0)])
+    size = max(np.ptp(region, axis=0).max(), _TINY)
+    return for_boxes(tree, most, region[None, None], np.array([size]), caps).cells
 
 
 def for_boxes(tree: CellTree, most: int, boxes: Floats, sizes: Floats, caps: Floats) -> Selections:

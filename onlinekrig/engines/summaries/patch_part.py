@@ -12,6 +12,7 @@ from onlinekrig.engines.summaries import layout
 from onlinekrig.engines.summaries.cell_tree import CellTree
 from onlinekrig.engines.summaries.layout import Patchwork, Selections
 from onlinekrig.engines.summaries.summary import BeyondPartError
+from onlinekrig.engines.trend import Trend
 
 _MOST_PATCHES = 1 << 14  # in a part, which travels in one task; they hold about a million pools
 
@@ -21,6 +22,7 @@ class PatchPart(Part):
     """`rows` are the pools."""
 
     basis: Floats  # the drift of each
+    overall: Trend
     mark: int  # of the whole engine
     layout: Layout
     patches: Ints  # the numbers of those that it has, rising
@@ -35,7 +37,7 @@ class PatchPart(Part):
         return Selections(positions, bounds, self.selections.leading[groups])
 
 
-def cut(held: IndexedRows, tree: CellTree, budget: Budget, box: Floats) -> PatchPart | None:
+def cut(held: IndexedRows, tree: CellTree, budget: Budget, overall: Trend, box: Floats) -> PatchPart | None:
     """For all targets in a (2, columns) box of places. None if the whole engine would serve better."""
     weighted = box * held.metric.weights
     patchwork = Patchwork.over(tree, budget, weighted[:1], weighted[1:])
@@ -54,6 +56,7 @@ def cut(held: IndexedRows, tree: CellTree, budget: Budget, box: Floats) -> Patch
         general=held.general,
         total=len(held),
         basis=basis,
+        overall=overall,
         mark=held.mark,
         layout=patchwork.layout,
         patches=patches,

@@ -2,13 +2,16 @@
 
 The mean comes from all its pools, at O(n) a target, and the variance from the leading ones, at O(n²).
 The later pools hardly lower the variance, and leaving them out errs on the safe side.
+
+A patch may see too little of the region to estimate the drift, which is all that is left deep in a gap.
+So it also gets the *overall* trend, of pools that are spread evenly over the region.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines import blas, estimates, exact_leave_out
 from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor, has_sound_pivots, next_jitter
@@ -27,10 +30,25 @@ from onlinekrig.field.sites import Sites
 _TARGETS_AT_A_TIME = 512  # whose covariances with the pools stay in the processor's cache
 
 
-def factor(held: IndexedRows, pools: Pools) -> tuple[FactoredRows, Floats]:
+def overall_share(overall: Trend, whitened_basis: Floats) -> float:
+    """How much of the overall trend is news to a patch: what is left once its own precision is taken off."""
+    own = np.vecdot(whitened_basis.T, whitened_basis.T)
+    of_region = overall.precision.diagonal()
+    ratios = own[of_region > 0] / of_region[of_region > 0]
+    return max(1 - float(ratios.min(initial=1.0)), patch_points.LEAST_OVERALL_SHARE)
+
+
+def _trend(overall: Trend, basis: Floats, solved: Floats) -> Trend:
+    """Of some pools and their share of the overall trend."""
+    known = replace(overall, whitened=overall.whitened * np.sqrt(overall_share(overall, solved[:, :-1])))
+    return known.absorb(basis, solved)[0]
+
+
+def factor(held: IndexedRows, pools: Pools, overall: Trend | None = None) -> tuple[FactoredRows, Floats]:
     """Factor some pools as the exact engine would. Also returns L, of which the lower triangle counts."""
     prior, frame = held.prior, held.frame
     rows, basis = pools
+    overall = overall or Trend.empty(basis.shape[1])
     anchors = Anchors.among(rows.sites.x, prior, frame) if prior.kernel.intrinsic else None
     anchored = np.empty((len(rows), 0)) if anchors is None else anchors.features(rows.sites, basis, prior, frame)
     jitter = 0.0
@@ -63,21 +81,23 @@ def factor(held: IndexedRows, pools: Pools) -> tuple[FactoredRows, Floats]:
         design=design,
         solved=solved.T,
         anchored=anchored,
-        trend=Trend.empty(basis.shape[1]).absorb(basis, solved.T)[0],
+        trend=_trend(overall, basis, solved.T),
     )
     return factored, lower
 
 
-def leave_out(held: IndexedRows, pools: Pools, readings: Rows, positions: Ints, owner: Ints) -> Estimates:
+def leave_out(
+    held: IndexedRows, pools: Pools, overall: Trend, readings: Rows, positions: Ints, owner: Ints
+) -> Estimates:
     """The field at each reading, given the pools less the readings of its owner. `positions` are of their pools."""
     prior = held.prior
-    factored, lower = factor(held, pools)
+    factored, lower = factor(held, pools, overall)
     own_pools = pools.rows[positions]
     # A pool stands at its centre. The field's rise from there to a reading hardly depends on that one reading.
     pooled = np.flatnonzero(own_pools.channel == GIVEN)
     pool = positions[pooled]
-    at_readings = _predict_any(factored, lower, len(lower), readings.sites[pooled])
-    at_centres = _predict_any(factored, lower, len(lower), own_pools.sites[pooled])
+    at_readings = _predict_any(factored, lower, overall, len(lower), readings.sites[pooled])
+    at_centres = _predict_any(factored, lower, overall, len(lower), own_pools.sites[pooled])
     pool_means = pools.rows.y[pool] - prior.noise.of(own_pools[pooled]) * factored.dual[pool]
     rise = np.zeros(len(readings))
     rise[pooled] = at_readings.mean - pool_means
@@ -92,24 +112,45 @@ def leave_out(held: IndexedRows, pools: Pools, readings: Rows, positions: Ints, 
     return Estimates(mean + rise, variance, status)
 
 
+def means_for(
+    held: IndexedRows, pools: Pools, overall: Trend, values: Floats, overall_drifts: Floats, sites: Sites
+) -> tuple[Floats, Array]:
+    """As `Engine.means_for`, for (m, pools) values, whose overall drifts have these (m, terms) coefficients."""
+    factored, _ = factor(held, pools, overall)
+    pull = overall_share(overall, factored.whitened_basis) * overall_drifts @ overall.precision
+    return factored.means_from(factored.duals_for(values, pull), sites)
+
+
 def predict(
-    held: IndexedRows, pools: Pools, selections: Selections, sites: Sites, shares: Shares, variance: bool
+    held: IndexedRows,
+    pools: Pools,
+    overall: Trend,
+    selections: Selections,
+    sites: Sites,
+    shares: Shares,
+    variance: bool,
 ) -> Estimates:
     """For each target that `shares` lists, the answer of its patch. `pools` are those of `selections`."""
     if sites.all_plain and not held.general and not held.prior.kernel.intrinsic:
-        out, is_solved = _predict_points(held, pools, selections, sites, shares, variance)
+        out, is_solved = _predict_points(held, pools, overall, selections, sites, shares, variance)
     else:
         out, is_solved = estimates.unfilled(len(shares.targets)), np.zeros(len(shares.patches), bool)
     for group in np.flatnonzero(~is_solved).tolist():
-        factored, lower = factor(held, pools.take(slice(*selections.bounds[group : group + 2])))
+        factored, lower = factor(held, pools.take(slice(*selections.bounds[group : group + 2])), overall)
         leading = selections.leading[group] if variance else None
         span = shares.span(group)
-        estimates.fill(out, span, _predict_any(factored, lower, leading, sites[shares.targets[span]]))
+        estimates.fill(out, span, _predict_any(factored, lower, overall, leading, sites[shares.targets[span]]))
     return out
 
 
 def _predict_points(
-    held: IndexedRows, pools: Pools, selections: Selections, sites: Sites, shares: Shares, variance: bool
+    held: IndexedRows,
+    pools: Pools,
+    overall: Trend,
+    selections: Selections,
+    sites: Sites,
+    shares: Shares,
+    variance: bool,
 ) -> tuple[Estimates, Bools]:
     """By the compiled kernel. Also returns which patches it solved."""
     prior, frame, rows = held.prior, held.frame, pools.rows
@@ -119,6 +160,7 @@ def _predict_points(
         noise=prior.noise.of(rows),
         bounds=selections.bounds,
         leading=selections.leading,
+        overall=np.column_stack([overall.precision, overall.precision @ overall.coefficients]),
     )
     listed = shares.targets
     if len(listed) < len(sites):  # these patches have only some of the targets
@@ -132,13 +174,13 @@ def _predict_points(
     return Estimates(mean + prior.mean[response], prior.kernel.sills[response] - explained, status), is_solved
 
 
-def _predict_any(factored: FactoredRows, lower: Floats, leading: int | None, sites: Sites) -> Estimates:
+def _predict_any(factored: FactoredRows, lower: Floats, overall: Trend, leading: int | None, sites: Sites) -> Estimates:
     """Any functionals from one patch, with a variance from its `leading` pools unless that is None."""
     if not len(sites):
         return estimates.unfilled(0)
     prior, trend = factored.prior, factored.trend
     if leading is not None:
-        trend = Trend.empty(len(prior.drift)).absorb(factored.design[:leading, :-1], factored.solved[:leading])[0]
+        trend = _trend(overall, factored.design[:leading, :-1], factored.solved[:leading])
         if not np.array_equal(trend.known, factored.trend.known):  # a term of the drift needs the later pools
             leading, trend = len(lower), factored.trend
 

@@ -10,6 +10,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines import blas, estimates, local_trend
 from onlinekrig.engines.compiled.patches import BAND, HALO, Budget
+from onlinekrig.engines.factored import FactoredRows
 from onlinekrig.engines.forest import compact_order
 from onlinekrig.engines.local import EXACT_DRIFT_ROWS, LocalEngine
 from onlinekrig.engines.prior import Estimates
@@ -21,10 +22,12 @@ from onlinekrig.engines.summaries.cell_tree import TOLERANCE, CellTree, Pools
 from onlinekrig.engines.summaries.layout import Patchwork, Selections, Shares
 from onlinekrig.engines.summaries.patch_part import PatchPart
 from onlinekrig.engines.summaries.summary import BeyondPartError, Means, covarying_axes, in_threads
+from onlinekrig.engines.trend import Trend
 from onlinekrig.field.sites import Sites
 
 _TARGETS_AT_A_TIME = 1 << 15  # which bounds the memory of their lists
 _GROUPS_AT_A_TIME = 64  # whose pools are held together, and handed to one thread
+_OVERALL_POOLS = 256  # of all trees; as many independent ones give the mean to a 16th of the field's deviation
 _POOLS_OF_A_TARGET = 48  # from each tree, for the correlation of its error with those of others
 
 
@@ -33,6 +36,13 @@ class _Job(NamedTuple):
 
     shares: Shares
     select: Callable[[], Selections]
+
+
+class _Spread(NamedTuple):
+    """Pools from all over the region."""
+
+    cells: Ints
+    factored: FactoredRows
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,21 @@ class Patches:
     def budget(self) -> Budget:
         return layout.budget_for(covarying_axes(self.near.prior.kernel), len(self.tree.held_roots))
 
+    @cached_property
+    def overall(self) -> Trend:
+        """The trend of the whole region, which each patch takes a share of. Empty if none needs it."""
+        return Trend.empty(len(self.near.prior.drift)) if self._spread is None else self._spread.factored.trend
+
+    @cached_property
+    def _spread(self) -> _Spread | None:
+        prior = self.near.prior
+        # An intrinsic field has no mean to return to.
+        if not len(prior.drift) or prior.kernel.intrinsic or layout.is_one_patch(self.tree, self.budget):
+            return None
+        most = max(_OVERALL_POOLS // len(self.tree.held_roots), self.budget.in_halo // 2)
+        cells = layout.spread_evenly(self.tree, most, self.near.metric.caps)
+        return _Spread(cells, patch_system.factor(self.near, self._pools(cells))[0])
+
     def predict(self, sites: Sites, variance: bool, threads: int) -> Estimates:
         if len(sites) > _TARGETS_AT_A_TIME:
             return self._predict_in_chunks(sites, variance, threads)
@@ -80,7 +105,7 @@ class Patches:
         def predict_job(job: _Job) -> Estimates:
             selections = job.select()
             return patch_system.predict(
-                self.near, self._pools(selections.cells), selections, sites, job.shares, variance
+                self.near, self._pools(selections.cells), self.overall, selections, sites, job.shares, variance
             )
 
         return _blended(len(sites), in_threads(predict_job, self._jobs(sites), threads))
@@ -96,7 +121,7 @@ class Patches:
             cells = np.union1d(cells, pool_of[left_out])
             positions = np.searchsorted(cells, pool_of[left_out])
             found = patch_system.leave_out(
-                self.near, self._pools(cells), readings[left_out], positions, owner[left_out]
+                self.near, self._pools(cells), self.overall, readings[left_out], positions, owner[left_out]
             )
             return Estimates(*(column[np.searchsorted(left_out, wanted)] for column in found))
 
@@ -112,6 +137,9 @@ class Patches:
         weights = 1 / np.where(noise > 0, noise, 1.0)  # an exact row is alone in its pool
         weights /= np.bincount(pool_of, weights)[pool_of]
         pooled = np.array([np.bincount(pool_of, weights * each) for each in values], float)
+        drifts = np.zeros((len(values), len(self.near.prior.drift)))
+        if self._spread is not None:
+            drifts = self._spread.factored.duals_for(pooled[:, np.searchsorted(all_cells, self._spread.cells)]).beta
 
         def means_at(sites: Sites) -> tuple[Floats, Array]:
             means = np.zeros((len(values), len(sites)))
@@ -120,9 +148,10 @@ class Patches:
                 for job in self._jobs(sites):
                     for cells, span in _groups(job):
                         targets = job.shares.targets[span]
-                        factored, _ = patch_system.factor(self.near, self._pools(cells))
-                        duals = factored.duals_for(pooled[:, np.searchsorted(all_cells, cells)])
-                        own_means, own_status = factored.means_from(duals, sites[targets])
+                        own = pooled[:, np.searchsorted(all_cells, cells)]
+                        own_means, own_status = patch_system.means_for(
+                            self.near, self._pools(cells), self.overall, own, drifts, sites[targets]
+                        )
                         means[:, targets] += job.shares.weights[span] * own_means
                         status[targets] |= own_status
             return means, status
@@ -158,7 +187,7 @@ class Patches:
         return self.near.mark
 
     def part_within(self, box: Floats) -> Part | None:
-        return patch_part.cut(self.near, self.tree, self.budget, box)
+        return patch_part.cut(self.near, self.tree, self.budget, self.overall, box)
 
     def with_part(self, part: Part) -> "Patches":
         assert isinstance(part, PatchPart)
@@ -187,7 +216,7 @@ class Patches:
         places = self._places_of(sites)
         patchwork = self._patchwork(places)
         is_narrow = None
-        if not sites.all_plain and not patchwork.is_one_patch:
+        if not sites.all_plain and len(patchwork.layout.boxes) > 1:
             boxes = self._boxes_of_parts(sites)
             sizes = patchwork.finest_sizes()
             is_narrow = np.abs(boxes - places[:, None, None]).max(axis=(1, 2, 3)) <= (HALO - BAND) * sizes
@@ -229,6 +258,10 @@ class _PatchesOfPart(Patches):
     @property
     def mark(self) -> int:
         return self.part.mark
+
+    @cached_property
+    def overall(self) -> Trend:
+        return self.part.overall
 
     def _patchwork(self, places: Floats) -> Patchwork:
         return Patchwork.within(self.part.layout, self.tree, self.budget, places, places)
