@@ -151,6 +151,9 @@ class Chooser:
             return best
         if len(problem.space.axes) > _MOST_AXES_FOR_THREE_SCALES or len(problem.responses) != 1:
             return best
+        if terms.is_sampled:  # few terms feel it, so a small sample of them would hide its gain
+            terms = self._terms(best.shape, best.optimum.values, _FINAL_FIT_TERMS)
+            best = self._fit(best.shape, best.optimum.values, terms)
         start = dict(best.optimum.values)
         for key, value in best.optimum.values.items():
             if key.kind == "scale" and key.owner == 1:
