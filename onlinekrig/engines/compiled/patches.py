@@ -339,11 +339,13 @@ def _select_from_tree(
 
 @inner
 def _mean_budget(view: _View, roots: Ints, budget: Budget, box: Pointer, size: float, waiting: Pointer) -> int:
-    """A patch in a gap has far more pools around it than its halo suggests, and takes more of them."""
-    if_even = budget.in_halo * ((1 + 2 * _SURROUNDINGS) / (1 + 2 * HALO)) ** view.columns
-    limit = int(if_even * (budget.in_gap / budget.for_mean) ** 2)
+    """A patch in a gap has far more pools around it than in its halo, and takes more of them in proportion."""
+    in_halo = _pools_near(view, roots, box, HALO * size, budget.in_halo, waiting)
+    growth = ((1 + 2 * _SURROUNDINGS) / (1 + 2 * HALO)) ** view.columns
+    if_even = growth * max(in_halo, budget.in_halo / 2)  # halving a crowded box leaves about this many
+    limit = int(if_even * budget.in_gap / budget.for_mean)
     crowding = _pools_near(view, roots, box, _SURROUNDINGS * size, limit, waiting) / if_even
-    return min(int(budget.for_mean * math.sqrt(max(crowding, 1.0))), budget.in_gap)
+    return min(int(budget.for_mean * max(crowding, 1.0)), budget.in_gap)
 
 
 @entry

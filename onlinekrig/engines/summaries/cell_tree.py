@@ -17,7 +17,8 @@ from onlinekrig.field.sites import Sites
 
 # The variance of the error that pooling makes, at most, as a share of the pool's noise. It is small because
 # neighbouring pools err alike: their noise averages out in a prediction, and this error does not.
-TOLERANCE = 0.004
+# A pool also loses the slope between its rows.
+TOLERANCE = 0.001
 
 # Each response has a tree for its values and one for its derivatives, so that a patch takes some of each.
 _STRATA_PER_RESPONSE = 2
