@@ -2,6 +2,9 @@
 
 The simplest shape is fitted first. Richer anisotropies and then richer structures challenge it, and
 each takes over only if it gains enough to pay for its added unknowns.
+
+Where the rows are dense and noisy, a fit on them only says which to pool and what the noise is. The shape is
+then chosen and fitted on the pools.
 """
 
 import math
@@ -9,10 +12,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from onlinekrig.engines import blas
+from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting import forms
 from onlinekrig.fitting.forms import Shape
 from onlinekrig.fitting.optimize import Optimum, optimize
+from onlinekrig.fitting.pools import in_pools
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
@@ -67,17 +72,42 @@ class Chooser:
 
     def choose(self) -> Choice:
         """Compare the shapes, and fit the best of them."""
-        open_anisotropy = forms.has_open_anisotropy(self.given, self.problem)
-        best, terms = self._fit_simplest(Shape("none" if open_anisotropy else "by factor"))
-        if open_anisotropy:
+        simplest = Shape("none" if forms.has_open_anisotropy(self.given, self.problem) else "by factor")
+        first, terms = self._fit_simplest(simplest)
+        on_pools = self.on_pools(first.optimum.prior, _CHOICE_TERMS)
+        if on_pools is None:
+            best = self._try_richer(first, terms)
+        else:
+            best = on_pools._try_richer(*on_pools._fit_simplest(simplest))
+        return self.finish(best.shape, best.optimum.values)
+
+    def finish(self, shape: Shape, start: Values) -> Choice:
+        """Fit one shape from a good start: on the rows, and then on their pools if they form any."""
+        on_rows = self._fit_closely(shape, start)
+        on_pools = self.on_pools(on_rows.optimum.prior)
+        return on_rows if on_pools is None else on_pools._fit_closely(shape, start)
+
+    def on_pools(self, prior: Prior, terms: int = _FINAL_FIT_TERMS) -> "Chooser | None":
+        """The chooser for the pools under `prior`, a fit on at most so many terms. None if pools would not help."""
+        if len(self.problem.rows) <= EXACT_FIT_ROWS:
+            return None
+        pooled = in_pools(self.problem, prior, self._affordable(terms))
+        return None if pooled is None else replace(self, problem=pooled)
+
+    def _affordable(self, terms: int) -> int:
+        """So many terms, or fewer where the compiled kernel does not cover them."""
+        return _ASSEMBLED_TERMS if self.problem.batches or not self.problem.rows.sites.all_plain else terms
+
+    def _try_richer(self, best: Choice, terms: Conditionals | None) -> Choice:
+        if forms.has_open_anisotropy(self.given, self.problem):
             best = self._try_anisotropies(best, terms)
         if self.given is None:
             best = self._try_structures(best, terms)
             best = self._try_third_scale(best, terms)
-        return self.finish(best.shape, best.optimum.values)
+        return best
 
-    def finish(self, shape: Shape, start: Values) -> Choice:
-        """Fit one shape on the best likelihood that is affordable, from a good start."""
+    def _fit_closely(self, shape: Shape, start: Values) -> Choice:
+        """Fit one shape on the best likelihood that is affordable."""
         problem = self.problem
         terms = self._terms(shape, start, _FINAL_FIT_TERMS)
         form = forms.form_of(self.given, shape, problem)
@@ -191,10 +221,8 @@ class Chooser:
         problem = self.problem
         if len(problem.rows) <= EXACT_CHOICE_ROWS:
             return None
-        if problem.batches or not problem.rows.sites.all_plain:
-            most = _ASSEMBLED_TERMS
         template = Template(forms.form_of(self.given, shape, problem), problem)
-        return Conditionals.choose(problem, template.prior(template.start_from(values)), most)
+        return Conditionals.choose(problem, template.prior(template.start_from(values)), self._affordable(most))
 
 
 def _penalty_per_unknown(rows: int) -> float:

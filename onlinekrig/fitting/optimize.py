@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.exact import ExactCriterion
 from onlinekrig.fitting.minimizers import fisher_scoring, quasi_newton
@@ -34,6 +35,11 @@ class Optimum:
     @property
     def template(self) -> Template:
         return self.criterion.template
+
+    @property
+    def prior(self) -> Prior:
+        """The fitted prior of the field."""
+        return self.template.prior(self.theta)
 
     @property
     def values(self) -> dict[Key, float]:

@@ -24,7 +24,7 @@ _ROUND_OFF = 1e-13
 _ROUND_OFF_OF_SQUARES = 1e-28
 
 
-class _Pooled(NamedTuple):
+class Pooled(NamedTuple):
     """The readings with replicates pooled, and what the pooling left out."""
 
     rows: Rows
@@ -56,6 +56,7 @@ class Problem:
     criterion: str = "reml"
     threads: int = 1
     slopes: tuple[str, ...] = ()  # factors along which the field must be differentiable
+    pools: Pooled | None = None  # if given, criteria see these in place of the readings; see `fitting.pools`
 
     @property
     def rows(self) -> Rows:
@@ -127,7 +128,9 @@ class Problem:
         )
 
     @cached_property
-    def _pooled(self) -> _Pooled:
+    def _pooled(self) -> Pooled:
+        if self.pools is not None:
+            return self.pools
         readings = self.readings
         channels = len(self.noise)
         rows, pool = readings.pooled()
@@ -135,7 +138,7 @@ class Problem:
         # Readings that brought their own noise are on no channel, and say nothing about the model's.
         modelled_readings = readings.channel >= 0
         modelled_rows = rows.channel >= 0
-        return _Pooled(
+        return Pooled(
             rows=rows,
             replicates=np.bincount(rows.channel[modelled_rows], rows.count[modelled_rows] - 1.0, channels),
             squares=np.bincount(readings.channel[modelled_readings], squares[modelled_readings], channels),

@@ -56,9 +56,13 @@ def standard_errors(given: Covariance | None, problem: Problem, parameters: Para
     """Each estimate with its standard error: from the curvature in θ, carried over by the delta method."""
     if not parameters.values:
         return []
-    template = Template(form_of(given, parameters.shape, problem), problem)
+    form = form_of(given, parameters.shape, problem)
+    chooser = Chooser(given, problem)
+    on_rows = Template(form, problem)
+    chooser = chooser.on_pools(on_rows.prior(on_rows.start_from(parameters.values))) or chooser  # as in the fit
+    template = Template(form, chooser.problem)
     theta = template.start_from(parameters.values)
-    curvature = _curvature(template, theta) + Chooser(given, problem).prior_weight * template.prior_precision()
+    curvature = _curvature(template, theta) + chooser.prior_weight * template.prior_precision()
     strengths, directions = np.linalg.eigh(curvature)
     covariance_root = directions / np.sqrt(np.maximum(strengths, _LEAST_CURVATURE))
 
