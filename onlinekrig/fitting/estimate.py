@@ -28,6 +28,12 @@ from onlinekrig.status import Status
 _MOST_SCORED_ROWS = 20_000  # as many as a calibration learns from
 _FEWEST_ROWS_TO_KEEP_SHAPE = 100  # a shape chosen on fewer is unsure, and cheap to choose again
 
+# Where noise is this share of a typical forecast's variance, the scores show the noise and not the field.
+_MOSTLY_NOISE = 0.8
+# The field's error then has a part that does not follow the local noise, as it comes from smoothing the field.
+# For a Matérn in d factors it is d / (2ν + d) of the variance; this is for ν = 3/2 in the plane.
+_SMOOTHING_SHARE = 0.4
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -52,6 +58,7 @@ class Forecasts(NamedTuple):
     rows: Rows
     mean: Floats
     scores: Floats  # the standardized errors; NaN where the earlier rows gave no proper forecast
+    variance: Floats  # of the errors, with the rows' noise
 
 
 def estimate(given: Covariance | None, problem: Problem, previous: Parameters | None = None) -> Parameters:
@@ -106,7 +113,7 @@ def innovations(prior: Prior, rows: Rows, problem: Problem) -> Forecasts:
     usable = determined & (variance > 0)
     scores = np.full(len(rows), np.nan)
     scores[usable] = (rows.y - mean)[usable] / np.sqrt(variance[usable])
-    return Forecasts(rows, mean, scores)
+    return Forecasts(rows, mean, scores, variance)
 
 
 def _variance_known(template: Template) -> Bools:
@@ -135,7 +142,15 @@ def _calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: i
     calibrations = []
     for response in range(len(problem.responses)):
         own = sites.plain & (sites.response == response)
-        calibrations.append(
-            Calibration.learn(sites.x[own], forecasts.mean[own], forecasts.scores[own], metric, response, inflation)
-        )
+        scores = forecasts.scores[own]
+        if len(problem.rows) > EXACT_FIT_ROWS and _are_mostly_noise(prior, forecasts, own):
+            # Learning from the bare scores would shrink the field's intervals to nothing where the readings are quiet.
+            scores = np.sqrt(_SMOOTHING_SHARE + (1 - _SMOOTHING_SHARE) * scores**2)
+        calibrations.append(Calibration.learn(sites.x[own], forecasts.mean[own], scores, metric, response, inflation))
     return Calibrator(tuple(calibrations), metric)
+
+
+def _are_mostly_noise(prior: Prior, forecasts: Forecasts, chosen: Bools) -> bool:
+    """Whether noise makes up nearly all of the error in most of the chosen forecasts."""
+    noisy = prior.noise.of(forecasts.rows) > _MOSTLY_NOISE * forecasts.variance
+    return bool(2 * np.count_nonzero(noisy & chosen) > np.count_nonzero(chosen))

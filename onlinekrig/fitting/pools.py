@@ -15,7 +15,9 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.summaries.blur import exact_periods
 from onlinekrig.engines.summaries.cell_tree import CellTree
+from onlinekrig.errors import InputError
 from onlinekrig.fitting.problem import Pooled, Problem
+from onlinekrig.fitting.scaling import RANK_TOLERANCE, TINY
 
 # The variance of the error that pooling makes, as a share of the pool's noise. A fit bears more than a prediction.
 _TOLERANCE = 0.05
@@ -33,10 +35,13 @@ def in_pools(problem: Problem, prior: Prior, noise_terms: int) -> Problem | None
     rows = problem.rows
     if problem.criterion == "loo":  # which is about forecasts of single rows
         return None
-    pool = _pool_numbers(rows, prior)
-    if pool is None:
+    try:
+        pool = _pool_numbers(rows, prior)
+        if pool is None:
+            return None
+        pools = _averaged(rows, pool, prior)
+    except InputError:  # a function in the drift has no value between the readings
         return None
-    pools = _averaged(rows, pool, prior)
 
     # The scatter within a pool is not all noise: the field and the drift slope across it. The fit on single
     # rows allowed for that, so its noise stands in, with the weight of the terms that it rested on.
@@ -63,7 +68,7 @@ def _pool_numbers(rows: Rows, prior: Prior) -> Ints | None:
     pool = _split(pool, np.where(is_large, run, 0))
 
     pool = _split(pool, rows.channel)
-    for factor, period in exact_periods(prior.kernel).items():  # cycles stay apart, as the fit may change the period
+    for factor, period in exact_periods(prior).items():  # cycles stay apart, as the fit may change the period
         pool = _split(pool, rows.sites.x[:, factor] // period)
     return pool if pool.max() < most_pools else None
 
@@ -92,10 +97,15 @@ def _averaged(rows: Rows, pool: Ints, prior: Prior) -> Rows:
     y = mean(rows.y)
     if len(prior.drift):
         # A curved drift's average over a pool is not its value at the centre, least of all for a covariate.
+        # The rows' departures from their pools' means give the coefficients, free of the field.
         origin = prior.drift.centre(rows.sites.x)
         basis = prior.basis(rows.sites, origin)
-        coefficients = np.linalg.lstsq(basis, rows.y - prior.known_part(rows.sites), rcond=None)[0]
-        y += prior.basis(centres, origin) @ coefficients - mean(basis @ coefficients)
+        averages = np.column_stack([mean(column) for column in basis.T])
+        sizes = np.maximum(np.abs(basis).max(axis=0), TINY)
+        root_weight = np.sqrt(rows.weight)
+        design = (basis - averages[pool]) / sizes * root_weight[:, None]
+        coefficients = np.linalg.lstsq(design, (rows.y - y[pool]) * root_weight, rcond=RANK_TOLERANCE)[0] / sizes
+        y += (prior.basis(centres, origin) - averages) @ coefficients
     return Rows.of(centres, y, weight, rows.channel[first])
 
 
