@@ -26,6 +26,7 @@ from onlinekrig.fitting.vecchia import Conditionals
 EXACT_CHOICE_ROWS = 400  # beyond this, shapes are compared by Vecchia's likelihood
 EXACT_FIT_ROWS = 2000  # and beyond this, the chosen one is fitted by it too
 _EXACT_FIT_FUNCTIONALS = EXACT_FIT_ROWS // 4  # derivatives and blocks cost more than point values
+_EXACT_FIT_POOLS = EXACT_FIT_ROWS // 2  # their fit comes on top of one on the rows
 _THREADED_ROWS = 700  # smaller matrices are factored faster by one thread
 
 # The most terms of Vecchia's likelihood that each stage evaluates.
@@ -68,6 +69,8 @@ class Chooser:
         """The weight of the weak prior. It fades out for a covariance that the user named, whose fit is textbook."""
         if self.given is None:
             return 1.0
+        if self.problem.pools is not None:  # few pools stand for many rows
+            return 0.0
         return max(1 - len(self.problem.rows) / _PRIOR_FADES_BY_ROWS, 0.0)
 
     def choose(self) -> Choice:
@@ -112,6 +115,8 @@ class Chooser:
         terms = self._terms(shape, start, _FINAL_FIT_TERMS)
         form = forms.form_of(self.given, shape, problem)
         most_exact_rows = EXACT_FIT_ROWS if problem.rows.sites.all_plain else _EXACT_FIT_FUNCTIONALS
+        if problem.pools is not None:
+            most_exact_rows = min(most_exact_rows, _EXACT_FIT_POOLS)
         if len(problem.rows) <= most_exact_rows:
             with blas.single_thread(len(problem.rows) < _THREADED_ROWS):
                 optimum = optimize(form, problem, start, guide=terms, prior_weight=self.prior_weight)

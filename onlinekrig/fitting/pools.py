@@ -24,7 +24,8 @@ _TOLERANCE = 0.05
 _LEAST_ROWS_PER_POOL = 2  # on average; smaller pools see hardly further than their rows
 # No pool takes more than one in so many of the rows. A weak field passes for none among single rows, and
 # would otherwise vanish in one pool.
-_FEWEST_POOLS = 512
+_FEWEST_POOLS = 128
+_RUNS = 4 * _FEWEST_POOLS  # by which larger pools are cut
 
 
 def in_pools(problem: Problem, prior: Prior, noise_terms: int) -> Problem | None:
@@ -62,7 +63,7 @@ def _pool_numbers(rows: Rows, prior: Prior) -> Ints | None:
     # Rows that follow each other in the neighbour index lie together, so its runs cut large pools into compact ones.
     run = np.empty(len(rows), np.int64)
     run[np.concatenate([forest.slots() for forest in engine.forests.values()])] = (
-        np.arange(len(rows)) * _FEWEST_POOLS // len(rows)
+        np.arange(len(rows)) * _RUNS // len(rows)
     )
     is_large = np.bincount(pool)[pool] > len(rows) / _FEWEST_POOLS
     pool = _split(pool, np.where(is_large, run, 0))
