@@ -87,7 +87,7 @@ def _split(pool: Ints, labels: Ints | Floats) -> Ints:
 def _averaged(rows: Rows, pool: Ints, prior: Prior) -> Rows:
     """One row for each pool, at the weighted centre of its rows."""
     first = np.unique(pool, return_index=True)[1]
-    weight = np.bincount(pool, rows.weight)
+    weight = np.bincount(pool, rows.weight).astype(float)
 
     def mean(values: Floats) -> Floats:
         # Summing departures keeps equal values exactly equal, such as a category or a station's place.
