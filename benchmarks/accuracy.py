@@ -56,6 +56,14 @@ def satellite() -> None:
     row("onlinekrig", *found, taken)
 
 
+def kin40k() -> None:
+    _warm()
+    train, test = table("kin40k-train.csv.gz"), table("kin40k-test.csv.gz")
+    row("", "RMSE", "CRPS", "coverage", "seconds")
+    found, taken = ours(train, test, list(train.columns[:-1]), "z")
+    row("onlinekrig", *found, taken)
+
+
 def gpboost() -> None:
     """The peer on the satellite data: exponential, Vecchia with 30 neighbours. It takes minutes."""
     import gpboost
@@ -218,6 +226,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "satellite": satellite,
+            "kin40k": kin40k,
             "gpboost": gpboost,
             "tables": tables,
             "small-samples": small_samples,

@@ -94,8 +94,7 @@ def _conditional_errors(
     """By Cholesky, they have the engine's own `variance`, and the correlations given all the targets' rows."""
     engine = state.fitted_engine
     if method == "sequential":
-        wanted = variance if len(sites) <= _AUTO_CHOLESKY else None  # scaling to it is quadratic in the targets
-        return simulated_errors.sequentially(engine.prior, engine.pooled_rows(), sites, count, random, wanted)
+        return simulated_errors.sequentially(engine.prior, engine.pooled_rows(), sites, count, random)
     joint = engine.joint_errors(sites)
     if method == "auto" and joint.rows_to_factor > _AUTO_CHOLESKY:
         return simulated_errors.sequentially(engine.prior, joint.rows, sites, count, random, variance)
