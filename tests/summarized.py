@@ -65,5 +65,5 @@ def assert_honest(models, at, loss):
     """Where the default is known to fall short of the exact error: by how much at most, and it says so."""
     found, exact = (model.predict(at) for model in models)
     expected = np.mean(exact.variance + (found.mean - exact.mean) ** 2)
-    assert np.sqrt(expected / exact.variance.mean()) <= loss
-    assert 0.95 <= np.sqrt(found.variance.mean() / expected) <= 1.2
+    figures = {"loss": np.sqrt(expected / exact.variance.mean()), "width": np.sqrt(found.variance.mean() / expected)}
+    assert figures["loss"] <= loss and 0.95 <= figures["width"] <= 1.2, figures

@@ -15,8 +15,8 @@ from onlinekrig.engines.reach import NO_REACH, Extent, Part, Probes, Reach
 from onlinekrig.engines.summaries.summary import Summary
 from onlinekrig.field.sites import Sites
 
-# How far a probe's mean or deviation may move, in deviations. The docs promise 2.5 times this for all nodes.
-PROBE_TOLERANCE = 0.02
+# How far a probe's mean or deviation may move, in deviations. The docs promise five times this for all nodes.
+PROBE_TOLERANCE = 0.01
 _PROBES = 13  # of each response: in a square, the corners, the middles of the sides, and five within
 _TINY = 1e-300  # stands in for the width of a factor that is held fixed
 _MARK_BITS = 52  # so that a float holds a mark exactly

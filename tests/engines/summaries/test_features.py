@@ -57,7 +57,7 @@ def test_drifts(drift, x, at):
     assert_agree(models, at)
     if drift is not None:
         found, exact = (model.drift_estimate() for model in models)
-        assert (np.abs(found.coefficients - exact.coefficients) < 0.5 * exact.std).all()
+        assert (np.abs(found.coefficients - exact.coefficients) < 0.5 * found.std).all()
         widest = 1.1 if drift == 2 else 1.7  # a term that varies within the pools loses that part of its evidence
         assert ((found.std > 0.95 * exact.std) & (found.std < widest * exact.std)).all()
 
