@@ -41,7 +41,7 @@ def blur_table(prior: Prior, metric: Metric) -> Floats:
 
 
 def _bend_variances(prior: Prior, steps: Floats, response: int) -> Floats:
-    origin = prior.frame(steps[:1]).origin
+    origin = prior.kernel.space.coordinates(steps[:1])[0]
     centre = Sites.points(steps[:1], response)
     once = prior.cross(centre, Sites.points(steps, response), origin)[0]
     twice = prior.cross(centre, Sites.points(2 * steps, response), origin)[0]

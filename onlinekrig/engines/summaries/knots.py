@@ -47,7 +47,7 @@ _MOST_REMOVED = 0.01
 
 _NEIGHBOURS_PER_AXIS = 28
 _FEWEST_AXES = 4  # a series with cycles has more dimensions than its one axis
-_MOST_NEIGHBOURS = 224
+_MOST_NEIGHBOURS = 320
 _FEWEST_NEIGHBOURS = 24  # of each response
 _THINNING = 8  # each coarser level of the index holds one row in so many
 

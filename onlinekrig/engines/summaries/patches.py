@@ -28,6 +28,7 @@ from onlinekrig.field.sites import Sites
 _TARGETS_AT_A_TIME = 1 << 15  # which bounds the memory of their lists
 _GROUPS_AT_A_TIME = 64  # whose pools are held together, and handed to one thread
 _OVERALL_POOLS = 256  # of all trees; as many independent ones give the mean to a 16th of the field's deviation
+_OVERALL_POOLS_FOR_TERMS = 1024  # pooling averages a covariate out, so each pool says little of its coefficient
 _POOLS_OF_A_TARGET = 48  # from each tree, for the correlation of its error with those of others
 
 
@@ -94,7 +95,8 @@ class Patches:
         # An intrinsic field has no mean to return to.
         if not len(prior.drift) or prior.kernel.intrinsic or layout.is_one_patch(self.tree, self.budget):
             return None
-        most = max(_OVERALL_POOLS // len(self.tree.held_roots), self.budget.in_halo // 2)
+        in_all = _OVERALL_POOLS_FOR_TERMS if prior.drift.variables else _OVERALL_POOLS
+        most = max(in_all // len(self.tree.held_roots), self.budget.in_halo // 2)
         cells = layout.spread_evenly(self.tree, most, self.near.metric.caps)
         return _Spread(cells, patch_system.factor(self.near, self._pools(cells))[0])
 
