@@ -76,7 +76,8 @@ class Model(Reader):
     neighbors : "auto", int, Neighborhood or None, default "auto"
         None is the exact engine, which conditions on all of up to 30,000 distinct observations. A
         count or a `Neighborhood` is the local engine, which uses the nearest ones. "auto" is exact
-        up to 2,000 distinct observations (5,000 with four factors or more), and local beyond.
+        up to 2,000 distinct observations (5,000 with four factors or more). Beyond that it is local
+        too, but adds summaries of all readings to the near ones, and is nearly exact.
     window : int, float, str or timedelta, optional
         Keep only the latest observations. An int is their number. A duration such as "2h", or a
         float in the unit of a numeric time factor, is their span. By default all are kept.

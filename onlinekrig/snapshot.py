@@ -88,7 +88,7 @@ class Reader:
         """Predict the field, with its uncertainty, at points or functionals.
 
         With n observations, a target costs O(n²) in the exact engine, and O(k³ + log² n) in the
-        local one with k neighbours.
+        local one with k neighbours. With summaries it costs a solve of a fixed size instead of k³.
 
         Parameters
         ----------

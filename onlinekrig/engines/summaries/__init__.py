@@ -2,5 +2,5 @@
 
 A target is conditioned on the rows near it, and on a summary of all the others. With few axes the summary
 is a tree of pooled readings (`patches`). With many, where no two rows are close enough to pool, it is the
-field at some knots (`knots`). `engine` joins either to the neighbour index.
+field at some knots (`knots`). `engine` chooses one, and joins it to the neighbour index.
 """

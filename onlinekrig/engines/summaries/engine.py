@@ -157,13 +157,15 @@ class SummarizedEngine:
 
 
 def _wants_knots(prior: Prior) -> bool:
-    """With many axes, and for a series with a cycle that does not repeat exactly.
+    """With many axes, and where far readings tell as much as near ones but cannot be pooled with them.
 
-    There every cycle tells of every other, but they cannot be pooled, so a patch would miss most of them.
+    That is so in a series whose cycle does not repeat exactly, and in a sum of terms on different axes.
     """
     kernel = prior.kernel
     axes = covarying_axes(kernel)
-    has_cycle = any(element.period is not None for element in kernel.elements)
-    if axes == 1 and has_cycle:
-        return not exact_periods(prior) and not kernel.intrinsic
-    return axes > FEW_AXES
+    if axes > FEW_AXES or kernel.intrinsic:
+        return axes > FEW_AXES
+    if axes == 1:
+        has_cycle = any(element.period is not None for element in kernel.elements)
+        return has_cycle and not exact_periods(prior)
+    return all(covarying_axes(kernel, summand.elements) < axes for summand in kernel.summands)

@@ -74,9 +74,13 @@ class Summary(Protocol):
         """Its `predict` may raise `BeyondPartError`."""
 
 
-def covarying_axes(kernel: Kernel) -> int:
-    """How many axes the field varies along continuously. Categories only divide it."""
-    elements = [element for element in kernel.elements if not element.profile.is_white]
+def covarying_axes(kernel: Kernel, only: Iterable[int] | None = None) -> int:
+    """How many axes the field varies along continuously. Categories only divide it.
+
+    `only` numbers the elements of the kernel that count, if not all do.
+    """
+    listed = kernel.elements if only is None else [kernel.elements[number] for number in only]
+    elements = [element for element in listed if not element.profile.is_white]
     return len({axis for element in elements for axis in element.axes if axis.kind != "category"})
 
 

@@ -102,9 +102,9 @@ def test_splines_that_need_a_curved_drift(axes, exponent, scale, rng):
     assert_agree(models, rng.random((200, axes)))
 
 
-def test_an_additive_covariance_loses_what_far_readings_say(rng):
+def test_an_additive_covariance_uses_what_far_readings_say(rng):
     covariance = ok.Matern(2.5, 1.0, 0.2, on=["a"]) + ok.Matern(2.5, 1.0, 0.2, on=["b"])
-    assert_honest(both_on_a_field(rng.random((ROWS, 2)), covariance, NOISE), rng.random((100, 2)), loss=1.2)
+    assert_agree(both_on_a_field(rng.random((ROWS, 2)), covariance, NOISE), rng.random((100, 2)))
 
 
 @pytest.mark.parametrize("covariance", [ok.Power(3, 1.0, 1.0), SMOOTH + ok.Nugget(0.1)], ids=["spline", "nugget"])
