@@ -45,7 +45,7 @@ _RESERVED_KNOTS = 16  # for each response, so that the knots determine the drift
 _DRAWS_PER_DOUBLING = 16
 _MOST_REMOVED = 0.01
 
-_NEIGHBOURS_PER_AXIS = 28
+_NEIGHBOURS_PER_AXIS = 40
 _FEWEST_AXES = 4  # a series with cycles has more dimensions than its one axis
 _MOST_NEIGHBOURS = 320
 _FEWEST_NEIGHBOURS = 24  # of each response
