@@ -1,6 +1,6 @@
 """The distance by which neighbours are chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,26 @@ class Metric:
             sources=used + [kernel.elements[at].coordinates[0] for at in circle_owners],
             unit=_unit(kernel, shares),
         )
+
+    def of_joint_terms(self, kernel: Kernel) -> "Metric":
+        """The same places, weighted by the products that act on every factor, if some do and some do not.
+
+        A short term in space alone, such as that of each station's own level, would otherwise put all other
+        stations far away, although their readings at the same time tell the most.
+        """
+        all_factors = {factor for element in kernel.elements for factor in element.factors}
+        is_joint = np.zeros(len(kernel.elements), bool)
+        for summand in kernel.summands:
+            members = [at for at in summand.elements if kernel.elements[at].period is None]
+            is_joint[members] |= {factor for at in members for factor in kernel.elements[at].factors} == all_factors
+        tensor, _ = _mean_tensor_and_delays(kernel, np.where(is_joint, _shares(kernel), 0.0))
+        tensor = tensor[np.ix_(self.coordinates, self.coordinates)]
+        if is_joint.all() or not tensor.diagonal().all():
+            return self
+        unsheared = np.eye(len(tensor)) if self.shear is None else np.linalg.inv(self.shear)
+        weights = self.weights.copy()
+        weights[: len(tensor)] = np.sqrt(np.diag(unsheared.T @ tensor @ unsheared))
+        return replace(self, weights=weights, caps=np.where(np.isfinite(self.caps), weights**2, np.inf))
 
     def place(self, x: Floats, response: Ints) -> Floats:
         """(n, columns) the coordinates in which distances are taken."""

@@ -13,6 +13,7 @@ from onlinekrig.engines.indexed import IndexedRows
 from onlinekrig.engines.rows import CORRELATED, GIVEN, Rows
 from onlinekrig.engines.store import Store, Tip
 from onlinekrig.engines.summaries import blur
+from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
 
 # The variance of the error that pooling makes, at most, as a share of the pool's noise. It is small because
@@ -45,6 +46,7 @@ class CellTree:
     Its slots are those of the `IndexedRows` that each method is given. `compiled.cells` has the method.
     """
 
+    metric: Metric  # with the same places as that of the rows, but weights of its own
     pooling: Pooling
     store: Store  # the fields of `Leaves`
     nodes: Nodes  # shared with other versions, which only ever add to them
@@ -58,9 +60,11 @@ class CellTree:
         """Of all rows, which are live. O(n log n)."""
         prior = held.prior
         widest = np.concatenate([[np.inf], blur.widest_gaps(prior.kernel), np.full(len(prior.drift), np.inf)])
-        table = np.repeat(blur.blur_table(prior, held.metric), _STRATA_PER_RESPONSE, axis=0)
-        store = Store.of(_leaf_columns(held, first=0))
+        metric = held.metric.of_joint_terms(prior.kernel)
+        table = np.repeat(blur.blur_table(prior, metric), _STRATA_PER_RESPONSE, axis=0)
+        store = Store.of(_leaf_columns(held, metric, first=0))
         empty = cls(
+            metric=metric,
             pooling=Pooling(blur=table, tolerance=tolerance, widest=widest),
             store=store,
             nodes=_room_for(0, store),
@@ -97,7 +101,7 @@ class CellTree:
     def with_new_rows(self, held: IndexedRows) -> "CellTree":
         """With the rows that `held` has in further slots."""
         first = self.store.size
-        grown = replace(self, store=self.store.append(_leaf_columns(held, first)))
+        grown = replace(self, store=self.store.append(_leaf_columns(held, self.metric, first)))
         return grown.toggled(np.arange(first, held.store.size))
 
     def toggled(self, slots: Ints) -> "CellTree":
@@ -117,7 +121,7 @@ class CellTree:
             cells.refresh(leaves, nodes, self.pooling, roots)
             slots = slots[done:]
             may_write = False
-        return CellTree(self.pooling, self.store, nodes, used, roots, tip, self.version + 1)
+        return replace(self, nodes=nodes, used=used, roots=roots, tip=tip, version=self.version + 1)
 
     def pool_of_each_slot(self) -> Ints:
         """The cell of each row's pool, and NO_CELL for a removed row. O(n)."""
@@ -173,22 +177,22 @@ def _room_for(count: int, store: Store) -> Nodes:
     )
 
 
-def _leaf_columns(held: IndexedRows, first: int) -> dict[str, Array]:
+def _leaf_columns(held: IndexedRows, metric: Metric, first: int) -> dict[str, Array]:
     """The fields of `Leaves` for the slots from `first` on."""
     end = held.store.size
     if end - first <= _ROWS_AT_A_TIME:
-        return _as_leaves(held, held.take(np.arange(first, end)))
+        return _as_leaves(held, metric, held.take(np.arange(first, end)))
     columns: dict[str, Array] = {}
     for begin in range(first, end, _ROWS_AT_A_TIME):
         slots = np.arange(begin, min(begin + _ROWS_AT_A_TIME, end))
-        for name, column in _as_leaves(held, held.take(slots)).items():
+        for name, column in _as_leaves(held, metric, held.take(slots)).items():
             if name not in columns:
                 columns[name] = np.empty((end - first, *column.shape[1:]), column.dtype)
             columns[name][slots - first] = column
     return columns
 
 
-def _as_leaves(held: IndexedRows, rows: Rows) -> dict[str, Array]:
+def _as_leaves(held: IndexedRows, metric: Metric, rows: Rows) -> dict[str, Array]:
     prior, sites = held.prior, rows.sites
     x = sites.x.copy()
     for factor, period in blur.exact_periods(prior).items():
@@ -200,7 +204,7 @@ def _as_leaves(held: IndexedRows, rows: Rows) -> dict[str, Array]:
         stratum[sites.orders.any(axis=(1, 2))] += 1
         poolable &= sites.plain
     return {
-        "places": held.places_of(sites) * held.metric.weights,
+        "places": held.places_of(sites) * metric.weights,
         "values": np.column_stack([rows.y, x, prior.basis(sites, held.frame.centre)]),
         "noise": noise,
         "poolable": poolable,

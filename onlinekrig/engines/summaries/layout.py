@@ -116,23 +116,25 @@ class Patchwork:
         return sizes
 
 
-def for_patches(tree: CellTree, budget: Budget, boxes: Floats, caps: Floats) -> Selections:
+def for_patches(tree: CellTree, budget: Budget, boxes: Floats) -> Selections:
     """The pools of the patches with these (n, 2, columns) boxes."""
     boxes = boxes.reshape(len(boxes), 1, *boxes.shape[1:])
-    return Selections(*patches.select(tree.leaves, tree.nodes, tree.held_roots, budget, boxes, _OWN_SIZES, caps))
+    return Selections(
+        *patches.select(tree.leaves, tree.nodes, tree.held_roots, budget, boxes, _OWN_SIZES, tree.metric.caps)
+    )
 
 
-def spread_evenly(tree: CellTree, most: int, caps: Floats) -> Ints:
+def spread_evenly(tree: CellTree, most: int) -> Ints:
     """Up to `most` pools of each tree, from all over the region."""
     region = np.array([tree.bounds.min(axis=0), tree.bounds.max(axis=0)])
     size = max(np.ptp(region, axis=0).max(), _TINY)
-    return for_boxes(tree, most, region[None, None], np.array([size]), caps).cells
+    return for_boxes(tree, most, region[None, None], np.array([size])).cells
 
 
-def for_boxes(tree: CellTree, most: int, boxes: Floats, sizes: Floats, caps: Floats) -> Selections:
+def for_boxes(tree: CellTree, most: int, boxes: Floats, sizes: Floats) -> Selections:
     """Up to `most` pools of each tree for n targets, which span (n, b, 2, columns) boxes.
 
     `sizes` (n,) are the units of their distances, as a patch's size is.
     """
     budget = Budget(in_halo=most, for_variance=most, for_mean=most, in_gap=most)
-    return Selections(*patches.select(tree.leaves, tree.nodes, tree.held_roots, budget, boxes, sizes, caps))
+    return Selections(*patches.select(tree.leaves, tree.nodes, tree.held_roots, budget, boxes, sizes, tree.metric.caps))

@@ -39,12 +39,12 @@ class PatchPart(Part):
 
 def cut(held: IndexedRows, tree: CellTree, budget: Budget, overall: Trend, box: Floats) -> PatchPart | None:
     """For all targets in a (2, columns) box of places. None if the whole engine would serve better."""
-    weighted = box * held.metric.weights
+    weighted = box * tree.metric.weights
     patchwork = Patchwork.over(tree, budget, weighted[:1], weighted[1:])
     patches = np.sort(patchwork.pairs.patch)
     if len(patches) > _MOST_PATCHES:
         return None
-    selections = layout.for_patches(tree, budget, patchwork.layout.boxes[patches], held.metric.caps)
+    selections = layout.for_patches(tree, budget, patchwork.layout.boxes[patches])
     cells, positions = np.unique(selections.cells, return_inverse=True)
     if len(cells) > len(held) // 2:
         return None

@@ -97,7 +97,7 @@ class Patches:
             return None
         in_all = _OVERALL_POOLS_FOR_TERMS if prior.drift.variables else _OVERALL_POOLS
         most = max(in_all // len(self.tree.held_roots), self.budget.in_halo // 2)
-        cells = layout.spread_evenly(self.tree, most, self.near.metric.caps)
+        cells = layout.spread_evenly(self.tree, most)
         return _Spread(cells, patch_system.factor(self.near, self._pools(cells))[0])
 
     def predict(self, sites: Sites, variance: bool, threads: int) -> Estimates:
@@ -181,7 +181,7 @@ class Patches:
         if extent:  # a patch that takes all pools is larger than they are
             sizes = np.minimum(sizes, extent)
         boxes = np.stack([places, places], axis=1)[:, None]
-        chosen = layout.for_boxes(self.tree, _POOLS_OF_A_TARGET, boxes, sizes, self.near.metric.caps)
+        chosen = layout.for_boxes(self.tree, _POOLS_OF_A_TARGET, boxes, sizes)
         return self._pools(np.unique(chosen.cells)).rows
 
     @property
@@ -197,7 +197,7 @@ class Patches:
 
     def _predict_in_chunks(self, sites: Sites, variance: bool, threads: int) -> Estimates:
         """Compact chunks, so that few patches are solved for more than one."""
-        metric = self.near.metric
+        metric = self.tree.metric
         order = compact_order(self.near.places_of(sites), metric.weights, metric.caps, _TARGETS_AT_A_TIME)
         chunks = [order[first : first + _TARGETS_AT_A_TIME] for first in range(0, len(order), _TARGETS_AT_A_TIME)]
         out = estimates.unfilled(len(sites))
@@ -206,7 +206,7 @@ class Patches:
         return out
 
     def _places_of(self, sites: Sites) -> Floats:
-        return self.near.places_of(sites) * self.near.metric.weights
+        return self.near.places_of(sites) * self.tree.metric.weights
 
     def _patchwork(self, places: Floats) -> Patchwork:
         return Patchwork.over(self.tree, self.budget, places, places)
@@ -242,10 +242,10 @@ class Patches:
         return np.stack([middle - reach, middle + reach], axis=1).reshape(count, parts, 2, -1)
 
     def _select_for_patches(self, patchwork: Patchwork, patches: Ints) -> Selections:
-        return layout.for_patches(self.tree, self.budget, patchwork.layout.boxes[patches], self.near.metric.caps)
+        return layout.for_patches(self.tree, self.budget, patchwork.layout.boxes[patches])
 
     def _select_for_wide(self, boxes: Floats, sizes: Floats) -> Selections:
-        return layout.for_boxes(self.tree, self.budget.in_gap, boxes, sizes, self.near.metric.caps)
+        return layout.for_boxes(self.tree, self.budget.in_gap, boxes, sizes)
 
     def _pools(self, cells: Ints) -> Pools:
         return self.tree.pools(self.near, cells)
