@@ -73,6 +73,12 @@ class IndexedRows:
             digest=columns["digest"][slots],
         )
 
+    def since(self, first: int) -> Rows:
+        """A view of the rows in the slots from `first` on, removed ones too."""
+        store = self.store
+        sites = Sites(store["x"], store["response"], store["parts"])
+        return Rows(sites, store["y"], store["weight"], store["count"], store["channel"], store["digest"])[first:]
+
     def places_of(self, sites: Sites) -> Floats:
         """(t, columns) where these functionals lie in the metric."""
         return self.metric.place(sites.x, sites.response)

@@ -48,3 +48,9 @@ def inner(function: Function) -> Function:
     """Compile a function that only kernels call: no allocation, no reference counts."""
     options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", **options)(function)  # type: ignore[no-any-return]
+
+
+def inlined(function: Function) -> Function:
+    """As `inner`, but always written into its callers. A call would copy every field of the arrays that it takes."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(error_model="numpy", **options)(function)  # type: ignore[no-any-return]

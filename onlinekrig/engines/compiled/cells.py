@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.engines.compiled.simd import variable
+from onlinekrig.engines.compiled import entry, inlined, inner
+from onlinekrig.engines.compiled.simd import Pointer, prefetch, shift, start, variable
 
 NO_CELL = -(2**31)  # the root of an empty tree
 # A node's links: its two halves, the rank of the cut between them, the slot of one of its rows, and
@@ -33,6 +33,8 @@ _FIRST_LINE = _SLOT_BITS + _DIGEST_BITS
 _COLUMN_BITS = 9
 _FINEST_LEVEL = -1000  # the lines of level k are 2^k apart; places closer than these count as one
 _ZERO_LEVEL = 1000  # zero is a line of every level
+_PREFETCHED = 8  # rows ahead, whose places are on their way from memory
+_FARTHEST_LINE = 2.0**60
 _LINES_PER_UNIT = 2.0 ** -np.arange(_FINEST_LEVEL, _ZERO_LEVEL)
 
 
@@ -52,8 +54,8 @@ class Nodes(NamedTuple):
 
     links: Ints  # (n, LINK_FIELDS)
     boxes: Floats  # (n, 2, columns) the least and the greatest place
-    values: Floats  # (n, values) averaged, with the inverse of the noise as weight
-    noise: Floats  # of that average; zero if the rows must not be averaged
+    values: Floats  # (n, values) only of a pool: averaged, with the inverse of the noise as weight
+    noise: Floats  # of that average
 
 
 class Pooling(NamedTuple):
@@ -70,37 +72,39 @@ def deepest(leaves: Leaves) -> int:
     return min(len(leaves.noise), _FIRST_LINE + (_ZERO_LEVEL - _FINEST_LEVEL + 1) * leaves.places.shape[1]) + 2
 
 
-@inner
-def low_of(leaves: Leaves, nodes: Nodes, cell: int, column: int) -> float:
-    return float(leaves.places[~cell, column] if cell < 0 else nodes.boxes[cell, 0, column])
+@inlined
+def _corners(leaves: Leaves, nodes: Nodes, cell: int) -> tuple[Pointer, Pointer]:
+    """The least and the greatest place in a cell."""
+    columns = leaves.places.shape[1]
+    if cell < 0:
+        place = shift(start(leaves.places), ~cell * columns)
+        return place, place
+    low = shift(start(nodes.boxes), 2 * cell * columns)
+    return low, shift(low, columns)
 
 
-@inner
-def high_of(leaves: Leaves, nodes: Nodes, cell: int, column: int) -> float:
-    return float(leaves.places[~cell, column] if cell < 0 else nodes.boxes[cell, 1, column])
+@inlined
+def _values(leaves: Leaves, nodes: Nodes, cell: int) -> Pointer:
+    width = leaves.values.shape[1]
+    return shift(start(leaves.values), ~cell * width) if cell < 0 else shift(start(nodes.values), cell * width)
 
 
-@inner
-def value_of(leaves: Leaves, nodes: Nodes, cell: int, which: int) -> float:
-    return float(leaves.values[~cell, which] if cell < 0 else nodes.values[cell, which])
-
-
-@inner
+@inlined
 def sample_of(nodes: Nodes, cell: int) -> int:
     return ~cell if cell < 0 else variable(nodes.links[cell, SAMPLE])
 
 
-@inner
+@inlined
 def rows_in(nodes: Nodes, cell: int) -> int:
     return 1 if cell < 0 else variable(nodes.links[cell, ROWS])
 
 
-@inner
+@inlined
 def pools_in(nodes: Nodes, cell: int) -> int:
     return 1 if cell < 0 else variable(nodes.links[cell, POOLS])
 
 
-@inner
+@inlined
 def halves(nodes: Nodes, node: int) -> tuple[int, int]:
     return variable(nodes.links[node, LOWER]), variable(nodes.links[node, UPPER])
 
@@ -113,13 +117,13 @@ def _highest_bit(bits: int) -> int:
     return position
 
 
-@inner
+@inlined
 def _line_below(place: float, level: int) -> float:
     """The number of the last line of this level at or below a place."""
     return float(np.floor(place * _LINES_PER_UNIT[level - _FINEST_LEVEL]))
 
 
-@inner
+@inlined
 def _cut_between(leaves: Leaves, a: int, b: int) -> int:
     """The rank of the coarsest cut that separates the rows in two slots."""
     cut = -1
@@ -141,7 +145,7 @@ def _cut_between(leaves: Leaves, a: int, b: int) -> int:
     return _highest_bit(a ^ b)
 
 
-@inner
+@inlined
 def _side(leaves: Leaves, slot: int, cut: int) -> int:
     """LOWER or UPPER: the side of a cut on which a row lies."""
     if cut < _SLOT_BITS:
@@ -152,15 +156,18 @@ def _side(leaves: Leaves, slot: int, cut: int) -> int:
     place = leaves.places[slot, (cut - _FIRST_LINE) & ((1 << _COLUMN_BITS) - 1)]
     if level == _ZERO_LEVEL:
         return UPPER if place >= 0 else LOWER
-    line = _line_below(place, level)
-    return LOWER if line == 2 * np.floor(line / 2) else UPPER
+    # Only a row outside the cell can be farther out than this, and either side will do for it.
+    return variable(min(max(_line_below(place, level), -_FARTHEST_LINE), _FARTHEST_LINE)) & 1
 
 
-@inner
-def _follow(leaves: Leaves, links: Ints, root: int, slot: int, path: Ints) -> tuple[int, int]:
-    """List the nodes on a row's way down in `path`. Returns how many, and the slot at which it ends."""
-    depth = 0
-    cell = root
+@inlined
+def _follow(leaves: Leaves, links: Ints, root: int, slot: int, path: Ints, known: int) -> tuple[int, int]:
+    """List the nodes on a row's way down in `path`, which has the first `known` of them already.
+
+    Returns how many there are, and the slot at which the way ends.
+    """
+    depth = max(known - 1, 0)
+    cell = variable(path[depth]) if known else root
     while cell >= 0:
         path[depth] = cell
         depth += 1
@@ -168,7 +175,7 @@ def _follow(leaves: Leaves, links: Ints, root: int, slot: int, path: Ints) -> tu
     return depth, ~cell
 
 
-@inner
+@inlined
 def _hang(leaves: Leaves, links: Ints, slot: int, path: Ints, cell: int, shared: int, used: int) -> tuple[int, int]:
     """Hang a cell below the last node of a row's path. Returns the root, and the count of nodes used.
 
@@ -199,13 +206,22 @@ def toggle(leaves: Leaves, nodes: Nodes, roots: Ints, used: int, slots: Ints) ->
     links = nodes.links
     shared = used
     path = np.empty(deepest(leaves), np.int64)
+    known = 0  # nodes of `path` that still lead to the row before
     for done in range(len(slots)):
         slot = slots[done]
+        later = slots[min(done + _PREFETCHED, len(slots) - 1)]
+        prefetch(start(leaves.places), later * leaves.places.shape[1])
         stratum = leaves.stratum[slot]
+        if known and leaves.stratum[slots[done - 1]] != stratum:
+            known = 0
+        if known:  # two rows take the same way down to the cut between them
+            parting = _cut_between(leaves, slot, slots[done - 1])
+            while known and links[path[known - 1], CUT] < parting:
+                known -= 1
         if roots[stratum] == NO_CELL or roots[stratum] == ~slot:
             roots[stratum] = ~slot if roots[stratum] == NO_CELL else NO_CELL
             continue
-        depth, found = _follow(leaves, links, roots[stratum], slot, path)
+        depth, found = _follow(leaves, links, roots[stratum], slot, path, known)
         if used + depth >= len(links):
             return done, used
         if found == slot:  # its sibling takes the place of its parent
@@ -226,10 +242,11 @@ def toggle(leaves: Leaves, nodes: Nodes, roots: Ints, used: int, slots: Ints) ->
             links[cell, CUT] = cut
             links[cell, ROWS] = 0
         roots[stratum], used = _hang(leaves, links, slot, path[:depth], cell, shared, used)
+        known = depth if depth and path[depth - 1] >= shared else 0  # unless the path has been copied
     return len(slots), used
 
 
-@inner
+@inlined
 def _blur(leaves: Leaves, nodes: Nodes, pooling: Pooling, node: int) -> float:
     """The standard deviation of the field's average over a node's rows, less its value at their centre."""
     rows = nodes.links[node, ROWS]
@@ -248,39 +265,49 @@ def _blur(leaves: Leaves, nodes: Nodes, pooling: Pooling, node: int) -> float:
     return total
 
 
-@inner
+@inlined
 def _poolable_noise(leaves: Leaves, nodes: Nodes, cell: int) -> float:
     if cell >= 0:
         return float(nodes.noise[cell])
     return float(leaves.noise[~cell]) if leaves.poolable[~cell] else 0.0
 
 
-@inner
-def _sum_up(leaves: Leaves, nodes: Nodes, pooling: Pooling, node: int) -> None:
-    """Fill a node in from its halves."""
+@inlined
+def _pool_if_alike(leaves: Leaves, nodes: Nodes, pooling: Pooling, node: int) -> None:
+    """Make one pool of a node whose halves are pools, if the covariance cannot tell them apart."""
+    lower, upper = halves(nodes, node)
+    lower_noise, upper_noise = _poolable_noise(leaves, nodes, lower), _poolable_noise(leaves, nodes, upper)
+    if lower_noise == 0 or upper_noise == 0:
+        return
+    light_share = min(lower_noise, upper_noise) / (lower_noise + upper_noise)
+    noise = max(lower_noise, upper_noise) * light_share
+    if _blur(leaves, nodes, pooling, node) ** 2 > pooling.tolerance * noise:
+        return
+    # From the heavier half towards the lighter, so that a wild value with next to no weight costs no digits.
+    heavy = _values(leaves, nodes, lower if lower_noise <= upper_noise else upper)
+    light = _values(leaves, nodes, upper if lower_noise <= upper_noise else lower)
+    averages = _values(leaves, nodes, node)
+    for which in range(leaves.values.shape[1]):
+        if abs(light[which] - heavy[which]) > pooling.widest[which]:
+            return
+        averages[which] = heavy[which] + light_share * (light[which] - heavy[which])
+    nodes.noise[node] = noise
+    nodes.links[node, POOLS] = 1
+
+
+@inlined
+def _sum_up(leaves: Leaves, nodes: Nodes, node: int) -> None:
+    """Fill in a node's box and counts from its halves."""
     lower, upper = halves(nodes, node)
     nodes.links[node, SAMPLE] = sample_of(nodes, lower)
     nodes.links[node, ROWS] = rows_in(nodes, lower) + rows_in(nodes, upper)
     nodes.links[node, POOLS] = pools_in(nodes, lower) + pools_in(nodes, upper)
+    low, high = _corners(leaves, nodes, node)
+    lower_low, lower_high = _corners(leaves, nodes, lower)
+    upper_low, upper_high = _corners(leaves, nodes, upper)
     for column in range(leaves.places.shape[1]):
-        nodes.boxes[node, 0, column] = min(low_of(leaves, nodes, lower, column), low_of(leaves, nodes, upper, column))
-        nodes.boxes[node, 1, column] = max(high_of(leaves, nodes, lower, column), high_of(leaves, nodes, upper, column))
-
-    nodes.noise[node] = 0.0
-    lower_noise, upper_noise = _poolable_noise(leaves, nodes, lower), _poolable_noise(leaves, nodes, upper)
-    if lower_noise == 0 or upper_noise == 0:
-        return
-    # From the heavier half towards the lighter, so that a wild value with next to no weight costs no digits.
-    heavy, light = (lower, upper) if lower_noise <= upper_noise else (upper, lower)
-    light_share = min(lower_noise, upper_noise) / (lower_noise + upper_noise)
-    for which in range(leaves.values.shape[1]):
-        gap = value_of(leaves, nodes, light, which) - value_of(leaves, nodes, heavy, which)
-        if abs(gap) > pooling.widest[which]:
-            return
-        nodes.values[node, which] = value_of(leaves, nodes, heavy, which) + light_share * gap
-    nodes.noise[node] = max(lower_noise, upper_noise) * light_share
-    if _blur(leaves, nodes, pooling, node) ** 2 <= pooling.tolerance * nodes.noise[node]:
-        nodes.links[node, POOLS] = 1
+        low[column] = min(lower_low[column], upper_low[column])
+        high[column] = max(lower_high[column], upper_high[column])
 
 
 @entry
@@ -294,22 +321,25 @@ def refresh(leaves: Leaves, nodes: Nodes, pooling: Pooling, roots: Ints) -> None
             lower, upper = halves(nodes, path[depth - 1])
             if rows_in(nodes, lower) and rows_in(nodes, upper):
                 depth -= 1
-                _sum_up(leaves, nodes, pooling, path[depth])
+                _sum_up(leaves, nodes, path[depth])
+                if pools_in(nodes, lower) == pools_in(nodes, upper) == 1:
+                    _pool_if_alike(leaves, nodes, pooling, path[depth])
             else:
                 path[depth] = upper if rows_in(nodes, lower) else lower
                 depth += 1
 
 
-@inner
+@inlined
 def _copy_node(source: Nodes, old: int, target: Nodes, new: int) -> None:
     for field in range(LINK_FIELDS):
         target.links[new, field] = source.links[old, field]
     for column in range(source.boxes.shape[2]):
         target.boxes[new, 0, column] = source.boxes[old, 0, column]
         target.boxes[new, 1, column] = source.boxes[old, 1, column]
-    for which in range(source.values.shape[1]):
-        target.values[new, which] = source.values[old, which]
-    target.noise[new] = source.noise[old]
+    if source.links[old, POOLS] == 1:
+        for which in range(source.values.shape[1]):
+            target.values[new, which] = source.values[old, which]
+        target.noise[new] = source.noise[old]
 
 
 @entry

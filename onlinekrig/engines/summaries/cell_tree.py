@@ -26,7 +26,6 @@ _STRATA_PER_RESPONSE = 2
 # Changes leave nodes behind. With this much spare room, clearing them out costs O(1) for each.
 _NODES_PER_SPARE = 4
 _FEWEST_SPARE_NODES = 8192
-_ROWS_AT_A_TIME = 1 << 18  # whose leaves are worked out together, which bounds the memory beside them
 
 
 class Pools(NamedTuple):
@@ -179,20 +178,7 @@ def _room_for(count: int, store: Store) -> Nodes:
 
 def _leaf_columns(held: IndexedRows, metric: Metric, first: int) -> dict[str, Array]:
     """The fields of `Leaves` for the slots from `first` on."""
-    end = held.store.size
-    if end - first <= _ROWS_AT_A_TIME:
-        return _as_leaves(held, metric, held.take(np.arange(first, end)))
-    columns: dict[str, Array] = {}
-    for begin in range(first, end, _ROWS_AT_A_TIME):
-        slots = np.arange(begin, min(begin + _ROWS_AT_A_TIME, end))
-        for name, column in _as_leaves(held, metric, held.take(slots)).items():
-            if name not in columns:
-                columns[name] = np.empty((end - first, *column.shape[1:]), column.dtype)
-            columns[name][slots - first] = column
-    return columns
-
-
-def _as_leaves(held: IndexedRows, metric: Metric, rows: Rows) -> dict[str, Array]:
+    rows = held.since(first)
     prior, sites = held.prior, rows.sites
     x = sites.x.copy()
     for factor, period in blur.exact_periods(prior).items():
