@@ -34,6 +34,9 @@ NoiseVariance: TypeAlias = float | Estimate | Sequence[float | Estimate | None] 
 TransformChoice: TypeAlias = str | float | Sequence[str | float | None] | None
 """The text "log" or "boxcox", a Box-Cox exponent, or None; or one of those for each response."""
 
+ValidRange: TypeAlias = Sequence[float | None]
+"""The least and the greatest value that a reading can have, with None for an open end."""
+
 AxisChoice: TypeAlias = Level | datetime | ArrayLike
 """One value of a factor, or its range as `Grid` takes it."""
 
@@ -109,6 +112,11 @@ class Model(Reader):
         `std`, and do not combine with a `transform` or another `method`.
     method : "kriging", "nonnegative" or SupportVectors, default "kriging"
         The predictor: kriging, kriging with no negative weights, or support-vector regression.
+    sensor : str, optional
+        A column of the readings, not a factor, that names the instrument behind each. An id is text
+        of up to 200 characters or a number, and a model tells up to 100,000 apart.
+    valid : (low, high), or one such pair for each response, optional
+        Values outside this range are set aside. The ends belong to it, and None leaves one open.
 
     Examples
     --------
@@ -145,6 +153,8 @@ class Model(Reader):
         robust: bool | str = False,
         bounds: Bound | Sequence[Bound] | None = None,
         method: str | SupportVectors = "kriging",
+        sensor: str | None = None,
+        valid: ValidRange | Sequence[ValidRange | None] | None = None,
     ) -> None:
         self._state = State.declare(
             factors,
@@ -165,10 +175,14 @@ class Model(Reader):
             robust=robust,
             bounds=bounds,
             method=method,
+            sensor=sensor,
+            valid=valid,
         )
         self._lock = threading.RLock()
 
-    def observe(self, X: Places, y: Table | None = None, *, noise: ArrayLike | None = None) -> Innovations:
+    def observe(
+        self, X: Places, y: Table | None = None, *, noise: ArrayLike | None = None, sensor: ArrayLike | None = None
+    ) -> Innovations:
         """Absorb observations of points or functionals.
 
         With n observations held, a row costs O(n²) in the exact engine, and about one prediction in
@@ -184,6 +198,9 @@ class Model(Reader):
         noise : float or array_like of shape (m,), (m, responses) or (m, m), optional
             For these rows, in place of the model's noise: a variance, one for each row or reading,
             or the covariance of correlated errors. NaN leaves a reading the model's noise.
+        sensor : str, number or array_like of shape (m,), optional
+            For a model with `sensor`, the id of all rows or of each, if that is not a column of `X`
+            or `y`. A row whose id is missing belongs to no sensor.
 
         Returns
         -------
@@ -193,7 +210,7 @@ class Model(Reader):
         with self._lock:
             # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
-            before, batch = changes.check(state, X, y, noise)
+            before, batch = changes.check(state, X, y, noise, sensor)
             after, scores = changes.observe(before, batch)
             self._move_to(after)
         setup = state.setup

@@ -21,9 +21,11 @@ _QUOTED_CHARACTERS = 40  # of an unknown kind, in a message
 
 def observed(before: State, checked: changes.Checked) -> Entry:
     """The entry for a batch of point values with independent errors, which is what arrives over a wire."""
-    header = {}
+    header: dict[str, Any] = {}
     if checked.state.space is not before.space:
         header["learnt"] = model_file.learnt_of(checked.state.space)
+    if new_sensors := checked.state.sensor_names[len(before.sensor_names) :]:
+        header["sensors"] = new_sensors
     return _pack("observe", header, checked.batch.columns())
 
 
@@ -65,6 +67,8 @@ def replay(state: State, entry: Entry) -> State:
         if "learnt" in header:
             space = model_file.with_learnt(state.space, header["learnt"])
             state = changes.adapted(replace(state, space=space), state)
+        if "sensors" in header:
+            state = replace(state, sensor_names=state.sensor_names.extended(header["sensors"]))
         return changes.observe(state, Batch.from_columns(arrays))[0]
     if entry.kind == "forget":
         return changes.forget(state, arrays["ids"])

@@ -26,12 +26,14 @@ from onlinekrig.fitting.template import Key
 from onlinekrig.storage.spec import ModelSpec, TermSpec, covariance_from, covariance_to, spec_of, validate
 from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.sensor_ids import NO_SENSOR, SensorNames
 from onlinekrig.stream.state import State
 from onlinekrig.version import __version__
 
 FORMAT = 2
 _HEADER = "model.json"
 _MAX_HEADER_BYTES = 1 << 28  # far above any real header; it bounds what parsing a foreign file can cost
+_MEMORY = "memory_"  # begins the names of the arrays of `State.memory`
 _ZIP_MAGIC = b"PK"
 _ZIP_NAME_OFFSET = 30  # where the name of a zip's first member begins
 _FUNCTION_MARK = "()"  # what a spec has in place of a drift term that is a Python function
@@ -109,11 +111,13 @@ def write(state: State, file: IO[bytes]) -> None:
         "plan": None if state.engine is None else state.engine.stored_plan(),
         "noise_kinds": state.channels.signatures,
         "noise_batches": [first for first, _ in state.channels.batches],
+        "sensors": state.sensor_names,
         "watch": asdict(state.watch),
         "counts": {"version": state.version, "next_id": state.next_id, "skipped": state.skipped},
     }
     matrices = {f"noise_{first}": matrix for first, matrix in state.channels.batches}
-    arrays = state.readings.all().columns() | matrices
+    memory = {_MEMORY + name: array for name, array in state.memory.items()}
+    arrays = state.readings.all().columns() | matrices | memory
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for name, array in arrays.items():
@@ -181,16 +185,32 @@ def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Seque
     # The compiled kernels trust shapes and indices, so a file's are checked first.
     responses = len(declared.setup.responses)
     _check_shapes(batch, len(declared.space.names), responses)
-    _check_values(batch, responses, channels=responses + len(channels.signatures))
+    sensor_names = _sensor_names(header.get("sensors", []))
+    _check_values(batch, responses, channels=responses + len(channels.signatures), sensors=len(sensor_names))
     return replace(
         declared,
         space=space,
         channels=channels,
+        sensor_names=sensor_names,
+        memory=_named_from(_MEMORY, arrays),
         readings=Readings.of(batch, space.time_index, windowed=declared.setup.window is not None),
         watch=Watch(**header["watch"] | {"rising_from": tuple(header["watch"]["rising_from"])}),
         parameters=parameters_from(header["parameters"]) if header["parameters"] else None,
         **header["counts"],
     )
+
+
+def _named_from(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    """The arrays whose names begin with a prefix, by the rest of their names."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _sensor_names(stored: list[Any]) -> SensorNames:
+    """Stored ids pass the checks that new ones do."""
+    names, _ = SensorNames().encode(np.array(stored, object), len(stored), "sensor")
+    if len(names) != len(stored):
+        raise ValueError("its sensors' ids are not distinct")
+    return names
 
 
 def _declared(stored_spec: dict[str, Any], functions: Sequence[DriftFunction]) -> State:
@@ -211,12 +231,14 @@ def _check_shapes(batch: Batch, factors: int, responses: int) -> None:
         and batch.parts.shape == (count, batch.parts.shape[1], part_width(factors))
         and batch.y.shape == batch.weight.shape == batch.channel.shape == (count, responses)
         and batch.doubt.shape in ((count, 0), (count, 2 * responses))
+        and batch.sensor.shape == (count,)
+        and batch.offset.shape in ((count, 0), (count, 3 * responses))
     )
     if not fitting:
         raise ValueError("its arrays do not fit its spec")
 
 
-def _check_values(batch: Batch, responses: int, channels: int) -> None:
+def _check_values(batch: Batch, responses: int, channels: int, sensors: int) -> None:
     sites = Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts)
     sound = (
         np.isfinite(batch.x).all()
@@ -224,6 +246,8 @@ def _check_values(batch: Batch, responses: int, channels: int) -> None:
         and (batch.weight > 0).all()
         and not (np.diff(batch.id) <= 0).any()
         and not (batch.channel >= channels).any()
+        and batch.sensor.dtype.kind == "i"
+        and ((batch.sensor >= NO_SENSOR) & (batch.sensor < sensors)).all()
         and sites.names_responses_below(responses)
     )
     if not sound:

@@ -3,6 +3,7 @@
 Other folders import from here. `documents` reads and checks a file, and `covariance_spec` has the terms.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, Literal
@@ -62,6 +63,7 @@ class SupportVectorSpec(Section):
 
 
 Transform = float | Literal["log", "boxcox", "none"] | None
+ValidRange = list[float | Literal["none"] | None]
 
 
 class ModelSpec(Section):
@@ -85,6 +87,8 @@ class ModelSpec(Section):
     robust: bool | Literal["bisquare", "huber"] = False
     bounds: list[BoundSpec] = Field([])
     method: Literal["kriging", "nonnegative", "support_vectors"] | SupportVectorSpec = "kriging"
+    sensor: str | None = None
+    valid: ValidRange | list[ValidRange | None] | None = None
 
     def new_state(self, **overrides: Any) -> State:
         """The state of a model with this spec and no observations yet."""
@@ -110,6 +114,7 @@ class ModelSpec(Section):
             arguments["bounds"] = [Bound(**dict(bound)) for bound in self.bounds]
         with under_key("method"):
             arguments["method"] = self._method()
+        arguments["valid"] = _with_open_ends(self.valid)
         return arguments
 
     def _neighborhood(self) -> Neighborhood | str | None:
@@ -130,6 +135,12 @@ class ModelSpec(Section):
         if isinstance(self.method, SupportVectorSpec):
             return SupportVectors(**dict(self.method))
         return SupportVectors() if self.method == "support_vectors" else self.method
+
+
+def _with_open_ends(valid: Any) -> Any:
+    if isinstance(valid, list):
+        return [_with_open_ends(each) for each in valid]
+    return None if valid == "none" else valid
 
 
 def new_state(spec: Mapping[str, Any] | PathLike) -> State:
@@ -162,7 +173,16 @@ def spec_of(state: State) -> dict[str, Any]:
         "robust": setup.robust or False,
         "bounds": [_bound_to(bound, space) for bound in setup.bounds],
         "method": _method_to(setup.method),
+        "sensor": setup.sensor,
+        "valid": _valid_to(setup.valid),
     }
+
+
+def _valid_to(valid: tuple[tuple[float, float], ...] | None) -> list[list[float | None]] | None:
+    """JSON has no infinity, so an open end is null."""
+    if valid is None:
+        return None
+    return [[end if math.isfinite(end) else None for end in ends] for ends in valid]
 
 
 def _drift_to(drift: Any) -> list[str] | int | str | None:

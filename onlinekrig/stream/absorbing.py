@@ -24,8 +24,10 @@ def absorb(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scor
     if state.engine is None:
         state = state.holding(state.readings.append(batch), None)
     else:
-        readings, engine, scores = _through_kinds(state, state.engine, batch, eager)
+        readings, engine, scores, memory = _through_kinds(state, state.engine, batch, eager)
         state = state.holding(readings, engine)
+        if memory is not None:
+            state = state.with_memory(memory)
     state = without(state, state.readings.expired(state.setup.window))
     return tidied(state), scores
 

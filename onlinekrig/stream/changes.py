@@ -14,7 +14,7 @@ from onlinekrig.field.columns import is_named
 from onlinekrig.field.labelled import flat_readings, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.policy import Watch
-from onlinekrig.stream import absorbing, engine_choice, intake, pooling, refits
+from onlinekrig.stream import absorbing, engine_choice, intake, pooling, refits, sensor_ids
 from onlinekrig.stream.conflicts import refuse_conflicts
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import FORECAST, QUANTITIES, SCORE, Scores
@@ -33,11 +33,15 @@ class Checked(NamedTuple):
     batch: Batch
 
 
-def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
-    """Parse the arguments of `Model.observe`, and raise `InputError` if the model cannot take them."""
+def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) -> Checked:
+    """Parse the arguments of `Model.observe`, and raise `InputError` if the model cannot take them.
+
+    `sensor` gives the sensors' ids if they are not a column; None among them is a reading of no sensor.
+    """
     setup = state.setup
     if is_labelled(at):
-        at, y, noise = flat_readings(at, y, noise, state.space.names, setup.responses)
+        sensor_column = (setup.sensor,) if setup.sensor and sensor is None else ()
+        at, y, noise = flat_readings(at, y, noise, state.space.names + sensor_column, setup.responses)
     space, x, parts = functionals.encode(at, state.space, setup.responses)
     if y is None:
         if not is_named(at) or set(setup.responses) & set(space.names):
@@ -45,6 +49,8 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
         y = at
     values = intake.responses(y, len(x), setup, functionals.named_response(at, setup.responses))
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
+    state, sensors = _with_sensors(state, at, y, sensor, len(x))
+    unjudged = np.empty((len(x), 0))
     batch = Batch(
         id=_new_ids(state.next_id, values),
         x=x,
@@ -52,7 +58,9 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
         y=values,
         weight=weight,
         channel=channel,
-        doubt=np.empty((len(x), 0)),
+        doubt=unjudged,
+        sensor=sensors,
+        offset=unjudged,
     )
     intake.check_batch(batch, setup, held=len(state.readings))
 
@@ -63,6 +71,19 @@ def check(state: State, at: Any, y: Any, noise: Any = None) -> Checked:
     refuse_conflicts(state, batch)
     _refuse_overflow(state, batch)
     return Checked(state, batch)
+
+
+def _with_sensors(state: State, at: Any, y: Any, given: Any, count: int) -> tuple[State, Ints]:
+    """The state with any new sensors' ids, and the number of each reading's sensor."""
+    column = state.setup.sensor
+    if column is None and given is not None:
+        raise InputError("this model tells no sensors apart; make it with sensor=...")
+    if column is None or not count:
+        return state, np.full(count, sensor_ids.NO_SENSOR)
+    if given is None:
+        given = sensor_ids.column_in(at, y, column)
+    names, numbers = state.sensor_names.encode(given, count, column)
+    return (state if names is state.sensor_names else replace(state, sensor_names=names)), numbers
 
 
 def _new_ids(first: int, values: Floats) -> Ints:
@@ -159,6 +180,8 @@ def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Sco
         next_id=state.next_id + len(kept),
         skipped=state.skipped + len(batch) - len(kept),
         calibrator=state.calibrator,
+        sensor_names=state.sensor_names,
+        memory=after.memory,
     )
     return following, scores
 

@@ -11,6 +11,7 @@ from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.store import Store
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites, part_width
+from onlinekrig.stream.sensor_ids import NO_SENSOR
 
 _BLOCK = 1024  # slots whose earliest and latest time are kept, to find expired rows quickly
 _NO_SLOTS = np.empty(0, np.int64)
@@ -37,6 +38,8 @@ class Batch:
     weight: Floats  # (n, responses) as in `Rows`
     channel: Ints  # (n, responses) as in `Rows`
     doubt: Floats  # (n, 0) until judged, then (n, 2 · responses); see `doubts` and `with_doubts`
+    sensor: Ints  # (n,) a position in `State.sensor_names`, or NO_SENSOR
+    offset: Floats  # (n, 0), or (n, 3 · responses): the offset of each value's sensor, its extra noise, and flags
 
     @classmethod
     def empty(cls, factors: int, responses: int) -> "Batch":
@@ -48,12 +51,17 @@ class Batch:
             weight=np.empty((0, responses)),
             channel=np.empty((0, responses), np.int64),
             doubt=np.empty((0, 0)),
+            sensor=np.empty(0, np.int64),
+            offset=np.empty((0, 0)),
         )
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Array]) -> "Batch":
         """The inverse of `columns`. Other arrays in the mapping are ignored."""
-        return cls(**{name: columns[name] for name in _COLUMNS})
+        count = len(columns["id"])
+        of_older_formats = {"sensor": np.full(count, NO_SENSOR), "offset": np.empty((count, 0))}
+        complete = {**of_older_formats, **columns}
+        return cls(**{name: complete[name] for name in _COLUMNS})
 
     def columns(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in _COLUMNS}

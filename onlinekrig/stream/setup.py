@@ -44,6 +44,8 @@ class Setup:
     criterion: str
     bounds: tuple[Bound, ...]
     method: str | SupportVectors
+    sensor: str | None  # the column that names each reading's instrument
+    valid: tuple[tuple[float, float], ...] | None  # by response, the least and the greatest value; may be infinite
     # `transform` and `robust` are kept as arguments for specs and model files. All else asks `kinds`.
     transform: tuple[Exponent, ...]
     robust: str | None
@@ -66,6 +68,8 @@ class Setup:
         robust: Any,
         bounds: Any,
         method: Any,
+        sensor: Any = None,
+        valid: Any = None,
     ) -> "Setup":
         """The setup for a user's arguments. The first that is wrong raises `InputError`."""
         names = distinct_names(responses, "responses", MAX_RESPONSES)
@@ -94,9 +98,11 @@ class Setup:
             criterion=criterion,
             bounds=_bounds(bounds),
             method=_method(method),
+            sensor=_sensor(sensor, names),
+            valid=_valid(valid, names),
             transform=exponents,
             robust=loss,
-            kinds=kinds_for(names, exponents, loss),
+            kinds=kinds_for(names, exponents, loss, sensor),
         )
         _check_bounds_agree(setup)
         _check_combination(setup)
@@ -185,6 +191,39 @@ def _loss(robust: Any) -> str | None:
     if not isinstance(robust, str | bool | None) or robust not in _LOSSES:
         raise InputError(f"robust must be True, False, 'bisquare' or 'huber', not {robust!r}")
     return _LOSSES[robust]
+
+
+def _sensor(given: Any, responses: tuple[str, ...]) -> str | None:
+    if given is None:
+        return None
+    if not isinstance(given, str) or not given:
+        raise InputError(f"sensor must be the name of a column, not {given!r}")
+    if given in responses:
+        raise InputError(f"sensor names a column of its own, but {given!r} is a response")
+    return given
+
+
+def _valid(given: Any, responses: tuple[str, ...]) -> tuple[tuple[float, float], ...] | None:
+    """A range for each response, from one for all or one for each."""
+    if given is None:
+        return None
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not isinstance(given, list | tuple) or not any(isinstance(each, list | tuple) for each in given):
+        return (_valid_range(given),) * len(responses)
+    ranges = _for_each(given, responses, "valid")
+    return tuple(_valid_range((None, None) if each is None else each) for each in ranges)
+
+
+def _valid_range(given: Any) -> tuple[float, float]:
+    is_pair = isinstance(given, list | tuple) and len(given) == 2
+    if not is_pair or not all(end is None or _is_number(end) for end in given):
+        raise InputError(f"valid must be (low, high), with None for an open end, not {given!r}")
+    low = -np.inf if given[0] is None else float(given[0])
+    high = np.inf if given[1] is None else float(given[1])
+    if not low < high:
+        raise InputError(f"valid must have its low end below its high one, not {given!r}")
+    return low, high
 
 
 def _bounds(given: Any) -> tuple[Bound, ...]:

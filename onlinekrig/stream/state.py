@@ -24,8 +24,9 @@ from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.template import Template
 from onlinekrig.stream import engine_choice
 from onlinekrig.stream.channels import Channels
-from onlinekrig.stream.observations.kind import ReadingKind
+from onlinekrig.stream.observations.kind import Memory, ReadingKind
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.sensor_ids import SensorNames
 from onlinekrig.stream.setup import Setup
 
 
@@ -45,6 +46,8 @@ class State:
     next_id: int = 0
     skipped: int = 0  # rows that came with no measured response
     calibrator: Calibrator | None = None
+    sensor_names: SensorNames = field(default_factory=SensorNames)
+    memory: Memory = field(default_factory=dict)  # what the kinds of reading keep between batches
     # A cache for what is computed from this state alone. A changed state starts with an empty one.
     derived: dict[str, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
 
@@ -59,6 +62,8 @@ class State:
     @classmethod
     def new(cls, setup: Setup, space: Space) -> "State":
         """The state with no observations. It has parameters at once if all of them are given."""
+        if setup.sensor in space.names:
+            raise InputError(f"sensor names a column of its own, but {setup.sensor!r} is a factor")
         nothing = Batch.empty(len(space.names), len(setup.responses))
         readings = Readings.of(nothing, space.time_index, windowed=setup.window is not None)
         state = cls(setup=setup, space=space, readings=readings, channels=Channels(), estimated=True)
@@ -108,7 +113,13 @@ class State:
             next_id=self.next_id,
             skipped=self.skipped,
             calibrator=self.calibrator,
+            sensor_names=self.sensor_names,
+            memory=self.memory,
         )
+
+    def with_memory(self, memory: Memory) -> "State":
+        """This state with another memory, in place of the whole of the old one."""
+        return replace(self, memory=memory)
 
     def with_engine(self, parameters: Parameters, stored_plan: Mapping[str, Any] | None = None) -> "State":
         """This state with these parameters, and an engine built afresh from the readings.

@@ -1,11 +1,11 @@
 """The steps at which a kind of reading may act, and what it may ask of a state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Noise, Rows
 from onlinekrig.field.covariances import Covariance
@@ -15,6 +15,10 @@ from onlinekrig.fitting.calibration import Calibrator
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.sensor_ids import SensorNames
+
+Memory: TypeAlias = Mapping[str, Array]
+"""Named float64 or int64 arrays that kinds keep between batches. Neither it nor they are changed in place."""
 
 
 class StateView(Protocol):
@@ -36,6 +40,12 @@ class StateView(Protocol):
     def calibrator(self) -> Calibrator | None: ...
 
     @property
+    def sensor_names(self) -> SensorNames: ...
+
+    @property
+    def memory(self) -> Memory: ...
+
+    @property
     def fitted_parameters(self) -> Parameters: ...
 
     @property
@@ -49,6 +59,8 @@ class StateView(Protocol):
 
     def holding(self, readings: Readings, engine: Engine | None) -> Self: ...
 
+    def with_memory(self, memory: Memory) -> Self: ...
+
     def with_engine(self, parameters: Parameters) -> Self: ...
 
 
@@ -61,6 +73,7 @@ class Absorbed(NamedTuple):
     readings: Readings
     engine: Engine
     scores: Floats | None  # as `Scored.table`, or None if they were put off
+    memory: Memory | None = None  # the state's whole memory from now on; None leaves it as it is
 
 
 class Moments(NamedTuple):
@@ -126,6 +139,13 @@ class ReadingKind:
         batch before it, or revise the result after it. One that never calls it must come last.
         """
         return proceed(batch)
+
+    def note_set_aside(self, state: StateView, batch: Batch, reasons: Array) -> Memory | None:
+        """Learn of readings that were set aside, and return the state's new memory, or None to leave it.
+
+        `reasons` has a text for each row. The state may have no parameters yet.
+        """
+        return None
 
     # Fitting
 

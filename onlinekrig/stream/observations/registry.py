@@ -5,7 +5,9 @@ from onlinekrig.stream.observations.robust import Robustness
 from onlinekrig.stream.observations.transform import Exponent, Transform
 
 
-def kinds_for(responses: tuple[str, ...], exponents: tuple[Exponent, ...], loss: str | None) -> tuple[ReadingKind, ...]:
+def kinds_for(
+    responses: tuple[str, ...], exponents: tuple[Exponent, ...], loss: str | None, sensor: str | None
+) -> tuple[ReadingKind, ...]:
     """The kinds for checked arguments; none for plain kriging."""
     kinds: list[ReadingKind] = []
     if any(exponent is not None for exponent in exponents):
