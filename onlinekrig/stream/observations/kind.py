@@ -37,6 +37,9 @@ class StateView(Protocol):
     def parameters(self) -> Parameters | None: ...
 
     @property
+    def engine(self) -> Engine | None: ...
+
+    @property
     def calibrator(self) -> Calibrator | None: ...
 
     @property

@@ -3,6 +3,7 @@
 from onlinekrig.stream.observations.kind import ReadingKind
 from onlinekrig.stream.observations.robust import Robustness
 from onlinekrig.stream.observations.transform import Exponent, Transform
+from onlinekrig.stream.sensors.health import SensorHealth
 
 
 def kinds_for(
@@ -12,6 +13,8 @@ def kinds_for(
     kinds: list[ReadingKind] = []
     if any(exponent is not None for exponent in exponents):
         kinds.append(Transform(responses, exponents))
+    if sensor is not None:
+        kinds.append(SensorHealth(tuple(exponent is not None for exponent in exponents)))
     if loss is not None:
         kinds.append(Robustness(loss))  # last, as it puts the rows into the engine itself
     return tuple(kinds)

@@ -95,7 +95,7 @@ class Robustness(ReadingKind):
             y[measured] = np.where(self.outliers(batch), np.nan, y[measured])
         else:
             for column in y.T:
-                column[_far_from_median(column)] = np.nan
+                column[far_from_median(column)] = np.nan
         return replace(batch, y=y)
 
     def refine(
@@ -178,7 +178,7 @@ def _standardized(scores: Floats) -> Floats:
     return scores / spread if spread > 0 else scores
 
 
-def _far_from_median(values: Floats) -> Bools:
+def far_from_median(values: Floats) -> Bools:
     """Which values fail the first screen. NaN never does."""
     measured = values[~np.isnan(values)]
     if len(measured) >= _FEWEST_TO_SCREEN:

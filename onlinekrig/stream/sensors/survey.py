@@ -1,0 +1,101 @@
+"""Offsets without a time factor, where each instrument, line or batch reads the field at places of its own.
+
+They are random effects: the readings' covariance gains a constant among those of one sensor. Its
+size is chosen by restricted maximum likelihood, and the offsets are the best linear predictions.
+"""
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, null_space
+
+from onlinekrig.arrays import Floats, Ints
+from onlinekrig.engines.forest import compact_order
+from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.rows import Rows
+from onlinekrig.field.metric import Metric
+from onlinekrig.stream.observations.kind import StateView
+from onlinekrig.stream.sensors.inspection import Findings, Inspection
+from onlinekrig.stream.sensors.roster import MUTE, Roster
+from onlinekrig.stream.sensors.tracks import Scale, Tracks, tracks_key
+
+_BLOCK = 500  # near readings that are solved together; different blocks count as independent
+_MOST_SENSORS = 2000  # beyond this the sensors' own matrix is too large, and no offsets are estimated
+_RATIOS = 10.0 ** np.arange(-3, 6.1, 0.25)  # of the offsets' variance to that of a typical estimate
+_NEEDED_GAIN = 2.0  # in log likelihood, for there to be any offsets
+_STANDS_OUT = 4.0  # standard deviations
+_JITTER = 1e-9
+_NORMAL_MEDIAN = 0.6745  # of |z|
+
+
+def inspect(state: StateView, roster: Roster) -> Inspection:
+    """Estimate every sensor's offset from all held point values."""
+    inspection = Inspection(memory=dict(Scale.to_remember(state)))
+    sensors = len(state.sensor_names)
+    if not 1 < sensors <= _MOST_SENSORS:
+        return inspection
+    batch = state.readings.all()
+    batch = batch[~batch.parts.any(axis=(1, 2)) & ((batch.sensor < 0) | (roster.verdict[batch.sensor] != MUTE))]
+    for kind in state.kinds:
+        batch = kind.for_fitting(batch)
+    rows, owner = batch.readings()
+    for kind in state.kinds:
+        rows = kind.to_engine_scale(state.fitted_parameters, rows)
+
+    for response in np.flatnonzero(state.fitted_parameters.variance_known).tolist():
+        own = rows.sites.response == response
+        information, evidence = _normal_equations(
+            state.fitted_engine.prior, rows[own], batch.sensor[owner[own]], sensors
+        )
+        offset, std = _shrunk(information, evidence)
+        scale, tracks = Scale.of(state, response), Tracks.of(state, response, copy=True)
+        tracks.offset[:], tracks.offset_std[:] = offset / scale.slope, std / scale.slope
+        departure = np.abs(offset - np.median(offset))
+        tracks.stands_out[:] = departure > _STANDS_OUT * np.maximum(np.median(departure) / _NORMAL_MEDIAN, std)
+        inspection.findings.append(Findings(response, scale, before=Tracks.of(state, response), after=tracks))
+        inspection.memory[tracks_key(response)] = tracks.packed
+    return inspection
+
+
+def _normal_equations(prior: Prior, rows: Rows, sensor: Ints, sensors: int) -> tuple[Floats, Floats]:
+    """ZᵀPZ and ZᵀPy, where Z says whose each reading is, and P is their precision with the drift taken out."""
+    information, evidence = np.zeros((sensors, sensors)), np.zeros(sensors)
+    if not len(rows):
+        return information, evidence
+    metric = Metric.of(prior.kernel)
+    order = compact_order(metric.place(rows.sites.x, rows.sites.response), metric.weights, metric.caps)
+    for block in np.array_split(order, len(rows) // _BLOCK + 1):
+        near = rows[block]
+        frame = prior.frame(near.sites.x)
+        covariance = prior.cross(near.sites, near.sites, frame.origin) + np.diag(prior.noise.of(near))
+        # Contrasts that the drift cannot see have a proper covariance, under an intrinsic model too.
+        basis = prior.basis(near.sites, frame.centre)
+        contrasts = null_space(basis.T) if basis.shape[1] else np.eye(len(near))
+        if not contrasts.shape[1]:
+            continue
+        covariance = contrasts.T @ covariance @ contrasts
+        covariance[np.diag_indices_from(covariance)] *= 1 + _JITTER
+        present = np.unique(sensor[block][sensor[block] >= 0])
+        design = contrasts.T @ (sensor[block][:, None] == present)
+        try:
+            weighted = cho_solve(cho_factor(covariance), design)
+        except LinAlgError:  # exact readings that are too close to tell anything more
+            continue
+        information[np.ix_(present, present)] += design.T @ weighted
+        evidence[present] += weighted.T @ (contrasts.T @ (near.y - prior.known_part(near.sites)))
+    return information, evidence
+
+
+def _shrunk(information: Floats, evidence: Floats) -> tuple[Floats, Floats]:
+    """The offsets and their standard deviations, under the likeliest variance among sensors."""
+    precision, directions = np.linalg.eigh(information)
+    precision = np.maximum(precision, 0)
+    if not precision.mean() > 0:
+        return np.zeros(len(evidence)), np.zeros(len(evidence))
+    along = directions.T @ evidence
+    variances = _RATIOS[:, None] / precision.mean()
+    posterior = variances / (1 + variances * precision)
+    gain = (along**2 * posterior - np.log1p(variances * precision)).sum(axis=1) / 2
+    best = int(gain.argmax())
+    std = np.sqrt(directions**2 @ posterior[best])
+    if gain[best] < _NEEDED_GAIN:
+        return np.zeros(len(evidence)), std
+    return directions @ (posterior[best] * along), std
