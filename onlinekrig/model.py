@@ -83,7 +83,8 @@ class Model(Reader):
         too, but adds summaries of all readings to the near ones, and is nearly exact.
     window : int, float, str or timedelta, optional
         Keep only the latest observations. An int is their number. A duration such as "2h", or a
-        float in the unit of a numeric time factor, is their span. By default all are kept.
+        float in the unit of a numeric time factor, is their span. By default all are kept. A reading
+        far ahead of the others waits until more readings confirm that time has moved.
     lonlat : pair of str, optional
         The factors that are longitude and latitude, in degrees. They share one scale, in km.
     time : str, optional
@@ -205,24 +206,28 @@ class Model(Reader):
         Returns
         -------
         Innovations
-            Each row's id, and its forecast and score from all the rows before it.
+            Each row's id, and its forecast and score from all the rows before it. Rows that are too
+            old or too new for the window, invalid, or missing-value codes are set aside with a warning.
         """
         with self._lock:
             # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
             before, batch = changes.check(state, X, y, noise, sensor)
-            after, scores = changes.observe(before, batch)
-            self._move_to(after)
+            outcome = changes.take_in(before, batch)
+            if outcome.state.aside is not before.aside:
+                _warn_of_set_aside(before, outcome.state)
+            self._move_to(outcome.state)
+        reasons = None if outcome.why is None else outcome.reasons
         setup = state.setup
         shape_of_y = (len(batch),) if setup.single else batch.y.shape
         shape = (3, *shape_of_y)  # forecast, std and score
-        if scores is not None:
-            return Innovations(batch.id.copy(), setup.responses, scores.reshape(shape))
+        if outcome.scores is not None:
+            return Innovations(batch.id.copy(), setup.responses, outcome.scores.reshape(shape), reasons)
 
         def score_when_read() -> Floats:
             return changes.score_later(before, batch, self._fitted).reshape(shape)
 
-        return Innovations(batch.id.copy(), setup.responses, score_when_read)
+        return Innovations(batch.id.copy(), setup.responses, score_when_read, reasons)
 
     def forget(self, ids: ArrayLike) -> None:
         """Take observations back, as if they had never come. Each costs O(n²) in the exact engine.
@@ -230,7 +235,7 @@ class Model(Reader):
         Parameters
         ----------
         ids : int or array_like of int
-            The ids of held observations, from `Innovations.ids` or `Model.ids`.
+            The ids of observations that are held or set aside, from `Innovations.ids` or `Model.ids`.
         """
         with self._lock:
             self._move_to(changes.forget(self._state, intake.ids(ids)))
@@ -241,14 +246,16 @@ class Model(Reader):
         Parameters
         ----------
         ids : int or array_like of int, shape (m,)
-            The ids of held observations.
+            The ids of held observations, or of ones that were set aside and are to be judged again.
         y : array_like of shape (m,) or (m, responses), or table
             Their new readings. NaN removes a value.
         noise : float or array_like, optional
             Their new noise, as for `observe`. By default each keeps the noise that it had.
         """
         with self._lock:
-            self._move_to(changes.correct(self._state, intake.ids(ids), y, noise))
+            corrected = changes.correct(self._state, intake.ids(ids), y, noise)
+            _warn_of_set_aside(self._state, corrected)
+            self._move_to(corrected)
 
     def fit(self) -> Report:
         """Estimate the parameters now, afresh, from the observations held.
@@ -261,6 +268,9 @@ class Model(Reader):
             Parameters with standard errors, cross-validated skill, and warnings.
         """
         with self._lock:
+            if self._state.estimated and refits.too_few_rows(self._state, asked=True):
+                message = f"the parameters were kept, as {len(self)} observations are too few to improve on them"
+                warnings.warn(message, KrigingWarning, stacklevel=2)
             self._move_to(refits.refit(self._state, refits.ASKED))
             return Report(self._state)
 
@@ -340,6 +350,14 @@ class Model(Reader):
             )
             warnings.warn(message, KrigingWarning, stacklevel=3)
         self._state = state
+
+
+def _warn_of_set_aside(before: State, after: State) -> None:
+    """The text has no counts, so that Python shows it once for each reason, however long the stream."""
+    reasons = [reason for reason, count in after.aside.counts.items() if count > before.aside.counts.get(reason, 0)]
+    if reasons:
+        message = f"readings were set aside ({', '.join(reasons)}); model.set_aside() lists them"
+        warnings.warn(message, KrigingWarning, stacklevel=3)
 
 
 def _jitter_of(state: State) -> float:

@@ -5,8 +5,9 @@ from typing import Any, Self
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.variogram import Variogram
-from onlinekrig.inference import queries
+from onlinekrig.inference import listings, queries
 from onlinekrig.inference.drift_estimate import drift_estimate
+from onlinekrig.inference.exchange import DataFrame
 from onlinekrig.inference.queries import DEFAULT_BINS, Places
 from onlinekrig.inference.results import DriftEstimate, Prediction
 from onlinekrig.report import Report
@@ -185,6 +186,27 @@ class Reader:
         (100, 3)
         """
         return queries.realizations(self._fitted(), at, n, seed, conditional, method)
+
+    def set_aside(self) -> DataFrame:
+        """List the latest readings that were not taken: up to 10,000 that are too new, and 1,000 others.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by id, with the factors, the responses, the sensor if there is one, and the `reason`.
+            `observe` takes it as it is. `attrs["counts"]` has the number ever set aside for each reason.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> import onlinekrig as ok
+        >>> model = ok.Model(["x"], "humidity", valid=(0, 100))
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     seen = model.observe([0.0, 1.0], [55.0, 250.0])
+        >>> model.set_aside().to_dict("index")
+        {1: {'x': 1.0, 'humidity': 250.0, 'reason': 'invalid'}}
+        """
+        return listings.set_aside(self._state)
 
     def drift_estimate(self) -> DriftEstimate:
         """Estimate the drift's coefficients from all the data.

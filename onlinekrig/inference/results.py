@@ -274,6 +274,8 @@ class Innovations:
     scores : ndarray, shape (3, n) or (3, n, responses), or callable
         The forecasts, their standard deviations and the scores; or a function that computes them
         when they are first read.
+    set_aside : array_like of str, shape (n,), optional
+        Why each row was set aside. By default none was.
 
     Attributes
     ----------
@@ -293,10 +295,25 @@ class Innovations:
     [False, False, False, True]
     """
 
-    def __init__(self, ids: Ints, responses: tuple[str, ...], scores: Floats | Callable[[], Floats]) -> None:
+    def __init__(
+        self,
+        ids: Ints,
+        responses: tuple[str, ...],
+        scores: Floats | Callable[[], Floats],
+        set_aside: ArrayLike | None = None,
+    ) -> None:
         self.ids = ids
         self.responses = responses
         self._scores = scores
+        self._reasons = set_aside
+
+    @property
+    def set_aside(self) -> Array:
+        """For each row "too old", "too new", "invalid" or "missing-value code"; "" if it was not set aside.
+
+        With several responses the last two concern single values, and the rest of the row is taken.
+        """
+        return np.full(len(self), "", object) if self._reasons is None else np.asarray(self._reasons, object)
 
     @property
     def forecast(self) -> Floats:

@@ -24,6 +24,8 @@ def observed(before: State, checked: changes.Checked) -> Entry:
     header: dict[str, Any] = {}
     if checked.state.space is not before.space:
         header["learnt"] = model_file.learnt_of(checked.state.space)
+    if checked.state.setup.sensor != before.setup.sensor:
+        header["sensor"] = checked.state.setup.sensor
     if new_sensors := checked.state.sensor_names[len(before.sensor_names) :]:
         header["sensors"] = new_sensors
     return _pack("observe", header, checked.batch.columns())
@@ -64,6 +66,8 @@ def replay(state: State, entry: Entry) -> State:
     """The state after the change that an entry records."""
     header, arrays = _unpack(entry)
     if entry.kind == "observe":
+        if "sensor" in header:
+            state = changes.with_sensor(state, header["sensor"])
         if "learnt" in header:
             space = model_file.with_learnt(state.space, header["learnt"])
             state = changes.adapted(replace(state, space=space), state)

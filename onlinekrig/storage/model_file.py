@@ -27,13 +27,16 @@ from onlinekrig.storage.spec import ModelSpec, TermSpec, covariance_from, covari
 from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.sensor_ids import NO_SENSOR, SensorNames
+from onlinekrig.stream.set_aside import REASONS, Aside
 from onlinekrig.stream.state import State
+from onlinekrig.stream.timeline import Clock
 from onlinekrig.version import __version__
 
 FORMAT = 2
 _HEADER = "model.json"
 _MAX_HEADER_BYTES = 1 << 28  # far above any real header; it bounds what parsing a foreign file can cost
 _MEMORY = "memory_"  # begins the names of the arrays of `State.memory`
+_ASIDE = "aside_"  # and those of the readings that were set aside
 _ZIP_MAGIC = b"PK"
 _ZIP_NAME_OFFSET = 30  # where the name of a zip's first member begins
 _FUNCTION_MARK = "()"  # what a spec has in place of a drift term that is a Python function
@@ -112,12 +115,17 @@ def write(state: State, file: IO[bytes]) -> None:
         "noise_kinds": state.channels.signatures,
         "noise_batches": [first for first, _ in state.channels.batches],
         "sensors": state.sensor_names,
+        "set_aside": dict(state.aside.counts),
+        "clock": {name: value for name, value in asdict(state.clock).items() if np.isfinite(value)},
         "watch": asdict(state.watch),
         "counts": {"version": state.version, "next_id": state.next_id, "skipped": state.skipped},
     }
     matrices = {f"noise_{first}": matrix for first, matrix in state.channels.batches}
     memory = {_MEMORY + name: array for name, array in state.memory.items()}
     arrays = state.readings.all().columns() | matrices | memory
+    if len(state.aside.batch):
+        kept = state.aside.batch.columns() | {"reason": state.aside.why}
+        arrays |= {_ASIDE + name: array for name, array in kept.items()}
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1))
         for name, array in arrays.items():
@@ -184,13 +192,19 @@ def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Seque
     batch = Batch.from_columns(arrays)
     # The compiled kernels trust shapes and indices, so a file's are checked first.
     responses = len(declared.setup.responses)
-    _check_shapes(batch, len(declared.space.names), responses)
     sensor_names = _sensor_names(header.get("sensors", []))
-    _check_values(batch, responses, channels=responses + len(channels.signatures), sensors=len(sensor_names))
+    aside = _aside(declared.aside, _named_from(_ASIDE, arrays), header.get("set_aside", {}))
+    for each in (batch, aside.batch):
+        _check_shapes(each, len(declared.space.names), responses)
+        _check_values(each, responses, channels=responses + len(channels.signatures), sensors=len(sensor_names))
+    if (np.diff(batch.id) <= 0).any():
+        raise ValueError("its observations are out of order")
     return replace(
         declared,
         space=space,
         channels=channels,
+        aside=aside,
+        clock=Clock(**header.get("clock", {})),
         sensor_names=sensor_names,
         memory=_named_from(_MEMORY, arrays),
         readings=Readings.of(batch, space.time_index, windowed=declared.setup.window is not None),
@@ -203,6 +217,15 @@ def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Seque
 def _named_from(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
     """The arrays whose names begin with a prefix, by the rest of their names."""
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _aside(empty: Aside, arrays: dict[str, Array], counts: dict[str, int]) -> Aside:
+    if not arrays:
+        return replace(empty, counts=counts)
+    batch, why = Batch.from_columns(arrays), arrays["reason"]
+    if why.shape != batch.id.shape or why.dtype.kind != "i" or not ((why > 0) & (why < len(REASONS))).all():
+        raise ValueError("its readings were set aside for unknown reasons")
+    return Aside(batch, why, counts)
 
 
 def _sensor_names(stored: list[Any]) -> SensorNames:
@@ -244,7 +267,6 @@ def _check_values(batch: Batch, responses: int, channels: int, sensors: int) -> 
         np.isfinite(batch.x).all()
         and np.isfinite(batch.parts).all()
         and (batch.weight > 0).all()
-        and not (np.diff(batch.id) <= 0).any()
         and not (batch.channel >= channels).any()
         and batch.sensor.dtype.kind == "i"
         and ((batch.sensor >= NO_SENSOR) & (batch.sensor < sensors)).all()

@@ -3,16 +3,54 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from onlinekrig.arrays import Ints
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Noise, Rows
 from onlinekrig.stream import engine_choice, pooling
 from onlinekrig.stream.observations.kind import Absorb, Absorbed
 from onlinekrig.stream.readings import Batch
-from onlinekrig.stream.scoring import Scores, scored
+from onlinekrig.stream.scoring import QUANTITIES, Scores, scored, with_noise
 from onlinekrig.stream.state import State
 
 SCORED_ROWS = 4096  # the scores of a larger batch may be put off until the user asks
+
+
+def absorb_in_steps(state: State, batch: Batch, step: int | None, eager: bool) -> tuple[State, Scores | None]:
+    """`absorb` for `step` rows at a time, or all. The scores are (3, n, responses), or None if any step has none."""
+    if not len(batch):
+        return state, _shaped_like(batch, [])
+    if step is None or step >= len(batch):
+        state, scores = absorb(state, batch, eager)
+        return state, None if scores is None else _shaped_like(batch, [scores])
+    pieces = []
+    starts = range(0, len(batch), step)
+    for first in starts:
+        state, scores = absorb(state, batch[first : first + step], eager)
+        if scores is not None:
+            pieces.append(scores)
+    return state, _shaped_like(batch, pieces) if len(pieces) == len(starts) else None
+
+
+def _shaped_like(batch: Batch, pieces: list[Scores]) -> Scores:
+    """The scores of the measured values as (3, n, responses), with NaN for the other values."""
+    shape = (QUANTITIES, *batch.y.shape)
+    if len(pieces) == 1 and pieces[0].shape[1] == batch.y.size:
+        return pieces[0].reshape(shape)
+    scores = np.full(shape, np.nan)
+    if pieces:
+        scores[:, batch.measured] = np.hstack(pieces)
+    return scores
+
+
+def scores_of_outsiders(state: State, batch: Batch) -> Scores:
+    """The (3, measured values) scores of readings that are not absorbed. NaN where a transform cannot take one."""
+    engine = state.fitted_engine
+    with np.errstate(all="ignore"):
+        rows, _ = state.engine_rows(batch, doubted=False)
+        forecast = with_noise(engine.screen(rows.sites), engine.prior.noise.of(rows))
+        return scored(state, rows, forecast).table
 
 
 def absorb(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scores | None]:
@@ -93,7 +131,8 @@ def tidied(state: State) -> State:
 
 def _without_unused_matrices(state: State) -> State:
     """Drop the noise matrices whose rows have all gone. The readings have just been compacted."""
-    channels = state.channels.without_unused_matrices(state.readings.store["channel"])
+    in_use = np.concatenate([state.readings.store["channel"], state.aside.batch.channel])
+    channels = state.channels.without_unused_matrices(in_use)
     engine = state.engine
     if engine is not None:
         noise = Noise(engine.prior.noise.variances, channels.batches)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from onlinekrig.arrays import Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.columns import is_named
 from onlinekrig.field.labelled import flat_readings, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.policy import Watch
-from onlinekrig.stream import absorbing, engine_choice, intake, pooling, refits, sensor_ids
+from onlinekrig.stream import absorbing, clocks, engine_choice, intake, pooling, refits, sensor_ids, set_aside, triage
 from onlinekrig.stream.conflicts import refuse_conflicts
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import FORECAST, QUANTITIES, SCORE, Scores
@@ -33,6 +33,36 @@ class Checked(NamedTuple):
     batch: Batch
 
 
+class Outcome(NamedTuple):
+    """What became of a batch."""
+
+    state: State
+    scores: Scores | None  # (3, n, responses), or None if they were put off
+    batch: Batch
+    why: Ints | None  # the position of each row's reason, if the model sets any readings aside
+    taken_after_all: Batch | None
+    held_in_error: Batch | None
+
+    @property
+    def reasons(self) -> Array:
+        """For each row why it, or a value of it, was set aside; empty if it was taken."""
+        return set_aside.as_texts(np.zeros(len(self.batch), np.int64) if self.why is None else self.why)
+
+    @property
+    def admitted(self) -> Batch:
+        """Earlier readings that had been set aside for their time, and that this batch has confirmed."""
+        return self.taken_after_all or self.batch[:0]
+
+    @property
+    def evicted(self) -> Batch:
+        """Earlier readings that were held, and that this batch has shown to be too new."""
+        return self.held_in_error or self.batch[:0]
+
+    @property
+    def evicted_reasons(self) -> Array:
+        return set_aside.as_texts(np.full(len(self.evicted), set_aside.IS_NEW))
+
+
 def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) -> Checked:
     """Parse the arguments of `Model.observe`, and raise `InputError` if the model cannot take them.
 
@@ -49,7 +79,7 @@ def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) 
         y = at
     values = intake.responses(y, len(x), setup, functionals.named_response(at, setup.responses))
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
-    state, sensors = _with_sensors(state, at, y, sensor, len(x))
+    state, sensors = _number_sensors(state, at, y, sensor, len(x))
     unjudged = np.empty((len(x), 0))
     batch = Batch(
         id=_new_ids(state.next_id, values),
@@ -62,18 +92,26 @@ def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) 
         sensor=sensors,
         offset=unjudged,
     )
-    intake.check_batch(batch, setup, held=len(state.readings))
+    usable = triage.without_bad_values(state, batch)
+    intake.check_batch(usable, setup, held=len(state.readings))
 
     if space is not state.space or channels is not state.channels:
         state = adapted(replace(state, space=space, channels=channels), state)
     if parts.shape[1]:
         state = _smooth_enough(state, Sites(x, np.zeros(len(x), np.int32), parts))
-    refuse_conflicts(state, batch)
-    _refuse_overflow(state, batch)
+    refuse_conflicts(state, usable)
+    _refuse_overflow(state, usable)
     return Checked(state, batch)
 
 
-def _with_sensors(state: State, at: Any, y: Any, given: Any, count: int) -> tuple[State, Ints]:
+def with_sensor(state: State, column: str) -> State:
+    """The same version of a model, which tells sensors apart from now on. The readings held belong to none."""
+    if column in state.space.names:
+        raise InputError(f"sensor names a column of its own, but {column!r} is a factor")
+    return replace(state, setup=state.setup.with_sensor(column))
+
+
+def _number_sensors(state: State, at: Any, y: Any, given: Any, count: int) -> tuple[State, Ints]:
     """The state with any new sensors' ids, and the number of each reading's sensor."""
     column = state.setup.sensor
     if column is None and given is not None:
@@ -145,7 +183,13 @@ def _with_settled_space(state: State) -> State:
 
 
 def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scores | None]:
-    """Absorb a checked batch, and return the next state with the (3, n, responses) scores.
+    """The next state and the scores of `take_in`."""
+    outcome = take_in(state, batch, eager)
+    return outcome.state, outcome.scores
+
+
+def take_in(state: State, batch: Batch, eager: bool = False) -> Outcome:
+    """Absorb a checked batch, apart from the readings that must be set aside.
 
     The scores are None where they would need a fit, or cost far more than absorbing the batch;
     `score_later` gives them. `eager` is for a caller that will read them anyway, so that a bulk
@@ -153,24 +197,27 @@ def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Sco
     """
     is_kept = batch.id >= 0
     kept = batch if np.count_nonzero(is_kept) == len(batch) else batch[is_kept]
-    after, pieces = _absorb_in_steps(state, kept, _window_step(state), eager)
-    scores = None if pieces is None else _shaped_like(batch, pieces)
-
-    watch = state.watch
-    if state.estimated and state.parameters is not None:
-        if scores is None:
-            watch = watch.after(np.empty(0), state.next_id, len(kept))
-            forecast = None
-        else:
-            watch = watch.after(scores[SCORE].ravel(), state.next_id, len(kept))
-            forecast = scores[FORECAST][is_kept]
-        watch = _noting_need(watch, state, kept, forecast)
+    why = None
+    admitted = evicted = None
+    if state.setup.expects_faults or state.setup.valid is not None:
+        sorted_out = triage.sort(state, kept)
+        admitted, evicted = sorted_out.admitted, sorted_out.evicted
+        after, watch, scores = _absorb_sorted(sorted_out, kept, _window_step(state), eager)
+        after, why = triage.noting_too_old(after, sorted_out)
+    else:
+        after, watch, scores = _absorb_watched(state, kept, None, eager)
+    if kept is not batch:
+        scores = None if scores is None else _spread(scores, is_kept)
+        if why is not None:
+            why_of_kept, why = why, np.zeros(len(batch), np.int64)
+            why[is_kept] = why_of_kept
 
     # Spelt out, as `replace` is slow enough to count for single rows.
     following = State(
         setup=state.setup,
         space=state.space,
         readings=after.readings,
+        aside=after.aside,
         channels=after.channels,
         estimated=state.estimated,
         parameters=state.parameters,
@@ -181,22 +228,62 @@ def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Sco
         skipped=state.skipped + len(batch) - len(kept),
         calibrator=state.calibrator,
         sensor_names=state.sensor_names,
+        clock=after.clock,
         memory=after.memory,
     )
-    return following, scores
+    return Outcome(following, scores, batch, why, admitted, evicted)
+
+
+def _absorb_watched(state: State, batch: Batch, step: int | None, eager: bool) -> tuple[State, Watch, Scores | None]:
+    """The state with rows that all have a value, the watch that has seen them, and their scores."""
+    after, scores = absorbing.absorb_in_steps(state, batch, step, eager)
+    watch = state.watch
+    if state.estimated and state.parameters is not None:
+        watch = watch.after(np.empty(0) if scores is None else scores[SCORE].ravel(), state.next_id, len(batch))
+        watch = _noting_need(watch, state, batch, None if scores is None else scores[FORECAST])
+    return after, watch, scores
+
+
+def _absorb_sorted(
+    sorted_out: triage.Triage, batch: Batch, step: int | None, eager: bool
+) -> tuple[State, Watch, Scores | None]:
+    """`_absorb_watched` for the earlier readings that are admitted, and then for what is taken of the batch."""
+    state, taken = sorted_out.state, sorted_out.taken
+    if sorted_out.admitted is not None:
+        state, watch, _ = _absorb_watched(state, sorted_out.admitted, step, eager=False)
+        state = replace(state, watch=watch)
+    if taken is batch:
+        return _absorb_watched(state, batch, step, eager)
+    has_value = np.asarray(taken.measured.any(axis=1))
+    after, watch, scores = _absorb_watched(state, taken[has_value], step, eager)
+    if scores is None or state.engine is None:
+        return after, watch, None
+    scores = _spread(scores, has_value)
+    left_out = replace(batch, y=np.where(taken.measured, np.nan, batch.y))
+    scores[:, left_out.measured] = absorbing.scores_of_outsiders(state, left_out)
+    return after, watch, scores
+
+
+def _spread(scores: Scores, rows: Bools) -> Scores:
+    """The scores of some rows among those of all, with NaN for the others."""
+    spread = np.full((QUANTITIES, len(rows), scores.shape[2]), np.nan)
+    spread[:, rows] = scores
+    return spread
 
 
 def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scores:
-    """The scores that `observe` put off, given the same state and batch.
+    """The scores that `take_in` put off, given the same state and batch.
 
     If that state had no engine, they are under the parameters of the state that `fitted` gives.
     """
     if state.engine is None:
         state = state.with_engine(fitted().fitted_parameters)
     step = _window_step(state) or _scored_observations(state)
-    _, pieces = _absorb_in_steps(state, batch[batch.id >= 0], step, eager=False)
-    assert pieces is not None, "steps of this size are always scored"
-    return _shaped_like(batch, pieces)
+    is_kept = batch.id >= 0
+    kept = batch[is_kept]
+    _, _, scores = _absorb_sorted(triage.sort(state, kept), kept, step, eager=False)
+    assert scores is not None, "steps of this size are always scored"
+    return _spread(scores, is_kept)
 
 
 def _scored_observations(state: State) -> int:
@@ -213,33 +300,6 @@ def _window_step(state: State) -> int | None:
     return min(_WINDOW_STEP, _scored_observations(state))
 
 
-def _absorb_in_steps(state: State, batch: Batch, step: int | None, eager: bool) -> tuple[State, list[Scores] | None]:
-    """The state with the batch, and the scores of each step, or None if any step has none."""
-    if not len(batch):
-        return state, []
-    if step is None or step >= len(batch):
-        state, scores = absorbing.absorb(state, batch, eager)
-        return state, None if scores is None else [scores]
-    pieces = []
-    starts = range(0, len(batch), step)
-    for first in starts:
-        state, scores = absorbing.absorb(state, batch[first : first + step], eager)
-        if scores is not None:
-            pieces.append(scores)
-    return state, pieces if len(pieces) == len(starts) else None
-
-
-def _shaped_like(batch: Batch, pieces: list[Scores]) -> Scores:
-    """The scores of the measured values as (3, n, responses), with NaN for the other values."""
-    shape = (QUANTITIES, *batch.y.shape)
-    if len(pieces) == 1 and pieces[0].shape[1] == batch.y.size:
-        return pieces[0].reshape(shape)
-    scores = np.full(shape, np.nan)
-    if pieces:
-        scores[:, batch.measured] = np.hstack(pieces)
-    return scores
-
-
 def _noting_need(watch: Watch, state: State, batch: Batch, forecast: Floats | None) -> Watch:
     """The watch, with a call for a refit if the state's parameters cannot serve the batch."""
     if watch.needed:
@@ -249,29 +309,56 @@ def _noting_need(watch: Watch, state: State, batch: Batch, forecast: Floats | No
 
 
 def forget(state: State, ids: Ints) -> State:
-    """The state without these observations. The ids of skipped rows are passed over."""
-    slots = state.readings.slots_of(np.unique(ids[ids != SKIPPED]))
+    """The state without these observations, held or set aside. The ids of skipped rows are passed over."""
+    ids = np.unique(ids[ids != SKIPPED])
+    slots = state.readings.slots_of(ids[~_only_aside(state, ids)])
     after = absorbing.tidied(absorbing.without(state, slots))
-    return replace(after, version=state.version + 1, watch=state.watch.after_revising(len(slots)))
+    return replace(
+        after,
+        aside=state.aside.without(np.isin(state.aside.batch.id, ids)),
+        clock=clocks.after_forgetting(after),
+        version=state.version + 1,
+        watch=state.watch.after_revising(len(slots)),
+    )
+
+
+def _only_aside(state: State, ids: Ints) -> Bools:
+    """Which ids are those of readings that are kept aside, and of which no value is held."""
+    if not len(state.aside.batch):
+        return np.zeros(len(ids), bool)
+    return np.asarray(np.isin(ids, state.aside.batch.id) & (state.readings.locate(ids) < 0))
+
+
+def readings_with(state: State, ids: Ints) -> Batch:
+    """The observations with these ids, held or set aside. Any other id is an `InputError`."""
+    is_aside = _only_aside(state, ids)
+    held = state.readings.take(state.readings.slots_of(ids[~is_aside]))
+    if not is_aside.any():
+        return held
+    kept = state.aside.batch
+    position = {each: row for row, each in enumerate(kept.id.tolist())}
+    both = held + kept[[position[each] for each in ids[is_aside].tolist()]]
+    return both[np.argsort(np.argsort(is_aside, kind="stable"))]
 
 
 def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     """The state with other values for held observations, and with another noise if that is given.
 
-    An observation whose values are all NaN is forgotten.
+    An observation whose values are all NaN is forgotten. One that was set aside is judged again.
     """
     values = intake.responses(y, len(ids), state.setup)
     if len(np.unique(ids)) < len(ids):
         raise InputError("an id is listed twice, so its correction is ambiguous")
-    slots = state.readings.slots_of(ids)
-    batch = replace(state.readings.take(slots), y=values).without_doubts()
-    intake.check_batch(batch, state.setup, held=0)
+    batch = replace(readings_with(state, ids), y=values).without_doubts()
+    slots = state.readings.slots_of(ids[~_only_aside(state, ids)])
+    intake.check_batch(triage.without_bad_values(state, batch, codes=False), state.setup, held=0)
 
     changed = state
     if noise is not None:
         channels, weight, channel = state.channels.assign(batch.x, batch.parts, values, noise, state.setup)
         batch = replace(batch, weight=weight, channel=channel)
         changed = adapted(replace(state, channels=channels), state)
+    changed, batch = triage.sort_corrections(changed, batch)
     changed = absorbing.without(changed, slots)
     refuse_conflicts(changed, batch)
 
@@ -279,7 +366,10 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
     engine = changed.engine
     if engine is not None:
         engine = pooling.add(engine, changed.engine_rows(batch)[0])
-    changed = absorbing.tidied(changed.holding(changed.readings.append(batch, corrected=True), engine))
+    changed = changed.holding(changed.readings.append(batch, corrected=True), engine)
+    if len(slots) < len(ids):  # some were not held before, so the window may be too full
+        changed = absorbing.without(changed, changed.readings.expired(state.setup.window))
+    changed = absorbing.tidied(changed)
 
     watch = state.watch.after_revising(len(ids))
     if state.estimated and state.parameters is not None:

@@ -10,7 +10,7 @@ from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.store import Store
 from onlinekrig.errors import InputError
-from onlinekrig.field.sites import Sites, part_width
+from onlinekrig.field.sites import Sites, part_width, stack_padded
 from onlinekrig.stream.sensor_ids import NO_SENSOR
 
 _BLOCK = 1024  # slots whose earliest and latest time are kept, to find expired rows quickly
@@ -72,6 +72,12 @@ class Batch:
     def __getitem__(self, which: Any) -> "Batch":
         return Batch(**{name: getattr(self, name)[which] for name in _COLUMNS})
 
+    def __add__(self, other: "Batch") -> "Batch":
+        """Both in one. Columns of unequal width are padded with zeros."""
+        if not len(other) or not len(self):
+            return self if len(self) else other
+        return Batch(**{name: stack_padded(getattr(self, name), getattr(other, name)) for name in _COLUMNS})
+
     @property
     def measured(self) -> Bools:
         """(n, responses) which values were measured."""
@@ -114,6 +120,11 @@ class Batch:
         doubt[:, :responses][measured] = extra_variance
         doubt[:, responses:][measured] = np.nan_to_num(score)
         return replace(self, doubt=doubt)
+
+    def unjudged(self) -> "Batch":
+        """As it arrived, without what any kind of reading has made of it."""
+        nothing = np.empty((len(self), 0))
+        return replace(self, doubt=nothing, offset=nothing)
 
     def without_doubts(self) -> "Batch":
         return replace(self, doubt=np.empty((len(self), 0)))
@@ -204,15 +215,19 @@ class Readings:
         return slots
 
     def append(self, batch: Batch, corrected: bool = False) -> "Readings":
-        """With the batch at the end. `corrected` says that its ids are old ones, whose rows were removed."""
+        """With the batch at the end. Its ids rise, unless `corrected` says that they are old ones in any order.
+
+        No id may be held already. Those of readings that had to wait are lower than the last one held.
+        """
         if not len(batch):
             return self
         added = np.arange(self.store.size, self.store.size + len(batch))
-        keys = np.full(len(batch), self.store["key"][-1]) if corrected else batch.id
+        highest = self.store.buffers["key"][self.store.size - 1] if self.store.size else -1
+        if not corrected and batch.id[0] > highest:
+            return self._with_store(self.store.append({**batch.columns(), "key": batch.id}), added)
+        keys = np.maximum.accumulate(np.maximum(batch.id, highest))
         grown = self._with_store(self.store.append({**batch.columns(), "key": keys}), added)
-        if corrected:
-            return replace(grown, moved=np.concatenate([self.moved, added]))
-        return grown
+        return replace(grown, moved=np.concatenate([self.moved, added]))
 
     def remove(self, slots: Ints) -> "Readings":
         return self._with_store(self.store.remove(slots), slots)

@@ -22,6 +22,10 @@ NOISE_UNKNOWN = "a new kind of observation came, whose noise was not known"
 # A fit after a change of regime rests on at least so many observations, and on one in so many of all.
 _LEAST_RECENT = 400
 _LEAST_ONE_IN = 8
+# Good parameters stay while the rows held are below this share of those they rest on, and also too few for any fit.
+_SHARE_OF_FITTED = 0.5
+_ENOUGH_ROWS = 50
+_ENOUGH_IF_ASKED = 10
 _ROUND_OFF = 1e-12  # a reading within this share of its forecast shows no variation
 
 
@@ -41,9 +45,18 @@ def due(state: State) -> str:
         return FIRST_ESTIMATE
     if state.watch.needed:
         return state.watch.needed
-    if state.setup.refit is None:
+    if state.setup.refit is None or too_few_rows(state):
         return ""
     return state.setup.refit.reason(state.watch, len(state.readings), time.time())
+
+
+def too_few_rows(state: State, asked: bool = False) -> bool:
+    """Whether the parameters serve, and rest on so many more rows than are left that a refit could only harm."""
+    if state.parameters is None or state.watch.needed:
+        return False
+    enough = _ENOUGH_IF_ASKED if asked else _ENOUGH_ROWS
+    is_few = len(state.readings) < min(enough, _SHARE_OF_FITTED * state.watch.fitted_rows)
+    return is_few and bool(state.parameters.variance_known.all())
 
 
 def needed_for(parameters: Parameters, batch: Batch, forecast: Floats | None) -> str:
@@ -74,7 +87,12 @@ def refit(state: State, reason: str) -> State:
 
 
 def fit(state: State, reason: str, threads: int | None = None) -> Fit:
-    """Estimate the parameters, without changing the state. By default it uses every core."""
+    """Estimate the parameters, without changing the state. By default it uses every core.
+
+    With too few rows the result is the parameters in use.
+    """
+    if too_few_rows(state, asked=reason == ASKED):
+        return Fit(state.fitted_parameters, rows=state.watch.fitted_rows, since=state.watch.since)
     batch, since = _present_regime(state, reason)
     # Asking starts afresh, so that the result depends on the rows alone.
     previous = None if reason == ASKED else state.parameters

@@ -1,6 +1,6 @@
 """The arguments that a model was made with, checked and brought to one form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import permutations
 from typing import Any
@@ -112,6 +112,16 @@ class Setup:
     def is_kriging(self) -> bool:
         """Whether predictions are the engine's own, without bounds or another method."""
         return self.method == "kriging" and not self.bounds
+
+    @property
+    def expects_faults(self) -> bool:
+        """Whether the arguments suggest a stream from instruments, in which missing-value codes are looked for."""
+        return self.sensor is not None or self.robust is not None or self.window is not None
+
+    def with_sensor(self, column: str) -> "Setup":
+        """This setup for readings that name their sensor in a column."""
+        sensor = _sensor(column, self.responses)
+        return replace(self, sensor=sensor, kinds=kinds_for(self.responses, self.transform, self.robust, sensor))
 
     @property
     def needs_all_rows(self) -> bool:

@@ -27,7 +27,9 @@ from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.observations.kind import Memory, ReadingKind
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.sensor_ids import SensorNames
+from onlinekrig.stream.set_aside import Aside
 from onlinekrig.stream.setup import Setup
+from onlinekrig.stream.timeline import Clock
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +39,7 @@ class State:
     setup: Setup
     space: Space
     readings: Readings
+    aside: Aside
     channels: Channels
     estimated: bool  # whether any parameter is estimated, rather than given
     parameters: Parameters | None = None
@@ -47,6 +50,7 @@ class State:
     skipped: int = 0  # rows that came with no measured response
     calibrator: Calibrator | None = None
     sensor_names: SensorNames = field(default_factory=SensorNames)
+    clock: Clock = field(default_factory=Clock)
     memory: Memory = field(default_factory=dict)  # what the kinds of reading keep between batches
     # A cache for what is computed from this state alone. A changed state starts with an empty one.
     derived: dict[str, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
@@ -66,7 +70,8 @@ class State:
             raise InputError(f"sensor names a column of its own, but {setup.sensor!r} is a factor")
         nothing = Batch.empty(len(space.names), len(setup.responses))
         readings = Readings.of(nothing, space.time_index, windowed=setup.window is not None)
-        state = cls(setup=setup, space=space, readings=readings, channels=Channels(), estimated=True)
+        aside = Aside(nothing, why=np.empty(0, np.int64))
+        state = cls(setup=setup, space=space, readings=readings, aside=aside, channels=Channels(), estimated=True)
         trial = state.trial_prior()
         if setup.has_unknowns:
             return state
@@ -115,6 +120,8 @@ class State:
             calibrator=self.calibrator,
             sensor_names=self.sensor_names,
             memory=self.memory,
+            aside=self.aside,
+            clock=self.clock,
         )
 
     def with_memory(self, memory: Memory) -> "State":
