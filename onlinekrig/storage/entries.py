@@ -73,7 +73,8 @@ def replay(state: State, entry: Entry) -> State:
             state = changes.adapted(replace(state, space=space), state)
         if "sensors" in header:
             state = replace(state, sensor_names=state.sensor_names.extended(header["sensors"]))
-        return changes.observe(state, Batch.from_columns(arrays))[0]
+        # An entry without sensors is from release 0.1, which set nothing aside. Later entries rest on that.
+        return changes.take_in(state, Batch.from_columns(arrays), trusting="sensor" not in arrays).state
     if entry.kind == "forget":
         return changes.forget(state, arrays["ids"])
     if entry.kind == "correct":

@@ -188,24 +188,24 @@ def observe(state: State, batch: Batch, eager: bool = False) -> tuple[State, Sco
     return outcome.state, outcome.scores
 
 
-def take_in(state: State, batch: Batch, eager: bool = False) -> Outcome:
+def take_in(state: State, batch: Batch, eager: bool = False, trusting: bool = False) -> Outcome:
     """Absorb a checked batch, apart from the readings that must be set aside.
 
     The scores are None where they would need a fit, or cost far more than absorbing the batch;
     `score_later` gives them. `eager` is for a caller that will read them anyway, so that a bulk
-    load is not absorbed twice.
+    load is not absorbed twice. `trusting` sets nothing aside, to replay what release 0.1 took.
     """
     is_kept = batch.id >= 0
     kept = batch if np.count_nonzero(is_kept) == len(batch) else batch[is_kept]
     why = None
     admitted = evicted = None
-    if state.setup.expects_faults or state.setup.valid is not None:
+    if not trusting and (state.setup.expects_faults or state.setup.valid is not None):
         sorted_out = triage.sort(state, kept)
         admitted, evicted = sorted_out.admitted, sorted_out.evicted
         after, watch, scores = _absorb_sorted(sorted_out, kept, _window_step(state), eager)
         after, why = triage.noting_too_old(after, sorted_out)
     else:
-        after, watch, scores = _absorb_watched(state, kept, None, eager)
+        after, watch, scores = _absorb_watched(state, kept, _window_step(state), eager)
     if kept is not batch:
         scores = None if scores is None else _spread(scores, is_kept)
         if why is not None:

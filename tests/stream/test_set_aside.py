@@ -207,3 +207,10 @@ def test_a_sensor_is_known_by_its_id_wherever_it_is():
     model.observe(rows(range(10)))
     assert set(model.observe([row | {"unit": "s0"} for row in rows([FUTURE])]).set_aside) == {"too new"}
     assert set(model.set_aside()["unit"]) == {"s0"}
+
+
+def test_a_log_entry_of_the_first_release_is_taken_whole():
+    state = new_model()._state
+    columns = changes.check(state, [rows([0])[0] | {"z": -9999}], None).batch.columns()
+    del columns["sensor"], columns["offset"]
+    assert entries.replay(state, entries._pack("observe", {}, columns)).readings.all().y.tolist() == [[-9999]]
