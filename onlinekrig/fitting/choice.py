@@ -1,7 +1,7 @@
 """Choosing a covariance's shape, one step at a time, by a penalized criterion.
 
-The simplest shape is fitted first. Richer anisotropies and then richer structures challenge it, and
-each takes over only if it gains enough to pay for its added unknowns.
+The simplest shape is fitted first. Richer anisotropies and then richer structures and cycles challenge it,
+and each takes over only if it gains enough to pay for its added unknowns.
 
 Where the rows are dense and noisy, a fit on them only says which to pool and what the noise is. The shape is
 then chosen and fitted on the pools.
@@ -15,7 +15,8 @@ from onlinekrig.engines import blas
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting import forms
-from onlinekrig.fitting.forms import Shape
+from onlinekrig.fitting.cycles import periods_in_sight
+from onlinekrig.fitting.forms import Cycle, Shape
 from onlinekrig.fitting.optimize import Optimum, optimize
 from onlinekrig.fitting.pools import in_pools
 from onlinekrig.fitting.problem import Problem
@@ -33,6 +34,9 @@ _THREADED_ROWS = 700  # smaller matrices are factored faster by one thread
 _FIRST_FIT_TERMS = 1500
 _CHOICE_TERMS = 6000
 _FINAL_FIT_TERMS = 24_000
+# With cycles a term has more neighbours, and costs several times as much.
+_CYCLE_CHOICE_TERMS = 2000
+_CYCLE_FINAL_FIT_TERMS = 4000
 _ASSEMBLED_TERMS = 500  # with functionals or correlated errors, which the compiled kernel does not cover
 
 _CHOICE_TOLERANCE = 0.02  # in log-likelihood units; rough, as it only has to rank shapes
@@ -42,6 +46,8 @@ _MOST_AXES_FOR_THREE_SCALES = 3
 _THIRD_SCALE_RATIO = 20  # the third term starts this many times longer than the second
 _SMALLEST_START_NOISE = 1e-4  # as a share of the readings' variance
 _PENALTY_EXTRA_ROWS = 7  # keeps the penalty at log(8) ≈ 2 or more for the smallest samples
+# For each unknown of a cycle that the periodogram has already shown. Neighbours see only part of its gain.
+_PENALTY_IN_SIGHT = 2.0
 
 Values = Mapping[Key, float]
 
@@ -87,7 +93,7 @@ class Chooser:
     def finish(self, shape: Shape, start: Values) -> Choice:
         """Fit one shape from a good start: on the rows, and then on their pools if they form any."""
         on_rows = self._fit_closely(shape, start)
-        on_pools = self.on_pools(on_rows.optimum.prior)
+        on_pools = self.on_pools(on_rows.optimum.prior, _final_terms(shape))
         return on_rows if on_pools is None else on_pools._fit_closely(shape, start)
 
     def on_pools(self, prior: Prior, terms: int = _FINAL_FIT_TERMS) -> "Chooser | None":
@@ -107,12 +113,13 @@ class Chooser:
         if self.given is None:
             best = self._try_structures(best, terms)
             best = self._try_third_scale(best, terms)
+            best = self._try_cycles(best)
         return best
 
     def _fit_closely(self, shape: Shape, start: Values) -> Choice:
         """Fit one shape on the best likelihood that is affordable."""
         problem = self.problem
-        terms = self._terms(shape, start, _FINAL_FIT_TERMS)
+        terms = self._terms(shape, start, _final_terms(shape))
         form = forms.form_of(self.given, shape, problem)
         most_exact_rows = EXACT_FIT_ROWS if problem.rows.sites.all_plain else _EXACT_FIT_FUNCTIONALS
         if problem.pools is not None:
@@ -196,11 +203,31 @@ class Chooser:
         start[Key("variance", 2)] = float(problem.variances[0])
         return self._challenge(best, replace(best.shape, structure="three scales"), start, terms)
 
-    def _challenge(self, held: Choice, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
-        """Fit a rival shape, and return it if it gains enough over the one held."""
+    def _try_cycles(self, best: Choice) -> Choice:
+        """Add each cycle of the calendar that shows in the periodogram, if it earns its place."""
+        if len(self.problem.rows) < _FEWEST_ROWS_FOR_STRUCTURE:
+            return best
+        has_places = len(self.problem.space.axes) > 1
+        for period in periods_in_sight(self.problem):
+            # The shared cycle is a term of its own. One term for both would go to whichever part has more rows to
+            # show for it, and that is the differences between places, however small.
+            shared = Cycle(period, by_place=False)
+            terms = self._terms(_with_cycle(best.shape, shared), best.optimum.values, _CYCLE_CHOICE_TERMS)
+            if terms is not None:  # these reach into other cycles, and all shapes must be judged on the same
+                best = self._fit(best.shape, best.optimum.values, terms)
+            best = self._challenge(best, _with_cycle(best.shape, shared), best.optimum.values, terms, _PENALTY_IN_SIGHT)
+            if has_places:
+                by_place = _with_cycle(best.shape, Cycle(period, by_place=True))
+                best = self._challenge(best, by_place, best.optimum.values, terms)
+        return best
+
+    def _challenge(
+        self, held: Choice, shape: Shape, start: Values, terms: Conditionals | None, penalty: float | None = None
+    ) -> Choice:
+        """Fit a rival shape, and return it if it gains enough over the one held: `penalty` for each added unknown."""
         rival = self._fit(shape, start, terms)
         added = len(rival.optimum.theta) - len(held.optimum.theta)
-        needed = _CHOICE_TOLERANCE + added * _penalty_per_unknown(len(self.problem.rows))
+        needed = _CHOICE_TOLERANCE + added * (penalty or _penalty_per_unknown(len(self.problem.rows)))
         if added and terms is not None and terms.is_sampled:
             # The gain is estimated from a sample of the terms, so it must also beat its standard error.
             gains = held.optimum.term_costs - rival.optimum.term_costs
@@ -228,6 +255,14 @@ class Chooser:
             return None
         template = Template(forms.form_of(self.given, shape, problem), problem)
         return Conditionals.choose(problem, template.prior(template.start_from(values)), self._affordable(most))
+
+
+def _final_terms(shape: Shape) -> int:
+    return _CYCLE_FINAL_FIT_TERMS if shape.cycles else _FINAL_FIT_TERMS
+
+
+def _with_cycle(shape: Shape, cycle: Cycle) -> Shape:
+    return replace(shape, cycles=(*shape.cycles, cycle))
 
 
 def _penalty_per_unknown(rows: int) -> float:

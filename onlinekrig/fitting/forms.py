@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from onlinekrig.field.covariances import Coregional, Covariance, Estimate, Matern, Product, Sum, Term
+from onlinekrig.field.covariances import Coregional, Covariance, Estimate, Matern, Periodic, Product, Sum, Term
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.unknowns import Tied
 
@@ -13,6 +13,18 @@ _MOST_SPATIAL = 3  # with more numeric factors than this, they are taken not to 
 _LIKE_SPANS = 20  # factors whose spans are within this ratio may share a unit
 _ADDED_NU = 1.5  # so that an added term does not take the slopes from a field that has them
 _FIRST_ANGLE = 30.0  # off the factors' axes, where the likelihood may have no slope in the angle
+
+# The time over which a cycle changes its form, in periods. One that changes faster than the bound is no cycle.
+_CYCLE_MEMORY = 20.0
+_CYCLE_MEMORY_BOUNDS = (2.0, 1e6)
+_FEWEST_CYCLES_FOR_MEMORY = 7  # fewer do not show how fast the form changes, so the usual time is kept
+
+
+class Cycle(NamedTuple):
+    """A cyclic term whose form changes slowly with time."""
+
+    period: float  # in seconds
+    by_place: bool  # whether it also changes with the other factors, or is the same everywhere
 
 
 @dataclass(frozen=True)
@@ -24,10 +36,17 @@ class Shape:
     `structure` is "single"; "two scales" or "three scales", which are nested terms; "separable", a
     product of space and time; or "layered", with terms in space alone and in time alone beside the
     joint one.
+
+    `cycles` are terms that follow those of the structure.
     """
 
     anisotropy: str = "by factor"
     structure: str = "single"
+    cycles: tuple[Cycle, ...] = ()
+
+    def __post_init__(self) -> None:
+        cycles = tuple(Cycle(float(period), bool(by_place)) for period, by_place in self.cycles)
+        object.__setattr__(self, "cycles", cycles)  # a model file has them as lists
 
 
 def spatial_factors(problem: Problem, on: Sequence[str] | None = None) -> list[str]:
@@ -52,24 +71,50 @@ def has_open_anisotropy(given: Covariance | None, problem: Problem) -> bool:
 
 def form_of(given: Covariance | None, shape: Shape, problem: Problem) -> Covariance:
     """The covariance to fit, in which only numbers are unknown."""
-    covariance = _automatic(shape.structure, problem) if given is None else given
+    covariance = _automatic(shape, problem) if given is None else given
     return _with_anisotropy(covariance, shape.anisotropy, problem)
 
 
-def _automatic(structure: str, problem: Problem) -> Covariance:
-    """The covariance of this structure, for a user who gave none."""
-    terms = _automatic_terms(structure, problem)
+def _automatic(shape: Shape, problem: Problem) -> Covariance:
+    """The covariance of this shape, for a user who gave none."""
+    terms = _automatic_terms(shape.structure, problem)
+    for cycle in shape.cycles:
+        terms += _cyclic_terms(cycle, problem)
     if 1 < len(problem.responses) <= _MOST_COUPLED:
         terms = [Coregional(term) for term in terms]
     return Sum.of(*terms)
 
 
-def _automatic_terms(structure: str, problem: Problem) -> list[Covariance]:
+def _time_and_place(problem: Problem) -> tuple[list[str], list[str]]:
+    """The time factor, if there is one, and the others."""
     space = problem.space
     time = [] if space.time_index is None else [space.names[space.time_index]]
-    place = [name for name in space.names if name not in time]
+    return time, [name for name in space.names if name not in time]
+
+
+def _added_nu(problem: Problem) -> float:
     highest_order = float(problem.rows.sites.orders.sum(axis=2).max(initial=0))
-    added_nu = max(_ADDED_NU, highest_order + 0.5)
+    return max(_ADDED_NU, highest_order + 0.5)
+
+
+def _cyclic_terms(cycle: Cycle, problem: Problem) -> list[Covariance]:
+    period = cycle.period
+    time, place = _time_and_place(problem)
+    nu = _added_nu(problem)
+    shortest, longest = _CYCLE_MEMORY_BOUNDS
+    memory: Estimate | float = _CYCLE_MEMORY * period
+    if problem.extent(problem.space.axes_on(time)[0]) >= _FEWEST_CYCLES_FOR_MEMORY * period:
+        memory = Estimate(_CYCLE_MEMORY * period, (shortest * period, longest * period))
+    term = Periodic(period, on=time) * Matern(nu, on=time, scale=memory)
+    if cycle.by_place:
+        return [term * Matern(nu, on=place, scale=_scales(problem, place, "none"))]
+    # A cycle has a mean of its own. Without a term for the level, it would follow that and forget its form as fast.
+    return [term, Matern(nu, on=time, scale=Estimate(period))]
+
+
+def _automatic_terms(structure: str, problem: Problem) -> list[Covariance]:
+    time, place = _time_and_place(problem)
+    added_nu = _added_nu(problem)
 
     def isotropic(on: Sequence[str] | None) -> Matern:
         return Matern(added_nu, on=on, scale=_scales(problem, on, "none"))

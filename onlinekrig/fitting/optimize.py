@@ -10,14 +10,15 @@ from onlinekrig.arrays import Floats
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.exact import ExactCriterion
-from onlinekrig.fitting.minimizers import fisher_scoring, quasi_newton
+from onlinekrig.fitting.minimizers import Minimum, fisher_scoring, quasi_newton
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.starts import Criterion, improved_start
+from onlinekrig.fitting.starts import Criterion, improved_start, with_shorter_period
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
 from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
 
 _MAX_ITERATIONS = 200
+_MOST_SHORTENINGS = 4  # of a period; each at least halves it
 _TOLERANCE_PER_ROW = 2e-6  # a large likelihood need not be resolved more finely than this
 _UNBOUNDED_ANGLE_RANGE = 14  # in radians, between the bounds of an angle that the user did not bound
 
@@ -102,12 +103,19 @@ def optimize(
         informant = VecchiaCriterion(template, like, guide)
         informant(theta)  # only once: the secants correct it from there on
 
-    if informant is None:
-        found = quasi_newton(objective, template, theta, tolerance, _MAX_ITERATIONS)
-    else:
-        found = fisher_scoring(
-            objective, lambda: informant.information + precision, template, theta, tolerance, _MAX_ITERATIONS
+    def search(start: Floats) -> Minimum:
+        if informant is None:
+            return quasi_newton(objective, template, start, tolerance, _MAX_ITERATIONS)
+        return fisher_scoring(
+            objective, lambda: informant.information + precision, template, start, tolerance, _MAX_ITERATIONS
         )
+
+    found = search(theta)
+    for _ in range(_MOST_SHORTENINGS):
+        shorter = with_shorter_period(criterion, found.theta, cost_only)
+        if shorter is None:
+            break
+        found = search(shorter)
     return Optimum(
         form=form,
         criterion=criterion,

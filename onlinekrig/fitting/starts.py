@@ -16,6 +16,9 @@ Cost = Callable[[Floats], float]
 _TRIAL_DELAYS = 81  # half a unit of θ apart, between the usual bounds
 _TRIAL_PEAKS = 5
 _FEWEST_TIMES = 6  # distinct times; fewer have no periodogram to speak of
+_DIVISORS = (2, 3, 5, 7)  # of a period; the others are reached by dividing again
+_AS_GOOD = 1.0  # a loss of log likelihood that does not tell two periods apart
+_GAPS_IN_SHORTEST_PERIOD = 2  # below this, a period is an alias of a longer one
 
 # Uneven times are rounded to a regular grid, for the FFT.
 _BINS_PER_TYPICAL_GAP = 8
@@ -40,6 +43,35 @@ def improved_start(criterion: Criterion, theta: Floats, earlier: Mapping[Key, fl
     return theta if earlier else _scaled_to_misfit(criterion, theta, cost)
 
 
+def with_shorter_period(criterion: Criterion, theta: Floats, cost: Cost) -> Floats | None:
+    """θ with a period divided by a whole number, if that fits as well. Every multiple of a period is one too."""
+    template = criterion.template
+    trials = []
+    for at, unknown in enumerate(template.unknowns):
+        if unknown.key.kind != "period" or unknown.steered:
+            continue
+        gaps = np.diff(np.unique(_times(criterion, unknown)))
+        if not len(gaps):
+            continue
+        shortest = max(unknown.low, unknown.theta(_GAPS_IN_SHORTEST_PERIOD * float(np.median(gaps))))
+        is_own_scale = [each.key[:2] == ("scale", unknown.key.owner) for each in template.unknowns]
+        for step in np.log(_DIVISORS):
+            if theta[at] - step >= shortest:
+                # The scale is relative to the period, so it grows to keep the cycle's detail as fine as it was.
+                trial = np.clip(np.where(is_own_scale, theta + step, theta), template.low, template.high)
+                trial[at] -= step
+                trials.append(trial)
+    if not trials:
+        return None
+    best = min(trials, key=cost)
+    return best if cost(best) < cost(theta) + _AS_GOOD else None
+
+
+def _times(criterion: Criterion, period: Unknown) -> Floats:
+    """The rows' values of the factor along which a period runs."""
+    return criterion.problem.rows.sites.x[:, criterion.like.kernel.elements[period.key.owner].factors[0]]
+
+
 def _varied(theta: Floats, at: int, grid: Floats) -> Floats:
     """(len(grid), unknowns) copies of θ, in which one unknown runs through `grid`."""
     trials = np.tile(theta, (len(grid), 1))
@@ -59,8 +91,7 @@ def _delay_trials(template: Template, theta: Floats, at: int) -> Floats:
 def _likely_periods(criterion: Criterion, unknown: Unknown) -> Floats:
     """θ for the strongest peaks of the periodogram, for twice their periods, and for the usual start."""
     rows = criterion.problem.rows
-    factor = criterion.like.kernel.elements[unknown.key.owner].factors[0]
-    time = rows.sites.x[:, factor]
+    time = _times(criterion, unknown)
     if len(np.unique(time)) < _FEWEST_TIMES:
         return np.array([unknown.start])
     periods, strengths = _periodogram(time, rows.y)

@@ -5,8 +5,9 @@ Every conditional estimates the drift from its own neighbours, as local predicti
 a restricted likelihood (Stein, Chi and Welty, 2004), and lets it serve intrinsic covariances.
 """
 
+import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ from onlinekrig.engines import assembly
 from onlinekrig.engines.compiled.vecchia import conditional_terms
 from onlinekrig.engines.forest import Tree
 from onlinekrig.engines.local import LocalEngine
-from onlinekrig.engines.neighborhood import Plan
+from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
+from onlinekrig.field.covariances import Exponential, Periodic
+from onlinekrig.field.kernel import Element
 from onlinekrig.field.metric import Metric
+from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.scaling import TINY
@@ -28,8 +32,11 @@ from onlinekrig.status import Status
 
 _TERMS_PER_TASK = 1024  # what one thread computes at a time
 _HEAD_DIVISOR = 8  # the first terms, which are never sampled, take one part in this many of the budget
+_HEAD_DIVISOR_WITH_CYCLES = 2
 _FEWEST_NEIGHBOURS = 10  # of each response
 _LARGEST_SMALL_DRIFT = 6  # terms, as of a quadratic in the plane; a larger drift needs more neighbours
+_NEIGHBOURS_IN_PHASE = 16  # for each cycle
+_SITES_A_PERIOD_AWAY = 6  # in a network, before the target and after it
 _SMALLEST_VARIANCE_SHARE = 1e-13  # of the prior variance; a conditional variance below that is round-off
 
 
@@ -44,24 +51,31 @@ class Conditionals:
 
     @classmethod
     def choose(cls, problem: Problem, prior: Prior, most: int, count: int = 30) -> "Conditionals":
-        """At most `most` terms, each with about `count` neighbours, which are nearest in the metric of `prior`."""
+        """At most `most` terms, each with about `count` neighbours, which are nearest in the metric of `prior`.
+
+        Each of its cycles adds some at the same phase, such as the same hour of other days.
+        """
         metric = Metric.of(prior.kernel)
         rows = problem.rows
         places = metric.place(rows.sites.x, rows.sites.response)
         order = Tree.build(places, np.arange(len(rows)), metric).max_min_order(metric)
-        rows, places = rows[order], places[order]
-        targets, weights = _sample_terms(len(rows), most)
+        rows = rows[order]
+        head = most // _HEAD_DIVISOR
+        cycles = {(cycle.factors[0], cycle.period): cycle for cycle in metric.cycles}.values()
+        if cycles and problem.space.time_index is not None:
+            rows, leading = _new_times_first(rows, problem.space.time_index, head)
+            head = min(leading, most // _HEAD_DIVISOR_WITH_CYCLES)
+        targets, weights = _sample_terms(len(rows), most, head)
 
         per_response = max(count // len(problem.responses), _FEWEST_NEIGHBOURS)
         drift_terms = len(prior.drift.exponents)
         if drift_terms > _LARGEST_SMALL_DRIFT:
             per_response += 2 * drift_terms
-        engine = LocalEngine.build(prior, rows, Plan.for_fitting(problem.space, problem.rows.sites.x, per_response))
-        if problem.criterion == "loo":  # any other row may be a neighbour, also a later one
-            skip = np.repeat(targets[:, None], len(problem.responses), axis=1)
-            neighbours = engine.search(places[targets], skip=skip)
-        else:
-            neighbours = engine.search(places[targets], before=targets)
+        plan = Plan.for_fitting(problem.space, problem.rows.sites.x, per_response)
+        engine = LocalEngine.build(prior, rows, plan)
+        neighbours = _search(problem, engine, rows.sites[targets], targets)
+        for cycle in cycles:
+            neighbours = np.hstack([neighbours, *_in_other_cycles(problem, engine, rows, targets, cycle)])
 
         used, renumbered = assembly.renumbered(np.column_stack([targets, neighbours]))
         return cls(
@@ -77,14 +91,65 @@ class Conditionals:
         return bool(self.weights.max() > 1)
 
 
-def _sample_terms(total: int, most: int) -> tuple[Ints, Floats]:
+def _search(problem: Problem, engine: LocalEngine, around: Sites, targets: Ints, plan: Plan | None = None) -> Ints:
+    """(terms, k) the rows near `around` on which each of the rows numbered `targets` may be conditioned."""
+    places = engine.places_of(around)
+    if problem.criterion == "loo":  # any other row may be a neighbour, also a later one
+        return engine.search(places, plan=plan, skip=np.repeat(targets[:, None], len(problem.responses), axis=1))
+    return engine.search(places, plan=plan, before=targets)
+
+
+def _in_other_cycles(problem: Problem, engine: LocalEngine, rows: Rows, targets: Ints, cycle: Element) -> list[Ints]:
+    """Further neighbours for each target, at about its phase of a cycle."""
+    sites = rows.sites[targets]
+    responses = len(problem.responses)
+    plan = Plan(Neighborhood(math.ceil(_NEIGHBOURS_IN_PHASE / responses)))
+    found = [_search(problem, LocalEngine.build(_folded(problem, engine.prior, cycle), rows, plan), sites, targets)]
+    if engine.plan.along == cycle.factors[0]:
+        # Whether a site's departure from the others repeats shows only beside their readings of that time.
+        across = Plan(Neighborhood(math.ceil(_SITES_A_PERIOD_AWAY / responses), per_site=1), along=engine.plan.along)
+        for shift in (-cycle.period, cycle.period):
+            x = sites.x.copy()
+            x[:, cycle.factors[0]] += shift
+            found.append(_search(problem, engine, replace(sites, x=x), targets, across))
+    return found
+
+
+def _folded(problem: Problem, prior: Prior, cycle: Element) -> Prior:
+    """A prior that serves only for its metric, in which the same phase of another cycle is nearer than the next time.
+
+    The data's extent along each other axis counts as much as a whole turn of the phase.
+    """
+    space = problem.space
+    along = cycle.factors[0]
+    gaps = np.diff(np.unique(problem.rows.sites.x[:, along]))
+    step = float(np.median(gaps)) / cycle.period if len(gaps) else 1.0  # in turns
+    scales = [1.0] * len(space.names)
+    for axis in space.axes:
+        for factor in axis.factors:
+            scales[factor] = problem.extent(axis) or 1.0
+    scales[along] = 2 * cycle.period / step  # a period on is half a step away
+    phase = Periodic(cycle.period, variance=1.0, scale=2 * np.pi, on=[space.names[along]])
+    return problem.prior(phase * Exponential(1.0, scales), prior.noise.variances, like=prior)
+
+
+def _new_times_first(rows: Rows, along: int, head: int) -> tuple[Rows, int]:
+    """The rows with the first of each time moved up behind the `head`, and how many lead then.
+
+    Only these show a cycle that a whole network shares, as the others have a neighbour at their own time.
+    """
+    leads = np.arange(len(rows)) < head
+    leads[np.unique(rows.sites.x[:, along], return_index=True)[1]] = True
+    return rows[np.argsort(~leads, kind="stable")], int(leads.sum())
+
+
+def _sample_terms(total: int, most: int, head: int) -> tuple[Ints, Floats]:
     """At most `most` of `total` terms, and how many each stands for.
 
-    The first terms span the long distances, so all of them are kept and only the others are sampled.
+    The first `head` terms span the long distances, so all of them are kept and only the others are sampled.
     """
     if total <= most:
         return np.arange(total), np.ones(total)
-    head = most // _HEAD_DIVISOR
     sampled = np.random.default_rng(0).choice(np.arange(head, total), most - head, replace=False)
     targets = np.concatenate([np.arange(head), np.sort(sampled)])
     return targets, np.where(targets < head, 1.0, (total - head) / (most - head))

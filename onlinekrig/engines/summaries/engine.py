@@ -159,13 +159,13 @@ class SummarizedEngine:
 def _wants_knots(prior: Prior) -> bool:
     """With many axes, and where far readings tell as much as near ones but cannot be pooled with them.
 
-    That is so in a series whose cycle does not repeat exactly, and in a sum of terms on different axes.
+    That is so with a cycle that does not repeat exactly, and in a sum of terms on different axes.
     """
     kernel = prior.kernel
     axes = covarying_axes(kernel)
     if axes > FEW_AXES or kernel.intrinsic:
         return axes > FEW_AXES
-    if axes == 1:
-        has_cycle = any(element.period is not None for element in kernel.elements)
-        return has_cycle and not exact_periods(prior)
+    cyclic = {element.factors[0] for element in kernel.elements if element.period is not None}
+    if cyclic - exact_periods(prior).keys():
+        return True
     return all(covarying_axes(kernel, summand.elements) < axes for summand in kernel.summands)

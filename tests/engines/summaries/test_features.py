@@ -202,7 +202,7 @@ def test_cycles_are_not_taken_for_one_under_a_drift(axes, rng):
     if axes == 2:
         covariance *= ok.Gaussian(1.0, 50.0, on=["b"])
     models = both_on_a_field(x, covariance, NOISE, drift=1)
-    assert_honest(models, at, loss={1: 1.05, 2: 1.1}[axes])  # patches cannot pool these cycles
+    assert_honest(models, at, loss={1: 1.05, 2: 1.1}[axes])
     found, exact = (np.corrcoef(model.simulate(at, 2000, seed=0, method="cholesky").T) for model in models)
     np.testing.assert_allclose(found, exact, atol=0.3)
 

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+
+import onlinekrig as ok
+from onlinekrig.fitting import optimize as optimizing
+from onlinekrig.fitting.cycles import DAY, PERIODS, periods_in_sight
+from onlinekrig.fitting.forms import Cycle, Shape
+from onlinekrig.fitting.unknowns import Key
+from onlinekrig.model import state_of
+
+WEEK, YEAR = PERIODS[1:]
+
+
+def dated(hours):
+    return np.datetime64("2024-03-01T00:00:00") + np.round(3600 * hours).astype("m8[s]")
+
+
+def wave(hours, period=24):
+    return np.sin(2 * np.pi * hours / period)
+
+
+def wander(rng, count, keeps=0.9):
+    """An autoregression with variance one."""
+    values = rng.normal(size=count)
+    for at in range(1, count):
+        values[at] = keeps * values[at - 1] + np.sqrt(1 - keeps**2) * values[at]
+    return values
+
+
+def holding(**columns):
+    model = ok.Model([name for name in columns if name != "v"], "v")
+    model.observe(columns)
+    return model
+
+
+def in_sight(**columns):
+    return periods_in_sight(state_of(holding(**columns)).problem())
+
+
+def rmse(errors):
+    return np.sqrt(np.mean(errors**2))
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "hours_in_cycle", "period"),
+    [(1, 120, 24, DAY), (0.1, 2400, 24, DAY), (1, 240, 12, DAY), (24, 140, 168, WEEK), (168, 260, 8766, YEAR)],
+)
+@pytest.mark.parametrize("jitter", [0, 0.5])
+def test_the_periodogram_shows_each_cycle_of_the_calendar(step, count, hours_in_cycle, period, jitter, rng):
+    hours = step * (np.arange(count) + rng.uniform(-jitter, jitter, count))
+    assert period in in_sight(t=dated(hours), v=3 * wave(hours, hours_in_cycle) + wander(rng, count, 0.7))
+
+
+@pytest.mark.parametrize("keeps", [0.0, 0.9, 0.999])
+def test_chance_seldom_shows_a_cycle(keeps, rng):
+    found = [in_sight(t=dated(np.arange(700.0)), v=wander(rng, 700, keeps)) for _ in range(40)]
+    assert sum(map(bool, found)) <= 4
+
+
+def test_no_cycle_is_sought_that_the_times_cannot_show(rng):
+    hours = np.arange(400.0)
+    values = wave(hours) + rng.normal(0, 0.1, 400)
+    assert in_sight(t=3600 * hours, v=values) == []  # plain numbers have no calendar
+    assert in_sight(t=dated(hours[:45]), v=values[:45]) == []
+    assert DAY not in in_sight(t=dated(24 * hours), v=values)
+    assert in_sight(t=dated(hours), v=np.zeros(400)) == in_sight(t=dated(hours), v=np.full(400, 0.1)) == []
+
+
+def test_cycles_of_opposite_phase_and_a_stray_date_hide_nothing(rng):
+    hours, x = np.repeat(np.arange(200.0), 2), np.tile([-1.0, 1.0], 200)
+    values = x * wave(hours) + rng.normal(0, 0.3, 400)
+    hours[-1] = 1e6
+    assert DAY in in_sight(x=x, t=dated(hours), v=values)
+
+
+def test_a_gap_in_a_daily_cycle_is_filled_by_the_cycle(rng, tmp_path):
+    hours = np.arange(400.0)
+    truth = 10 + 5 * wave(hours) + hours / 200
+    gap = (hours > 200) & (hours < 272)
+    model = holding(t=dated(hours[~gap]), v=(truth + rng.normal(0, 0.3, 400))[~gap])
+    assert rmse(model.predict({"t": dated(hours[gap])}).mean - truth[gap]) < 0.15
+    model.save(tmp_path / "model")
+    shape = state_of(ok.load(tmp_path / "model")).parameters.shape
+    assert shape == state_of(model).parameters.shape
+    assert shape.cycles == (Cycle(DAY, by_place=False),)
+
+
+def test_a_shape_that_was_stored_without_cycles_has_none():
+    assert Shape(anisotropy="none", structure="layered").cycles == ()
+
+
+def test_a_network_is_forecast_by_its_cycles_as_the_exact_engine_would(rng):
+    stations, count = rng.random((8, 2)), 288
+    hours, (x, y) = np.repeat(np.arange(count, dtype=float), 8), np.tile(stations, (count, 1)).T
+    cycle = 3 * wave(hours) + 4 * x * wave(hours + 3, 12)
+    values = cycle + np.repeat(wander(rng, count, 0.7), 8) + rng.normal(0, 0.3, len(hours))
+    past = hours < count - 24
+    table = {"x": x, "y": y, "t": dated(hours), "v": values}
+    seen, ahead = ({name: column[rows] for name, column in table.items()} for rows in (past, ~past))
+    model = holding(**seen)
+    found = model.predict(ahead)
+    assert model.engine == "local"
+    assert state_of(model).parameters.shape.cycles == (Cycle(DAY, by_place=False), Cycle(DAY, by_place=True))
+    assert rmse(found.mean - cycle[~past]) < 0.3 * cycle.std()
+
+    exact = ok.Model(["x", "y", "t"], "v", covariance=model.covariance, noise=model.noise, neighbors=None)
+    exact.observe(seen)
+    expected = exact.predict(ahead)
+    assert rmse((found.mean - expected.mean) / expected.std) < 0.15
+
+
+@pytest.mark.parametrize("multiple", [2, 3, 6])
+def test_an_estimated_period_is_the_shortest_that_fits(multiple, rng):
+    t = np.sort(rng.uniform(0, 400, 200))
+    model = ok.Model(["t"], covariance=ok.Periodic())
+    model.observe(t, np.exp(wave(t)) + rng.normal(0, 0.2, 200))
+    start = {Key("period", 0): 24.0 * multiple, Key("scale", 0, (0,)): 1.5 / multiple}
+    optimum = optimizing.optimize(ok.Periodic(), state_of(model).problem(), start)
+    assert optimum.values[Key("period", 0)] == pytest.approx(24, rel=0.01)
+
+
+def test_a_period_is_not_shortened_to_its_strongest_overtone(rng):
+    t = np.arange(300.0)
+    model = ok.Model(["t"], covariance=ok.Periodic())
+    model.observe(t, 0.4 * wave(t) + wave(t, 12) + rng.normal(0, 0.2, 300))
+    assert model.covariance.period == pytest.approx(24, rel=0.01)
