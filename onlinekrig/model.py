@@ -257,6 +257,19 @@ class Model(Reader):
             _warn_of_set_aside(self._state, corrected)
             self._move_to(corrected)
 
+    def set_sensor(self, sensor: str | float, verdict: str) -> None:
+        """Overrule the model's judgement of a sensor, for its held readings and those to come.
+
+        Parameters
+        ----------
+        sensor : str or number
+            The id of a sensor that has reported.
+        verdict : {"muted", "healthy", "auto"}
+            Give its readings no weight, trust them, or leave that to the model again.
+        """
+        with self._lock:
+            self._move_to(changes.overrule(self._state, sensor, verdict))
+
     def fit(self) -> Report:
         """Estimate the parameters now, afresh, from the observations held.
 

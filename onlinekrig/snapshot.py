@@ -187,6 +187,20 @@ class Reader:
         """
         return queries.realizations(self._fitted(), at, n, seed, conditional, method)
 
+    def sensors(self) -> DataFrame:
+        """Tell how each sensor of a model with `sensor` is doing, as its neighbours show it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the sensors' ids. `status` is "ok", "biased", "drifting", "gain", "noisy", "stuck",
+            "invalid", "silent" or "muted", and `since` says from when. `offset` has the standard error
+            `offset_std`, `noise` is a variance, and `readings` counts up to `last_seen`. Each of several
+            responses also has columns such as `offset_zinc`.
+        """
+        can_be_judged = self._state.setup.sensor is not None and len(self) > 0
+        return listings.sensors(self._fitted() if can_be_judged else self._state)
+
     def set_aside(self) -> DataFrame:
         """List the latest readings that were not taken: up to 10,000 that are too new, and 1,000 others.
 

@@ -1,7 +1,17 @@
 """What a state knows about its stream, as data frames."""
 
+from onlinekrig.errors import InputError
 from onlinekrig.inference.exchange import DataFrame, as_frame
+from onlinekrig.stream.sensor_ids import NO_SENSOR_COLUMN
+from onlinekrig.stream.sensors.reporting import report
 from onlinekrig.stream.state import State
+
+
+def sensors(state: State) -> DataFrame:
+    """Each sensor's health, indexed by its id."""
+    if state.setup.sensor is None:
+        raise InputError(NO_SENSOR_COLUMN)
+    return as_frame(report(state), like=None).set_axis(list(state.sensor_names)).rename_axis(state.setup.sensor)
 
 
 def set_aside(state: State) -> DataFrame:

@@ -10,6 +10,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
 from onlinekrig.maps.crs import CrsLike
 from onlinekrig.maps.grid import Grid
+from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.state import State
 
 _DIMENSIONS = 2  # of a map that can be looked at
@@ -41,7 +42,7 @@ def default_grid(
             start, stop = space.decode_column(name, _extent(space, name, values))
             axes[name] = (start, stop, counts[name])
         else:
-            axes[name] = space.decode_column(name, np.array([_held_value(space, name, values)]))[0]
+            axes[name] = space.decode_column(name, np.array([_held_value(state, name, values)]))[0]
 
     if not given_dimensions and not spanned:  # a grid needs a dimension, if only of one node
         first = space.names[0]
@@ -82,10 +83,11 @@ def _extent(space: Space, name: str, values: Floats) -> Floats:
     return np.array([values.min(), values.max()])
 
 
-def _held_value(space: Space, name: str, values: Floats) -> float:
+def _held_value(state: State, name: str, values: Floats) -> float:
     """The value at which a factor is held if the grid does not span it."""
+    space = state.space
     if name in space.levels:
         return float(np.bincount(values.astype(int)).argmax())
     if space.index(name) == space.time_index:
-        return float(values.max())
+        return trusted_time(state)
     return float(np.median(values))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.field.columns import label
 from onlinekrig.storage import model_file
 from onlinekrig.storage.log import Entry
 from onlinekrig.stream import changes, refits
@@ -39,6 +40,11 @@ def forgotten(ids: Ints) -> Entry:
 def corrected(ids: Ints, y: Floats) -> Entry:
     """The entry for `changes.correct`."""
     return _pack("correct", {}, {"ids": ids, "y": y})
+
+
+def overruled(sensor: Any, verdict: str) -> Entry:
+    """The entry for `changes.overrule`."""
+    return _pack("overrule", {"sensor": label(sensor), "verdict": verdict}, {})
 
 
 def refitted(fit: refits.Fit, arrived: int) -> Entry:
@@ -79,6 +85,8 @@ def replay(state: State, entry: Entry) -> State:
         return changes.forget(state, arrays["ids"])
     if entry.kind == "correct":
         return changes.correct(state, arrays["ids"], arrays["y"])
+    if entry.kind == "overrule":
+        return changes.overrule(state, header["sensor"], header["verdict"])
     if entry.kind == "parameters":
         return adopted(state, fit_from(header), header["arrived"])
     raise ValueError(f"an entry has the unknown kind {entry.kind[:_QUOTED_CHARACTERS]!r}")

@@ -18,6 +18,7 @@ from onlinekrig.stream import absorbing, clocks, engine_choice, intake, pooling,
 from onlinekrig.stream.conflicts import refuse_conflicts
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import FORECAST, QUANTITIES, SCORE, Scores
+from onlinekrig.stream.sensors import reporting
 from onlinekrig.stream.state import State
 
 SKIPPED = -1  # the id of a row with no measured response
@@ -115,7 +116,7 @@ def _number_sensors(state: State, at: Any, y: Any, given: Any, count: int) -> tu
     """The state with any new sensors' ids, and the number of each reading's sensor."""
     column = state.setup.sensor
     if column is None and given is not None:
-        raise InputError("this model tells no sensors apart; make it with sensor=...")
+        raise InputError(sensor_ids.NO_SENSOR_COLUMN)
     if column is None or not count:
         return state, np.full(count, sensor_ids.NO_SENSOR)
     if given is None:
@@ -320,6 +321,13 @@ def forget(state: State, ids: Ints) -> State:
         version=state.version + 1,
         watch=state.watch.after_revising(len(slots)),
     )
+
+
+def overrule(state: State, sensor: Any, verdict: str) -> State:
+    """The next state, with an operator's verdict on a sensor: "muted", "healthy" or "auto"."""
+    if state.setup.sensor is None:
+        raise InputError(sensor_ids.NO_SENSOR_COLUMN)
+    return replace(reporting.overrule(state, sensor, verdict), version=state.version + 1)
 
 
 def _only_aside(state: State, ids: Ints) -> Bools:

@@ -131,6 +131,7 @@ class Batch:
 
 
 _COLUMNS = tuple(column.name for column in fields(Batch))
+_OFTEN_EMPTY = ("parts", "doubt", "offset")
 
 
 def sites_of_every_response(x: Floats, parts: Floats, responses: int) -> Sites:
@@ -223,10 +224,14 @@ class Readings:
             return self
         added = np.arange(self.store.size, self.store.size + len(batch))
         highest = self.store.buffers["key"][self.store.size - 1] if self.store.size else -1
+        columns = batch.columns()
+        for name in _OFTEN_EMPTY:
+            if not (columns[name].shape[1] or self.store.buffers[name].shape[1]):
+                del columns[name]  # there is nothing to copy, and trying counts for single rows
         if not corrected and batch.id[0] > highest:
-            return self._with_store(self.store.append({**batch.columns(), "key": batch.id}), added)
+            return self._with_store(self.store.append({**columns, "key": batch.id}), added)
         keys = np.maximum.accumulate(np.maximum(batch.id, highest))
-        grown = self._with_store(self.store.append({**batch.columns(), "key": keys}), added)
+        grown = self._with_store(self.store.append({**columns, "key": keys}), added)
         return replace(grown, moved=np.concatenate([self.moved, added]))
 
     def remove(self, slots: Ints) -> "Readings":

@@ -11,6 +11,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.field.columns import QUOTED_LENGTH, as_array, is_missing, is_named, label, named_columns
 
 NO_SENSOR = -1  # the number for a reading that names none
+NO_SENSOR_COLUMN = "this model tells no sensors apart; make it with sensor=..."
 
 # A model remembers every id for good, so these bound what a faulty sender can make it hold.
 MAX_SENSORS = 100_000

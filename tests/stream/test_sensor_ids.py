@@ -73,3 +73,19 @@ def test_bad_ids_change_nothing(columns, message, monkeypatch):
 def test_bad_arguments_are_refused(settings):
     with pytest.raises(ok.InputError, match=next(iter(settings))):
         new_model(**settings)
+
+
+def test_a_muted_sensor_is_listed_loses_its_weight_and_is_muted_by_the_log():
+    model = new_model()
+    assert len(model.sensors()) == 0
+    model.observe({"x": [0, 0.1], "z": [1.0, 1.4], "unit": ["a", 7]})
+    before = model.snapshot()
+    model.set_sensor("7", "muted")
+    replayed = ok.Snapshot(entries.replay(before._state, entries.overruled(np.int64(7), "muted")))
+    for each in (model, replayed):
+        assert (each.sensors()["status"].to_dict(), each.version) == ({"a": "ok", 7: "muted"}, before.version + 1)
+        assert each.predict([0.1]).mean[0] == pytest.approx(1.0, abs=0.01)
+    assert before.sensors().index.name == "unit"
+    for refused in (lambda: model.set_sensor("b", "muted"), new_model(sensor=None).sensors):
+        with pytest.raises(ok.InputError, match="sensor"):
+            refused()
