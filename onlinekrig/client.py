@@ -169,13 +169,17 @@ class Client:
         -------
         Innovations
             The `ids` (n,), and each reading's `forecast`, `std` and `score`: (n,), or (n, responses) if
-            there are several. These three are NaN while the model has no parameters.
+            there are several. These three are NaN while the model has no parameters. `set_aside` (n,) is
+            why the model does not use a row, such as "too old", or "" if it does.
         """
         records = payloads.as_records(rows)
         responses = self._responses(name)
         answer = self._call("POST", name, "/observations", records, key=key or _new_key())
         scores = np.array([answer["forecast"], answer["std"], answer["score"]], float)
-        return Innovations(np.array(answer["ids"], np.int64), responses, scores)
+        reasons = np.full(len(records), "", object)
+        for aside in answer.get("set_aside", ()):  # an older service sets nothing aside
+            reasons[aside["row"]] = aside["reason"]
+        return Innovations(np.array(answer["ids"], np.int64), responses, scores, set_aside=reasons)
 
     def predict(self, name: str, at: NamedRows, *, include_noise: bool = False) -> Prediction:
         """Predict from the model's latest durable state. It may wait for the first estimate of the parameters.
@@ -270,7 +274,7 @@ class Client:
         -------
         iterator of (str, dict)
             The kind of each event, and its data. The kinds are "observations", "anomaly", "correct",
-            "forget", "refit" and "grid", and "gap" where events may have been missed.
+            "forget", "sensor", "refit" and "grid", and "gap" where events may have been missed.
         """
         deadline = None if seconds is None else time.monotonic() + seconds
         events = self._events(name, deadline)

@@ -17,7 +17,8 @@ def check(
     plot: Annotated[Path | None, Option(help="Draw variograms, residuals and calibration in this picture.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Report the parameters, the cross-validated skill and how far to trust the model."""
+    """Report the parameters, the cross-validated skill, any sick sensors and how far to trust the model."""
+    from onlinekrig.cli import sensor_findings
     from onlinekrig.cli.sources import open_source
 
     if plot:
@@ -27,7 +28,11 @@ def check(
     model = open_source(source, options)
     with console.progress(f"Checking {len(model):,} observations"):
         report = model.report()
-        text = json.dumps(report.to_dict(), indent=2) if as_json else console.printable(str(report))
+        sensors = sensor_findings.of(model)
+        if as_json:
+            text = json.dumps(report.to_dict() | sensor_findings.as_keys(sensors), indent=2)
+        else:
+            text = console.printable(str(report) + sensor_findings.as_text(sensors))
         if plot:
             report.plot(plot)
     print(text)

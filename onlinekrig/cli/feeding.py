@@ -8,6 +8,7 @@ import hashlib
 import re
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -131,10 +132,12 @@ class _Feeder:
         self._progress = progress
         self._style = style
         self._refusals_path = progress.path.with_suffix(".refused.jsonl")
+        self._set_aside_path = progress.path.with_suffix(".set-aside.jsonl")
         self._warned: set[str] = set()
         self._sent = 0
         self._refused = 0
         self._first_reason = ""
+        self._set_aside: Counter[str] = Counter()  # rows, by the model's reason
         self._target = self._ask_for_target()
         self._values = Values(self._target.wanted, style)  # remembers how the table writes numbers and dates
 
@@ -144,6 +147,7 @@ class _Feeder:
             self._follow_until_interrupted()
         else:
             self._send_new()
+            self._warn_of_set_aside()
             if self._refused:
                 raise InputError(
                     f"sent {self._sent:,} rows, but {self._refused:,} could not be used and are kept in "
@@ -227,8 +231,10 @@ class _Feeder:
             key, rows = self._progress.pending[0]
             halves = []
             try:
-                self._patiently(partial(self._client.observe, self._model, [row.record for row in rows], key=key))
+                records = [row.record for row in rows]
+                seen = self._patiently(partial(self._client.observe, self._model, records, key=key))
                 self._sent += len(rows)
+                self._keep_set_aside(rows, seen.set_aside.tolist())
             except InputError as error:
                 if isinstance(error, Refused) and error.status not in _BAD_ROW_STATUSES:
                     raise
@@ -266,6 +272,22 @@ class _Feeder:
         if self._follow:  # there will be no summary at the end
             more = f" with {len(refused) - 1:,} more" if len(refused) > 1 else ""
             say(f"warning: {reason}; it is kept{more} in {self._refusals_path}")
+
+    def _keep_set_aside(self, rows: list[Row], reasons: list[str]) -> None:
+        """The service has these rows, but only the sender knows their lines in the file."""
+        aside = [row._replace(record=reason) for row, reason in zip(rows, reasons, strict=True) if reason]
+        if not aside:
+            return
+        append_refused(self._set_aside_path, self._table, aside)
+        self._set_aside.update(filter(None, reasons))
+        if self._follow:  # there will be no summary at the end
+            self._warn_of_set_aside()
+
+    def _warn_of_set_aside(self) -> None:
+        if self._set_aside:
+            counts = ", ".join(f"{count:,} {reason}" for reason, count in self._set_aside.most_common())
+            say(f"warning: the model set rows aside ({counts}); they are listed in {self._set_aside_path}")
+            self._set_aside.clear()
 
     def _warn_once(self, text: str) -> None:
         if text not in self._warned:

@@ -16,7 +16,7 @@ from onlinekrig.cli.console import say
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.served import Message
+from onlinekrig.service.sent import Message
 from onlinekrig.service.server import run
 from onlinekrig.storage.spec import validate
 from onlinekrig_workers.service_cluster import ServiceCluster

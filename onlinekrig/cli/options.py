@@ -74,6 +74,9 @@ class ModelOptions(TableOptions):
     positions: Annotated[
         str | None, Option(metavar="TABLE", help="Each sensor's name and factors, if SOURCE has a column for each.")
     ] = None
+    sensor: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of the instruments' ids, to learn their faults.")
+    ] = None
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

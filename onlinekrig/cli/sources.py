@@ -4,6 +4,8 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
@@ -11,6 +13,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.model import Model, from_spec, load, state_of
 from onlinekrig.storage import model_file, spec
 from onlinekrig.tables import reading, wanted
+from onlinekrig.tables.table import Origin
 
 
 def merge_options(document: dict[str, Any], given: dict[str, Any], spec_file: Path | None) -> dict[str, Any]:
@@ -47,6 +50,8 @@ def _spec_keys(options: ModelOptions) -> dict[str, Any]:
         given["responses"] = given["responses"][0]
     if options.timezone:
         given["timezone"] = options.timezone
+    if options.sensor is not None:
+        given["sensor"] = options.sensor
     return given
 
 
@@ -63,14 +68,26 @@ def open_source(source: str, options: ModelOptions) -> Model:
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return load(source)
     model = new_model(options)
+    state = state_of(model)
     columns, origin = reading.read_observations(
-        source, state_of(model).space, model.responses, options.style(), options.positions
+        source, state.space, model.responses, options.style(), options.positions, state.setup.sensor
     )
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")
     with origin.located():
-        model.observe(columns)
+        seen = model.observe(columns)
+    _warn_of_set_aside(seen.set_aside, origin)
+    if not len(model):
+        raise InputError(f"every row of {origin.source} was set aside")
     return model
+
+
+def _warn_of_set_aside(reasons: Array, origin: Origin) -> None:
+    """One warning for each reason, with the lines that it holds for."""
+    lines = np.asarray(origin.lines)
+    for reason in np.unique(reasons[reasons != ""]):
+        origin.skipped(lines[reasons == reason].tolist(), f"set aside as {reason}")
+    reading.warn_of(origin)
 
 
 def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array]:

@@ -146,6 +146,13 @@ def parse_records(
         raise Refusal(413, str(error), retry_after=1) from None
 
 
+def json_as_sent(body: bytes, style: Style) -> list[Any]:
+    """The records of a JSON body that `parse_records` took, with their keys and values untouched."""
+    text = _as_utf8(body, style)
+    is_list = text.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"[")
+    return list(parse_json(text) if is_list else _objects(text))
+
+
 def _table_records(
     body: bytes, wanted: Wanted, style: Style, bounds: Bounds, wide: Wide | None
 ) -> tuple[list[Any], Origin]:

@@ -1,8 +1,8 @@
 """The service's settings, and what a served model's spec can say beyond a model's."""
 
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.errors import InputError
@@ -34,10 +34,18 @@ class ServedSpec(ModelSpec):
         {}, description="For each sensor's id, the factors that its readings leave out."
     )
     sensor_column: str = "sensor"
+    sensor_health: bool = Field(True, description="Learn the offset and the health of each of the `sensors`.")
     stamp_on_arrival: bool = Field(False, description="Give a reading without a time the time of its arrival.")
     anomaly_score: float = Field(4.0, gt=0)
     retention: float | str | None = Field(None, description="How long the log keeps a windowed model's history.")
     grids: dict[str, GridSpec] = Field({})
+
+    @model_validator(mode="after")
+    def _read_ids_from_the_sensor(self) -> Self:
+        """`sensor` names the column of ids as well, so that it need not be said twice."""
+        if self.sensor is not None and "sensor_column" not in self.model_fields_set:
+            self.sensor_column = self.sensor
+        return self
 
     def model_part(self) -> dict[str, Any]:
         """The keys that describe the model itself, which cannot change."""

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,7 +13,8 @@ from onlinekrig.service import maps
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
-from onlinekrig.service.served import ServedModel, rejection
+from onlinekrig.service.sent import rejection
+from onlinekrig.service.served import ServedModel
 from onlinekrig.service.studies import Studies
 from onlinekrig.service.writer import Writer
 from onlinekrig.storage.log import Commit, Log, StorageError, Stream
@@ -37,6 +39,8 @@ class Hub:
         self.log = Log(folder)
         self.stopping = threading.Event()
         self.models: dict[str, ServedModel] = {}
+        self._started_at = time.time()
+        self._started_monotonic = time.monotonic()
         self._lock = threading.RLock()  # held while a model is created, amended or deleted
         self._threads = ThreadPoolExecutor(_WRITER_THREADS, "writer")
         self.scheduler = RefitScheduler(self.all_models, cluster)
@@ -165,6 +169,10 @@ class Hub:
     def _check(self, spec: ServedSpec, state: State) -> None:
         """Refuse a spec whose retention, sensors or grids do not suit the model or the limits."""
         _ = spec.retention_seconds  # reading it checks it
+        if spec.sensor is not None and spec.sensor_column != spec.sensor:
+            raise InputError("sensor and sensor_column name different columns; give only sensor")
+        if state.setup.sensor is not None and not spec.sensor_health:
+            raise InputError("sensor_health: it cannot be false for a model that tells sensors apart already")
         for sensor, position in spec.sensors.items():
             for factor in position:
                 if factor not in state.space.names:
@@ -197,6 +205,8 @@ class Hub:
             for model in self.all_models():
                 stream = model.writer.stream
                 retention = model.spec.retention_seconds
+                if retention is not None:
+                    retention += self._clock_jump()
                 if retention is not None and (self.log.tail_age(stream) or 0) > retention:
                     # Only entries that are in a snapshot can go, and a quiet model would never be due for one.
                     model.writer.save_snapshot()
@@ -204,6 +214,11 @@ class Hub:
         except StorageError as error:
             if not self.stopping.is_set():
                 _logger.warning("the log was not pruned: %s", error)
+
+    def _clock_jump(self) -> float:
+        """Seconds by which this machine's clock was put forward since the start. History does not age by them."""
+        passed = time.monotonic() - self._started_monotonic
+        return max(time.time() - self._started_at - passed, 0.0)
 
 
 def _check_same_model(model: ServedModel, spec: ServedSpec) -> None:

@@ -23,6 +23,7 @@ from onlinekrig.service.config import GridSpec, Range
 from onlinekrig.service.events import to_json
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
+from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.state import State
 from onlinekrig_workers.grids import write_map
 from onlinekrig_workers.refit_scheduler import error_text
@@ -36,7 +37,7 @@ _logger = logging.getLogger("onlinekrig.maps")
 
 
 def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
-    """The grid that a spec describes. An axis given as "now" is at `now`, or else at the latest reading."""
+    """The grid that a spec describes. An axis given as "now" is at `now`, or else at the latest trusted time."""
     space = state.space
     axes: dict[str, Any] = {}
     for name, axis in spec.axes.items():
@@ -45,7 +46,7 @@ def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
         elif axis == "now" and name not in space.levels:
             if space.settled and space.index(name) != space.time_index:
                 raise InputError(f'{name} is not the time factor, so it cannot be "now"')
-            axes[name] = state.readings.latest(space.index(name)) if now is None else now
+            axes[name] = trusted_time(state) if now is None else now
         else:
             axes[name] = axis
     return Grid(axes)

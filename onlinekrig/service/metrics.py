@@ -16,9 +16,11 @@ class Metrics:
 
         self.readings = counter("readings", "Observations committed to the log.", "model")
         self.anomalies = counter("anomalies", "Readings whose score passed the model's threshold.", "model")
-        self.rejected = counter("rejected", "Messages that could not be used.", "source")
+        self.rejected = counter("rejected", "Messages and readings that could not be used.", "source")
         self.refits = counter("refits", "Refits by outcome.", "model", "outcome")
         self.held = gauge("observations", "Observations that a model holds.", "model")
+        self.set_aside = gauge("set_aside", "Readings that a model has ever set aside.", "model", "reason")
+        self.sensors = gauge("sensors", "A model's sensors by their health.", "model", "status")
         self.queued = gauge("queued_rows", "Rows waiting for a model's writer.", "model")
         self.commit_seconds = Histogram(
             "onlinekrig_commit_seconds", "Time to make a group of changes durable.", registry=self.registry

@@ -10,6 +10,7 @@ import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import orjson
@@ -23,11 +24,14 @@ from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
 from onlinekrig.service.mqtt_topics import Topics
+from onlinekrig.service.originals import Originals
 from onlinekrig.service.records import wanted_columns
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.served import MAX_KEPT_PAYLOAD, Message, ServedModel
+from onlinekrig.service.sent import MAX_KEPT_PAYLOAD, Message
+from onlinekrig.service.served import ServedModel
 from onlinekrig.storage.log import StorageError
-from onlinekrig.tables.style import TEXT
+from onlinekrig.tables.style import TEXT, Style
+from onlinekrig.tables.table import Origin
 
 Result = TypeVar("Result")
 _SOURCE = "mqtt"
@@ -169,18 +173,21 @@ class Subscriber:
             try:
                 name, from_topic = self._topics.route(delivery.topic)
                 model = self._hub.get(name)
-                records = [from_topic | record for record in self._records(model, delivery.payload)]
+                sent, origin = self._records(model, delivery.payload)
             except (InputError, Refusal) as error:
                 rejected.append((text, str(error).replace("the body", "the message")))
                 continue
+            records = [from_topic | record for record in sent]
+            originals = Originals(delivery.payload, Style(), sent, origin)
+            text_of = partial(_text_of_record, delivery.topic, originals) if len(records) > 1 else None
             identity = delivery.digest if _identifies_itself(model, records) else serial
-            by_model.setdefault(model, []).append(Message(text, records, key=f"{_SOURCE}:{identity}"))
+            by_model.setdefault(model, []).append(Message(text, records, key=f"{_SOURCE}:{identity}", text_of=text_of))
         for model, messages in by_model.items():
             rejected += self._hand_over(model, messages)
         self._patiently(lambda: self._hub.reject(_SOURCE, rejected))
         self._recovered()
 
-    def _records(self, model: ServedModel, payload: bytes) -> list[dict[str, Any]]:
+    def _records(self, model: ServedModel, payload: bytes) -> tuple[list[dict[str, Any]], Origin]:
         """A payload is any table that a request's body can be, or a bare number if there is one response."""
         limits = self._hub.limits
         responses = model.state.setup.responses
@@ -190,12 +197,12 @@ class Subscriber:
             with suppress(orjson.JSONDecodeError):
                 number = orjson.loads(payload)
                 if type(number) in (int, float):  # not a bool
-                    return [{responses[0]: number}]
+                    return [{responses[0]: number}], Origin(_SOURCE, lines=[1])
         wanted = dict.fromkeys(_IDENTIFYING, TEXT) | wanted_columns(model.state, model.spec)
-        records, _ = parse_records(payload, limits, wanted)
+        records, origin = parse_records(payload, limits, wanted)
         if not records or not all(isinstance(record, dict) for record in records):
             raise InputError("a list must hold one or more objects")
-        return records
+        return records, origin
 
     def _hand_over(self, model: ServedModel, messages: list[Message]) -> list[tuple[str, str]]:
         """Give messages to a model. Returns (payload, reason) for those that it could neither use nor keep."""
@@ -226,6 +233,10 @@ class Subscriber:
             if self._hub.stopping.is_set():
                 raise _Stopped
             self._wait(trouble)
+
+
+def _text_of_record(topic: str, originals: Originals, row: int) -> str:
+    return f"{topic} {originals.text_of(row)}"
 
 
 def _identifies_itself(model: ServedModel, records: list[dict[str, Any]]) -> bool:

@@ -13,6 +13,7 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import is_number, label
 from onlinekrig.field.times import ISO_DATE
 from onlinekrig.service.config import ServedSpec
+from onlinekrig.stream import changes
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 from onlinekrig.tables import wanted
@@ -47,13 +48,18 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
     return columns
 
 
-def observation_columns(
-    records: Sequence[Record], state: State, spec: ServedSpec
-) -> tuple[dict[str, Array], dict[str, Array], Array | None]:
-    """The factors, the responses, and the noise if a record gives it."""
+def checked(state: State, records: Sequence[Record], spec: ServedSpec) -> changes.Checked:
+    """The records as a batch. Raises `InputError` if the model cannot take them."""
     points = point_columns(records, state, spec, stamp=spec.stamp_on_arrival)
     noise = _noise(records, state)
-    return points, response_columns(records, state), noise
+    sensors = None if state.setup.sensor is None else _sensor_ids(records, spec.sensor_column)
+    return changes.check(state, points, response_columns(records, state), noise, sensor=sensors)
+
+
+def _sensor_ids(records: Sequence[Record], column: str) -> Array:
+    """As text, since every way in must name a sensor alike. A record without an id is of no sensor."""
+    ids = _column([record.get(column) for record in records], column, as_text=True)
+    return np.array([None if each is None else label(each) for each in ids.tolist()], object)
 
 
 def _noise(records: Sequence[Record], state: State) -> Array | None:
@@ -85,7 +91,7 @@ def point_table(state: State, x: Floats) -> dict[str, Array]:
     }
 
 
-def observation_table(state: State, batch: Batch) -> dict[str, Array]:
+def observation_table(state: State, batch: Batch, spec: ServedSpec) -> dict[str, Array]:
     """Observations as they can be sent again. `noise` is that of the first response, if it was given."""
     table: dict[str, Array] = {"id": batch.id}
     table |= point_table(state, batch.x)
@@ -93,6 +99,9 @@ def observation_table(state: State, batch: Batch) -> dict[str, Array]:
     if NOISE not in table:
         channel = batch.channel[:, 0]
         table[NOISE] = np.select([channel == GIVEN, channel == EXACT], [1 / batch.weight[:, 0], 0.0], np.nan)
+    if state.setup.sensor is not None and spec.sensor_column not in state.space.names:
+        name = spec.sensor_column
+        table[f"sensor_{name}" if name in table else name] = state.sensor_names.decode(batch.sensor)
     return table
 
 

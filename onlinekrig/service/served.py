@@ -3,20 +3,21 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import orjson
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
-from onlinekrig.service import records
+from onlinekrig.service import records, resending, sensor_health
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import Events, to_json
 from onlinekrig.service.metrics import Metrics
+from onlinekrig.service.outcomes import Taken, amended, listed_reasons, notes_of, reasons_now
 from onlinekrig.service.records import Record
 from onlinekrig.service.refusals import Refusal
+from onlinekrig.service.sent import Message, Note, Sent, rejection
 from onlinekrig.service.writer import Draft, Published, Writer
 from onlinekrig.storage import entries
 from onlinekrig.storage.log import Receipt
@@ -26,37 +27,14 @@ from onlinekrig.stream.state import State
 _KEPT_ANOMALIES = 200
 _SENSOR_CHARACTERS = 200  # of a sensor's id in an anomaly, as the sender can make it any length
 _CATCH_UP_ROUNDS = 3  # each absorbs what arrived during the one before, so they get shorter
-MAX_KEPT_PAYLOAD = 1 << 16  # how much of a rejected message is kept
-
-
-@dataclass(frozen=True)
-class Message:
-    """Readings from a sender that cannot be answered, such as an MQTT publisher.
-
-    A `key` that was seen before marks a repeat. If the `digest` differs, its values replace the earlier ones.
-    """
-
-    payload: str  # as it arrived; it is kept if the message is rejected
-    records: Sequence[Record]
-    key: str | None = None
-    digest: str = ""
-
-
-class _Observed(NamedTuple):
-    reply: bytes
-    ids: Ints
-
-
-def rejection(source: str, model: str | None, payload: str, reason: str) -> tuple[str, dict[str, Any]]:
-    """The log's note of a message that could not be used."""
-    return "rejected", {"source": source, "model": model, "reason": reason, "payload": payload[:MAX_KEPT_PAYLOAD]}
 
 
 class ServedModel:
     """Turns requests into changes for the model's writer. `changed` is called after each that is durable.
 
     `observe`, `forget` and `correct` give their reply as JSON. A request that repeats a `key` gets the first
-    reply again and has no effect; it is refused if its `digest`, a hash of the request, differs.
+    reply again and has no effect; it is refused if its `digest`, a hash of the request, differs. Only
+    readings that the model lacks are taken from a repeat, as `resending` explains.
     """
 
     def __init__(
@@ -77,22 +55,54 @@ class ServedModel:
 
     # Requests that are answered
 
-    def observe(self, rows: Sequence[Record], key: str | None = None, digest: str = "") -> Future[bytes]:
-        """Absorb all of the rows or none."""
-        return self._submit_once(lambda draft: self._observe(draft, rows).reply, key, digest, len(rows))
+    def observe(
+        self,
+        rows: Sequence[Record],
+        key: str | None = None,
+        digest: str = "",
+        text_of: Callable[[int], str] | None = None,
+    ) -> Future[bytes]:
+        """Absorb all of the rows or none. `text_of` gives the text of a row that is set aside; by default its JSON."""
+        sent = Sent.over_http(rows, text_of)
+        return self._submit_once(
+            lambda draft: self._observe(draft, sent)[0],
+            key,
+            digest,
+            len(rows),
+            repeat=lambda draft, reply: self._answer_repeat(draft, sent, reply),
+        )
 
     def forget(self, ids: Any, key: str | None = None, digest: str = "") -> Future[bytes]:
         """Remove the observations with these ids."""
         listed = intake.ids(ids)
         return self._submit_once(lambda draft: self._forget(draft, listed), key, digest, len(listed))
 
-    def correct(self, ids: Any, rows: Sequence[Record], key: str | None = None, digest: str = "") -> Future[bytes]:
+    def correct(
+        self,
+        ids: Any,
+        rows: Sequence[Record],
+        key: str | None = None,
+        digest: str = "",
+        text_of: Callable[[int], str] | None = None,
+    ) -> Future[bytes]:
         """Replace the responses of these observations. A response that a row does not name keeps its value."""
         listed = intake.ids(ids)
-        return self._submit_once(lambda draft: self._correct(draft, listed, rows), key, digest, len(listed))
+        sent = Sent.over_http(rows, text_of)
+        return self._submit_once(lambda draft: self._correct(draft, listed, sent), key, digest, len(listed))
 
-    def _submit_once(self, act: Callable[[Draft], bytes], key: str | None, digest: str, rows: int) -> Future[bytes]:
-        """Queue `act`, unless its key turns out to have a receipt already."""
+    def set_sensor(self, sensor: str, verdict: str, key: str | None = None, digest: str = "") -> Future[bytes]:
+        """Mute a sensor, declare it healthy, or leave it to the model again."""
+        return self._submit_once(lambda draft: self._set_sensor(draft, sensor, verdict), key, digest, rows=1)
+
+    def _submit_once(
+        self,
+        act: Callable[[Draft], bytes],
+        key: str | None,
+        digest: str,
+        rows: int,
+        repeat: Callable[[Draft, bytes], bytes] | None = None,
+    ) -> Future[bytes]:
+        """Queue `act`, unless its key turns out to have a receipt already. Then `repeat` may amend the reply."""
 
         def change(draft: Draft) -> bytes:
             if key is None:
@@ -104,32 +114,59 @@ class ServedModel:
                 draft.commit.receipts[stored_key] = receipt
             elif receipt.digest != digest:
                 raise Refusal(409, "this Idempotency-Key was already used for another request")
+            elif repeat is not None and (reply := repeat(draft, receipt.reply)) != receipt.reply:
+                receipt = Receipt(digest, reply)
+                draft.commit.receipts[stored_key] = receipt
             return receipt.reply
 
         return self.writer.submit(change, max(rows, 1))  # an empty request counts against the limits too
 
-    def _observe(self, draft: Draft, rows: Sequence[Record]) -> _Observed:
-        before = draft.state
-        checked = changes.check(before, *records.observation_columns(rows, before, self.spec))
-        after, scores = _absorb_and_score(checked)
+    def _observe(self, draft: Draft, sent: Sent) -> tuple[bytes, Ints]:
+        """The answer, and the id of each row."""
+        rows = sent.rows
+        checked = records.checked(sensor_health.following(draft.state, self.spec), rows, self.spec)
+        taken = Taken.of(checked)
         if len(rows):
-            draft.record(after, entries.observed(before, checked))
-
-        ids = checked.batch.id
-        accepted = int(np.count_nonzero(ids >= 0))
-        body = {"accepted": accepted, "skipped": len(rows) - accepted, "ids": ids}
-        has_one_response = checked.batch.y.shape[1] == 1
-        for name, values in scores.items():
-            body[name] = values[:, 0] if has_one_response else values
+            draft.record(taken.outcome.state, entries.observed(draft.state, checked))
+        self._keep(draft, taken.notes(sent, self.name, self.spec), sent.source)
+        body = taken.answer()
         reply = self._announce_change(draft, "observations", body)
 
+        accepted = body["accepted"] + len(taken.outcome.admitted)
+        scores = taken.scores
         anomalous = np.argwhere(np.abs(scores["score"]) > self.spec.anomaly_score)
         latest = [
             self._anomaly(checked, scores, rows[row], row, response)
             for row, response in anomalous[-_KEPT_ANOMALIES:].tolist()
         ]
         draft.afterwards.append(lambda: self._count_readings(accepted, len(anomalous), latest))
-        return _Observed(reply, ids)
+        return reply, checked.batch.id
+
+    def _observe_again(self, draft: Draft, sent: Sent, ids: Ints) -> tuple[Ints, bytes, Ints]:
+        """Of repeated rows with these ids, observe those that the model lacks and would now hold.
+
+        Returns their positions, the answer for them, and their new ids.
+        """
+        rows = resending.rows_to_take_again(draft, self.spec, sent.rows, ids)
+        if not len(rows):
+            return rows, b"", rows
+        earlier_copies = ids[rows][resending.is_set_aside(draft.state, ids[rows])]
+        if len(earlier_copies):  # else one that waits for its time would count twice
+            draft.record(changes.forget(draft.state, earlier_copies), entries.forgotten(earlier_copies))
+        return rows, *self._observe(draft, sent.only(rows))
+
+    def _answer_repeat(self, draft: Draft, sent: Sent, reply: bytes) -> bytes:
+        first = orjson.loads(reply)
+        if len(first["ids"]) != len(sent.rows):  # a wide table, and the sensors have changed since
+            return reply
+        rows, again, _ = self._observe_again(draft, sent, np.array(first["ids"], np.int64))
+        return to_json(amended(first, rows, orjson.loads(again))) if len(rows) else reply
+
+    def _keep(self, draft: Draft, notes: list[Note], source: str) -> None:
+        """Add notes to the rejected, and count them once they are durable."""
+        if notes:
+            draft.commit.notes += notes
+            draft.afterwards.append(lambda: self._metrics.rejected.labels(source).inc(len(notes)))
 
     def _anomaly(
         self, checked: changes.Checked, scores: dict[str, Floats], record: Record, row: int, response: int
@@ -157,17 +194,30 @@ class ServedModel:
 
     def _forget(self, draft: Draft, ids: Ints) -> bytes:
         draft.record(changes.forget(draft.state, ids), entries.forgotten(ids))
+        resending.note_taken_back(draft, ids)
         return self._announce_change(draft, "forget", {"ids": ids})
 
-    def _correct(self, draft: Draft, ids: Ints, rows: Sequence[Record]) -> bytes:
+    def _correct(self, draft: Draft, ids: Ints, sent: Sent) -> bytes:
+        rows = sent.rows
         state = draft.state
         responses = state.setup.responses
         is_named = np.array([[name in row for name in responses] for row in rows], bool).reshape(-1, len(responses))
         given = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
-        held = state.readings.take(state.readings.slots_of(ids)).y
+        held = changes.readings_with(state, ids).y
         y = np.where(is_named, given, held)
         draft.record(changes.correct(state, ids, y), entries.corrected(ids, y))
-        return self._announce_change(draft, "correct", {"ids": ids})
+        resending.note_taken_back(draft, ids[np.isnan(y).all(axis=1)])
+        reasons = reasons_now(draft.state, ids)
+        self._keep(draft, notes_of(reasons, ids, sent, self.name), sent.source)
+        return self._announce_change(draft, "correct", {"ids": ids, "set_aside": listed_reasons(reasons)})
+
+    def _set_sensor(self, draft: Draft, sensor: str, verdict: str) -> bytes:
+        state = sensor_health.knowing(draft.state, self.spec, sensor)
+        if state is not draft.state:  # a batch of no readings carries the new name into the log
+            nothing = changes.Checked(state, state.readings.take(np.empty(0, int)))
+            draft.record(changes.observe(*nothing)[0], entries.observed(draft.state, nothing))
+        draft.record(changes.overrule(draft.state, sensor, verdict), entries.overruled(sensor, verdict))
+        return self._announce_change(draft, "sensor", {"id": sensor, "verdict": verdict})
 
     def _announce_change(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
         """Announce a change to the readings, with the version and the count of observations after it."""
@@ -190,6 +240,7 @@ class ServedModel:
 
     def _take_messages(self, draft: Draft, messages: Sequence[Message], source: str) -> int:
         fresh: dict[str | int, Message] = {}  # by key, or by position if there is none
+        repeats: dict[str, tuple[Message, Receipt]] = {}
         for position, message in enumerate(messages):
             if message.key is None:
                 fresh[position] = message
@@ -201,18 +252,35 @@ class ServedModel:
             if earlier is None:
                 fresh[message.key] = message
             elif earlier.digest != message.digest:
+                repeats.pop(message.key, None)
                 self._revise(draft, message, message.key, earlier, source)
+            else:
+                repeats[message.key] = (message, earlier)
         self._take_fresh(draft, list(fresh.values()), source)
-        rejected = len(draft.commit.notes)
-        draft.afterwards.append(lambda: self._metrics.rejected.labels(source).inc(rejected))
-        return rejected
+        self._take_repeats(draft, repeats, source)
+        return len(draft.commit.notes)
+
+    def _take_repeats(self, draft: Draft, repeats: dict[str, tuple[Message, Receipt]], source: str) -> None:
+        """Messages that came before, by their keys. Those of their readings that are taken again get new ids."""
+        ids_by_key = {key: orjson.loads(receipt.reply) for key, (_, receipt) in repeats.items()}
+        ids = np.array([each for own_ids in ids_by_key.values() for each in own_ids], np.int64)
+        sent = Sent.of([message for message, _ in repeats.values()], source)
+        if not len(ids):
+            return
+        rows, _, new_ids = self._observe_again(draft, sent, ids)
+        ids[rows] = new_ids
+        latest = iter(ids.tolist())
+        for key, (message, _) in repeats.items():
+            own_ids = [next(latest) for _ in message.records]
+            if own_ids != ids_by_key[key]:
+                draft.commit.receipts[key] = Receipt(message.digest, to_json(own_ids))
 
     def _take_fresh(self, draft: Draft, messages: Sequence[Message], source: str) -> None:
         """Observe messages as one batch. If that is refused, halve it until the unusable ones stand alone."""
         if not messages:
             return
         try:
-            observed = self._observe(draft, [record for message in messages for record in message.records])
+            _, new_ids = self._observe(draft, Sent.of(messages, source))
         except InputError as error:
             if len(messages) == 1:
                 self._reject(draft, messages[0], source, error)
@@ -222,7 +290,7 @@ class ServedModel:
                 self._take_fresh(draft, messages[middle:], source)
             return
         # A message's receipt holds the ids of its rows, so that a revision can find them.
-        ids = iter(observed.ids.tolist())
+        ids = iter(new_ids.tolist())
         for message in messages:
             own_ids = [next(ids) for _ in message.records]
             if message.key is not None:
@@ -233,7 +301,7 @@ class ServedModel:
         ids = np.array(orjson.loads(earlier.reply), np.int64)
         if len(ids) == len(message.records) and (draft.state.readings.locate(ids) >= 0).all():
             try:
-                self._correct(draft, ids, message.records)
+                self._correct(draft, ids, Sent.of([message], source))
             except InputError as error:
                 self._reject(draft, message, source, error)
             else:
@@ -241,12 +309,12 @@ class ServedModel:
             return
         # The rows cannot be paired, so the new ones are observed and what is left of the old ones is forgotten.
         self._take_fresh(draft, [message], source)
-        still_held = ids[draft.state.readings.locate(ids) >= 0]
-        if len(still_held) and draft.receipt(key) != earlier:  # an unchanged receipt means that it was rejected
-            self._forget(draft, still_held)
+        left = ids[(draft.state.readings.locate(ids) >= 0) | resending.is_set_aside(draft.state, ids)]
+        if len(left) and draft.receipt(key) != earlier:  # an unchanged receipt means that it was rejected
+            self._forget(draft, left)
 
     def _reject(self, draft: Draft, message: Message, source: str, error: InputError) -> None:
-        draft.commit.notes.append(rejection(source, self.name, message.payload, str(error)))
+        self._keep(draft, [rejection(source, self.name, message.payload, str(error))], source)
 
     # Refits
 
@@ -299,18 +367,3 @@ class ServedModel:
         draft.afterwards.append(self._metrics.refits.labels(self.name, record["outcome"]).inc)
         self._announce(draft, "refit", record)
         return record
-
-
-def _absorb_and_score(checked: changes.Checked) -> tuple[State, dict[str, Floats]]:
-    """The state after a batch, and its `forecast`, `std` and `score`, each (rows, responses).
-
-    They are NaN while the model has no parameters.
-    """
-    state, batch = checked.state, checked.batch
-    after, scores = changes.observe(state, batch, eager=True)
-    if scores is None and state.engine is not None:
-        scores = changes.score_later(state, batch, lambda: state)
-    if scores is None:
-        scores = np.full((3, *batch.y.shape), np.nan)
-    forecast, std, score = scores
-    return after, {"forecast": forecast, "std": std, "score": score}

@@ -16,6 +16,7 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.inference.finishing import finish, for_responses
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
+from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.state import State
 
@@ -51,6 +52,9 @@ def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str
         return {"note": "No readings yet.", "factors": [], "axes": []}
     _check(state, choice)
     sample = _sample(state)
+    if state.space.time_index is not None:  # a wrong clock must not stretch the slice, nor be its present
+        is_ordinary = sample.x[:, state.space.time_index] <= trusted_time(state)
+        sample = sample[is_ordinary] if is_ordinary.any() else sample
     # The sample sets the extent of the slice. The engine, and so the prediction, still rests on all rows.
     state = replace(state, readings=Readings.of(sample, state.space.time_index, False))
     factors = [_describe_factor(state, column, sample.x[:, column]) for column in range(sample.x.shape[1])]

@@ -61,19 +61,27 @@ def read_table(source: str, style: Style | None = None) -> dict[str, Array]:
 
 
 def read_observations(
-    source: str, space: Space, responses: Sequence[str], style: Style, positions: str | None = None
+    source: str,
+    space: Space,
+    responses: Sequence[str],
+    style: Style,
+    positions: str | None = None,
+    sensor: str | None = None,
 ) -> tuple[dict[str, Array], Origin]:
     """The rows that have every factor and some response, and where they came from.
 
     `positions` is the source of a table of sensors, which supplies the factors that the rows lack.
+    `sensor` is a further column to read, of the sensors' ids. A wide table has them in its header.
     """
     wanted = of_model(space, responses)
+    if sensor is not None:
+        wanted.setdefault(sensor, sensors.ID_COLUMN)
     if positions is None:
         columns, origin = _read_wanted(source, wanted, style)
     else:
         factors = of_model(space)
         listing = open_table(positions, factors, replace(style, sheet=None))  # the sheet is the main table's
-        known = sensors.Positions(listing, factors, style)
+        known = sensors.Positions(listing, factors, style, sensor)
         warn_of(listing.origin)
         columns, origin = _read_by_sensor(source, wanted, responses, style, known)
     kept = _keep_complete_rows(columns, origin, space.names, responses)
@@ -111,10 +119,15 @@ def _read_by_sensor(
 ) -> tuple[dict[str, Array], Origin]:
     """The wanted columns of a wide or a long table, completed from the sensors' positions."""
     in_long_table = {known.column: Column("sensor", words=known.rows.keys()), **wanted}
+    if wanted.get(known.column) is sensors.ID_COLUMN:  # the listed ids are never gaps, whatever they are
+        in_long_table[known.column] = Column("sensor", words=known.rows.keys())
     in_either = dict.fromkeys(known.rows, NUMBER) | in_long_table
     table = open_table(source, in_either, style)
     table = sensors.lengthened(table, known.rows, known.column, responses, in_long_table)
     columns = known.placed(Values(in_long_table, style).read(table), table)
+    for name, column in wanted.items():
+        if column is sensors.ID_COLUMN:  # without a column of their own, the instruments are the listed sensors
+            columns.setdefault(name, columns[known.column])
     _check_present(columns, wanted, table)
     return columns, table.origin
 

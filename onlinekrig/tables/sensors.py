@@ -17,6 +17,7 @@ from onlinekrig.tables.values import Values, check_no_gaps
 
 _LISTED_CHARACTERS = 400  # of the names in one note
 _SENSOR_NAMES = Column("text", words=("NA",))  # a sensor may well be called NA
+ID_COLUMN = Column("sensor")  # of each reading's instrument: text as it is written, so that 007 is not 7
 
 
 def lengthened(table: Table, sensors: Collection[str], sensor: str, responses: Sequence[str], wanted: Wanted) -> Table:
@@ -54,17 +55,19 @@ def _note_unplaced(table: Table, sensor_columns: dict[str, int], wanted: Wanted)
 class Positions:
     """A table with a row for each sensor: its name, and some of the factors.
 
-    The names are in the column "sensor", or else in the first that is no factor. `column` is that
-    column's name, and `rows` has the row of each sensor.
+    The names are in the column `sensor`, or "sensor", or else in the first that is no factor. `column` is
+    that column's name, and `rows` has the row of each sensor.
     """
 
-    def __init__(self, table: Table, factors: Wanted, style: Style) -> None:
+    def __init__(self, table: Table, factors: Wanted, style: Style, sensor: str | None = None) -> None:
         self.source = table.origin.source
         self._factors = Values(factors, style).read(table)
         if not self._factors:
             raise table.lacks(next(iter(factors)))
         candidates = table.other_names(factors) or table.names
         self.column = next((name for name in candidates if folded(name) == "sensor"), candidates[0])
+        if sensor is not None and folded(sensor) in map(folded, candidates):
+            self.column = sensor
         names = Values({self.column: _SENSOR_NAMES}, style).read(table)[self.column]
         self.rows: dict[str, int] = {}
         for row, name in enumerate(names):

@@ -15,7 +15,7 @@ import onlinekrig as ok
 from commands import refusal, run_command
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
-from onlinekrig.service.served import Message
+from onlinekrig.service.sent import Message
 from onlinekrig.storage.log import FORMAT, Commit, Entry, Log
 from onlinekrig_workers.service_cluster import ServiceCluster
 from serving import FIXED, Service, as_rows, until
@@ -227,6 +227,20 @@ def test_a_folder_in_use_can_be_backed_up_but_not_served_and_retention_trims_it(
         count = len(history := copy.call("GET", f"{MODEL}/observations?history=true"))
         assert count > 50 and count % 5 == 0 and [row["z"] for row in history] == [row["z"] for row in sent[:count]]
         assert_predicts_as_library(copy, MODEL, spec, sent[:count])
+
+
+def test_retention_does_not_follow_a_clock_that_is_put_forward(tmp_path, rng, monkeypatch):
+    settings = Settings.model_validate({"models": {"m": FIXED | {"window": 40, "retention": "1d"}}})
+    wall_clock, steady_clock, week = time.time, time.monotonic, 7 * 86400
+    with closing(Hub(tmp_path, settings, ServiceCluster())) as hub:
+        writer = hub.get("m").writer
+        hub.get("m").observe(as_rows(rng.random((5, 2)), rng.normal(size=5))).result()
+        monkeypatch.setattr(time, "time", lambda: wall_clock() + week)
+        hub.tidy()
+        assert len(list(hub.log.entries(writer.stream))) == 1
+        monkeypatch.setattr(time, "monotonic", lambda: steady_clock() + week)  # now the week has really passed
+        hub.tidy()
+        assert not list(hub.log.entries(writer.stream))
 
 
 def test_a_newer_or_damaged_log_is_refused_and_left_alone(tmp_path):

@@ -65,12 +65,11 @@ def broker(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory, broker):
-    names = ["plain", "full", "killed"]
+    names = ["plain", "full", "killed", "aside"]
     topics = {f"{name}/{{sensor}}": name for name in [*names, "absent"]}
     mqtt = {"host": "127.0.0.1", "port": broker.port, "topics": topics}
-    with Service(
-        tmp_path_factory.mktemp("mqtt"), config={"models": dict.fromkeys(names, SPEC), "mqtt": mqtt}
-    ) as running:
+    models = dict.fromkeys(names, SPEC) | {"aside": SPEC | {"valid": [0, 100]}}
+    with Service(tmp_path_factory.mktemp("mqtt"), config={"models": models, "mqtt": mqtt}) as running:
         until(lambda: broker.said("Sending SUBACK to onlinekrig"), 20, "the subscription")
         yield running
 
@@ -186,3 +185,14 @@ def test_topics():
     for filters in (["a/#/b"], ["a+"], ["s{sensor}"], [""], ["a/+", "+/b"], ["a", "a/#"]):
         with pytest.raises(ok.InputError, match=r"mqtt\.topics"):
             Topics(dict.fromkeys(filters, "m"))
+
+
+def test_the_topic_names_the_sensor_and_a_reading_set_aside_keeps_its_text(service, broker):
+    broker.publish("aside/a", "1", "-5", '[{"z": 2}, {"z": 200, "note": "hot"}]')
+    broker.publish("aside/b", "3")
+    assert [(row["sensor"], row["z"]) for row in held(service, "aside", 3)] == [("a", 1), ("a", 2), ("b", 3)]
+    notes = [note for note in service.call("GET", "/v1/rejected") if note["model"] == "aside"]
+    assert [(note["source"], note["reason"], note["payload"]) for note in notes] == [
+        ("mqtt", "invalid", 'aside/a {"z":200,"note":"hot"}'),
+        ("mqtt", "invalid", "aside/a -5"),
+    ]

@@ -17,6 +17,8 @@ from onlinekrig.stream.state import State
 _MOST_JUDGED = 1000  # the latest observations, on which the two models are compared
 _CONTEXT = 20_000  # how many before those their forecasts may rest on, which bounds the cost
 _FEWEST_COMPARED = 10  # fewer losses cannot show that a candidate is worse
+# Half of a fit's rows are compared, so one on fewer goes unchecked. It may replace only one that had no more.
+_FEWEST_ROWS = 2 * _FEWEST_COMPARED
 # A candidate is rejected only if its extra loss is both beyond chance and large enough to matter.
 _STANDARD_ERRORS = 2
 _SHARE_OF_LOSS = 0.01
@@ -33,8 +35,14 @@ def fit_candidate(model: bytes, reason: str) -> dict[str, Any]:
     fit = refits.fit(state, reason, threads=1)
     result: dict[str, Any] = {"fit": entries.fit_to(fit), "worse": "", "crps": None, "crps_before": None}
     in_use = state.parameters
-    if in_use is None or state.watch.needed or not in_use.variance_known.all():
+    if in_use is None or not in_use.variance_known.all():
         return result  # there is nothing sound to compare it with
+    rows_before = state.watch.fitted_rows
+    rows = len(state.readings)
+    if rows < min(_FEWEST_ROWS, rows_before):
+        return result | {"worse": f"too few observations are held: {rows}, against {rows_before:,} before"}
+    if state.watch.needed:
+        return result  # the model in use cannot serve these readings
     judged = min(_MOST_JUDGED, max(fit.rows // 2, 1))
     return result | _compare(_latest_losses(state, fit.parameters, judged), _latest_losses(state, in_use, judged))
 

@@ -1,10 +1,11 @@
 """What the routes share."""
 
 import asyncio
+import hashlib
 import time
 from typing import Annotated, Any
 
-from fastapi import Depends, Path, Request, Response
+from fastapi import Depends, Header, Path, Request, Response
 from pydantic import BaseModel
 
 from onlinekrig.service.bodies import STYLE_PARAMETERS
@@ -29,6 +30,9 @@ async def _hub(request: Request) -> Hub:
 
 TheHub = Annotated[Hub, Depends(_hub)]
 Name = Annotated[str, Path(description="Up to 64 letters, digits, '_', '-' and inner '.'.")]
+Key = Annotated[
+    str | None, Header(alias="Idempotency-Key", max_length=255, description="A request that repeats a key counts once.")
+]
 
 
 async def _model(name: Name, hub: TheHub) -> ServedModel:
@@ -81,6 +85,15 @@ def body_of(schema: type[Section], example: dict[str, Any] | None = None) -> dic
     if example:
         content["example"] = example
     return {"requestBody": {"required": True, "content": {"application/json": content}}}
+
+
+def digest_of(request: Request, body: bytes) -> str:
+    """A hash that tells a repeated request from another with the same key."""
+    target = request.url.path.encode()
+    query = request.scope["query_string"]
+    if query:  # it says how the body is read
+        target += b"?" + query
+    return hashlib.sha256(target + b"\n" + body).hexdigest()
 
 
 def answer(body: Any, status: int = 200) -> Response:

@@ -20,7 +20,8 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.service.line_protocol import Point
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import TheHub
-from onlinekrig.service.served import Message, ServedModel
+from onlinekrig.service.sent import Message
+from onlinekrig.service.served import ServedModel
 
 router = APIRouter(tags=["observations"])
 _SOURCE = "influx"

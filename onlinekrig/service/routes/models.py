@@ -1,31 +1,17 @@
 """Creating, describing and removing models, and their refits and grids."""
 
 import asyncio
-from collections.abc import Sequence
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.columns import label
+from onlinekrig.errors import unknown_name
 from onlinekrig.report import Report
-from onlinekrig.service import records
-from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
-from onlinekrig.service.config import Cell, GridSpec, ServedSpec
-from onlinekrig.service.events import to_json
+from onlinekrig.service.bodies import parse_json, read_body
+from onlinekrig.service.config import GridSpec, ServedSpec
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import (
-    POLL_SECONDS,
-    RECORDS_BODY,
-    Name,
-    TheHub,
-    TheModel,
-    answer,
-    body_of,
-    fitted_state,
-    noted,
-)
+from onlinekrig.service.routes.common import POLL_SECONDS, Name, TheHub, TheModel, answer, body_of, fitted_state
 from onlinekrig.service.served import ServedModel
 from onlinekrig.storage import model_file
 from onlinekrig.storage.spec import covariance_to, validate
@@ -46,6 +32,7 @@ def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
         "responses": state.setup.responses,
         "observations": len(state.readings),
         "skipped": state.skipped,
+        "set_aside": dict(state.aside.counts),
         "version": state.version,
         "engine": None if state.engine is None else state.engine.name,
         "refitting": hub.scheduler.turn(model).running or None,
@@ -110,30 +97,6 @@ def model_as_file(model: TheModel) -> Response:
         media_type="application/zip",
         headers={"Content-Disposition": f'attachment; filename="{model.name}.krig"'},
     )
-
-
-@router.put("/{name}/sensors", openapi_extra=RECORDS_BODY)
-async def put_sensors(model: TheModel, request: Request, hub: TheHub) -> Response:
-    """Replace the table of sensors: a row for each, with its id and the factors that it stands at."""
-    id_column = model.spec.sensor_column
-    factors = model.state.space.names
-    body = await read_body(request, hub.limits)
-    known_columns = records.wanted_columns(model.state, model.spec)
-    wanted = {name: known_columns[name] for name in (id_column, *factors)}
-    rows, origin = await asyncio.to_thread(parse_records, body, hub.limits, wanted, style_of(request))
-    sensors = _sensors_of(rows, id_column, factors)
-    await asyncio.to_thread(hub.amend, model, {"sensors": sensors})
-    return noted(to_json({"sensors": len(sensors)}), origin.notes)
-
-
-def _sensors_of(rows: list[Any], id_column: str, factors: Sequence[str]) -> dict[str, dict[str, Cell]]:
-    """The `sensors` of a spec from the rows of a table, checked as a spec's are."""
-    sensors = {}
-    for row, record in enumerate(rows):
-        if not isinstance(record, dict) or record.get(id_column) is None or label(record[id_column]) in sensors:
-            raise InputError(f"row {row}: each sensor needs an id of its own under {id_column!r}")
-        sensors[label(record[id_column])] = {name: record[name] for name in factors if record.get(name) is not None}
-    return validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
 
 
 @router.get("/{name}/refits")

@@ -1,7 +1,6 @@
 """Readings in, and predictions out."""
 
 import asyncio
-import hashlib
 import io
 import re
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
@@ -17,10 +16,22 @@ from onlinekrig import tables
 from onlinekrig.errors import InputError
 from onlinekrig.service import records
 from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
+from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
+from onlinekrig.service.originals import Originals
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import RECORDS_BODY, TheHub, TheModel, answer, body_of, fitted_state, noted
+from onlinekrig.service.routes.common import (
+    RECORDS_BODY,
+    Key,
+    TheHub,
+    TheModel,
+    answer,
+    body_of,
+    digest_of,
+    fitted_state,
+    noted,
+)
 from onlinekrig.service.served import ServedModel
 from onlinekrig.snapshot import Snapshot
 from onlinekrig.storage import entries
@@ -31,9 +42,6 @@ from onlinekrig.tables.style import TEXT, Column
 from onlinekrig.tables.table import Origin
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
-Key = Annotated[
-    str | None, Header(alias="Idempotency-Key", max_length=255, description="A request that repeats a key counts once.")
-]
 _INLINE_BYTES = 1 << 18  # a larger body is parsed off the event loop
 _EXPORT_ROWS = 20_000  # written at a time, which bounds the memory of an export
 _ID = re.compile("[0-9]{1,18}")  # so many digits always fit an int64
@@ -50,18 +58,21 @@ class _Sent(NamedTuple):
     rows: list[Any]
     origin: Origin
     digest: str
+    originals: Originals
 
 
 async def _read_table(
     request: Request, hub: Hub, wanted: dict[str, Column], key: str | None = None, wide: Wide | None = None
 ) -> _Sent:
     body = await read_body(request, hub.limits)
-    parse = partial(parse_records, body, hub.limits, wanted, style_of(request), wide)
+    style = style_of(request)
+    parse = partial(parse_records, body, hub.limits, wanted, style, wide)
     if len(body) < _INLINE_BYTES and body.startswith((b"[", b"{")):
         rows, origin = parse()
     else:
         rows, origin = await asyncio.to_thread(parse)
-    return _Sent(rows, origin, digest=_digest(request, body) if key else "")
+    digest = digest_of(request, body) if key else ""
+    return _Sent(rows=rows, origin=origin, digest=digest, originals=Originals(body, style, rows, origin))
 
 
 async def _read_points(request: Request, hub: Hub, model: ServedModel) -> tuple[list[Any], Origin]:
@@ -71,24 +82,18 @@ async def _read_points(request: Request, hub: Hub, model: ServedModel) -> tuple[
     return sent.rows, sent.origin
 
 
-def _digest(request: Request, body: bytes) -> str:
-    """A hash that tells a repeated request from another with the same key."""
-    target = request.url.path.encode()
-    query = request.scope["query_string"]
-    if query:  # it says how the body is read
-        target += b"?" + query
-    return hashlib.sha256(target + b"\n" + body).hexdigest()
-
-
 @router.post("/observations", openapi_extra=RECORDS_BODY)
 async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
-    """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score."""
+    """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score.
+
+    `set_aside` lists the rows that the model does not use, with the reason.
+    """
     state = model.state
     spec = model.spec
     wide = Wide(sensors=spec.sensors, sensor_column=spec.sensor_column, responses=state.setup.responses)
     sent = await _read_table(request, hub, records.wanted_columns(state, spec), key, wide)
     with sent.origin.located():
-        reply = await asyncio.wrap_future(model.observe(sent.rows, key or None, sent.digest))
+        reply = await asyncio.wrap_future(model.observe(sent.rows, key or None, sent.digest, sent.originals.text_of))
     return noted(reply, sent.origin.notes)
 
 
@@ -99,7 +104,9 @@ async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = Non
     sent = await _read_table(request, hub, wanted, key)
     ids = [_id_of(record, row) for row, record in enumerate(sent.rows)]
     with sent.origin.located():
-        reply = await asyncio.wrap_future(model.correct(ids, sent.rows, key or None, sent.digest))
+        reply = await asyncio.wrap_future(
+            model.correct(ids, sent.rows, key or None, sent.digest, sent.originals.text_of)
+        )
     return noted(reply, sent.origin.notes)
 
 
@@ -117,7 +124,7 @@ async def forget(model: TheModel, request: Request, hub: TheHub, key: Key = None
     ids = validate(Forgetting, parse_json(body)).ids
     if len(ids) > hub.limits.rows:
         raise Refusal(413, f"{len(ids):,} ids are more than the limit of {hub.limits.rows:,}", retry_after=1)
-    return answer(await asyncio.wrap_future(model.forget(ids, key or None, _digest(request, body))))
+    return answer(await asyncio.wrap_future(model.forget(ids, key or None, digest_of(request, body))))
 
 
 @router.post("/predict", openapi_extra=RECORDS_BODY)
@@ -191,7 +198,7 @@ def export(
     state, seq = model.writer.published
     batches = _logged(hub, model, seq) if history else _held(state)
     write = {"json": _as_json, "jsonl": _as_json_lines, "csv": _as_csv}[format]
-    return StreamingResponse(write(state, batches), media_type=_MEDIA_TYPES[format])
+    return StreamingResponse(write(state, model.spec, batches), media_type=_MEDIA_TYPES[format])
 
 
 def _held(state: State) -> Iterator[Batch]:
@@ -207,10 +214,10 @@ def _logged(hub: Hub, model: ServedModel, last: int) -> Iterator[Batch]:
             yield batch[batch.id >= 0]  # a skipped row has no id
 
 
-def _as_csv(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
+def _as_csv(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
     def text_of(batch: Batch, header: bool) -> bytes:
         text = io.StringIO()
-        tables.write_csv(records.observation_table(state, batch), text, header=header)
+        tables.write_csv(records.observation_table(state, batch, spec), text, header=header)
         return text.getvalue().encode()
 
     no_rows = state.readings.take(np.empty(0, int))
@@ -219,22 +226,22 @@ def _as_csv(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
         yield text_of(batch, header=False)
 
 
-def _as_json_lines(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
-    for rows in _records_by_batch(state, batches):
+def _as_json_lines(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
+    for rows in _records_by_batch(state, spec, batches):
         yield b"".join(to_json(row) + b"\n" for row in rows)
 
 
-def _as_json(state: State, batches: Iterator[Batch]) -> Iterator[bytes]:
+def _as_json(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
     """One list, sent in pieces."""
     has_begun = False
-    for rows in _records_by_batch(state, batches):
+    for rows in _records_by_batch(state, spec, batches):
         without_brackets = to_json(rows)[1:-1]
         yield (b"," if has_begun else b"[") + without_brackets
         has_begun = True
     yield b"]" if has_begun else b"[]"
 
 
-def _records_by_batch(state: State, batches: Iterator[Batch]) -> Iterator[list[dict[str, Any]]]:
+def _records_by_batch(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[list[dict[str, Any]]]:
     for batch in batches:
         if len(batch):
-            yield records.rows_of(records.observation_table(state, batch))
+            yield records.rows_of(records.observation_table(state, batch, spec))

@@ -13,8 +13,7 @@ from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import RECORDS_BODY, Name, TheHub, answer, body_of
-from onlinekrig.service.routes.observations import Key
+from onlinekrig.service.routes.common import RECORDS_BODY, Key, Name, TheHub, answer, body_of
 from onlinekrig.service.studies import ServedStudy
 from onlinekrig.storage.spec import validate
 

@@ -9,6 +9,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from onlinekrig.service import sensor_health
 from onlinekrig.service.events import Event
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
@@ -37,8 +38,8 @@ async def events(
     last: Annotated[int | None, Header(alias="Last-Event-ID", ge=0)] = None,
     seconds: Annotated[float | None, Query(ge=0, description="End the stream after this long.")] = None,
 ) -> StreamingResponse:
-    """Server-sent events: `observations` with every score, `anomaly`, `correct`, `forget`, `refit` and
-    `grid`. `gap` says that some were missed.
+    """Server-sent events: `observations` with every score, `anomaly`, `correct`, `forget`, `sensor`,
+    `refit` and `grid`. `gap` says that some were missed.
     """
     listeners: set[object] = request.app.state.listeners
     if len(listeners) >= hub.limits.event_streams:
@@ -95,7 +96,7 @@ def rejected(
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     before: Annotated[int | None, Query(ge=0, le=2**53)] = None,
 ) -> Response:
-    """Messages that could be neither used nor answered, newest first, with the reason. Page by `number`."""
+    """Unusable messages and readings that were set aside, newest first, with the reason. Page by `number`."""
     return answer(hub.log.notes(None, "rejected", limit, before))
 
 
@@ -108,9 +109,13 @@ async def health(hub: TheHub) -> Response:
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(hub: TheHub) -> Response:
     """For Prometheus."""
-    for gauge in (hub.metrics.held, hub.metrics.queued):  # so that deleted models go
-        gauge.clear()
+    for gauge in (hub.metrics.held, hub.metrics.queued, hub.metrics.set_aside, hub.metrics.sensors):
+        gauge.clear()  # so that deleted models go
     for model in hub.all_models():
         hub.metrics.held.labels(model.name).set(len(model.state.readings))
         hub.metrics.queued.labels(model.name).set(model.writer.queued_rows)
+        for reason, count in model.state.aside.counts.items():
+            hub.metrics.set_aside.labels(model.name, reason).set(count)
+        for status, count in sensor_health.counts(model.state).items():
+            hub.metrics.sensors.labels(model.name, status).set(count)
     return Response(generate_latest(hub.metrics.registry), media_type=CONTENT_TYPE_LATEST)

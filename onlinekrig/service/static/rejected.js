@@ -1,4 +1,4 @@
-// Messages that could be neither used nor answered.
+// Messages that could not be used, and readings that were set aside.
 
 import { get } from "./api.js";
 import { el, fill, table } from "./dom.js";
@@ -24,7 +24,7 @@ export const service = {
   },
   open() {
     const rows = el("div.scroll.tall");
-    const about = `The latest ${SHOWN} messages that could not be used and whose sender could not be told, newest first.`;
+    const about = `The latest ${SHOWN} messages that could not be used, and readings that a model set aside, newest first.`;
     const title = el("div", {}, el("h1", {}, "Rejected messages"), el("p.quiet", {}, about));
     return {
       node: el("div.stack", {}, title, el("section.card", {}, rows)),

@@ -1,0 +1,63 @@
+"""A model's sensors: where they stand, how they are, and an operator's word on them."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Path, Request, Response
+
+from onlinekrig.errors import InputError
+from onlinekrig.field.columns import label
+from onlinekrig.service import records, sensor_health
+from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
+from onlinekrig.service.config import Cell, ServedSpec
+from onlinekrig.service.events import to_json
+from onlinekrig.service.routes.common import RECORDS_BODY, Key, TheHub, TheModel, answer, body_of, digest_of, noted
+from onlinekrig.storage.spec import Section, validate
+
+router = APIRouter(prefix="/v1/models/{name}/sensors", tags=["models"])
+
+
+class Verdict(Section):
+    verdict: Literal["muted", "healthy", "auto"]
+
+
+@router.get("")
+def list_sensors(model: TheModel) -> Response:
+    """Each sensor that is listed or has sent a reading: its `id`, its position and its health."""
+    return answer(sensor_health.listing(model.state, model.spec))
+
+
+@router.put("", openapi_extra=RECORDS_BODY)
+async def put_sensors(model: TheModel, request: Request, hub: TheHub) -> Response:
+    """Replace the table of sensors: a row for each, with its id and the factors that it stands at."""
+    id_column = model.spec.sensor_column
+    factors = model.state.space.names
+    body = await read_body(request, hub.limits)
+    known_columns = records.wanted_columns(model.state, model.spec)
+    wanted = {name: known_columns[name] for name in (id_column, *factors)}
+    rows, origin = await asyncio.to_thread(parse_records, body, hub.limits, wanted, style_of(request))
+    sensors = _sensors_of(rows, id_column, factors)
+    await asyncio.to_thread(hub.amend, model, {"sensors": sensors})
+    return noted(to_json({"sensors": len(sensors)}), origin.notes)
+
+
+def _sensors_of(rows: list[Any], id_column: str, factors: Sequence[str]) -> dict[str, dict[str, Cell]]:
+    """The `sensors` of a spec from the rows of a table, checked as a spec's are."""
+    sensors = {}
+    for row, record in enumerate(rows):
+        if not isinstance(record, dict) or record.get(id_column) is None or label(record[id_column]) in sensors:
+            raise InputError(f"row {row}: each sensor needs an id of its own under {id_column!r}")
+        sensors[label(record[id_column])] = {name: record[name] for name in factors if record.get(name) is not None}
+    return validate(ServedSpec, {"factors": list(factors), "sensors": sensors}).sensors
+
+
+@router.put("/{sensor:path}", openapi_extra=body_of(Verdict, {"verdict": "muted"}))
+async def overrule_sensor(
+    model: TheModel, sensor: Annotated[str, Path(description="Its id.")], request: Request, hub: TheHub, key: Key = None
+) -> Response:
+    """Mute a sensor, declare it healthy, or with `auto` leave it to the model. The answer comes once it is durable."""
+    body = await read_body(request, hub.limits)
+    verdict = validate(Verdict, parse_json(body)).verdict
+    done = model.set_sensor(sensor, verdict, key or None, digest_of(request, body))
+    return answer(await asyncio.wrap_future(done))
