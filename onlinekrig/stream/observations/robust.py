@@ -65,11 +65,16 @@ class Robustness(ReadingKind):
         forecast = with_noise(engine.screen(plain.sites), noise)
         extra = np.zeros(len(plain))
         added: Rows | None = None
+        # Once some readings of a change are believed, the others no longer surprise. So a confirmation stands.
+        confirmed = np.zeros(len(plain), bool)
+        vindicated: Ints = np.empty(0, np.int64)
         for _ in range(_PASSES if len(plain) > 1 else 1):
             judged = scored(state, plain, forecast)
             runs = find_runs(state, plain, judged.score)
+            confirmed |= runs.confirmed
+            vindicated = np.union1d(vindicated, runs.vindicated)
             wanted = losses.extra_variance(judged.score, judged.variance, noise, self.loss)
-            wanted = np.where(runs.confirmed, 0.0, wanted)
+            wanted = np.where(confirmed, 0.0, wanted)
             if added is not None:
                 if _movement(extra, wanted, judged.variance).max() < _SETTLED:
                     break
@@ -83,8 +88,8 @@ class Robustness(ReadingKind):
             forecast = Estimates(doubted.mean, variance, doubted.status)
 
         readings = state.readings.append(batch.with_doubts(extra, judged.score))
-        if len(runs.vindicated):
-            readings, engine = _trust_again(state, readings, engine, runs.vindicated)
+        if len(vindicated):
+            readings, engine = _trust_again(state, readings, engine, vindicated)
         return Absorbed(readings, engine, judged.table)
 
     def for_fitting(self, batch: Batch) -> Batch:
@@ -128,7 +133,7 @@ class Robustness(ReadingKind):
         if len(batch) < _FEWEST_TO_REVIEW:
             return state
         extra, first_scores = batch.doubts()
-        lasting = (extra == 0) & (np.abs(first_scores) > SURPRISE)  # surprises that a run has confirmed
+        lasting = (extra == 0) & (np.abs(first_scores) > SURPRISE)  # surprises that were confirmed
         for attempt in range(_PASSES):
             scores, variance, noise = _left_out_scores(state, batch)
             if rescale:

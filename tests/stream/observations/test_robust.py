@@ -100,3 +100,32 @@ def test_a_spec_takes_it_to_the_commands_with_quantiles_and_realizations(tmp_pat
     np.testing.assert_allclose(upper, mean + 1.959964 * std, atol=1e-6)
     assert ((above > 0.5) == (mean > 0)).all()
     assert np.std((table("simulate", "-n", "50", "--seed", "1")[2:] - mean) / std) == pytest.approx(1, abs=0.1)
+
+
+def line_of_sensors(rng, change, one_by_one=False, **options):
+    """The map at nine places after each of 30 steps. `change` is added to the readings from step 20 on."""
+    model = new_model(["a", "t"], covariance=ok.Exponential(1, [1, 300]), **options)
+    places, maps = np.linspace(0, 1, 9), []
+    for t in range(30):
+        y = (t >= 20) * np.asarray(change, float) + rng.normal(0, 0.1, 9)
+        for rows in np.arange(9)[:, None] if one_by_one else [slice(None)]:
+            model.observe({"a": places[rows], "t": t, "y": y[rows]})
+        maps.append(model.predict({"a": places, "t": t}).mean)
+    return model, np.array(maps)
+
+
+@pytest.mark.parametrize("one_by_one", [False, True])
+@pytest.mark.parametrize("nonsense", [5, -5000])
+def test_one_sites_run_of_nonsense_is_never_followed(nonsense, one_by_one, rng):
+    model, maps = line_of_sensors(rng, nonsense * (np.arange(9) == 4), one_by_one)
+    assert np.abs(maps).max() < 0.4
+    model.fit()
+    assert model.outliers.tolist() == list(range(20 * 9 + 4, 30 * 9, 9))
+
+
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_a_change_that_neighbours_share_is_followed_at_once(one_by_one, rng):
+    plume = [0, 0, 3, 4, 5, 4, 3, 0, 0]
+    _, maps = line_of_sensors(rng, plume, one_by_one)
+    _, plain = line_of_sensors(rng, plume, robust=False)
+    assert (maps[20:, 4] > plain[20:, 4] - 0.5).all()
