@@ -47,7 +47,7 @@ def find_runs(state: StateView, rows: Rows, scores: Floats) -> Runs:
         if len(witnesses):
             theirs = all_scores[witnesses] * np.sign(score)
             agree = theirs > max(_AGREEING, _COMPARABLE * abs(score))
-            is_real = 2 * np.count_nonzero(agree) > len(witnesses)
+            is_real = bool(2 * np.count_nonzero(agree) > len(witnesses))
             alike = witnesses[agree & (_COMPARABLE * theirs < abs(score))]  # a far wilder one is not vouched for
         else:
             alike = history.predecessors(position)
