@@ -101,12 +101,12 @@ def _factor(bench: _Bench, program: Program, systems: Systems, first: int, m: in
 @inner
 def _overall_share(bench: _Bench, overall: Floats, count: int) -> float:
     """As `patch_system.overall_share`, for the leading `count` pools."""
-    least_ratio = 1.0
+    largest_ratio = 0.0
     for term in range(len(overall)):
         if overall[term, term] > 0:
             row = shift(bench.whitened, term * bench.stride)
-            least_ratio = min(least_ratio, dot(row, row, count) / overall[term, term])
-    return max(1 - least_ratio, LEAST_OVERALL_SHARE)
+            largest_ratio = max(largest_ratio, dot(row, row, count) / overall[term, term])
+    return max(1 - largest_ratio, LEAST_OVERALL_SHARE)
 
 
 @inner

@@ -31,11 +31,14 @@ _TARGETS_AT_A_TIME = 512  # whose covariances with the pools stay in the process
 
 
 def overall_share(overall: Trend, whitened_basis: Floats) -> float:
-    """How much of the overall trend is news to a patch: what is left once its own precision is taken off."""
+    """How much of the overall trend is news to a patch: what is left once its own precision is taken off.
+
+    The term that it knows best decides, so that no evidence counts twice.
+    """
     own = np.vecdot(whitened_basis.T, whitened_basis.T)
     of_region = overall.precision.diagonal()
     ratios = own[of_region > 0] / of_region[of_region > 0]
-    return max(1 - float(ratios.min(initial=1.0)), patch_points.LEAST_OVERALL_SHARE)
+    return max(1 - float(ratios.max(initial=0.0)), patch_points.LEAST_OVERALL_SHARE)
 
 
 def _trend(overall: Trend, basis: Floats, solved: Floats) -> Trend:

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from summarized import ROWS, assert_agree, assert_honest, assert_nearly_exact, both, both_on_a_field, drawn, gaps
 
+import dense
 import onlinekrig as ok
+from onlinekrig.field.sites import Sites
+from onlinekrig.model import state_of
 
 pytestmark = pytest.mark.usefixtures("early_switch")
 
@@ -70,8 +73,15 @@ def test_a_covariate_that_few_readings_have(axes, x, at):
     models = both(np.column_stack([x, flag]), y, factors=factors, covariance=covariance, noise=NOISE, drift=["1", "w"])
     assert_agree(models, np.column_stack([at, np.zeros(len(at))]))
     # A patch may miss the far ones. Then its deviation must own up to that.
-    found, exact = (model.predict(np.column_stack([at, np.ones(len(at))])) for model in models)
-    assert np.mean((exact.variance + (found.mean - exact.mean) ** 2) / found.variance) < 1.1
+    flagged = np.column_stack([at, np.ones(len(at))])
+    found, exact = (model.predict(flagged) for model in models)
+    # All targets share the coefficient's error, so one draw says little; the weights give the expected error.
+    engine = state_of(models[0]).engine
+    held = engine.live_rows().sites.x[:, :-1]
+    weights, _ = engine.means_for(np.eye(ROWS))(Sites.points(flagged), None)
+    kernel = dense.matern(2.5, 1.0, 0.3)
+    spread = (kernel(held, held) + NOISE * np.eye(ROWS)) @ weights - 2 * kernel(held, at)
+    assert np.mean((1 + (weights * spread).sum(axis=0)) / found.variance) < 1.1
     assert gaps(exact, found).max() < 3
 
 
