@@ -203,23 +203,6 @@ def false_alarms() -> None:
         row(f"variance times {factor}", np.mean([run_length(draw, Watch.level, 1) for _ in range(100)]))
 
 
-def many_factors() -> None:
-    """The default neighbourhood against plain ones under the same fitted covariance, n = 8,000."""
-    row("factors", "RMSE: exact", "default", "32 nearest")
-    for d in (5, 10, 20):
-        random = np.random.default_rng(d)
-        x, names = random.random((9000, d)), [f"x{i}" for i in range(d)]
-        truth = np.sin(3 * x @ random.normal(size=(d, 4)) / np.sqrt(d)).sum(axis=1)
-        y, model = truth[:8000] + random.normal(0, 0.05, 8000), ok.Model(names)
-        model.observe(x[:8000], y)
-        errors = []
-        for neighbors in (None, "auto", 32):
-            fixed = ok.Model(names, covariance=model.covariance, noise=model.noise, neighbors=neighbors)
-            fixed.observe(x[:8000], y)
-            errors.append(float(np.sqrt(np.mean((fixed.predict_mean(x[8000:]) - truth[8000:]) ** 2))))
-        row(d, *errors)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     arguments(
@@ -233,6 +216,5 @@ if __name__ == "__main__":
             "exact-fit": exact_fit,
             "jura": jura,
             "false-alarms": false_alarms,
-            "many-factors": many_factors,
         },
     )
