@@ -157,6 +157,7 @@ def test_kills_and_a_broker_restart_lose_and_double_nothing(service, broker):
     got, expected = service.call("POST", "/v1/models/killed/predict", at), model.predict(at)
     np.testing.assert_allclose([got["mean"], got["std"]], [expected.mean.ravel(), expected.std.ravel()], atol=1e-8)
     assert service.stop() == 0
+    service.start()  # the other tests share it, in any order
 
 
 def test_only_a_recent_delivery_of_this_session_can_be_repeated(tmp_path):
