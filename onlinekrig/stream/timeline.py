@@ -11,6 +11,7 @@ from onlinekrig.stream.sensor_ids import NO_SENSOR
 
 SHORTEST_RUN = 3  # of readings that confirm a jump in time; one or two can be a glitch
 _RUN_THAT_SUFFICES = 5000  # whatever time it spans, so that waiting readings are taken before their room is full
+_SHARE_OF_JUMP = 0.01  # a run must last so long, as a backlog under a wrong clock is likelier the farther it is
 _SHARE_OF_LEAP = 0.25  # sensors whose last readings are within this of each other fell silent together
 _SHARE_OF_BATCH = 0.25  # so large a part of a batch is no glitch, in whatever order its rows are
 
@@ -162,7 +163,8 @@ def confirmed_jump(line: Timeline, agreed: float, leap: float, first_new: int, r
     run = far[far.id >= max(run_from, ordinary.id.max(initial=-1) + 1)].distinct_times()
     if len(run) >= max(SHORTEST_RUN, active):
         # One sensor's burst is no run: by its own clock, the others must have been silent for long.
-        lasted = run[-SHORTEST_RUN] - run[0] >= leap or len(run) >= _RUN_THAT_SUFFICES
+        needed = max(leap, _SHARE_OF_JUMP * (run[0] - agreed))
+        lasted = run[-SHORTEST_RUN] - run[0] >= needed or len(run) >= _RUN_THAT_SUFFICES
         if active <= 1 or lasted:
             confirmed.append(run[-SHORTEST_RUN])
     return float(max(confirmed)), run_from

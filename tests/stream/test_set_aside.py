@@ -70,6 +70,15 @@ def test_neither_a_burst_nor_a_fast_clock_moves_the_window():
     assert clocks.trusted_time(model._state) <= 19 + 6
 
 
+@pytest.mark.parametrize("error", [365 * 24, FUTURE])
+def test_a_backlog_under_a_wrong_year_does_not_move_the_window(error):
+    model = new_model()
+    model.observe(rows(range(10)))
+    send(model, rows(error + np.arange(48), [0]), 1)
+    model.observe(rows([10]))
+    assert_holds(model, rows(range(11)))
+
+
 @windows
 def test_a_network_outvotes_the_sensor_that_came_first(window):
     model = new_model(window)
