@@ -12,7 +12,8 @@ from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Rows
-from onlinekrig.engines.summaries.engine import FEW_AXES, SummarizedEngine
+from onlinekrig.engines.summaries.engine import SummarizedEngine
+from onlinekrig.engines.summaries.summary import FEW_AXES
 from onlinekrig.field.space import Space
 from onlinekrig.stream.setup import Setup
 

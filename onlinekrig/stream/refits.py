@@ -26,6 +26,7 @@ _LEAST_ONE_IN = 8
 _SHARE_OF_FITTED = 0.5
 _ENOUGH_ROWS = 50
 _ENOUGH_IF_ASKED = 10
+_LEAST_PERIODS = 28  # of each cycle, in a fit after a change of regime: fewer hardly show how its form drifts
 _ROUND_OFF = 1e-12  # a reading within this share of its forecast shows no variation
 
 
@@ -116,12 +117,26 @@ def _present_regime(state: State, reason: str) -> tuple[Batch, int]:
         since = state.watch.since
     batch = state.readings.all()
     fewest = max(_LEAST_RECENT, len(batch) // _LEAST_ONE_IN)
-    first = min(int(batch.id.searchsorted(since)), len(batch) - fewest)
+    first = min(int(batch.id.searchsorted(since)), len(batch) - fewest, _first_for_cycles(state, batch))
     if first <= 0:
         return batch, since
     if _represents_all(state, batch[first:]):
         return batch[first:], since
     return batch, 0
+
+
+def _first_for_cycles(state: State, batch: Batch) -> int:
+    """The latest observation from which on the batch spans enough periods of every cycle in time."""
+    along = state.space.time_index
+    if state.engine is None or along is None or not len(batch):
+        return len(batch)
+    elements = state.engine.prior.kernel.elements
+    periods = [element.period for element in elements if element.period is not None and along in element.factors]
+    if not periods:
+        return len(batch)
+    times = batch.x[:, along]
+    now = np.median(times[-_LEAST_RECENT:])  # which no stray date moves
+    return int(np.argmax(times >= now - _LEAST_PERIODS * max(periods)))
 
 
 def _represents_all(state: State, recent: Batch) -> bool:

@@ -18,11 +18,9 @@ from onlinekrig.engines.summaries.blur import exact_periods
 from onlinekrig.engines.summaries.knots import Knots
 from onlinekrig.engines.summaries.patches import Patches
 from onlinekrig.engines.summaries.probed import ProbedPatches
-from onlinekrig.engines.summaries.summary import BeyondPartError, Summary, covarying_axes
+from onlinekrig.engines.summaries.summary import FEW_AXES, BeyondPartError, Summary, covarying_axes
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
-
-FEW_AXES = 3  # up to here a few hundred pools surround a patch
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,9 @@ from onlinekrig.engines.reach import Part
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.summaries.knot_history import History
 from onlinekrig.engines.summaries.knot_posterior import BLOCK, Features, Posterior
-from onlinekrig.engines.summaries.summary import Means, covarying_axes, in_threads
+from onlinekrig.engines.summaries.summary import FEW_AXES, Means, covarying_axes, in_threads
 from onlinekrig.engines.trend import Trend
+from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
 
@@ -38,6 +39,8 @@ MOST_KNOTS = 2000
 # Summarizing costs rows · knots², so very many rows get fewer knots. Their neighbours are nearer in turn.
 _MOST_WORK = 1e12
 _FEWEST_KNOTS = 256
+# Cycles in few axes gain more from neighbours than from knots, which a moving window draws anew all the time.
+_KNOTS_PER_ROOT_WITH_CYCLES = 6  # times the square root of the rows
 _RESERVED_KNOTS = 16  # for each response, so that the knots determine the drift of a rare one
 # Knots are drawn anew whenever the rows have grown by this power of two, or lost this share. A fresh
 # model draws from the same leading rows, so it has the same knots, or nearly so after removals.
@@ -46,7 +49,7 @@ _DRAWS_PER_DOUBLING = 16
 _MOST_REMOVED = 0.01
 
 _NEIGHBOURS_PER_AXIS = 40
-_FEWEST_AXES = 4  # a series with cycles has more dimensions than its one axis
+_FEWEST_AXES = 4  # a sum of terms on different axes has far neighbours along each
 _MOST_NEIGHBOURS = 320
 _FEWEST_NEIGHBOURS = 24  # of each response
 _THINNING = 8  # each coarser level of the index holds one row in so many
@@ -92,7 +95,7 @@ class Knots:
         """The knots are the places of the rows with the least digests: a random draw that repeats. O(n)."""
         drawn_from = _leading_rows(len(near))
         slots = near.store.live_slots()[:drawn_from]
-        count = min(max(int(math.sqrt(_MOST_WORK / max(drawn_from, 1))), _FEWEST_KNOTS), most)
+        count = min(_knot_count(near.prior.kernel, drawn_from), most)
         slots = slots[np.argsort(near.store["digest"][slots])]
         responses = near.store["response"][slots]
         is_reserved = np.zeros(len(slots), bool)
@@ -203,6 +206,8 @@ class Knots:
         """The nearest rows, whichever level of the index they are in."""
         kernel = self.near.prior.kernel
         in_all = min(_NEIGHBOURS_PER_AXIS * max(covarying_axes(kernel), _FEWEST_AXES), _MOST_NEIGHBOURS)
+        if _has_cycles_in_few_axes(kernel):
+            in_all = _MOST_NEIGHBOURS
         count = max(in_all // kernel.responses, _FEWEST_NEIGHBOURS)
         plan = self.near.plan
         coarse = tuple(math.ceil(count / _THINNING**level) for level in range(1, len(plan.coarse) + 1))
@@ -251,6 +256,18 @@ class Knots:
         solved = (rests for _, rests in in_threads(solve, _spans(positions, is_worth_sharing), threads))
         while some := list(islice(solved, _LARGEST_GROUP)):  # the caller's solves are faster for many at once
             yield _Rests(*map(np.concatenate, zip(*some, strict=True)))
+
+
+def _has_cycles_in_few_axes(kernel: Kernel) -> bool:
+    return covarying_axes(kernel) <= FEW_AXES and any(element.period is not None for element in kernel.elements)
+
+
+def _knot_count(kernel: Kernel, rows: int) -> int:
+    """How many knots so many rows can afford and use."""
+    count = math.sqrt(_MOST_WORK / max(rows, 1))
+    if _has_cycles_in_few_axes(kernel):
+        count = min(count, _KNOTS_PER_ROOT_WITH_CYCLES * kernel.responses * math.sqrt(rows))
+    return max(int(count), _FEWEST_KNOTS)
 
 
 def _leading_rows(count: int) -> int:

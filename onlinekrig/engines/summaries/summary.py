@@ -15,6 +15,8 @@ from onlinekrig.engines.rows import Rows
 from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
 
+FEW_AXES = 3  # up to here a few hundred pools surround a patch
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
