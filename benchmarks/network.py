@@ -76,25 +76,38 @@ def _time(hours: Any) -> Any:
     return pd.Timestamp("2025-05-01") + pd.to_timedelta(hours, "h")
 
 
-def follow(readings: Any, field: Field, centre: Floats, **options: Any) -> tuple[ok.Model, float, float]:
+def at_random_times(readings: Any, seed: int) -> Any:
+    """Six in ten of the readings, each stamped up to half an hour off, in the order of time."""
+    r = np.random.default_rng(seed)
+    readings = readings.assign(time=readings.time + pd.to_timedelta(r.integers(-1800, 1800, len(readings)), "s"))
+    return readings[r.random(len(readings)) < 0.6].sort_values("time")
+
+
+def follow(
+    readings: Any, field: Field, centre: Floats, singly: bool = False, **options: Any
+) -> tuple[ok.Model, float, float]:
     """Streams the readings. Returns the model, its maps' RMSE after the onset, and its error in the plume."""
     model = ok.Model(["x", "y", "time"], "pm10", window="4d", **options)
     at = np.r_[centre[None], np.random.default_rng(0).uniform(0, 10, (200, 2))]
     model.observe(readings[readings.hour < ONSET])
     errors = {}
     for hour in range(ONSET, HOURS):
-        model.observe(readings[readings.hour == hour])
+        new = readings[readings.hour == hour]
+        for message in new.to_dict("records") if singly else [new]:
+            model.observe(message)
         errors[hour] = model.predict({"x": at[:, 0], "y": at[:, 1], "time": _time(hour)}).mean - field(at, hour)
     in_plume = np.mean([errors[hour][0] for hour in range(PLUME.start + 2, PLUME.stop)])
     return model, float(np.sqrt(np.mean(np.square(list(errors.values()))))), float(in_plume)
 
 
-def trials(faults: Faults, seeds: range, sensors: int = 40, **options: Any) -> None:
+def trials(faults: Faults, seeds: range, sensors: int = 40, irregular: bool = False, **options: Any) -> None:
     row("seed", "RMSE over the yardstick's", "plume error (of 25)", "the yardstick's", "missed", "false alarms")
     for seed in seeds:
         readings, field, centre = simulate(seed, sensors, faults)
+        if irregular:
+            readings = at_random_times(readings, seed)
         _, yardstick, at_best = follow(readings[~readings.station.isin(faults)], field, centre, **options)
-        model, rmse, in_plume = follow(readings, field, centre, sensor="station", **options)
+        model, rmse, in_plume = follow(readings, field, centre, singly=irregular, sensor="station", **options)
         flagged = set(model.sensors().query("status != 'ok'").index)
         row(seed, rmse / yardstick, in_plume, at_best, sorted(set(faults) - flagged), sorted(flagged - set(faults)))
 
@@ -115,6 +128,11 @@ def sizes() -> None:
         trials(faults, range(10, 15), sensors, neighbors=48, **GIVEN)
 
 
+def cadence() -> None:
+    """Sensors that report irregularly, in one message for each reading."""
+    trials(FAULTS, range(10, 15), irregular=True, neighbors=48, **GIVEN)
+
+
 def plume() -> None:
     """What `robust=True` costs a healthy network."""
     row("seed", "RMSE over the plain model's", "plume error (of 25)", "the plain model's")
@@ -132,7 +150,16 @@ def real() -> None:
     sphere = {"lonlat": ("lon", "lat")}
     cases = [(table("pm10.csv.gz"), ["x_m", "y_m", "date"], "pm10", {})]
     cases += [(beijing, ["lon", "lat", "time"], name, sphere) for name in ("pm25", "o3", "no2")]
-    row("response", "RMSE without", "with", "ratio", "share of readings unused", "statuses")
+    row(
+        "response",
+        "RMSE without",
+        "with",
+        "ratio",
+        "share unused",
+        "statuses",
+        "the dirtiest's offset",
+        "its share unused",
+    )
     for data, factors, response, options in cases:
         data = data.dropna(subset=response)
         held = data["station"].isin(sorted(set(data["station"]))[1::5])
@@ -141,8 +168,11 @@ def real() -> None:
             model = ok.Model(factors, response, sensor=sensor, **options)
             model.observe(data[~held])
             errors.append(float(np.sqrt(np.mean((model.predict(data[held]).mean - data[held][response]) ** 2))))
-        statuses = model.sensors()["status"].value_counts().to_dict()
-        row(response, *errors, errors[1] / errors[0], len(model.outliers) / len(model), statuses)
+        sensors, stations = model.sensors(), data[~held]["station"]
+        unused = pd.Series(np.isin(np.arange(len(stations)), model.outliers), stations)
+        dirtiest = data[~held].groupby("station")[response].mean().idxmax()
+        found = unused.mean(), sensors["status"].value_counts().to_dict(), sensors["offset"][dirtiest]
+        row(response, *errors, errors[1] / errors[0], *found, unused[dirtiest].mean())
 
 
 def speed() -> None:
@@ -172,5 +202,5 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "readings were set aside")  # the -9999 sensor is meant to be
-    parts = (default, given, sizes, plume, real, speed)
+    parts = (default, given, sizes, cadence, plume, real, speed)
     arguments(__doc__, {part.__name__: part for part in parts})

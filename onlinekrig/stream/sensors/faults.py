@@ -9,6 +9,7 @@ _MEMORY = 100  # readings over which a fault's statistics fade
 _FEWEST_FOR_SLOPES = 12  # fewer residuals lie along some line by chance
 _EXPLAINED = 0.35  # the share of the residuals' variance that a slope must explain to name the fault
 _MATERIAL = 0.7  # and the same of a healthy residual's
+_PROPORTIONAL = 0.2  # the share that suffices for a gain, if the mean residual foretold its slope
 _NOISY = 4.0  # times the usual variance
 _DEAF = -0.85  # a slope on the predicted value below this means that the sensor follows nothing
 _SETTLING = 36  # readings for which a bias must hold before it is taken off
@@ -17,6 +18,8 @@ _SETTLING = 36  # readings for which a bias must hold before it is taken off
 _ORDINARY_SQUARE = 2.0
 _WORST_SETBACK = 4.0
 _RECOVERED = 10.0
+_LULLS, _LONGEST_PROBATION = 3, 40.0  # so many times a fault's longest lull are needed besides, up to a limit
+_RELAPSE = 5.0  # a score from which the count starts again
 
 _TINY = 1e-300
 
@@ -47,10 +50,19 @@ def _named(tracks: Tracks, which: Ints, usual: Floats) -> Ints:
 
     fault = np.where((variance > _NOISY * usual) & (variance > mean**2) | (mean**2 < usual), Fault.NOISY, Fault.BIASED)
     with_slope = np.where(by_drift > by_gain, Fault.DRIFTING, np.where(gain < _DEAF, Fault.STUCK, Fault.GAIN))
+    fault[(fault == Fault.BIASED) & _is_proportional(tracks, which)] = Fault.GAIN
     fault = np.where(has_slope, with_slope, fault)
     # A bias that had settled, and then grew further, was a slow drift.
     fault[(fault == Fault.BIASED) & (mean * tracks.shift[which] > 0)] = Fault.DRIFTING
     return fault
+
+
+def _is_proportional(tracks: Tracks, which: Ints) -> Bools:
+    """Whether the residuals follow the line through zero that their mean implies. Fitting no slope, it needs less."""
+    value = tracks.mean_p[which] + tracks.level[which]
+    slope = tracks.mean_r[which] / np.where(value != 0, value, np.inf)
+    explained = slope * (2 * tracks.cov_rp[which] - slope * tracks.cov_pp[which])
+    return np.asarray((tracks.age[which] >= _FEWEST_FOR_SLOPES) & (explained > _PROPORTIONAL * tracks.cov_rr[which]))
 
 
 def settled(tracks: Tracks, which: Ints, usual: Floats) -> Bools:
@@ -69,5 +81,10 @@ def recovered(tracks: Tracks, which: Ints, score: Floats, times: Floats) -> Bool
     tracks.recovery_since[which[resting]] = times[resting]
     # While the field is restless a faulty reading passes for a good one, so it counts for less.
     step = np.maximum(_ORDINARY_SQUARE - score**2, -_WORST_SETBACK) / tracks.unrest[which] ** 2
+    # A fault that comes and goes must stay away for longer than it has before.
+    relapsed = which[np.abs(score) >= _RELAPSE]
+    tracks.longest_lull[relapsed] = np.maximum(tracks.longest_lull[relapsed], tracks.recovery[relapsed])
     tracks.recovery[which] = np.maximum(tracks.recovery[which] + step, 0)
-    return np.asarray(tracks.recovery[which] > _RECOVERED + tracks.persistence(which))
+    tracks.recovery[relapsed] = 0
+    probation = np.minimum(_LULLS * tracks.longest_lull[which], _LONGEST_PROBATION)
+    return np.asarray(tracks.recovery[which] > _RECOVERED + tracks.persistence(which) + probation)

@@ -35,6 +35,8 @@ _CREEP_SLACK, _CREEP_LIMIT = 0.75, 8.0
 _SCATTER_SLACK, _SCATTER_LIMIT = 3.0, 30.0  # on half the squared step between consecutive scores
 _SCATTER_CLIP = 12.0  # so that one spike, up and down again, stays below the limit
 _DOUBTFUL = 0.4  # from this share of a limit on, a sensor teaches nothing and may be a suspect
+# From these shares on, what it teaches is pending, lest a fault be learnt as usual. Healthy sensors often creep.
+_QUIET_JUMP, _QUIET_CREEP = 0.05, 0.3
 
 _REPEAT_CHANCE = 1e-5  # a run of equal values that is less likely than this is no chance
 _LEAST_REPEAT_RATE = 0.05
@@ -266,7 +268,7 @@ class Monitor:
         tracks.fault[sensor] = Fault.BIASED  # until `faults.follow` names it, in this same round
         if not tracks.shift[sensor]:
             tracks.since[sensor] = onset
-        tracks.age[sensor] = tracks.recovery[sensor] = 0
+        tracks.age[sensor] = tracks.recovery[sensor] = tracks.longest_lull[sensor] = 0
         tracks.clear_evidence(np.array([sensor]))
         self.changes.append(Change(sensor, onset, faulty=True))
 
@@ -292,17 +294,26 @@ class Monitor:
         teaches = ~tracks.sick[sensor] & (self._progress(sensor) < _DOUBTFUL)
         rate = teaches / np.minimum(tracks.learnt[sensor] + 1, _MEMORY)
         is_shifted = tracks.shift[sensor] != 0
-        tracks.level[sensor] += np.where(is_shifted, 0.0, rate * residual)
+        tracks.pending_level[sensor] += np.where(is_shifted, 0.0, rate * (residual - tracks.pending_level[sensor]))
         tracks.shift[sensor] += is_shifted * teaches * residual / _SHIFT_MEMORY
         # While the level is still being found, residuals say too much of the spread, so the first ones fade sooner.
         early_rate = np.minimum(np.where(tracks.learnt[sensor] < _WARM_UP, 3 * rate, rate), 1)
         calm = np.clip(heard.residual, -_WILD * heard.std, _WILD * heard.std)
         calm = np.where(tracks.learnt[sensor] < _WARM_UP, residual, np.clip(calm, -bound, bound))
-        tracks.spread[sensor] += early_rate * (calm**2 / heard.exposure - tracks.spread[sensor])
+        spread = tracks.spread[sensor] + tracks.pending_spread[sensor]
+        tracks.pending_spread[sensor] += early_rate * (calm**2 / heard.exposure - spread)
         now, before = np.clip([heard.residual / heard.std, tracks.residual[sensor]], -_LEARNT_CLIP, _LEARNT_CLIP)
-        tracks.correlation[sensor] += rate * (1 - (now - before) ** 2 / 2 - tracks.correlation[sensor])
+        correlation = tracks.correlation[sensor] + tracks.pending_correlation[sensor]
+        tracks.pending_correlation[sensor] += rate * (1 - (now - before) ** 2 / 2 - correlation)
+        fast, slow = self._progress_by_pace(sensor)
+        tracks.accept_pending(sensor[(fast < _QUIET_JUMP) & (slow < _QUIET_CREEP)])
         tracks.learnt[sensor] += teaches
         tracks.residual[sensor] = heard.residual / heard.std
+
+        # A bias that has dwindled into the ordinary scatter is over.
+        faded = sensor[is_shifted & teaches & (np.abs(tracks.shift[sensor]) < heard.allowed)]
+        tracks.level[faded] += tracks.shift[faded]
+        tracks.shift[faded] = 0
 
     def _follow_faults(self, heard: _Heard) -> None:
         tracks = self.tracks

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onlinekrig.arrays import Floats, Ints
+from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.stream.sensors.panel import FEWEST_WITNESSES, NOBODY, Panel, at_neighbours, middle
 from onlinekrig.stream.sensors.tracks import Tracks
 
@@ -23,7 +23,9 @@ _NEEDED_GAIN = 2.0  # in log likelihood, for any nugget but the least
 _MOST_TRIED = 64  # sensors on which the variograms are compared
 
 _STANDS_OUT = 4.0  # standard deviations of the levels' residuals
-_MATTERS = 2.0  # and of a single reading's
+_MATTERS, _REPORTED = 1.0, 2.0  # and of a typical reading's, for an offset to be taken off in full, and to be a bias
+# The variogram has no sill, so it excuses any level far from other sensors. These set a bound nevertheless.
+_BEYOND_ALL_LEVELS, _BEYOND_OWN_READINGS = 8.0, 3.0  # standard deviations of each
 _PASSES = 3  # of taking out the offsets that stand out
 _WORTH_REVISING = 0.2  # of a residual's standard deviation; a smaller change of an offset is put off
 
@@ -55,11 +57,16 @@ def estimate(tracks: Tracks, panel: Panel, x: Floats, slope: float) -> None:
         return
     tracks.count_at_offsets[:] = tracks.count
     std = np.sqrt(tracks.spread[known])
-    offset, variance, stands_out = _separated(tracks.level[known], panel.without_cycles(), x[known], middle(std))
+    level_std = std * np.sqrt(tracks.persistence(known) / tracks.learnt[known])
+    least = np.maximum(_MATTERS * middle(std), np.minimum(_STANDS_OUT * level_std, _REPORTED * middle(std)))
+    level = tracks.level[known]
+    among_levels = middle(np.abs(level - middle(level))) / _NORMAL_MEDIAN
+    most = np.maximum(_BEYOND_ALL_LEVELS * among_levels, _BEYOND_OWN_READINGS * std)
+    offset, variance, is_gross = _separated(level, panel.without_cycles(), x[known], least, most)
     moved = np.abs(offset - tracks.offset[known]) > _WORTH_REVISING * middle(std)
     tracks.offset[known[moved]] = offset[moved]
-    tracks.offset_std[known] = np.sqrt(variance + std**2 * tracks.persistence(known) / tracks.learnt[known])
-    tracks.stands_out[known] = stands_out
+    tracks.offset_std[known] = np.sqrt(variance + level_std**2)
+    tracks.stands_out[known] = is_gross & (np.abs(offset) > _REPORTED * middle(std))
     _estimate_noise(tracks, known, slope)
 
 
@@ -78,8 +85,11 @@ def _estimate_noise(tracks: Tracks, known: Ints, slope: float) -> None:
     tracks.extra_noise[known[moved]] = wanted[moved]
 
 
-def _separated(level: Floats, panel: Panel, x: Floats, reading_std: float) -> tuple[Floats, Floats, Floats]:
-    """The offsets in these levels, their variances, and 1 for each that stands out."""
+def _separated(level: Floats, panel: Panel, x: Floats, least: Floats, most: Floats) -> tuple[Floats, Floats, Bools]:
+    """The offsets in these levels, their variances, and which stand out.
+
+    One that is below `least` never does, and one that is above `most` does however remote its sensor is.
+    """
     everyone = np.arange(len(level))
     neighbours, _ = panel.neighbours(x, everyone, everyone)
     neighbours = neighbours[:, (neighbours != NOBODY).all(axis=0)]
@@ -100,7 +110,9 @@ def _separated(level: Floats, panel: Panel, x: Floats, reading_std: float) -> tu
         residual = rest - (weights * rest[neighbours]).sum(axis=1)
         size = np.abs(residual) / np.sqrt(variance)
         scale = middle(size) / _NORMAL_MEDIAN
-        stands_out = (size > _STANDS_OUT * scale) & (np.abs(residual) > _MATTERS * reading_std)
+        beyond_all = np.minimum(np.abs(residual), np.abs(rest - middle(rest))) / (most + _TINY)
+        size = np.maximum(size, _STANDS_OUT * scale * beyond_all)
+        stands_out = (size > _STANDS_OUT * scale) & (np.abs(residual) > least)
         stands_out &= size >= at_neighbours(size, neighbours).max(axis=1)
         if not remaining or not stands_out.any():
             break
@@ -108,7 +120,7 @@ def _separated(level: Floats, panel: Panel, x: Floats, reading_std: float) -> tu
 
     share = np.where(gross != 0, 1.0, nugget / variance)
     uncertainty = np.where(gross != 0, variance - nugget, nugget * (1 - share))
-    return gross + share * residual, scale**2 * np.maximum(uncertainty, 0), (gross != 0).astype(float)
+    return gross + share * residual, scale**2 * np.maximum(uncertainty, 0), gross != 0
 
 
 def _distances(panel: Panel, x: Floats, groups: Ints) -> Floats:

@@ -18,6 +18,7 @@ VERDICTS = ("auto", "muted", "healthy")
 AUTO, MUTE, TRUST = range(3)
 
 SILENT_INTERVALS = 5  # a sensor is silent once it has missed so many of its usual reports
+_IRREGULAR_ROOM = 10  # times its irregularity more, so that one that reports at random gets about eleven
 _WRONG_CLOCK = 10  # a sensor with so many times the typical interval does not say what time it is
 _INTERVAL_MEMORY = 20  # reports over which the usual interval is averaged
 
@@ -31,6 +32,7 @@ class Roster(Table):
     verdict_since: Floats
     invalid_run: Floats  # how many of its latest readings in a row were set aside
     invalid_since: Floats
+    irregularity: Floats  # the mean departure of the time between two reports from `interval`
 
     @classmethod
     def of(cls, state: StateView, copy: bool = False) -> "Roster":
@@ -52,6 +54,12 @@ class Roster(Table):
         rate = np.minimum(steps / np.clip(self.readings[each] - 1, 1, _INTERVAL_MEMORY), 1)
         rate[(self.interval[each] == 0) & (steps > 0)] = 1
         self.interval[each] += rate * ((latest - before) / np.maximum(steps, 1) - self.interval[each])
+        gap = np.diff(times, prepend=0.0)
+        gap[is_first] = times[is_first] - before
+        usual = self.interval[sensor]
+        departure = np.where(gap > 0, np.minimum(np.abs(gap - usual), usual), 0.0)  # an outage counts as one miss
+        mean_departure = np.add.reduceat(departure, np.flatnonzero(is_first)) / np.maximum(steps, 1)
+        self.irregularity[each] += rate * (mean_departure - self.irregularity[each])
         self.last_seen[each] = np.maximum(before, latest)
         self.invalid_run[each[whole[order][is_last] & (latest >= self.invalid_since[each])]] = 0
 
@@ -63,7 +71,8 @@ class Roster(Table):
         typical = middle(self.interval[known])
         now = self.last_seen[known & (self.interval <= _WRONG_CLOCK * typical)].max()
         interval = np.where(known, self.interval, typical)
-        return np.asarray((self.readings > 0) & (now - self.last_seen > SILENT_INTERVALS * interval))
+        patience = SILENT_INTERVALS * interval + _IRREGULAR_ROOM * self.irregularity
+        return np.asarray((self.readings > 0) & (now - self.last_seen > patience))
 
 
 def times_of(state: StateView, batch: Batch) -> Floats:

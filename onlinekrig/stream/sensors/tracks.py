@@ -87,6 +87,13 @@ class Tracks(Table):
     is_noisy: Floats  # 1 if it has always been far noisier than the others
     count_at_offsets: Floats  # `count` when these were last estimated
 
+    # What was learnt while there was evidence of a fault. It counts only once that evidence has gone.
+    pending_level: Floats
+    pending_spread: Floats
+    pending_correlation: Floats
+
+    longest_lull: Floats  # the most `recovery` that the present fault has shown before it came back
+
     @classmethod
     def of(cls, state: StateView, response: int, copy: bool = False) -> "Tracks":
         return cls.read(state.memory, tracks_key(response), len(state.sensor_names), copy)
@@ -100,9 +107,20 @@ class Tracks(Table):
         correlation = np.clip(self.correlation[which], 0, _LARGEST_CORRELATION)
         return np.asarray((1 + correlation) / (1 - correlation))
 
+    def accept_pending(self, which: Ints) -> None:
+        for usual, pending in (
+            (self.level, self.pending_level),
+            (self.spread, self.pending_spread),
+            (self.correlation, self.pending_correlation),
+        ):
+            usual[which] += pending[which]
+            pending[which] = 0
+
     def clear_evidence(self, which: Ints) -> None:
         for sums in (self.jump_up, self.jump_down, self.creep_up, self.creep_down, self.scatter):
             sums[which] = 0
+        for pending in (self.pending_level, self.pending_spread, self.pending_correlation):
+            pending[which] = 0
 
 
 def tracks_key(response: int) -> str:

@@ -1,5 +1,7 @@
 """Networks with faults, against the field that they were simulated from."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,6 +89,43 @@ def test_a_sensor_that_recovers_regains_its_weight_from_then_on():
     assert set(range(ONSET, 70)) <= set(hours) <= set(range(ONSET - 3, 74))
 
 
+def test_a_sensor_stays_sick_between_its_spikes():
+    network = Network(2)
+    spikes = [50, 52, 54, 56, 64, 72, 88, 104]
+    network.values[spikes, 7] += 30
+    for last in (87, 103):
+        assert in_trouble(network.streamed(last, step=last)) == {7: "noisy"}
+
+
+def test_a_small_gain_is_not_taken_for_a_bias():
+    network = Network(3)
+    network.values[ONSET:, 12] *= 1.1
+    assert in_trouble(network.streamed(step=HOURS)) == {12: "gain"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fault_after_a_short_past_is_not_learnt_as_usual(seed):
+    network = Network(seed)
+    network.values[20:, 12] += network.rng.normal(0, 2.5, HOURS - 20)
+    model = network.streamed(70, step=70)
+    assert in_trouble(model) == {12: "noisy"}
+    assert sensors(model).since[12] >= 15
+
+
+def test_a_bias_that_dwindles_away_is_no_longer_reported():
+    network = Network(1)
+    hours = np.arange(330)
+    bias = np.interp(hours, [29, 30, 70, 270], [0, 2.2, 2.2, 0])
+    values = 40 + network.rng.normal(0, 0.5, (len(hours), SENSORS)) + np.outer(bias, np.arange(SENSORS) == 12)
+    table = pd.DataFrame(np.tile(network.places, (len(hours), 1)), columns=["x", "y"])
+    table = table.assign(t=hours.repeat(SENSORS), station=table.index % SENSORS, v=values.ravel())
+    model = ok.Model(["x", "y", "t"], "v", sensor="station", **GIVEN)
+    model.observe(table[table.t < 90])
+    assert in_trouble(model) == {12: "biased"}
+    model.observe(table[table.t >= 90])
+    assert in_trouble(model) == {}
+
+
 def test_a_plume_that_neighbours_see_is_no_fault():
     network = Network(3)
     plume = 20 * np.exp(-((network.places - network.places[12]) ** 2).sum(axis=1) / 12)
@@ -133,6 +172,18 @@ def test_a_sensor_that_was_always_off_or_noisy_is_reported_and_used():
         assert network.error(model, sensor) < 0.6 * network.error(plain, sensor)
 
 
+def test_a_remote_sensor_far_beyond_all_levels_has_an_offset():
+    rng = np.random.default_rng(0)
+    places = np.vstack([rng.random((11, 2)), [8, 8]])
+    levels = np.append(3 * np.sin(3 * places[:11, 0]), 60)
+    table = pd.DataFrame(np.tile(places, (40, 1)), columns=["x", "y"])
+    table = table.assign(t=table.index // 12, station=table.index % 12, v=np.tile(levels, 40) + rng.normal(0, 0.5, 480))
+    model = ok.Model(["x", "y", "t"], "v", sensor="station", **GIVEN)
+    model.observe(table)
+    assert in_trouble(model) == {11: "biased"}
+    assert sensors(model).offset[11] == pytest.approx(60, abs=12)
+
+
 def test_faults_in_a_load_before_any_fit_spoil_neither_the_parameters_nor_the_map():
     network = Network(7)
     network.values[30:, 12] += 15
@@ -164,6 +215,35 @@ def test_a_silent_sensor_is_reported_with_its_last_time():
     model = network.streamed(30)
     assert in_trouble(model) == {4: "silent"}
     assert sensors(model).loc[4, ["readings", "last_seen", "since"]].tolist() == [20, 19, 19]
+
+
+@pytest.mark.parametrize("step", [1, 50])
+def test_a_sensor_that_reports_at_random_is_given_longer_before_it_is_silent(step):
+    network = Network()
+    network.values[:50][network.rng.random(50) < 0.5, 4] = np.nan
+    network.values[49, 4] = network.truth[49, 4]
+    network.values[50:, 4] = np.nan
+    model = network.streamed(50, step=step)
+    model.observe(network.table(50, 62))  # six of its mean intervals
+    assert in_trouble(model) == {}
+    model.observe(network.table(62, 80))
+    assert in_trouble(model) == {4: "silent"}
+
+
+def test_a_sensor_is_invalid_from_its_third_bad_value_until_its_next_good_one():
+    network = Network()
+    network.values[20:30, 4] = 5000
+    model = network.streamed(20, valid=(0, 100))
+    with pytest.warns(UserWarning, match="set aside"):
+        model.observe(network.table(20, 22))
+    assert in_trouble(model) == {}
+    for first, last in ((22, 23), (23, 30)):  # by then it has missed enough reports to be silent too
+        with warnings.catch_warnings(action="ignore"):
+            model.observe(network.table(first, last))
+        assert in_trouble(model) == {4: "invalid"}
+    assert sensors(model).loc[4, ["readings", "since"]].tolist() == [20, 20]
+    model.observe(network.table(30, 31))
+    assert in_trouble(model) == {}
 
 
 def test_an_operator_mutes_a_sensor_or_declares_it_healthy():
