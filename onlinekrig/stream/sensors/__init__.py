@@ -5,6 +5,7 @@
 | `health` | the kind of reading, through which a state reaches all of this |
 | `roster`, `tracks` | what is remembered of each sensor, and of each of its responses |
 | `inspection` | cuts readings into rounds, and turns the findings into treatments |
+| `holding` | keeps doubtful values off the map while they wait for their round |
 | `panel` | predicts each reading of a round from other sensors |
 | `monitor`, `faults` | learn what is usual, raise alarms, name faults and see them end |
 | `offsets`, `survey` | tell steady offsets from the field, with and without a time factor |

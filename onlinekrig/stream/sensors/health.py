@@ -15,24 +15,14 @@ from onlinekrig.stream.observations.robust import far_from_median
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import SCORE, scored, with_noise
 from onlinekrig.stream.sensors import survey
+from onlinekrig.stream.sensors.holding import holding_back
 from onlinekrig.stream.sensors.inspection import Inspection, as_it_stands, inspect, rounds
 from onlinekrig.stream.sensors.panel import FEWEST_WITNESSES
-from onlinekrig.stream.sensors.roster import (
-    NEXT_ID,
-    ROSTER,
-    TRUST,
-    WAITING,
-    Roster,
-    counted,
-    next_id,
-    times_of,
-    uncounted,
-)
+from onlinekrig.stream.sensors.roster import NEXT_ID, ROSTER, WAITING, Roster, counted, next_id, times_of, uncounted
 from onlinekrig.stream.sensors.screen import without_suspects
 from onlinekrig.stream.sensors.treatment import FAULTY, NOISY, UNUSED, Treatment, held_by, revised
 
 _SWAMPING = 1e6  # an unused value gets this many times its own square as noise, which leaves it no pull
-_HELD_BACK = 6.0  # a reading with a score beyond this is not used until its round has been judged
 _REFITS = 2  # at most, without the faults that the previous estimate brought to light
 # An estimate is made again if this share of the readings left or joined it, or moved by this share of their spread.
 _NOTABLE_SHARE = 0.002
@@ -83,7 +73,7 @@ class SensorHealth(ReadingKind):
         if inspection.findings:
             after = _with_findings(after, inspection, before, except_ids=batch.id)
         if scores is not None and len(waiting):
-            after = _holding_back(after, treated, scores[SCORE], waiting, roster)
+            after = holding_back(after, treated, scores[SCORE], waiting, roster)
         memory = _remembered(absorbed.memory or state.memory, inspection, roster, waiting, state, batch)
         return Absorbed(after.readings, after.fitted_engine, scores, memory)
 
@@ -206,19 +196,6 @@ def _rescored(state: StateView, engine: Engine, batch: Batch, scores: Floats | N
     scores[:, unused] = scored(state, rows, with_noise(engine.screen(rows.sites), engine.prior.noise.of(rows))).table
     scores[SCORE, unused & known[batch.measured]] = np.nan
     return scores
-
-
-def _holding_back(state: SomeState, batch: Batch, scores: Floats, waiting: Ints, roster: Roster) -> SomeState:
-    """Keep new values that look wild off the map while they wait for their round."""
-    wild = np.zeros(batch.y.shape, bool)
-    wild[batch.measured] = np.abs(scores) > _HELD_BACK
-    if not wild.any():
-        return state
-    rows = np.flatnonzero(wild.any(axis=1) & np.isin(batch.id, waiting) & (roster.verdict[batch.sensor] != TRUST))
-    slots = state.readings.slots_of(batch.id[rows])
-    treatment = Treatment.of(state.readings.take(slots))
-    treatment.flags[wild[rows]] |= FAULTY
-    return revised(state, slots, treatment)
 
 
 def _remembered(

@@ -18,7 +18,7 @@ from onlinekrig.stream.sensors.tracks import Fault, Tracks
 
 _WILD = 5.0  # a score beyond this loses its weight at once
 _SUSPECT = 3.5  # the worst score of a neighbourhood, if beyond this, is no witness in its round
-_HEARINGS = 3  # how often in a round the neighbours of suspects are judged again without them
+_HEARINGS = 6  # how often in a round the neighbours of suspects are judged again without them
 
 _WARM_UP = 12  # residuals to learn from before a change can be told
 _MEMORY = 300  # readings over which what is usual fades
@@ -34,6 +34,7 @@ _JUMP_SLACK, _JUMP_LIMIT = 2.0, 7.0
 _CREEP_SLACK, _CREEP_LIMIT = 0.75, 8.0
 _SCATTER_SLACK, _SCATTER_LIMIT = 3.0, 30.0  # on half the squared step between consecutive scores
 _SCATTER_CLIP = 12.0  # so that one spike, up and down again, stays below the limit
+_WITHHELD = 0.15  # from this share of a fast sum's limit on, a reading that adds to it stays off the map
 _DOUBTFUL = 0.4  # from this share of a limit on, a sensor teaches nothing and may be a suspect
 # From these shares on, what it teaches is pending, lest a fault be learnt as usual. Healthy sensors often creep.
 _QUIET_JUMP, _QUIET_CREEP = 0.05, 0.3
@@ -44,6 +45,7 @@ _MOVED = 3.0  # standard deviations by which the field must have moved meanwhile
 
 _NEAREST = 6  # the neighbours whose unrest counts
 _ORDINARY_SWING = 1.5  # of the second most stirred among them, in standard deviations
+_FALLING_OFF = 3.0  # it counts as at most so many times the third, or two gross faults would excuse a third one
 _CALMING = 0.8  # the share of the unrest that lasts to the next reading
 _NORMAL_MEDIAN = 0.6745  # of |z|
 
@@ -93,7 +95,7 @@ class Monitor:
             self._weigh_evidence(heard)
             self._learn(heard, witnesses)
             self._follow_faults(heard)
-        return np.asarray((tracks.sick[sensor] | (tracks.wild[sensor] > 0)) & (self.verdict[sensor] != TRUST))
+        return np.asarray((tracks.sick[sensor] | tracks.doubted[sensor]) & (self.verdict[sensor] != TRUST))
 
     def _enter(self, sensor: Ints, x: Floats, value: Floats, noise: Floats) -> None:
         tracks = self.tracks
@@ -105,7 +107,7 @@ class Monitor:
         tracks.count[sensor] += 1
         tracks.value[sensor] = value
         tracks.nominal_noise[sensor] = noise
-        tracks.wild[sensor] = 0
+        tracks.wild[sensor] = tracks.withheld[sensor] = 0
         self.x[sensor] = x
 
     def _witnesses(self, sensor: Ints) -> Ints:
@@ -198,7 +200,8 @@ class Monitor:
         usual = np.sqrt(middle(tracks.swing[witnesses]))
         stirred = np.zeros(len(sensor))
         if usual > 0 and nearest.shape[1] > 1:
-            stirred = np.sort(at_neighbours(np.abs(departure), nearest), axis=1)[:, -2] / (_ORDINARY_SWING * usual)
+            moved = np.sort(at_neighbours(np.abs(departure), nearest), axis=1) / (_ORDINARY_SWING * usual)
+            stirred = np.minimum(moved[:, -2], _FALLING_OFF * moved[:, -min(3, moved.shape[1])])
         rate = 1 / np.minimum(tracks.learnt[sensor] + 1, _MEMORY)
         square = np.minimum(departure[sensor] ** 2, (_WILD * usual) ** 2 or np.inf)
         tracks.swing[sensor] += rate * (square - tracks.swing[sensor])
@@ -243,6 +246,7 @@ class Monitor:
 
         stuck = self._stuck(heard) & watched
         fast, slow = self._progress_by_pace(sensor)
+        tracks.withheld[sensor] = (fast > _WITHHELD) & (np.abs(clipped) > _JUMP_SLACK)
         progress = np.zeros(len(tracks.count))
         progress[sensor] = np.maximum(fast, slow)
         is_worst = progress[sensor] >= at_neighbours(progress, heard.neighbours[:, :_NEAREST]).max(axis=1)

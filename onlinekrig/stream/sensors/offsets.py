@@ -24,6 +24,7 @@ _MOST_TRIED = 64  # sensors on which the variograms are compared
 
 _STANDS_OUT = 4.0  # standard deviations of the levels' residuals
 _MATTERS, _REPORTED = 1.0, 2.0  # and of a typical reading's, for an offset to be taken off in full, and to be a bias
+_SURE = 8.0  # standard errors of a level; so many, as the weather at a place lasts longer than its residuals show
 # The variogram has no sill, so it excuses any level far from other sensors. These set a bound nevertheless.
 _BEYOND_ALL_LEVELS, _BEYOND_OWN_READINGS = 8.0, 3.0  # standard deviations of each
 _PASSES = 3  # of taking out the offsets that stand out
@@ -56,9 +57,10 @@ def estimate(tracks: Tracks, panel: Panel, x: Floats, slope: float) -> None:
     if len(known) <= FEWEST_WITNESSES:
         return
     tracks.count_at_offsets[:] = tracks.count
-    std = np.sqrt(tracks.spread[known])
+    exposure = tracks.variance[known] / middle(tracks.variance[known])
+    std = np.sqrt(tracks.spread[known] * exposure)  # of each sensor's residuals
     level_std = std * np.sqrt(tracks.persistence(known) / tracks.learnt[known])
-    least = np.maximum(_MATTERS * middle(std), np.minimum(_STANDS_OUT * level_std, _REPORTED * middle(std)))
+    least = np.maximum(_MATTERS * middle(std), np.minimum(_SURE * level_std, _REPORTED * std))
     level = tracks.level[known]
     among_levels = middle(np.abs(level - middle(level))) / _NORMAL_MEDIAN
     most = np.maximum(_BEYOND_ALL_LEVELS * among_levels, _BEYOND_OWN_READINGS * std)
@@ -67,12 +69,11 @@ def estimate(tracks: Tracks, panel: Panel, x: Floats, slope: float) -> None:
     tracks.offset[known[moved]] = offset[moved]
     tracks.offset_std[known] = np.sqrt(variance + level_std**2)
     tracks.stands_out[known] = is_gross & (np.abs(offset) > _REPORTED * middle(std))
-    _estimate_noise(tracks, known, slope)
+    _estimate_noise(tracks, known, exposure, slope)
 
 
-def _estimate_noise(tracks: Tracks, known: Ints, slope: float) -> None:
+def _estimate_noise(tracks: Tracks, known: Ints, exposure: Floats, slope: float) -> None:
     """Noise is the part of a residual that is new at each reading. What persists is the field's."""
-    exposure = tracks.variance[known] / middle(tracks.variance[known])
     fresh = slope**2 * tracks.spread[known] * (1 - np.clip(tracks.correlation[known], 0, 1))
     network = middle(fresh)
     trust = tracks.learnt[known] / (tracks.learnt[known] + _NETWORK_WEIGHT)

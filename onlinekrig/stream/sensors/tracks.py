@@ -93,6 +93,7 @@ class Tracks(Table):
     pending_correlation: Floats
 
     longest_lull: Floats  # the most `recovery` that the present fault has shown before it came back
+    withheld: Floats  # 1 if the latest reading is not used, as it adds to the evidence of a sudden fault
 
     @classmethod
     def of(cls, state: StateView, response: int, copy: bool = False) -> "Tracks":
@@ -101,6 +102,11 @@ class Tracks(Table):
     @property
     def sick(self) -> Bools:
         return np.asarray(self.fault != Fault.OK)
+
+    @property
+    def doubted(self) -> Bools:
+        """Whose latest reading is not used, even without an alarm."""
+        return np.asarray((self.wild > 0) | (self.withheld > 0))
 
     def persistence(self, which: Ints) -> Floats:
         """How many consecutive residuals are worth one independent one."""

@@ -209,6 +209,34 @@ def test_single_messages_are_judged_too_and_a_wild_one_never_shows(robust):
     assert list(in_trouble(model)) == [12]
 
 
+def test_single_messages_that_agree_on_a_plume_need_not_wait_for_their_round():
+    network = Network(3)
+    plume = 25 * np.exp(-((network.places - network.places[12]) ** 2).sum(axis=1) / 12)
+    network.values[30] += plume
+    network.truth[30] += plume
+    model, plain = network.streamed(30), ok.Model(["x", "y", "t"], "v", **GIVEN)
+    plain.observe(network.table(0, 30))
+    for row in network.table(30, 31).iloc[np.argsort(-plume)[:12]].to_dict("records"):
+        model.observe(row)
+        plain.observe(row)
+    assert network.error(model, 12, 30, 31) < 1.2 * network.error(plain, 12, 30, 31)
+
+
+def test_readings_that_build_up_to_an_alarm_stay_off_the_map():
+    network = Network()
+    network.values[ONSET:, 12] += 3
+    model = network.streamed(ONSET + 3, step=ONSET)
+    assert in_trouble(model) == {}
+    assert (ONSET + 2) * SENSORS + 12 in model.outliers
+
+
+def test_gross_faults_that_begin_together_do_not_excuse_a_lesser_one():
+    network = Network()
+    network.values[ONSET, [7, 11, 12]] += [500, 300, 20]
+    model = network.streamed(ONSET + 1, step=ONSET)
+    assert {ONSET * SENSORS + sensor for sensor in (7, 11, 12)} <= set(model.outliers)
+
+
 def test_a_silent_sensor_is_reported_with_its_last_time():
     network = Network()
     network.values[20:, 4] = np.nan
