@@ -10,6 +10,7 @@ then chosen and fitted on the pools.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from onlinekrig.engines import blas
 from onlinekrig.engines.prior import Prior
@@ -40,9 +41,12 @@ _CYCLE_FINAL_FIT_TERMS = 4000
 _ASSEMBLED_TERMS = 500  # with functionals or correlated errors, which the compiled kernel does not cover
 
 _CHOICE_TOLERANCE = 0.02  # in log-likelihood units; rough, as it only has to rank shapes
+_FINAL_TOLERANCE = 1e-3
+_CYCLE_TOLERANCE = 0.15  # for both, by Vecchia's likelihood: the many unknowns trade off along nearly flat valleys
 _PRIOR_FADES_BY_ROWS = 300
 _FEWEST_ROWS_FOR_STRUCTURE = 40  # fewer cannot tell two terms apart
 _MOST_AXES_FOR_THREE_SCALES = 3
+_NESTED = ("two scales", "three scales")
 _THIRD_SCALE_RATIO = 20  # the third term starts this many times longer than the second
 _SMALLEST_START_NOISE = 1e-4  # as a share of the readings' variance
 _PENALTY_EXTRA_ROWS = 7  # keeps the penalty at log(8) ≈ 2 or more for the smallest samples
@@ -79,6 +83,13 @@ class Chooser:
             return 0.0
         return max(1 - len(self.problem.rows) / _PRIOR_FADES_BY_ROWS, 0.0)
 
+    @cached_property
+    def _periods(self) -> list[float]:
+        """Those of the cycles that are worth a fit."""
+        if self.given is not None or len(self.problem.rows) < _FEWEST_ROWS_FOR_STRUCTURE:
+            return []
+        return periods_in_sight(self.problem)
+
     def choose(self) -> Choice:
         """Compare the shapes, and fit the best of them."""
         simplest = Shape("none" if forms.has_open_anisotropy(self.given, self.problem) else "by factor")
@@ -111,9 +122,10 @@ class Chooser:
         if forms.has_open_anisotropy(self.given, self.problem):
             best = self._try_anisotropies(best, terms)
         if self.given is None:
+            single = best.optimum.values
             best = self._try_structures(best, terms)
             best = self._try_third_scale(best, terms)
-            best = self._try_cycles(best)
+            best = self._try_cycles(best, single)
         return best
 
     def _fit_closely(self, shape: Shape, start: Values) -> Choice:
@@ -129,7 +141,10 @@ class Chooser:
                 optimum = optimize(form, problem, start, guide=terms, prior_weight=self.prior_weight)
         else:
             with blas.single_thread():
-                optimum = optimize(form, problem, start, terms=terms, prior_weight=self.prior_weight)
+                tolerance = _CYCLE_TOLERANCE if shape.cycles else _FINAL_TOLERANCE
+                optimum = optimize(
+                    form, problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=tolerance
+                )
         return Choice(shape, optimum)
 
     def _fit_simplest(self, shape: Shape) -> tuple[Choice, Conditionals | None]:
@@ -138,7 +153,7 @@ class Chooser:
         best = self._fit(shape, {}, terms)
         if terms is not None:
             # The neighbours were picked in a metric that was only a guess, so pick them again.
-            terms = self._terms(shape, best.optimum.values, _CHOICE_TERMS)
+            terms = self._terms(shape, best.optimum.values, _CYCLE_CHOICE_TERMS if self._periods else _CHOICE_TERMS)
             return self._fit(shape, best.optimum.values, terms), terms
         # Small samples have several optima: also start short, and start long and noisy.
         template = best.optimum.template
@@ -183,7 +198,7 @@ class Chooser:
         structures: list[tuple[str, Values]] = [("two scales", with_longer_term), ("two scales", with_shorter_term)]
         if problem.space.time_index is not None and len(problem.space.axes) > 1:
             structures.append(("separable", {}))
-            structures.append(("layered", _scaled(single, size=0.6, noise=0.7)))
+            structures.append(("layered", _layered_start(single)))
         return structures
 
     def _try_third_scale(self, best: Choice, terms: Conditionals | None) -> Choice:
@@ -203,12 +218,13 @@ class Chooser:
         start[Key("variance", 2)] = float(problem.variances[0])
         return self._challenge(best, replace(best.shape, structure="three scales"), start, terms)
 
-    def _try_cycles(self, best: Choice) -> Choice:
-        """Add each cycle of the calendar that shows in the periodogram, if it earns its place."""
-        if len(self.problem.rows) < _FEWEST_ROWS_FOR_STRUCTURE:
-            return best
+    def _try_cycles(self, best: Choice, single: Values) -> Choice:
+        """Add each cycle of the calendar that shows in the periodogram, if it earns its place.
+
+        `single` holds the values of the single term's fit.
+        """
         has_places = len(self.problem.space.axes) > 1
-        for period in periods_in_sight(self.problem):
+        for period in self._periods:
             # The shared cycle is a term of its own. One term for both would go to whichever part has more rows to
             # show for it, and that is the differences between places, however small.
             shared = Cycle(period, by_place=False)
@@ -216,6 +232,9 @@ class Chooser:
             if terms is not None:  # these reach into other cycles, and all shapes must be judged on the same
                 best = self._fit(best.shape, best.optimum.values, terms)
             best = self._challenge(best, _with_cycle(best.shape, shared), best.optimum.values, terms, _PENALTY_IN_SIGHT)
+            if has_places and best.shape.cycles == (shared,) and best.shape.structure in _NESTED:
+                # A long term may have won only by standing in for the cycle.
+                best = self._challenge(best, replace(best.shape, structure="layered"), _layered_start(single), terms)
             if has_places:
                 by_place = _with_cycle(best.shape, Cycle(period, by_place=True))
                 best = self._challenge(best, by_place, best.optimum.values, terms)
@@ -242,10 +261,9 @@ class Chooser:
         for key, value in start.items():
             if key.kind == "noise":  # a noise that has fallen to nothing has no gradient to rise again by
                 lifted[key] = max(value, _SMALLEST_START_NOISE * problem.channel_variances[key.owner])
+        tolerance = _CYCLE_TOLERANCE if shape.cycles and terms is not None else _CHOICE_TOLERANCE
         with blas.single_thread():
-            optimum = optimize(
-                form, problem, lifted, terms=terms, prior_weight=self.prior_weight, tolerance=_CHOICE_TOLERANCE
-            )
+            optimum = optimize(form, problem, lifted, terms=terms, prior_weight=self.prior_weight, tolerance=tolerance)
         return Choice(shape, optimum)
 
     def _terms(self, shape: Shape, values: Values, most: int) -> Conditionals | None:
@@ -263,6 +281,10 @@ def _final_terms(shape: Shape) -> int:
 
 def _with_cycle(shape: Shape, cycle: Cycle) -> Shape:
     return replace(shape, cycles=(*shape.cycles, cycle))
+
+
+def _layered_start(single: Values) -> Values:
+    return _scaled(single, size=0.6, noise=0.7)
 
 
 def _penalty_per_unknown(rows: int) -> float:

@@ -22,11 +22,14 @@ NOISE_UNKNOWN = "a new kind of observation came, whose noise was not known"
 # A fit after a change of regime rests on at least so many observations, and on one in so many of all.
 _LEAST_RECENT = 400
 _LEAST_ONE_IN = 8
+_LEAST_PERIODS = 28  # and on so many of each cycle, as fewer hardly show how its form drifts
+_LEAST_AT_STATION = 3  # observations, for a place to count as one
+# A fit with cycles is slow and keeps old rows, so a few new ones would change too little to repay it.
+_FITTED_PER_NEW_ROW_WITH_CYCLES = 10
 # Good parameters stay while the rows held are below this share of those they rest on, and also too few for any fit.
 _SHARE_OF_FITTED = 0.5
 _ENOUGH_ROWS = 50
 _ENOUGH_IF_ASKED = 10
-_LEAST_PERIODS = 28  # of each cycle, in a fit after a change of regime: fewer hardly show how its form drifts
 _ROUND_OFF = 1e-12  # a reading within this share of its forecast shows no variation
 
 
@@ -48,7 +51,10 @@ def due(state: State) -> str:
         return state.watch.needed
     if state.setup.refit is None or too_few_rows(state):
         return ""
-    return state.setup.refit.reason(state.watch, len(state.readings), time.time())
+    watch = state.watch
+    if state.parameters.shape.cycles and watch.arrived * _FITTED_PER_NEW_ROW_WITH_CYCLES < watch.fitted_rows:
+        watch = replace(watch, peak=0.0)  # the evidence waits, and the other rules do not
+    return state.setup.refit.reason(watch, len(state.readings), time.time())
 
 
 def too_few_rows(state: State, asked: bool = False) -> bool:
@@ -116,13 +122,27 @@ def _present_regime(state: State, reason: str) -> tuple[Batch, int]:
     else:
         since = state.watch.since
     batch = state.readings.all()
-    fewest = max(_LEAST_RECENT, len(batch) // _LEAST_ONE_IN)
+    fewest = max(_LEAST_RECENT * _stations(state, batch), len(batch) // _LEAST_ONE_IN)
     first = min(int(batch.id.searchsorted(since)), len(batch) - fewest, _first_for_cycles(state, batch))
     if first <= 0:
         return batch, since
     if _represents_all(state, batch[first:]):
         return batch[first:], since
     return batch, 0
+
+
+def _stations(state: State, batch: Batch) -> int:
+    """How many fixed places the default covariance is fitted to; 1 unless most observations come from such.
+
+    A network's readings of one time say little more than one of them about the course of time, so each station
+    counts as a series. The default can afford the older rows, as its calibration follows the recent errors.
+    """
+    along = state.space.time_index
+    if state.setup.covariance is not None or along is None or batch.x.shape[1] < 2:
+        return 1
+    _, counts = np.unique(np.delete(batch.x, along, axis=1), axis=0, return_counts=True)
+    of_stations = counts[counts >= _LEAST_AT_STATION]
+    return len(of_stations) if 2 * of_stations.sum() > len(batch) else 1
 
 
 def _first_for_cycles(state: State, batch: Batch) -> int:

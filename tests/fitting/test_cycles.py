@@ -1,12 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import onlinekrig as ok
+from onlinekrig.fitting import choice
 from onlinekrig.fitting import optimize as optimizing
 from onlinekrig.fitting.cycles import DAY, PERIODS, periods_in_sight
 from onlinekrig.fitting.forms import Cycle, Shape
+from onlinekrig.fitting.policy import STALE
 from onlinekrig.fitting.unknowns import Key
-from onlinekrig.model import state_of
+from onlinekrig.model import fitted_state_of, state_of
+from onlinekrig.stream import refits
 
 WEEK, YEAR = PERIODS[1:]
 
@@ -83,6 +88,67 @@ def test_a_gap_in_a_daily_cycle_is_filled_by_the_cycle(rng, tmp_path):
     shape = state_of(ok.load(tmp_path / "model")).parameters.shape
     assert shape == state_of(model).parameters.shape
     assert shape.cycles == (Cycle(DAY, by_place=False),)
+
+
+@pytest.mark.parametrize(
+    ("step", "count", "periods"), [(24, 140, [WEEK]), (336, 130, [YEAR]), (4, 250, [DAY]), (4, 250, [DAY, WEEK])]
+)
+def test_the_real_cycles_are_kept_and_forecast(step, count, periods, rng):
+    hours = step * np.arange(count + 26.0)
+    truth = sum(3 * wave(hours, period / 3600) for period in periods)
+    model = holding(t=dated(hours[:count]), v=truth[:count] + wander(rng, count, 0.5))
+    assert rmse(model.predict({"t": dated(hours[count:])}).mean - truth[count:]) < 0.4 * truth.std()
+    assert [cycle.period for cycle in state_of(model).parameters.shape.cycles] == periods
+
+
+@pytest.mark.parametrize(("step", "period"), [(3, DAY), (24, WEEK), (336, YEAR)])
+def test_a_cycle_that_is_tried_but_not_real_is_dropped(step, period, rng, monkeypatch):
+    monkeypatch.setattr(choice, "periods_in_sight", lambda problem: [period])
+    model = holding(t=dated(step * np.arange(140.0)), v=wander(rng, 140, 0.7))
+    assert "Periodic" not in repr(model.covariance)
+
+
+def stale_since(state, changed_at, arrived=1000):
+    return replace(state, watch=replace(state.watch, peak=99.0, changed_at=changed_at, arrived=arrived))
+
+
+def test_a_refit_after_a_change_keeps_enough_periods_of_a_cycle(rng):
+    hours = np.arange(1500.0)
+    rows = []
+    for covariance in (ok.Periodic(24.0, 1.0, 1.0), ok.Matern(1.5, 1.0, 5.0)):
+        model = ok.Model(["t"], time="t", covariance=covariance)
+        model.observe(hours, wave(hours) + rng.normal(0, 0.3, 1500))
+        rows.append(refits.fit(stale_since(fitted_state_of(model), 1490), STALE).rows)
+    assert 28 * 24 <= rows[0] < 1000 and rows[1] == 400
+
+
+def test_a_fit_with_cycles_goes_stale_only_when_a_tenth_of_the_rows_are_new(rng):
+    hours = np.arange(200.0)
+    state = fitted_state_of(holding(t=dated(hours), v=3 * wave(hours) + rng.normal(0, 0.3, 200)))
+    assert [refits.due(stale_since(state, 190, arrived)) for arrived in (19, 20)] == ["", STALE]
+
+
+@pytest.mark.parametrize(("places", "kept"), [(3, 1200), (1500, 400)])
+def test_the_default_is_refitted_on_as_long_a_series_of_each_station_as_of_one(places, kept, rng):
+    state = state_of(holding(x=np.resize(rng.random(places), 1500), t=dated(np.arange(1500) / 3), v=rng.random(1500)))
+    assert len(refits._present_regime(stale_since(state, 1490), STALE)[0]) == kept
+
+
+def test_the_newest_readings_do_not_bend_the_forecast_although_they_have_no_knots(rng):
+    stations, count = rng.random((12, 2)), 222  # the last 112 rows come after those that the knots are drawn from
+    hours, (x, y) = np.repeat(np.arange(count + 24.0), 12), np.tile(stations, (count + 24, 1)).T
+    shared = ok.Matern(1.5, 5.0, 6.0, on=["t"]) + ok.Matern(1.5, 12.0, 80.0, on=["t"])
+    shared += ok.Periodic(24.0, 7.0, 1.0, on=["t"]) * ok.Matern(1.5, 1.0, 800.0, on=["t"])
+    given = {"covariance": ok.Matern(2.5, 0.3, [0.3, 0.3, 1.2]) + shared, "noise": 0.01}
+    values = 3 * wave(hours) + np.repeat(3 * wander(rng, count + 24, 0.95), 12) + rng.normal(0, 0.3, len(hours))
+    points, past = np.column_stack([x, y, hours]), hours < count
+    found = []
+    for neighbors in ("auto", None):
+        model = ok.Model(["x", "y", "t"], neighbors=neighbors, **given)
+        model.observe(points[past], values[past])
+        found.append(model.predict(points[~past][::5]))
+    assert rmse((found[0].mean - found[1].mean) / found[1].std) < 0.15
+    np.testing.assert_allclose(found[0].std, found[1].std, rtol=0.1)
 
 
 def test_a_shape_that_was_stored_without_cycles_has_none():

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Bools, Floats
 from onlinekrig.engines import blas
 from onlinekrig.engines.prior import Frame, Prior
 from onlinekrig.engines.rows import Rows
@@ -22,6 +22,9 @@ from onlinekrig.field.sites import Sites
 # part to the rest, and keeps an exact reading at a knot from getting an infinite weight.
 _KNOT_NOISE = 1e-8
 _KNOT_NOISE_GROWTH = 100
+# The newest rows of a stream lie past all knots, so they share one large rest. As independent noise it would count
+# once for each of them, and bend the last knots. So it is taken as this much larger, and left to the neighbours.
+_REST_PAST_KNOTS = 300
 BLOCK = 1024  # rows whose features are worked out together
 _MOST_PENDING = 128  # changed rows that correct the factor, before it is made anew
 
@@ -73,9 +76,18 @@ class Features:
         white = features[:, : len(self.knots)]
         variance = self.prior.variance(rows.sites, self.frame.origin)
         rest = np.maximum(variance - np.vecdot(white, white), _KNOT_NOISE * variance)
+        rest[self._are_past_knots(rows.sites)] *= _REST_PAST_KNOTS
         deviation = np.sqrt(rest + self.prior.noise.of(rows))
         features /= deviation[:, None]
         return features, deviation
+
+    def _are_past_knots(self, sites: Sites) -> Bools:
+        """Which sites come after the last knot, in time or along a factor with a cycle."""
+        kernel = self.prior.kernel
+        along = [element.factors[0] for element in kernel.elements if element.period is not None]
+        if kernel.space.time_index is not None:
+            along.append(kernel.space.time_index)
+        return np.asarray((sites.x[:, along] > self.knots.x[:, along].max(axis=0)).any(axis=1))
 
     def in_blocks(self, rows: Rows, threads: int) -> Iterator[tuple[slice, tuple[Floats, Floats]]]:
         """`weighted`, a block at a time."""
