@@ -52,6 +52,7 @@ _SMALLEST_START_NOISE = 1e-4  # as a share of the readings' variance
 _PENALTY_EXTRA_ROWS = 7  # keeps the penalty at log(8) ≈ 2 or more for the smallest samples
 # For each unknown of a cycle that the periodogram has already shown. Neighbours see only part of its gain.
 _PENALTY_IN_SIGHT = 2.0
+_PENALTY_OF_LEVEL = 4.0  # likewise, but nothing has shown it before
 
 Values = Mapping[Key, float]
 
@@ -202,7 +203,10 @@ class Chooser:
         return structures
 
     def _try_third_scale(self, best: Choice, terms: Conditionals | None) -> Choice:
-        """Add a very long term to two scales. Neighbours barely feel a trend across the region, but gaps do."""
+        """Add a very long term to two scales. Neighbours barely feel a trend across the region, but gaps do.
+
+        Nor do they feel a level that all places share and that wanders with time, but forecasts do.
+        """
         problem = self.problem
         if best.shape.structure != "two scales" or terms is None:
             return best
@@ -211,6 +215,12 @@ class Chooser:
         if terms.is_sampled:  # few terms feel it, so a small sample of them would hide its gain
             terms = self._terms(best.shape, best.optimum.values, _FINAL_FIT_TERMS)
             best = self._fit(best.shape, best.optimum.values, terms)
+        is_space_time = problem.space.time_index is not None and len(problem.space.axes) > 1
+        if is_space_time and not self._periods:  # a cycle brings its own level
+            shape = replace(best.shape, structure="two scales and a level")
+            with_level = self._challenge(best, shape, best.optimum.values, terms, _PENALTY_OF_LEVEL)
+            if with_level is not best:
+                return with_level
         start = dict(best.optimum.values)
         for key, value in best.optimum.values.items():
             if key.kind == "scale" and key.owner == 1:

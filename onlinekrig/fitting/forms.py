@@ -12,6 +12,7 @@ _MOST_COUPLED = 8  # beyond this many responses, their correlations are too many
 _MOST_SPATIAL = 3  # with more numeric factors than this, they are taken not to be space
 _LIKE_SPANS = 20  # factors whose spans are within this ratio may share a unit
 _ADDED_NU = 1.5  # so that an added term does not take the slopes from a field that has them
+_LEVELS_IN_SPAN = 30  # a shared level starts this much shorter than the data, so that it is not taken for the mean
 _FIRST_ANGLE = 30.0  # off the factors' axes, where the likelihood may have no slope in the angle
 
 # The time over which a cycle changes its form, in periods. One that changes faster than the bound is no cycle.
@@ -33,9 +34,9 @@ class Shape:
 
     `anisotropy` concerns the factors that are space: "none", "by factor" or "rotated".
 
-    `structure` is "single"; "two scales" or "three scales", which are nested terms; "separable", a
-    product of space and time; or "layered", with terms in space alone and in time alone beside the
-    joint one.
+    `structure` is "single"; "two scales" or "three scales", which are nested terms; "two scales and a
+    level", which adds one in time alone; "separable", a product of space and time; or "layered", with
+    terms in space alone and in time alone beside the joint one.
 
     `cycles` are terms that follow those of the structure.
     """
@@ -121,6 +122,10 @@ def _automatic_terms(structure: str, problem: Problem) -> list[Covariance]:
 
     if structure == "two scales":
         return [Matern(), isotropic(_space_first(problem, None))]
+    if structure == "two scales and a level":
+        span = problem.extent(problem.space.axes_on(time)[0]) or 1.0
+        level = Matern(added_nu, on=time, scale=Estimate(span / _LEVELS_IN_SPAN))
+        return [*_automatic_terms("two scales", problem), level]
     if structure == "three scales":
         added = isotropic(_space_first(problem, None))
         return [Matern(), added, added]

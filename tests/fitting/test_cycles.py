@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import dense
 import onlinekrig as ok
-from onlinekrig.fitting import choice
-from onlinekrig.fitting import optimize as optimizing
+from onlinekrig.fitting import choice, optimize as optimizing
 from onlinekrig.fitting.cycles import DAY, PERIODS, periods_in_sight
 from onlinekrig.fitting.forms import Cycle, Shape
 from onlinekrig.fitting.policy import STALE
@@ -108,6 +108,20 @@ def test_a_cycle_that_is_tried_but_not_real_is_dropped(step, period, rng, monkey
     assert "Periodic" not in repr(model.covariance)
 
 
+@pytest.mark.parametrize(("size", "structure"), [(4.0, "two scales and a level"), (0.0, "two scales")])
+def test_two_scales_gain_a_level_if_all_places_share_one(size, structure, rng):
+    stations, count = rng.random((10, 2)), 150
+    x, t = np.tile(stations, (count, 1)), np.repeat(np.arange(count, dtype=float), 10)
+    lasting_and_local, brief_and_wide = np.column_stack([x / 0.03, t / 20]), np.column_stack([x / 0.3, t])
+    values = sum(dense.sample(dense.matern(1.5, 1, 1), at, rng, 0.01) for at in (lasting_and_local, brief_and_wide))
+    values += size * np.repeat(dense.sample(dense.matern(2.5, 1, 8), t[::10, None], rng, 1e-6), 10)
+    model = ok.Model(["x", "y", "t"], time="t")
+    model.observe(np.column_stack([x, t]), values)
+    chooser, nested = choice.Chooser(None, state_of(model).problem()), Shape("none", "two scales")
+    terms = chooser._terms(nested, {}, len(t))
+    assert chooser._try_third_scale(chooser._fit(nested, {}, terms), terms).shape.structure == structure
+
+
 def stale_since(state, changed_at, arrived=1000):
     return replace(state, watch=replace(state.watch, peak=99.0, changed_at=changed_at, arrived=arrived))
 
@@ -135,7 +149,7 @@ def test_the_default_is_refitted_on_as_long_a_series_of_each_station_as_of_one(p
 
 
 def test_the_newest_readings_do_not_bend_the_forecast_although_they_have_no_knots(rng):
-    stations, count = rng.random((12, 2)), 222  # the last 112 rows come after those that the knots are drawn from
+    stations, count = rng.random((12, 2)), 231  # the last 117 rows come after those that the knots are drawn from
     hours, (x, y) = np.repeat(np.arange(count + 24.0), 12), np.tile(stations, (count + 24, 1)).T
     shared = ok.Matern(1.5, 5.0, 6.0, on=["t"]) + ok.Matern(1.5, 12.0, 80.0, on=["t"])
     shared += ok.Periodic(24.0, 7.0, 1.0, on=["t"]) * ok.Matern(1.5, 1.0, 800.0, on=["t"])
@@ -147,7 +161,7 @@ def test_the_newest_readings_do_not_bend_the_forecast_although_they_have_no_knot
         model = ok.Model(["x", "y", "t"], neighbors=neighbors, **given)
         model.observe(points[past], values[past])
         found.append(model.predict(points[~past][::5]))
-    assert rmse((found[0].mean - found[1].mean) / found[1].std) < 0.15
+    assert rmse((found[0].mean - found[1].mean) / found[1].std) < 0.1
     np.testing.assert_allclose(found[0].std, found[1].std, rtol=0.1)
 
 
