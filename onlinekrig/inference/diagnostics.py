@@ -10,6 +10,7 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
+from onlinekrig.stream import pooling
 from onlinekrig.stream.scoring import scored, with_noise
 from onlinekrig.stream.state import State
 
@@ -65,7 +66,7 @@ def left_out(state: State) -> list[LeftOut]:
     batch = held[np.sort(np.random.default_rng(0).permutation(len(held))[:_MOST_LEFT_OUT])]
     weighted, owner = state.engine_rows(batch)
     plain, _ = state.engine_rows(batch, doubted=False)
-    field = engine.leave_out(weighted, owner) if len(weighted) else engine.predict(weighted.sites)
+    field = pooling.leave_out(engine, weighted, owner)
     mean, std, scores = scored(state, plain, with_noise(field, engine.prior.noise.of(plain))).table
     observed = batch.y[batch.measured]
 

@@ -18,6 +18,7 @@ from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
 from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
 from onlinekrig.status import Status
+from onlinekrig.stream import pooling
 from onlinekrig.stream.state import State
 
 Places: TypeAlias = Table | Functional
@@ -71,7 +72,7 @@ def cross_validate(state: State, include_noise: bool) -> Prediction:
     noise = np.zeros(len(sites))
     if measured.any():
         readings, owner = state.engine_rows(batch)
-        mean[measured], variance[measured], status[measured] = engine.leave_out(readings, owner)
+        mean[measured], variance[measured], status[measured] = pooling.leave_out(engine, readings, owner)
         if include_noise:
             undoubted, _ = state.engine_rows(batch, doubted=False)
             noise[measured] = engine.prior.noise.of(undoubted)

@@ -1,12 +1,14 @@
 """Adding readings to an engine and taking them back.
 
-An engine holds one row, a pool, for all readings of one functional on one noise channel.
+An engine holds one row, a pool, for all readings of one functional on one noise channel. It does not hold
+unused readings, whose rows have a count of zero: they would take the place of others among a target's neighbours.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+from onlinekrig.arrays import Bools, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT, Rows
@@ -19,9 +21,16 @@ _LARGEST_WEIGHT_RATIO = 1e3
 _LARGEST_VALUE_RATIO = 1e4
 
 
+def used(readings: Rows) -> Rows:
+    """Those that an engine holds."""
+    return readings if np.count_nonzero(readings.count) == len(readings) else readings[readings.count > 0]
+
+
 def add(engine: Engine, readings: Rows) -> Engine:
     """Add readings without forecasting them. The cost follows the number of distinct sites."""
-    pools, _ = readings.pooled()
+    pools, _ = used(readings).pooled()
+    if not len(pools):
+        return engine
     slots = engine.find(pools)
     held = slots[slots >= 0]
     if len(held):
@@ -33,7 +42,7 @@ def add(engine: Engine, readings: Rows) -> Engine:
 
 def count_new_pools(engine: Engine, readings: Rows) -> int:
     """By how many rows the engine would grow if it took these readings."""
-    pools, _ = readings.pooled()
+    pools, _ = used(readings).pooled()
     return int(np.count_nonzero(engine.find(pools) < 0))
 
 
@@ -41,6 +50,16 @@ def add_scored(engine: Engine, readings: Rows, new_pools: int) -> tuple[Engine, 
     """Add readings, and forecast each from all before it. `new_pools` is from `count_new_pools`."""
     if new_pools == len(readings):
         return engine.append(readings)
+    is_used = readings.count > 0
+    if not is_used.all():
+        unused = readings[~is_used]
+        forecast = _blank(len(readings))
+        _fill(forecast, ~is_used, engine.screen(unused.sites))
+        forecast.variance[~is_used] += engine.prior.noise.of(unused)
+        if is_used.any():
+            engine, of_used = add_scored(engine, readings[is_used], new_pools)
+            _fill(forecast, is_used, of_used)
+        return engine, forecast
     forecasts = []
     for first in range(0, len(readings), _CHUNK):
         engine, forecast = _add_replicates(engine, readings[first : first + _CHUNK])
@@ -69,9 +88,7 @@ def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
     grown = engine
     if informative.any():
         grown, found = engine.append(readings[informative])
-        forecast.mean[informative] = found.mean
-        forecast.variance[informative] = found.variance
-        forecast.status[informative] = found.status
+        _fill(forecast, informative, found)
 
     needs_merging = is_held | (pools.count > 1)
     if not needs_merging.any():
@@ -83,12 +100,34 @@ def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
     return grown.remove(np.concatenate([held, temporary])).append(merged, score=False)[0], forecast
 
 
+def leave_out(engine: Engine, readings: Rows, owner: Ints) -> Estimates:
+    """The field at held readings, each from the other observations. `owner` numbers the observations."""
+    is_used = readings.count > 0
+    field = _blank(len(readings))
+    if is_used.any():
+        _fill(field, is_used, engine.leave_out(readings[is_used], owner[is_used]))
+    if not is_used.all():
+        _fill(field, ~is_used, engine.predict(readings.sites[~is_used]))
+    return field
+
+
+def _blank(count: int) -> Estimates:
+    return Estimates(mean=np.zeros(count), variance=np.zeros(count), status=np.zeros(count, np.uint8))
+
+
+def _fill(whole: Estimates, chosen: Bools, part: Estimates) -> None:
+    for column, values in zip(whole, part, strict=True):
+        column[chosen] = values
+
+
 def take_back(engine: Engine, readings: Rows, remaining: Callable[[], Rows]) -> Engine:
     """Remove readings that the engine holds.
 
     `remaining` gives all readings that stay. It is called only if subtraction would lose digits.
     """
-    pools, _ = readings.pooled()
+    pools, _ = used(readings).pooled()
+    if not len(pools):
+        return engine
     slots = engine.find(pools)
     held = engine.take(slots)
     engine = engine.remove(slots)

@@ -22,7 +22,7 @@ from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.template import Template
-from onlinekrig.stream import engine_choice
+from onlinekrig.stream import engine_choice, pooling
 from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.observations.kind import Memory, ReadingKind
 from onlinekrig.stream.readings import Batch, Readings
@@ -168,8 +168,8 @@ class State:
         return rows, owner
 
     def rows(self, doubted: bool = True) -> Rows:
-        """`engine_rows` of every held reading, unpooled. O(n)."""
-        return self.engine_rows(self.readings.all(), doubted)[0]
+        """`engine_rows` of every held reading, unpooled. With `doubted` the unused ones are left out. O(n)."""
+        return pooling.used(self.engine_rows(self.readings.all(), doubted)[0])
 
     def for_fitting(self, batch: Batch) -> Batch:
         """The batch with NaN for each value that must not influence the parameters."""

@@ -53,7 +53,7 @@ class Robustness(ReadingKind):
         doubted = (extra > 0) & (rows.channel > CORRELATED)  # correlated errors keep their matrix
         total = np.where(doubted, state.noise(state.fitted_parameters).of(rows) + extra, 1.0)
         weight = np.where(doubted, 1 / total, rows.weight)
-        return Rows.of(rows.sites, rows.y, weight, np.where(doubted, GIVEN, rows.channel))
+        return replace(Rows.of(rows.sites, rows.y, weight, np.where(doubted, GIVEN, rows.channel)), count=rows.count)
 
     def absorb(self, state: StateView, engine: Engine, batch: Batch, proceed: Absorb) -> Absorbed:
         """Judge each reading against the ones before it, as they were weighted.
@@ -173,7 +173,7 @@ def _left_out_scores(state: StateView, batch: Batch) -> tuple[Floats, Floats, Fl
     weighted, owner = state.engine_rows(batch)
     plain, _ = state.engine_rows(batch, doubted=False)
     noise = engine.prior.noise.of(plain)
-    judged = scored(state, plain, with_noise(engine.leave_out(weighted, owner), noise))
+    judged = scored(state, plain, with_noise(pooling.leave_out(engine, weighted, owner), noise))
     return judged.score, judged.variance, noise
 
 

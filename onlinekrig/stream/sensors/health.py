@@ -22,7 +22,7 @@ from onlinekrig.stream.sensors.roster import NEXT_ID, ROSTER, WAITING, Roster, c
 from onlinekrig.stream.sensors.screen import without_suspects
 from onlinekrig.stream.sensors.treatment import FAULTY, NOISY, UNUSED, Treatment, held_by, revised
 
-_SWAMPING = 1e6  # an unused value gets this many times its own square as noise, which leaves it no pull
+_SWAMPING = 1e6  # an unused value gets this many times its own square as noise, so that it surprises no later kind
 _REFITS = 2  # at most, without the faults that the previous estimate brought to light
 # An estimate is made again if this share of the readings left or joined it, or moved by this share of their spread.
 _NOTABLE_SHARE = 0.002
@@ -47,7 +47,10 @@ class SensorHealth(ReadingKind):
         return replace(rows, y=y)
 
     def weigh(self, state: StateView, batch: Batch, rows: Rows) -> Rows:
-        """A reading with less weight becomes a row with a given noise. Correlated errors keep their matrix."""
+        """A reading with less weight becomes a row with a given noise, and an unused one gets a count of zero.
+
+        Correlated errors keep their matrix.
+        """
         if not batch.offset[:, batch.y.shape[1] :].any():
             return rows
         treatment, measured = Treatment.of(batch), batch.measured
@@ -57,7 +60,8 @@ class SensorHealth(ReadingKind):
         extra = np.where(flags & UNUSED, _SWAMPING * np.where(size > 0, size, 1.0), extra)
         lighter = (extra > 0) & (rows.channel > CORRELATED)
         weight = np.where(lighter, 1 / np.where(lighter, noise + extra, 1.0), rows.weight)
-        return Rows.of(rows.sites, rows.y, weight, np.where(lighter, GIVEN, rows.channel))
+        weighed = Rows.of(rows.sites, rows.y, weight, np.where(lighter, GIVEN, rows.channel))
+        return replace(weighed, count=np.where(lighter & (flags & UNUSED > 0), 0, rows.count))
 
     def absorb(self, state: StateView, engine: Engine, batch: Batch, proceed: Absorb) -> Absorbed:
         roster = counted(state, batch)

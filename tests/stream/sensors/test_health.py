@@ -324,3 +324,24 @@ def test_without_time_the_offsets_of_survey_lines_are_levelled(rng):
     model.observe({"a": x[:, 0], "b": x[:, 1], "line": line, "v": truth + offsets[line] + rng.normal(0, 0.05, 300)})
     assert np.std(model.predict(x).mean - truth) < 0.04
     assert sensors(model).offset.sort_index().tolist() == pytest.approx(offsets, abs=0.05)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_unused_readings_take_no_place_among_the_neighbours(robust):
+    network = Network()
+    network.values[:, 12] = 500.0
+    table = network.table(last=30).assign(t=lambda rows: rows.t / 100)  # so that a sensor's own readings are nearest
+    options = GIVEN | {"neighbors": 8, "robust": robust, "sensor": "station"}
+    with_muted, without = (ok.Model(["x", "y", "t"], "v", **options) for _ in range(2))
+    with_muted.observe(table[:SENSORS])
+    with_muted.set_sensor(12, "muted")
+    with_muted.observe(table[SENSORS:])
+    without.observe(table[table.station != 12])
+    at = [[*network.places[12], 0.3]]
+    expected, found = without.predict(at), with_muted.predict(at)
+    assert abs(found.mean - expected.mean) < expected.std
+    assert found.std < 2 * expected.std
+    assert np.abs(with_muted.cross_validate().mean - 40).max() < 30
+
+    with_muted.forget(with_muted.ids)
+    assert with_muted.predict(at).status == ok.Status.EMPTY
