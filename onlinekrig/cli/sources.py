@@ -10,7 +10,8 @@ from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
 from onlinekrig.errors import InputError
-from onlinekrig.model import Model, from_spec, load, state_of
+from onlinekrig.inference.findings import Findings
+from onlinekrig.model import Model, fitted_state_of, from_spec, load, state_of
 from onlinekrig.storage import model_file, spec
 from onlinekrig.tables import reading, wanted
 from onlinekrig.tables.table import Origin
@@ -101,8 +102,10 @@ def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array
 
 
 def fitted(model: Model) -> Model:
-    """Estimate the model's parameters now, behind a progress bar, and say what it has become."""
+    """Estimate the model's parameters now, behind a progress bar. Say what it has become, and what it assumed."""
     with progress(f"Fitting {len(model):,} observations"):
-        model.snapshot()
+        assumptions = Findings(fitted_state_of(model)).assumptions
     say(repr(model).removeprefix("<Model ").removesuffix(">"))
+    for assumption in assumptions:
+        say(f"warning: {assumption}")
     return model

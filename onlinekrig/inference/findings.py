@@ -65,10 +65,16 @@ class Findings:
         return diagnostics.importance(self.state)
 
     @cached_property
+    def assumptions(self) -> list[str]:
+        """The warnings about what was assumed of the readings. They cost little, so every command prints them."""
+        found: list[str] = []
+        return found
+
+    @cached_property
     def warnings(self) -> list[str]:
         about_responses = list(self._warnings_about_responses())
         about_bounds = [_warning_about_bound(estimated) for estimated in self.parameters if estimated.bound]
-        return [*about_responses, *about_bounds, *self._warnings_about_the_fit()]
+        return [*self.assumptions, *about_responses, *about_bounds, *self._warnings_about_the_fit()]
 
     @cached_property
     def _problem(self) -> Problem:
