@@ -37,6 +37,9 @@ TransformChoice: TypeAlias = str | float | Sequence[str | float | None] | None
 ValidRange: TypeAlias = Sequence[float | None]
 """The least and the greatest value that a reading can have, with None for an open end."""
 
+Assumption: TypeAlias = str | float | Sequence[str | float | None] | None
+"""The text "auto" to find it from the data, a number, or None for none; or one of those for each response."""
+
 AxisChoice: TypeAlias = Level | datetime | ArrayLike
 """One value of a factor, or its range as `Grid` takes it."""
 
@@ -118,6 +121,13 @@ class Model(Reader):
         of up to 200 characters or a number, and a model tells up to 100,000 apart.
     valid : (low, high), or one such pair for each response, optional
         Values outside this range are set aside. The ends belong to it, and None leaves one open.
+    rounding : "auto", float, None or sequence of those, default "auto"
+        The step to which readings were rounded, so that each stands for an interval. "auto" finds it
+        where parameters are estimated, and uses it if it matters. None takes readings as they stand.
+    floor : "auto", 0, None or sequence of those, default "auto"
+        0 says that the response cannot be negative, and that a zero is a reading at or below that
+        floor, as for rain. "auto" assumes so where parameters are estimated and the readings pile up
+        at zero. None takes zeros as they stand.
 
     Examples
     --------
@@ -156,6 +166,8 @@ class Model(Reader):
         method: str | SupportVectors = "kriging",
         sensor: str | None = None,
         valid: ValidRange | Sequence[ValidRange | None] | None = None,
+        rounding: Assumption = "auto",
+        floor: Assumption = "auto",
     ) -> None:
         self._state = State.declare(
             factors,
@@ -178,11 +190,19 @@ class Model(Reader):
             method=method,
             sensor=sensor,
             valid=valid,
+            rounding=rounding,
+            floor=floor,
         )
         self._lock = threading.RLock()
 
     def observe(
-        self, X: Places, y: Table | None = None, *, noise: ArrayLike | None = None, sensor: ArrayLike | None = None
+        self,
+        X: Places,
+        y: Table | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        sensor: ArrayLike | None = None,
+        censored: Table | None = None,
     ) -> Innovations:
         """Absorb observations of points or functionals.
 
@@ -195,13 +215,16 @@ class Model(Reader):
             What was observed, in any form that `predict` takes.
         y : array_like of shape (m,) or (m, responses), or table, optional
             The readings, with NaN where a response was not measured. A row with none is skipped.
-            By default the responses are columns of `X`.
+            By default the responses are columns of `X`. A text such as "<0.5" or ">200" is a reading
+            below or above a limit.
         noise : float or array_like of shape (m,), (m, responses) or (m, m), optional
             For these rows, in place of the model's noise: a variance, one for each row or reading,
             or the covariance of correlated errors. NaN leaves a reading the model's noise.
         sensor : str, number or array_like of shape (m,), optional
             For a model with `sensor`, the id of all rows or of each, if that is not a column of `X`
             or `y`. A row whose id is missing belongs to no sensor.
+        censored : int, or array_like or table shaped like `y`, optional
+            -1 where the value is a limit that the reading lay below, 1 where it lay above, and else 0.
 
         Returns
         -------
@@ -212,7 +235,7 @@ class Model(Reader):
         with self._lock:
             # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
-            before, batch = changes.check(state, X, y, noise, sensor)
+            before, batch = changes.check(state, X, y, noise, sensor, censored)
             outcome = changes.take_in(before, batch)
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)
@@ -240,7 +263,9 @@ class Model(Reader):
         with self._lock:
             self._move_to(changes.forget(self._state, intake.ids(ids)))
 
-    def correct(self, ids: ArrayLike, y: Table, *, noise: ArrayLike | None = None) -> None:
+    def correct(
+        self, ids: ArrayLike, y: Table, *, noise: ArrayLike | None = None, censored: Table | None = None
+    ) -> None:
         """Replace the readings of held observations, which keep their ids and their places.
 
         Parameters
@@ -251,9 +276,11 @@ class Model(Reader):
             Their new readings. NaN removes a value.
         noise : float or array_like, optional
             Their new noise, as for `observe`. By default each keeps the noise that it had.
+        censored : int, or array_like or table shaped like `y`, optional
+            Which new values are limits, as for `observe`. By default only those written as such are.
         """
         with self._lock:
-            corrected = changes.correct(self._state, intake.ids(ids), y, noise)
+            corrected = changes.correct(self._state, intake.ids(ids), y, noise, censored)
             _warn_of_set_aside(self._state, corrected)
             self._move_to(corrected)
 

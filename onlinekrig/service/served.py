@@ -202,7 +202,7 @@ class ServedModel:
         state = draft.state
         responses = state.setup.responses
         is_named = np.array([[name in row for name in responses] for row in rows], bool).reshape(-1, len(responses))
-        given = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
+        given, _ = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
         held = changes.readings_with(state, ids).y
         y = np.where(is_named, given, held)
         draft.record(changes.correct(state, ids, y), entries.corrected(ids, y))

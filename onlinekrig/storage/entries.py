@@ -37,9 +37,10 @@ def forgotten(ids: Ints) -> Entry:
     return _pack("forget", {}, {"ids": ids})
 
 
-def corrected(ids: Ints, y: Floats) -> Entry:
-    """The entry for `changes.correct`."""
-    return _pack("correct", {}, {"ids": ids, "y": y})
+def corrected(ids: Ints, y: Floats, censored: Ints | None = None) -> Entry:
+    """The entry for `changes.correct`. `censored` is shaped like `y`."""
+    sides = {} if censored is None or not censored.any() else {"censored": censored}
+    return _pack("correct", {}, {"ids": ids, "y": y, **sides})
 
 
 def overruled(sensor: Any, verdict: str) -> Entry:
@@ -84,7 +85,7 @@ def replay(state: State, entry: Entry) -> State:
     if entry.kind == "forget":
         return changes.forget(state, arrays["ids"])
     if entry.kind == "correct":
-        return changes.correct(state, arrays["ids"], arrays["y"])
+        return changes.correct(state, arrays["ids"], arrays["y"], censored=arrays.get("censored"))
     if entry.kind == "overrule":
         return changes.overrule(state, header["sensor"], header["verdict"])
     if entry.kind == "parameters":

@@ -40,6 +40,7 @@ _ASIDE = "aside_"  # and those of the readings that were set aside
 _ZIP_MAGIC = b"PK"
 _ZIP_NAME_OFFSET = 30  # where the name of a zip's first member begins
 _FUNCTION_MARK = "()"  # what a spec has in place of a drift term that is a Python function
+_BEFORE_INTERVALS = {"rounding": None, "floor": None}  # a file without these keys took every reading as it stood
 
 DriftFunction: TypeAlias = Callable[..., Any]
 
@@ -183,7 +184,7 @@ def _parse_array(raw: bytes) -> Array:
 
 def _restored(header: dict[str, Any], arrays: dict[str, Array], functions: Sequence[DriftFunction]) -> State:
     """The stored state, without an engine."""
-    declared = _declared(header["spec"], functions)
+    declared = _declared(_BEFORE_INTERVALS | header["spec"], functions)
     space = with_learnt(declared.space, header["learnt"])
     channels = Channels(
         signatures=tuple((response, tuple(orders)) for response, orders in header["noise_kinds"]),
@@ -256,6 +257,8 @@ def _check_shapes(batch: Batch, factors: int, responses: int) -> None:
         and batch.doubt.shape in ((count, 0), (count, 2 * responses))
         and batch.sensor.shape == (count,)
         and batch.offset.shape in ((count, 0), (count, 3 * responses))
+        and batch.censored.shape in ((count, 0), (count, responses))
+        and batch.stand_in.shape in ((count, 0), (count, 2 * responses))
     )
     if not fitting:
         raise ValueError("its arrays do not fit its spec")
@@ -268,7 +271,9 @@ def _check_values(batch: Batch, responses: int, channels: int, sensors: int) -> 
         and np.isfinite(batch.parts).all()
         and (batch.weight > 0).all()
         and not (batch.channel >= channels).any()
-        and batch.sensor.dtype.kind == "i"
+        and batch.sensor.dtype.kind == batch.censored.dtype.kind == "i"
+        and (np.abs(batch.censored) <= 1).all()
+        and np.isfinite(batch.stand_in).all()
         and ((batch.sensor >= NO_SENSOR) & (batch.sensor < sensors)).all()
         and sites.names_responses_below(responses)
     )

@@ -63,6 +63,7 @@ class SupportVectorSpec(Section):
 
 
 Transform = float | Literal["log", "boxcox", "none"] | None
+Assumption = float | Literal["auto", "none"] | None
 ValidRange = list[float | Literal["none"] | None]
 
 
@@ -89,6 +90,8 @@ class ModelSpec(Section):
     method: Literal["kriging", "nonnegative", "support_vectors"] | SupportVectorSpec = "kriging"
     sensor: str | None = None
     valid: ValidRange | list[ValidRange | None] | None = None
+    rounding: Assumption | list[Assumption] = "auto"
+    floor: Assumption | list[Assumption] = "auto"
 
     def new_state(self, **overrides: Any) -> State:
         """The state of a model with this spec and no observations yet."""
@@ -175,6 +178,8 @@ def spec_of(state: State) -> dict[str, Any]:
         "method": _method_to(setup.method),
         "sensor": setup.sensor,
         "valid": _valid_to(setup.valid),
+        "rounding": list(setup.rounding),
+        "floor": list(setup.floor),
     }
 
 

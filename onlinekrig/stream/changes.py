@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
         return set_aside.as_texts(np.full(len(self.evicted), set_aside.IS_NEW))
 
 
-def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) -> Checked:
+def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None, censored: Any = None) -> Checked:
     """Parse the arguments of `Model.observe`, and raise `InputError` if the model cannot take them.
 
     `sensor` gives the sensors' ids if they are not a column; None among them is a reading of no sensor.
@@ -78,7 +78,7 @@ def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) 
         if not is_named(at) or set(setup.responses) & set(space.names):
             raise InputError("y is missing; it can be left out only if X has the responses as named columns")
         y = at
-    values = intake.responses(y, len(x), setup, functionals.named_response(at, setup.responses))
+    values, sides = intake.responses(y, len(x), setup, functionals.named_response(at, setup.responses), censored)
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
     state, sensors = _number_sensors(state, at, y, sensor, len(x))
     unjudged = np.empty((len(x), 0))
@@ -92,6 +92,8 @@ def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None) 
         doubt=unjudged,
         sensor=sensors,
         offset=unjudged,
+        censored=sides,
+        stand_in=unjudged,
     )
     usable = triage.without_bad_values(state, batch)
     intake.check_batch(usable, setup, held=len(state.readings))
@@ -349,15 +351,16 @@ def readings_with(state: State, ids: Ints) -> Batch:
     return both[np.argsort(np.argsort(is_aside, kind="stable"))]
 
 
-def correct(state: State, ids: Ints, y: Any, noise: Any = None) -> State:
+def correct(state: State, ids: Ints, y: Any, noise: Any = None, censored: Any = None) -> State:
     """The state with other values for held observations, and with another noise if that is given.
 
     An observation whose values are all NaN is forgotten. One that was set aside is judged again.
     """
-    values = intake.responses(y, len(ids), state.setup)
+    values, sides = intake.responses(y, len(ids), state.setup, censored=censored)
     if len(np.unique(ids)) < len(ids):
         raise InputError("an id is listed twice, so its correction is ambiguous")
-    batch = replace(readings_with(state, ids), y=values).without_doubts()
+    batch = replace(readings_with(state, ids), y=values, censored=sides, stand_in=np.empty((len(ids), 0)))
+    batch = batch.without_doubts()
     slots = state.readings.slots_of(ids[~_only_aside(state, ids)])
     intake.check_batch(triage.without_bad_values(state, batch, codes=False), state.setup, held=0)
 

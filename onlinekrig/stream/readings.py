@@ -40,6 +40,8 @@ class Batch:
     doubt: Floats  # (n, 0) until judged, then (n, 2 · responses); see `doubts` and `with_doubts`
     sensor: Ints  # (n,) a position in `State.sensor_names`, or NO_SENSOR
     offset: Floats  # (n, 0), or (n, 3 · responses): the offset of each value's sensor, its extra noise, and flags
+    censored: Ints  # (n, 0), or (n, responses): -1 where y is a limit that the reading lay below, 1 above, else 0
+    stand_in: Floats  # (n, 0), or (n, 2 · responses): the row that stands in for each interval; see `intervals`
 
     @classmethod
     def empty(cls, factors: int, responses: int) -> "Batch":
@@ -53,13 +55,20 @@ class Batch:
             doubt=np.empty((0, 0)),
             sensor=np.empty(0, np.int64),
             offset=np.empty((0, 0)),
+            censored=np.empty((0, 0), np.int64),
+            stand_in=np.empty((0, 0)),
         )
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Array]) -> "Batch":
         """The inverse of `columns`. Other arrays in the mapping are ignored."""
         count = len(columns["id"])
-        of_older_formats = {"sensor": np.full(count, NO_SENSOR), "offset": np.empty((count, 0))}
+        of_older_formats = {
+            "sensor": np.full(count, NO_SENSOR),
+            "offset": np.empty((count, 0)),
+            "censored": np.empty((count, 0), np.int64),
+            "stand_in": np.empty((count, 0)),
+        }
         complete = {**of_older_formats, **columns}
         return cls(**{name: complete[name] for name in _COLUMNS})
 
@@ -82,6 +91,11 @@ class Batch:
     def measured(self) -> Bools:
         """(n, responses) which values were measured."""
         return ~np.isnan(self.y)
+
+    @property
+    def sides(self) -> Ints:
+        """(n, responses) as `censored`, also if that has no columns."""
+        return self.censored if self.censored.shape[1] else np.zeros(self.y.shape, np.int64)
 
     def readings(self) -> tuple[Rows, Ints]:
         """A row for each measured value, and the position of the observation that it belongs to."""
@@ -124,14 +138,14 @@ class Batch:
     def unjudged(self) -> "Batch":
         """As it arrived, without what any kind of reading has made of it."""
         nothing = np.empty((len(self), 0))
-        return replace(self, doubt=nothing, offset=nothing)
+        return replace(self, doubt=nothing, offset=nothing, stand_in=nothing)
 
     def without_doubts(self) -> "Batch":
         return replace(self, doubt=np.empty((len(self), 0)))
 
 
 _COLUMNS = tuple(column.name for column in fields(Batch))
-_OFTEN_EMPTY = ("parts", "doubt", "offset")
+_OFTEN_EMPTY = ("parts", "doubt", "offset", "censored", "stand_in")
 
 
 def sites_of_every_response(x: Floats, parts: Floats, responses: int) -> Sites:

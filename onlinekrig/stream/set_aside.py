@@ -81,4 +81,4 @@ def _contents(batch: Batch) -> list[bytes]:
     values = np.where(batch.measured, np.where(is_exact, 0.0, batch.y), np.inf)
     sensor = np.where(is_exact.all(axis=1), 0, batch.sensor)
     parts = batch.parts.reshape(len(batch), batch.parts[0].size)
-    return [row.tobytes() for row in np.column_stack([batch.x, parts, values, sensor])]
+    return [row.tobytes() for row in np.column_stack([batch.x, parts, values, batch.sides, sensor])]

@@ -24,6 +24,7 @@ MAX_BOUNDS = 32
 CRITERIA = ("reml", "ml", "loo")
 
 _NAMED_EXPONENTS: dict[str, Exponent] = {"log": 0.0, "boxcox": "boxcox", "none": None}
+_NAMED_ASSUMPTIONS = {None: None, "none": None, "auto": "auto"}
 _LOSSES = {None: None, False: None, True: "bisquare", "bisquare": "bisquare", "huber": "huber"}
 _AT_MOST_CONSTANT_DRIFTS = (None, 0, "auto", ("1",))
 
@@ -46,6 +47,8 @@ class Setup:
     method: str | SupportVectors
     sensor: str | None  # the column that names each reading's instrument
     valid: tuple[tuple[float, float], ...] | None  # by response, the least and the greatest value; may be infinite
+    rounding: tuple[float | str | None, ...]  # by response: a step, "auto" or None
+    floor: tuple[float | str | None, ...]  # by response: 0.0, "auto" or None
     # `transform` and `robust` are kept as arguments for specs and model files. All else asks `kinds`.
     transform: tuple[Exponent, ...]
     robust: str | None
@@ -70,6 +73,8 @@ class Setup:
         method: Any,
         sensor: Any = None,
         valid: Any = None,
+        rounding: Any = "auto",
+        floor: Any = "auto",
     ) -> "Setup":
         """The setup for a user's arguments. The first that is wrong raises `InputError`."""
         names = distinct_names(responses, "responses", MAX_RESPONSES)
@@ -100,6 +105,8 @@ class Setup:
             method=_method(method),
             sensor=_sensor(sensor, names),
             valid=_valid(valid, names),
+            rounding=tuple(_rounding(each) for each in _for_each(rounding, names, "rounding")),
+            floor=tuple(_floor(each) for each in _for_each(floor, names, "floor")),
             transform=exponents,
             robust=loss,
             kinds=kinds_for(names, exponents, loss, sensor),
@@ -195,6 +202,22 @@ def _exponent(given: Any) -> Exponent:
     if not _is_number(given) or not 0 <= given <= 2:
         raise InputError(f"transform must be 'log', 'boxcox', an exponent from 0 to 2, or None, not {given!r}")
     return float(given)
+
+
+def _rounding(given: Any) -> float | str | None:
+    if given is None or (isinstance(given, str) and given in _NAMED_ASSUMPTIONS):
+        return _NAMED_ASSUMPTIONS[given]
+    if not _is_number(given) or not 0 < given < np.inf:
+        raise InputError(f"rounding must be 'auto', a positive step, or None, not {given!r}")
+    return float(given)
+
+
+def _floor(given: Any) -> float | str | None:
+    if given is None or (isinstance(given, str) and given in _NAMED_ASSUMPTIONS):
+        return _NAMED_ASSUMPTIONS[given]
+    if not _is_number(given) or given != 0:
+        raise InputError(f"floor must be 'auto', 0 or None, not {given!r}; give other limits as '<0.5' or by censored=")
+    return 0.0
 
 
 def _loss(robust: Any) -> str | None:
