@@ -204,7 +204,7 @@ class Client:
         return Prediction(
             mean=mean,
             variance=std**2,
-            status=np.array(answer["status"], np.uint8),
+            status=np.array(answer["status"], np.uint16),
             version=answer["version"],
             responses=self._responses(name),
         )

@@ -2,11 +2,12 @@
 
 from enum import IntFlag
 
+STATUS_TYPE = "uint16"  # of the arrays of flags that users get; an engine's own flags fit in a byte
 WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 
 
 class Status(IntFlag):
-    """Bit flags that say how a value was predicted. Each predicted value has one byte of them.
+    """Bit flags that say how a value was predicted. Each predicted value has 16 bits of them.
 
     Attributes
     ----------
@@ -28,6 +29,8 @@ class Status(IntFlag):
         64: the method gives no variance; std is NaN.
     PENDING
         128: a grid node that has not been computed yet.
+    MEAN_FROM_VARIANCE
+        256: under a transform, the mean owes more to the variance than to readings; use the median.
 
     Examples
     --------
@@ -47,3 +50,4 @@ class Status(IntFlag):
     MASKED = 32
     NO_VARIANCE = 64
     PENDING = 128
+    MEAN_FROM_VARIANCE = 256

@@ -12,7 +12,7 @@ from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.results import Latent, Prediction
-from onlinekrig.status import Status
+from onlinekrig.status import STATUS_TYPE, Status
 from onlinekrig.stream.readings import sites_of_every_response
 from onlinekrig.stream.scoring import on_response_scale
 from onlinekrig.stream.state import State
@@ -94,7 +94,7 @@ def finish(
     return Prediction(
         mean=finished.mean,
         variance=finished.variance,
-        status=flagged.status.reshape(shape),
+        status=flagged.status.reshape(shape).astype(STATUS_TYPE),
         version=state.version,
         responses=state.setup.responses,
         _latent=latent,

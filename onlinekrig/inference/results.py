@@ -44,7 +44,7 @@ class Prediction:
         The expected value, in the response's unit. NaN where the data in reach do not determine it.
     variance : ndarray
         The variance of its error, in that unit squared.
-    status : ndarray of uint8
+    status : ndarray of uint16
         The `Status` flags of each value; zero for an ordinary prediction.
     version : int
         The version of the model that made the prediction.

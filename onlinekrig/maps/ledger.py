@@ -6,11 +6,11 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.maps.location import PRIVATE
-from onlinekrig.maps.map_store import CODEC, MapStore
+from onlinekrig.maps.map_store import CODEC, LEDGER_NAME, MapStore
 
 STRUCK_OUT = 0  # the fingerprint of a patch that has to be computed
 
-_NAME = f"{PRIVATE}/ledger"
+_NAME = f"{PRIVATE}/{LEDGER_NAME}"
 _CHUNK_ROWS = 1 << 14  # entering a patch rewrites only its chunk
 
 

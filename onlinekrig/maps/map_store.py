@@ -15,10 +15,11 @@ from onlinekrig.errors import InputError
 from onlinekrig.maps.location import METADATA, PRIVATE, RUNS_NAME, Location
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiling import Region, Tiling
-from onlinekrig.status import Status
+from onlinekrig.status import STATUS_TYPE, Status
 from onlinekrig.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+LEDGER_NAME = "ledger"  # among the private arrays
 CONVENTIONS = "CF-1.11"
 CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")  # the fastest, so that writing keeps up with kriging
 
@@ -95,12 +96,23 @@ class MapStore:
         for dim, labels in _trailing_dimensions(arrays).items():
             store._write_labels(dim, labels)
         for name, trailing in arrays.items():
-            attributes = _descriptive_attributes(name, responses) | _linking_attributes(nodes)
-            store._create_values(name, nodes, tiling, trailing, attributes)
+            store._create_values(name, nodes, tiling, trailing, responses)
         store.group.create_group(PRIVATE)
         # Last, because the layout marks the creation as finished.
         store.describe(layout=layout, tiling=[tiling.patch, tiling.chunk, tiling.tile])
         return store
+
+    def migrate(self, nodes: Nodes, tiling: Tiling, arrays: dict[str, Trailing], responses: tuple[str, ...]) -> None:
+        """Bring a map of format 1 to the present format. If it is cut short, the next run repeats it.
+
+        Its flags are bytes, which cannot say whether a mean rests on the variance. So every node is due again.
+        """
+        if self.group.attrs["onlinekrig_format"] == FORMAT:
+            return
+        self.describe(complete=False)
+        self.drop(LEDGER_NAME)
+        self._create_values("status", nodes, tiling, arrays["status"], responses)
+        self.describe(onlinekrig_format=FORMAT)
 
     def write_fixed(self, nodes: Nodes) -> None:
         """Write the fixed factors as scalar coordinates. An update may change them."""
@@ -128,7 +140,7 @@ class MapStore:
         array[:] = np.array(labels, object if label_type is str else label_type)
 
     def _create_values(
-        self, name: str, nodes: Nodes, tiling: Tiling, trailing: Trailing, attributes: dict[str, Any]
+        self, name: str, nodes: Nodes, tiling: Tiling, trailing: Trailing, responses: tuple[str, ...]
     ) -> None:
         """Create one of the arrays that the workers fill. Its trailing dimensions are never split."""
         trailing_shape = tuple(map(len, trailing.values()))
@@ -138,11 +150,12 @@ class MapStore:
             shape=tiling.shape + trailing_shape,
             chunks=tiling.chunk + trailing_shape,
             shards=None if tiling.tile == tiling.chunk else tiling.tile + trailing_shape,
-            dtype="uint8" if is_status else "float64",
+            dtype=STATUS_TYPE if is_status else "float64",
             fill_value=int(Status.PENDING) if is_status else np.nan,
             compressors=CODEC,
             dimension_names=[*nodes.axes, *trailing],
-            attributes=attributes,
+            attributes=_descriptive_attributes(name, responses) | _linking_attributes(nodes),
+            overwrite=True,
         )
 
     def describe(self, **attributes: Any) -> None:
@@ -169,7 +182,7 @@ class MapStore:
         array[:] = np.frombuffer(data, np.uint8)
 
     def drop(self, name: str) -> None:
-        """Remove what `put_bytes` kept, if it is there."""
+        """Remove a private array, such as one that `put_bytes` kept, if it is there."""
         with suppress(KeyError):
             del self.group[f"{PRIVATE}/{name}"]
 

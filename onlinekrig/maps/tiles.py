@@ -19,7 +19,7 @@ from onlinekrig.inference.simulation import Simulator
 from onlinekrig.maps.layers import Layer
 from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiling import Region
-from onlinekrig.status import Status
+from onlinekrig.status import STATUS_TYPE, Status
 from onlinekrig.stream.state import State
 
 Trailing = dict[str, list[Any]]  # the dimensions that follow the grid's, with their coordinates
@@ -96,7 +96,7 @@ class Piece:
 def blank(state: State, content: Content, shape: tuple[int, ...]) -> dict[str, Array]:
     """Unfilled arrays for a box of nodes."""
     return {
-        name: np.empty((*shape, *map(len, trailing.values())), np.uint8 if name == "status" else float)
+        name: np.empty((*shape, *map(len, trailing.values())), STATUS_TYPE if name == "status" else float)
         for name, trailing in content.arrays(state).items()
     }
 

@@ -87,6 +87,20 @@ def test_maps_open_and_can_be_updated(version, tmp_path):
     assert updated["mean"].values[0, 0] == pytest.approx(model.predict([[0, 0]]).mean[0])
 
 
+def test_a_map_of_format_1_exports_and_gets_wide_flags_from_an_update(tmp_path):
+    store = unpacked("map-1", tmp_path / "map.zarr")
+    ok.export_map(store, tmp_path / "map.nc")
+    with xarray.open_dataset(tmp_path / "map.nc") as exported:
+        assert_as_stored({name: exported[name].transpose("x", "y") for name in ("mean", "std")}, "map-1")
+    model, grid = ok.load(FIXTURES / "model-1-automatic.krig"), ok.Grid({"x": (0, 1, 3), "y": (0, 1, 2)})
+    ok.predict_grid(model, grid, store, update=True)
+    updated = xarray.open_zarr(store)
+    assert_as_stored(updated, "map-1")
+    assert updated.attrs["onlinekrig_format"] == 2 and updated.attrs["complete"]
+    assert updated["status"].dtype == np.uint16 and not updated["status"].values.any()
+    assert ok.Status.MEAN_FROM_VARIANCE in updated["status"].attrs["flag_masks"]
+
+
 @pytest.mark.parametrize("version", range(1, log.FORMAT + 1))
 def test_data_folders_with_a_snapshot_a_tail_and_a_study(version, tmp_path):
     name = f"data-{version}"

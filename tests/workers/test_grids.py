@@ -163,7 +163,7 @@ def test_plain_xarray_opens_a_map_without_a_warning(tmp_path, rng):
     dataset = xarray.open_zarr(tmp_path / "map")
     xarray.testing.assert_identical(dataset, returned)
     assert set(dataset.data_vars) == {"mean", "std", "status"}
-    assert dataset["status"].dtype == np.uint8
+    assert dataset["status"].dtype == np.uint16
     assert dataset.attrs["complete"] and dataset.attrs["model_version"] == model.version
     assert_predicts(dataset, model)
 

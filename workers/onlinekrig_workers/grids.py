@@ -274,6 +274,7 @@ def write_map(
             store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
         else:
             tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
+            store.migrate(nodes, tiling, arrays, state.setup.responses)
         signature = signature_of(state, nodes, content, first_node)
         ledger = _current_ledger(state, store, signature, math.prod(tiling.patches))
         if store.group.attrs.get("signature", signature) != signature:
