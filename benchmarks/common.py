@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,12 @@ from scipy.stats import norm
 import onlinekrig as ok
 from onlinekrig.arrays import Floats
 
+Parts = Mapping[str, Callable[..., None]]
 
-def arguments(description: str | None, parts: dict[str, Callable[..., None]]) -> None:
-    """Run the parts named on the command line, or all of them."""
+
+def arguments(description: str | None, parts: Parts, on_request: Parts | None = None) -> None:
+    """Run the parts named on the command line, or else all but those `on_request`."""
+    usual, parts = parts, {**parts, **(on_request or {})}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
     parser.add_argument(
@@ -28,7 +31,7 @@ def arguments(description: str | None, parts: dict[str, Callable[..., None]]) ->
     if unknown := set(given.parts) - set(parts):
         parser.error(f"no part named {', '.join(unknown)}")
     _data[:] = [given.data]
-    for name in given.parts or parts:
+    for name in given.parts or usual:
         print(f"\n## {name}", flush=True)
         parts[name]()
 
