@@ -25,7 +25,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
 from onlinekrig.tables import formats, objects, sensors, wanted
 from onlinekrig.tables.following import Chunk, Position, Row, read_on
-from onlinekrig.tables.style import NUMBER, Ambiguous, Bounds, Style
+from onlinekrig.tables.style import RESPONSE, Ambiguous, Bounds, Style
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.values import Values, records_of
 
@@ -176,7 +176,7 @@ class _Feeder:
 
     def _chunks(self, position: Position) -> Iterator[Chunk]:
         # A wide table's header names sensors.
-        names = dict.fromkeys(self._target.sensors, NUMBER) | self._target.wanted
+        names = dict.fromkeys(self._target.sensors, RESPONSE) | self._target.wanted
         return read_on(self._table, position, self._follow, self._warn_once, names, self._style)
 
     def _table_of(self, chunk: Chunk) -> Table:

@@ -77,6 +77,18 @@ class ModelOptions(TableOptions):
     sensor: Annotated[
         str | None, Option(metavar="COLUMN", help="The column of the instruments' ids, to learn their faults.")
     ] = None
+    transform: Annotated[
+        str | None,
+        Option(metavar="NAME", help="log, boxcox or an exponent for skewed values; angle for degrees that wrap."),
+    ] = None
+    rounding: Annotated[
+        str | None,
+        Option(metavar="STEP|auto|none", help="The step that readings were rounded to. The default is auto."),
+    ] = None
+    floor: Annotated[
+        str | None,
+        Option(metavar="0|auto|none", help="0 if the response cannot be negative, as rain. The default is auto."),
+    ] = None
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -10,6 +10,7 @@ from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
 from onlinekrig.errors import InputError
+from onlinekrig.field.columns import is_number
 from onlinekrig.inference.findings import Findings
 from onlinekrig.model import Model, fitted_state_of, from_spec, load, state_of
 from onlinekrig.storage import model_file, spec
@@ -53,7 +54,14 @@ def _spec_keys(options: ModelOptions) -> dict[str, Any]:
         given["timezone"] = options.timezone
     if options.sensor is not None:
         given["sensor"] = options.sensor
-    return given
+    by_response = {"transform": options.transform, "rounding": options.rounding, "floor": options.floor}
+    return given | {key: _for_responses(text) for key, text in by_response.items() if text is not None}
+
+
+def _for_responses(text: str) -> Any:
+    """An option that is one word or number for all responses, or one for each with commas between."""
+    choices = [float(item) if is_number(item) else item.lower() for item in listed(text)]
+    return choices[0] if len(choices) == 1 else choices
 
 
 def _describes_a_model(options: ModelOptions) -> bool:

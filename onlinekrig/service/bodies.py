@@ -14,9 +14,9 @@ from starlette.requests import ClientDisconnect, Request
 from onlinekrig.errors import InputError
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.tables import formats, objects, sensors
+from onlinekrig.tables import flags, formats, objects, sensors
 from onlinekrig.tables.reading import as_records
-from onlinekrig.tables.style import CHOICES, NUMBER, Bounds, Column, Style, TooLarge, Wanted, matched
+from onlinekrig.tables.style import CHOICES, RESPONSE, Bounds, Column, Style, TooLarge, Wanted, matched
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.text import decode, encoding_of
 from onlinekrig.tables.values import HUGE, SENTINELS, Values, records_of
@@ -156,7 +156,7 @@ def json_as_sent(body: bytes, style: Style) -> list[Any]:
 def _table_records(
     body: bytes, wanted: Wanted, style: Style, bounds: Bounds, wide: Wide | None
 ) -> tuple[list[Any], Origin]:
-    sensor_columns = {} if wide is None else dict.fromkeys(wide.sensors, NUMBER)
+    sensor_columns = {} if wide is None else dict.fromkeys(wide.sensors, RESPONSE)
     table = formats.parse(body, _SOURCE, sensor_columns | dict(wanted), style, bounds)
     rows = len(table.origin.lines)
     if not rows:
@@ -215,6 +215,9 @@ def _tidied(records: list[Any], wanted: Wanted, style: Style) -> tuple[list[Any]
         if _needs_reading(cells, column, style):
             unread[name] = cells
     origin = Origin(_SOURCE, lines=range(len(records)), unit="row")
+    takes_limits = any(column.takes_limits for column in wanted.values())
+    if takes_limits and flags.FLAG_COLUMN not in wanted and any(flags.FLAG_COLUMN in record for record in records):
+        origin.notes.append(flags.about_unused_flags(_SOURCE, flags.FLAG_COLUMN))
     if unread:
         table = Table(origin, list(unread), list(unread.values()))
         columns = Values({name: wanted[name] for name in unread}, style).read(table)

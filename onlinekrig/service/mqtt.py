@@ -19,6 +19,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from onlinekrig.errors import InputError
+from onlinekrig.field.limits import speaks_of_limit
 from onlinekrig.service.bodies import parse_records
 from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
@@ -188,7 +189,7 @@ class Subscriber:
         self._recovered()
 
     def _records(self, model: ServedModel, payload: bytes) -> tuple[list[dict[str, Any]], Origin]:
-        """A payload is any table that a request's body can be, or a bare number if there is one response."""
+        """A payload is any table that a request's body can be, or a bare reading if there is one response."""
         limits = self._hub.limits
         responses = model.state.setup.responses
         if len(payload) > limits.body_bytes:
@@ -198,6 +199,9 @@ class Subscriber:
                 number = orjson.loads(payload)
                 if type(number) in (int, float):  # not a bool
                     return [{responses[0]: number}], Origin(_SOURCE, lines=[1])
+            text = payload.decode(errors="replace").strip().strip('"')
+            if "\n" not in text and speaks_of_limit(text):  # as a record, so that it is read as any cell is
+                payload = orjson.dumps({responses[0]: text})
         wanted = dict.fromkeys(_IDENTIFYING, TEXT) | wanted_columns(model.state, model.spec)
         records, origin = parse_records(payload, limits, wanted)
         if not records or not all(isinstance(record, dict) for record in records):

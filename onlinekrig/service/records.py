@@ -11,6 +11,7 @@ from onlinekrig.arrays import Array, Floats
 from onlinekrig.engines.rows import EXACT, GIVEN
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import is_number, label
+from onlinekrig.field.limits import with_sides
 from onlinekrig.field.times import ISO_DATE
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.stream import changes
@@ -95,7 +96,7 @@ def observation_table(state: State, batch: Batch, spec: ServedSpec) -> dict[str,
     """Observations as they can be sent again. `noise` is that of the first response, if it was given."""
     table: dict[str, Array] = {"id": batch.id}
     table |= point_table(state, batch.x)
-    table |= dict(zip(state.setup.responses, batch.y.T, strict=True))
+    table |= dict(zip(state.setup.responses, map(with_sides, batch.y.T, batch.sides.T), strict=True))
     if NOISE not in table:
         channel = batch.channel[:, 0]
         table[NOISE] = np.select([channel == GIVEN, channel == EXACT], [1 / batch.weight[:, 0], 0.0], np.nan)

@@ -10,6 +10,7 @@ import orjson
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
+from onlinekrig.field.limits import MEASURED
 from onlinekrig.service import records, resending, sensor_health
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import Events, to_json
@@ -181,6 +182,7 @@ class ServedModel:
             "at": records.rows_of(place)[0],
             "response": checked.state.setup.responses[response],
             "value": float(batch.y[row, response]),
+            "censored": int(batch.censored[row, response]) if batch.censored.size else MEASURED,
             **{name: float(values[row, response]) for name, values in scores.items()},
         }
 
@@ -202,10 +204,11 @@ class ServedModel:
         state = draft.state
         responses = state.setup.responses
         is_named = np.array([[name in row for name in responses] for row in rows], bool).reshape(-1, len(responses))
-        given, _ = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
-        held = changes.readings_with(state, ids).y
-        y = np.where(is_named, given, held)
-        draft.record(changes.correct(state, ids, y), entries.corrected(ids, y))
+        given, given_sides = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
+        held = changes.readings_with(state, ids)
+        y = np.where(is_named, given, held.y)
+        sides = np.where(is_named, given_sides if given_sides.shape[1] else MEASURED, held.sides)
+        draft.record(changes.correct(state, ids, y, censored=sides), entries.corrected(ids, y, sides))
         resending.note_taken_back(draft, ids[np.isnan(y).all(axis=1)])
         reasons = reasons_now(draft.state, ids)
         self._keep(draft, notes_of(reasons, ids, sent, self.name), sent.source)

@@ -38,15 +38,18 @@ def refuse_conflicts(state: State, batch: Batch) -> None:
     first_clash = clashes[np.argmin(later[clashes])]
     original = earlier[first_clash]
     offender = later[first_clash]
+    response = rows.sites.response[offender]
+    # The message quotes the readings as they were given, since the rows are on the engine's scale.
+    row = owner[offender - first_new]
     if original >= first_new:
-        other = f"row {owner[original - first_new]}"
+        other_row = owner[original - first_new]
+        other = f"row {other_row} ({batch.y[other_row, response]:.10g})"
     else:
-        other = f"the observation with id {_id_of(state, rows[[original]])}"
+        pooled = _last_pooled(state, rows[[original]])
+        other = f"the observation with id {pooled.id[0]} ({pooled.y[0, response]:.10g})"
     raise InputError(
-        f"row {owner[offender - first_new]} ({rows.y[offender]:.10g}) conflicts with {other} "
-        f"({rows.y[original]:.10g}): "
-        "they are at the same place, and both have zero noise. Allow some noise, or correct the "
-        "earlier one"
+        f"row {row} ({batch.y[row, response]:.10g}) conflicts with {other}: they are at the same place, "
+        "and both have zero noise. Allow some noise, or correct the earlier one"
     )
 
 
@@ -78,8 +81,8 @@ def _places(state: State, rows: Rows) -> Floats:
     return np.column_stack([(coordinates - coordinates[-1]) / lengths, digest % _DIGEST_RANGE])
 
 
-def _id_of(state: State, row: Rows) -> int:
-    """The id of the last held observation that is pooled in this one row. O(n)."""
+def _last_pooled(state: State, row: Rows) -> Batch:
+    """The last held observation that is pooled in this one row. O(n)."""
     held = state.readings.all()
     rows, owner = state.measured_rows(held)
-    return int(held.id[owner[rows.find(row)[0]]])
+    return held[owner[rows.find(row)[:1]]]

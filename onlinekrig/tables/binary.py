@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import date, time, timedelta
 from decimal import Decimal
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.extras import require
-from onlinekrig.tables import rows
+from onlinekrig.tables import number_formats, rows
 from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import Bounds, Style, Wanted, folded, matched
 from onlinekrig.tables.table import Origin, Table
@@ -40,17 +41,20 @@ class _SheetReader:
     The count includes the empty cells that one far cell implies, which a tiny file can have by the million.
     """
 
-    def __init__(self, source: str, bounds: Bounds) -> None:
+    def __init__(self, source: str, bounds: Bounds, by_format: bool) -> None:
         self._source = source
         self._bounds = bounds
+        self._by_format = by_format  # whether a cell's format may make a limit of it; looking is slower
         self._cells = 0
 
     def rows_of(self, sheet: Any) -> Iterator[tuple[int, list[Any]]]:
         """Each row's number, from 1, and its cells."""
         sheet.reset_dimensions()  # some programs state them wrongly
-        for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        for line, cells in enumerate(sheet.iter_rows(values_only=not self._by_format), 1):
             self._cells += len(cells)
             self._bounds.check(self._source, cells=self._cells)
+            if self._by_format:
+                cells = [number_formats.as_shown(cell.value, cell.number_format) for cell in cells]
             yield line, [_plain(cell) for cell in cells]
 
 
@@ -61,9 +65,10 @@ def read_xlsx(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bou
     with _refusing_damage(source, "xlsx workbook"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:  # it never unpacks more than the sizes stated
             bounds.check(f"{source}, unpacked,", size=sum(member.file_size for member in archive.infolist()))
+            new_reader = partial(_SheetReader, source, bounds, by_format=number_formats.may_show_limits(archive))
         with closing(openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)) as book:
             sheets = _candidate_sheets(book, source, style)
-            heads = _heads(sheets, _SheetReader(source, bounds), wanted)
+            heads = _heads(sheets, new_reader(), wanted)
             if not heads:
                 raise InputError(f"{source} has no header and no rows")
             best = max(heads, key=lambda head: head.header.wanted_names)
@@ -72,7 +77,7 @@ def read_xlsx(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bou
                 origin.notes.append(
                     f"{source}: read the sheet {best.title!r}; {style.option('sheet', 'NAME')} picks another"
                 )
-            return _read_sheet(sheets[best.title], best, origin, wanted, bounds)
+            return _read_sheet(new_reader().rows_of(sheets[best.title]), best, origin, wanted, bounds)
 
 
 def _candidate_sheets(book: Any, source: str, style: Style) -> dict[str, Any]:
@@ -98,7 +103,9 @@ def _heads(sheets: dict[str, Any], reader: _SheetReader, wanted: Wanted) -> list
     return heads
 
 
-def _read_sheet(sheet: Any, head: _SheetHead, origin: Origin, wanted: Wanted, bounds: Bounds) -> Table:
+def _read_sheet(
+    sheet: Iterator[tuple[int, list[Any]]], head: _SheetHead, origin: Origin, wanted: Wanted, bounds: Bounds
+) -> Table:
     """The table below a sheet's header, and below a row of units if one follows it."""
     header_row, *below_header = head.rows[head.header.row :]
     names = rows.names_of(header_row.cells)
@@ -108,7 +115,7 @@ def _read_sheet(sheet: Any, head: _SheetHead, origin: Origin, wanted: Wanted, bo
         lines_before_data = below_header[0].line
         skipped.append(lines_before_data)
     origin.skipped(skipped, "of titles or units")
-    data = islice(_SheetReader(origin.source, bounds).rows_of(sheet), lines_before_data, None)
+    data = islice(sheet, lines_before_data, None)
     # A sheet leaves out a row's last empty cells, and may hold notes beside its table.
     fitted = ((line, rows.padded(cells, len(names), blank=None)) for line, cells in data)
     return rows.gather(fitted, names, origin, wanted, bounds)

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+from onlinekrig.field import limits
 from onlinekrig.field.columns import label
 from onlinekrig.tables import dates, numbers
 from onlinekrig.tables.style import Ambiguous, Column, Style
@@ -18,6 +19,7 @@ _MISSING_LEVELS = ("", "NA", "NaN", "NAN", "nan", "#N/A")  # fewer than for numb
 _PADDING = " \t\r\n\0\u00a0\u200b"
 _DAY_IN_DIGITS = re.compile(r"\n *(\d\d?[-/.]\d\d?[-/.]\d{2,4})")  # at the start of a line
 _DAY_WITH_DOTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
+_BEYOND_A_NUMBER = re.compile(r"[^-+\d.,eE\s]")  # a column without such a character holds no limit
 _ISO_DAY_LENGTH = len("2025-03-04")
 
 # A spreadsheet's count of days is right from 1 March 1900, after a leap day that never was, until the year 9999.
@@ -59,9 +61,12 @@ class CellReader:
         named_numbers = [numbers.readings(text) for text in style.missing]
         self.sentinels = [found["point"] for found in named_numbers if "point" in found]
 
-    def learn(self, name: str, cells: Sequence[Any]) -> None:
+    def learn(self, name: str, cells: Sequence[Any], column: Column) -> None:
         """Take note of the cells that prove a column's decimal mark, or its order of day and month."""
         lines = numbers.plain(lines_of(cells))
+        if column.takes_limits and _BEYOND_A_NUMBER.search(lines):
+            worded = set(filter(_BEYOND_A_NUMBER.search, lines.split("\n")))
+            lines = "\n".join([lines, *(limits.split_limit(cell)[1] for cell in worded)])
         self._proven_marks[name] |= numbers.proven_marks(lines)
         for day in set(_DAY_IN_DIGITS.findall(f"\n{lines}")):
             orders = dates.readings(day)
@@ -88,7 +93,7 @@ class CellReader:
         return None
 
     def number(self, name: str, cell: Any, column: Column) -> float | str | None:
-        """A number, or one of the column's words that may stand for one."""
+        """A number, one of the column's words that may stand for one, or a limit in the form "<0.5"."""
         if not isinstance(cell, str):
             try:
                 return float(cell)
@@ -100,18 +105,30 @@ class CellReader:
         if word in column.words:
             return word
         by_mark = numbers.readings(cell)
-        if not by_mark:
-            if word in _INFINITIES:
-                return _INFINITIES[word]
-            if UNDECODED in word:
-                raise Unreadable(self._undecoded())
+        if by_mark:
+            return self._chosen_number(name, cell, by_mark)
+        if word in _INFINITIES:
+            return _INFINITIES[word]
+        if UNDECODED in word:
+            raise Unreadable(self._undecoded())
+        return self._qualified_number(name, cell, column)
+
+    def _qualified_number(self, name: str, cell: str, column: Column) -> float | str:
+        """What a laboratory's sign or letters make of a number. Any other text is refused."""
+        side, written = limits.split_limit(cell)
+        by_mark = numbers.readings(written)
+        if by_mark and column.takes_limits:
+            return limits.with_side(self._chosen_number(name, written, by_mark), side)
+        if not limits.speaks_of_limit(cell):
             raise Unreadable(f"is not a number; if it marks a gap, give {self.style.option('missing', 'TEXT')}")
+        if column.takes_limits:
+            raise Unreadable(limits.NO_LIMIT)
+        raise Unreadable("is not a number, and only the response of a model can be a limit")
+
+    def _chosen_number(self, name: str, cell: str, by_mark: dict[str, float]) -> float:
+        """The one reading of a cell, or the right one of two for a cell such as 1,234."""
         if len(set(by_mark.values())) == 1:
             return next(iter(by_mark.values()))
-        return self._doubtful_number(name, cell, by_mark)
-
-    def _doubtful_number(self, name: str, cell: str, by_mark: dict[str, float]) -> float:
-        """Choose between the two readings of a cell such as 1,234."""
         mark = self.decimal_mark(name, written="comma" if "," in cell else "point")
         if mark is not None:
             return by_mark[mark]

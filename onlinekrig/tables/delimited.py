@@ -9,6 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from onlinekrig.errors import InputError
+from onlinekrig.field.limits import speaks_of_limit
 from onlinekrig.tables import numbers, rows
 from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import SEPARATORS, Bounds, Style, Wanted, folded
@@ -176,16 +177,18 @@ def _toa5_layout(head: Sequence[str]) -> Layout:
     if len(found) < 2:
         return Layout([], lines=len(head))
     about, header = found[:2]
-    # A row that ends in a number is already data.
-    header_lines = [
-        row.line for row in found if row.line < about.line + _TOA5_HEADER_ROWS and not numbers.readings(row.cells[-1])
-    ]
+    header_lines = [row.line for row in found if row.line < about.line + _TOA5_HEADER_ROWS and not _is_data(row)]
     return Layout(
         names=rows.names_of(header.cells),
         separator=separator,
         lines=max(header.line, *header_lines),
         station=about.cells[1] if len(about.cells) > 1 else "",
     )
+
+
+def _is_data(row: NumberedRow) -> bool:
+    """Whether a row of a logger's file ends in a reading, as those of its header do not."""
+    return bool(numbers.readings(row.cells[-1])) or speaks_of_limit(row.cells[-1])
 
 
 def _gslib_layout(lines: Sequence[str], wanted: Wanted) -> Layout | None:

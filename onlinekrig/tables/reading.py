@@ -14,7 +14,7 @@ from onlinekrig.arrays import Array, Bools
 from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.space import Space
 from onlinekrig.tables import formats, sensors
-from onlinekrig.tables.style import NUMBER, Bounds, Column, Style, Wanted
+from onlinekrig.tables.style import RESPONSE, Bounds, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.values import Values, check_no_gaps, gaps, records_of
 from onlinekrig.tables.wanted import of_model
@@ -121,7 +121,7 @@ def _read_by_sensor(
     in_long_table = {known.column: Column("sensor", words=known.rows.keys()), **wanted}
     if wanted.get(known.column) is sensors.ID_COLUMN:  # the listed ids are never gaps, whatever they are
         in_long_table[known.column] = Column("sensor", words=known.rows.keys())
-    in_either = dict.fromkeys(known.rows, NUMBER) | in_long_table
+    in_either = dict.fromkeys(known.rows, RESPONSE) | in_long_table
     table = open_table(source, in_either, style)
     table = sensors.lengthened(table, known.rows, known.column, responses, in_long_table)
     columns = known.placed(Values(in_long_table, style).read(table), table)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from onlinekrig.errors import InputError
+from onlinekrig.field.limits import speaks_of_limit
 from onlinekrig.tables import numbers
 from onlinekrig.tables.cells import is_value
 from onlinekrig.tables.style import Bounds, Wanted, folded, matched
@@ -77,12 +78,15 @@ def is_units(cells: Cells, names: Sequence[str], wanted: Wanted, below: Cells = 
     """Whether a row has no value, and words where numbers belong.
 
     They belong in the columns that are wanted as numbers, and where the later row `below` has values.
+    A reading such as "<0.5" or "ND" is no unit.
     """
     if len(cells) > len(names) + 1 or any(map(is_value, cells)) or _has_known_word(cells, wanted):
         return False
     numeric = {index for name, index in matched(names, wanted, "the table").items() if wanted[name].kind == "number"}
     numeric |= {index for index, cell in enumerate(below) if is_value(cell)}
     words = [str(cell).strip().lower() for index, cell in enumerate(cells) if index in numeric and cell is not None]
+    if any(speaks_of_limit(str(cell)) for index, cell in enumerate(cells) if index in numeric):
+        return False
     # Here a dash is the unit of a pure number, and not a gap.
     return len(names) > 1 and any(word == "-" or word not in numbers.MISSING for word in words)
 

@@ -83,12 +83,14 @@ class Column(NamedTuple):
     kind: Literal["any", "number", "time", "text", "sensor"] = "any"
     words: Collection[str] = ()  # known levels, or words that may stand for a number
     is_clock: bool = False  # whether it is the model's time factor
+    takes_limits: bool = False  # whether a number may be a limit, as in "<0.5"
 
 
 Wanted: TypeAlias = Mapping[str, Column]
 """The columns that a reader looks for, by name."""
 
 NUMBER = Column("number")
+RESPONSE = Column("number", takes_limits=True)
 TEXT = Column("text")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import label
-from onlinekrig.tables import numbers
+from onlinekrig.tables import flags, numbers
 from onlinekrig.tables.cells import CellReader, Unreadable, is_value, lines_of
 from onlinekrig.tables.style import Ambiguous, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
@@ -70,15 +70,17 @@ class Values:
         self._reader.separator = table.separator
         for name, cells in table.select(self.wanted).items():
             if self.wanted[name].kind not in ("text", "sensor"):
-                self._reader.learn(name, cells)
+                self._reader.learn(name, cells, self.wanted[name])
 
     def read(self, table: Table, faults: dict[int, str] | None = None) -> dict[str, Array]:
         """The wanted columns that the table has, as floats with NaN for gaps, or objects with None.
 
+        A response with limits is a column of objects, in which they are texts such as "<0.5".
         An unreadable cell is refused. If `faults` is given, it becomes a gap instead, and the first
         reason for each row is put there. A cell that reads two ways is always refused.
         """
         self.learn(table)
+        flags.note_unused_flags(table, self.wanted)
         return {
             name: self._column(name, cells, table.origin, faults) for name, cells in table.select(self.wanted).items()
         }
@@ -97,6 +99,8 @@ class Values:
                 hint = "; if it is a level, declare this column among the categories"
         convert = {"number": self._reader.number, "time": self._reader.time, "text": self._reader.text}[kind]
         converted = self._cell_by_cell(name, cells, convert, origin, faults, hint)
+        if self.wanted[name].takes_limits:
+            flags.note_dropped_limits(name, cells, origin, self.style)
         if kind == "number":
             return self._numbers_and_words(name, converted, origin)
         return np.array(converted, object)
@@ -181,7 +185,7 @@ class Values:
         return converted
 
     def _numbers_and_words(self, name: str, converted: list[Any], origin: Origin) -> Array:
-        """A numeric column as floats, or as objects if some cell is a word that stands for a number."""
+        """A numeric column as floats, or as objects if some cell is a limit, or a word that stands for a number."""
         without_words = np.array([None if type(item) is str else item for item in converted], float)
         values = self._screened(name, without_words, origin)
         word_rows = [row for row, item in enumerate(converted) if type(item) is str]

@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from onlinekrig.field.space import Space
-from onlinekrig.tables.style import NUMBER, Column
+from onlinekrig.tables.style import NUMBER, RESPONSE, Column
 
 
 def of_model(space: Space, responses: Sequence[str] = ()) -> dict[str, Column]:
     """A model's factors, then these responses."""
     factors = {name: _of_factor(space, name) for name in space.names}
-    return factors | dict.fromkeys(responses, NUMBER)
+    return factors | dict.fromkeys(responses, RESPONSE)
 
 
 def _of_factor(space: Space, name: str) -> Column:

@@ -65,7 +65,7 @@ def broker(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory, broker):
-    names = ["plain", "full", "killed", "aside"]
+    names = ["plain", "full", "killed", "aside", "limits"]
     topics = {f"{name}/{{sensor}}": name for name in [*names, "absent"]}
     mqtt = {"host": "127.0.0.1", "port": broker.port, "topics": topics}
     models = dict.fromkeys(names, SPEC) | {"aside": SPEC | {"valid": [0, 100]}}
@@ -197,3 +197,10 @@ def test_the_topic_names_the_sensor_and_a_reading_set_aside_keeps_its_text(servi
         ("mqtt", "invalid", 'aside/a {"z":200,"note":"hot"}'),
         ("mqtt", "invalid", "aside/a -5"),
     ]
+
+
+def test_a_bare_message_may_be_a_limit(service, broker):
+    broker.publish("limits/a", "< 0,5", '">200"', "ND", '{"z": "0.25 U"}', "z\n<2", "9")
+    assert [row["z"] for row in held(service, "limits", 9)] == ["<0.5", ">200.0", "<0.25", "<2.0", 9]
+    notes = until(lambda: [note for note in service.call("GET", "/v1/rejected") if note["payload"] == "limits/a ND"])
+    assert "as in <0.5" in notes[0]["reason"]

@@ -127,3 +127,13 @@ def test_impossible_noise_is_refused(noise, cause):
     with pytest.raises(ok.InputError, match=cause):
         model.observe([0.0, 1.0, 2.0], [0.0, 1.0, 2.0], noise=noise)
     assert len(model) == 0
+
+
+def test_a_conflict_quotes_the_readings_as_they_were_given():
+    model = ok.Model(["x"], ["a", "b"], covariance=ok.Exponential(1.0, 1.0), noise=0, transform="log")
+    model.observe([0.0, 1.0, 2.0], [[1, 100], [2, 200], [3, 400]])
+    model.predict([0.5])
+    with pytest.raises(ok.InputError, match=r"row 1 \(250\) conflicts with the observation with id 1 \(200\)"):
+        model.observe([5.0, 1.0], [[1, 70], [2, 250]])
+    with pytest.raises(ok.InputError, match=r"row 1 \(8\) conflicts with row 0 \(7\)"):
+        model.observe([5.0, 5.0], [[7, 70], [8, 70]])

@@ -10,7 +10,9 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import table_reading
 from hypothesis import given, settings, strategies as st
+from table_reading import saved
 
 from onlinekrig import InputError, KrigingWarning, tables
 from onlinekrig.field.space import Space
@@ -30,18 +32,8 @@ CSV = "time,site,x,z\n2025-03-04,007,1200.5,-1.5\n2025-03-14,Köln,1234,\n"
 FRAME = pd.DataFrame(ROWS)
 
 
-def saved(write, **how):
-    write(file := io.BytesIO(), **how)
-    return file.getvalue()
-
-
-def read(content, wanted=WANTED, bounds=None, **style):
-    raw, style = content.encode() if isinstance(content, str) else content, Style(**style)
-    table = formats.parse(
-        formats.unpacked(io.BytesIO(raw), "t", bounds or Bounds()), "t", wanted, style, bounds or Bounds()
-    )
-    records = reading.as_records(table, Values(wanted, style))
-    return [{name: record[name] for name in wanted} for record in records], table.origin.notes
+def read(content, wanted=WANTED, **options):
+    return table_reading.read(content, wanted, **options)
 
 
 FORMS = {

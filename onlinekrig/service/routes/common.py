@@ -62,20 +62,24 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
         507: "The log cannot be written; nothing was changed.",
     }.items()
 }
-RECORDS_BODY = {
-    "parameters": STYLE_PARAMETERS,
-    "requestBody": {
-        "required": True,
-        "content": {
-            "application/json": {
-                "schema": {"anyOf": [{"type": "array", "items": {"type": "object"}}, {"type": "object"}]},
-                "example": [{"x": 0.5, "y": 0.5, "z": 1.2}],
-            },
-            "application/x-ndjson": {"schema": {"type": "string"}},
-            "text/csv": {"schema": {"type": "string"}},
-        },
-    },
+
+
+def _table_body(record: dict[str, Any], example: list[dict[str, Any]]) -> dict[str, Any]:
+    """The OpenAPI description of a body that is a table. `record` is the schema of one row in JSON."""
+    content = {
+        "application/json": {"schema": {"anyOf": [{"type": "array", "items": record}, record]}, "example": example},
+        "application/x-ndjson": {"schema": {"type": "string"}},
+        "text/csv": {"schema": {"type": "string"}},
+    }
+    return {"parameters": STYLE_PARAMETERS, "requestBody": {"required": True, "content": content}}
+
+
+_READING = {
+    "type": "object",
+    "description": 'A response is a number, null if not measured, or a limit as text, such as "<0.5" or ">200".',
 }
+RECORDS_BODY = _table_body({"type": "object"}, [{"x": 0.5, "y": 0.5, "z": 1.2}])
+READINGS_BODY = _table_body(_READING, [{"x": 0.5, "y": 0.5, "z": 1.2}, {"x": 0.9, "y": 0.1, "z": "<0.5"}])
 
 
 def body_of(schema: type[Section], example: dict[str, Any] | None = None) -> dict[str, Any]:

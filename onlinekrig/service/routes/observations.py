@@ -22,6 +22,7 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.service.originals import Originals
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import (
+    READINGS_BODY,
     RECORDS_BODY,
     Key,
     TheHub,
@@ -38,7 +39,7 @@ from onlinekrig.storage import entries
 from onlinekrig.storage.spec import Section, validate
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
-from onlinekrig.tables.style import TEXT, Column
+from onlinekrig.tables.style import RESPONSE, TEXT, Column
 from onlinekrig.tables.table import Origin
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
@@ -82,7 +83,7 @@ async def _read_points(request: Request, hub: Hub, model: ServedModel) -> tuple[
     return sent.rows, sent.origin
 
 
-@router.post("/observations", openapi_extra=RECORDS_BODY)
+@router.post("/observations", openapi_extra=READINGS_BODY)
 async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Absorb readings, all or none. The answer comes once they are durable, with each one's id and score.
 
@@ -97,10 +98,10 @@ async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = Non
     return noted(reply, sent.origin.notes)
 
 
-@router.post("/correct", openapi_extra=RECORDS_BODY)
+@router.post("/correct", openapi_extra=READINGS_BODY)
 async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Replace responses. Each row has the `id` of an observation and the new values."""
-    wanted = {"id": TEXT} | dict.fromkeys(model.state.setup.responses, Column("number"))
+    wanted = {"id": TEXT} | dict.fromkeys(model.state.setup.responses, RESPONSE)
     sent = await _read_table(request, hub, wanted, key)
     ids = [_id_of(record, row) for row, record in enumerate(sent.rows)]
     with sent.origin.located():
@@ -194,7 +195,7 @@ def export(
         bool, Query(description="Every reading that the log retains, as it was sent, not only those held.")
     ] = False,
 ) -> StreamingResponse:
-    """The observations, with their ids."""
+    """The observations, with their ids. A reading below or above a limit is a text such as "<0.5"."""
     state, seq = model.writer.published
     batches = _logged(hub, model, seq) if history else _held(state)
     write = {"json": _as_json, "jsonl": _as_json_lines, "csv": _as_csv}[format]

@@ -6,6 +6,7 @@ import { badge, card, el, fill, number, rounded, small, table } from "./dom.js";
 import { Field } from "./field.js";
 
 const TONES = { accepted: "good", running: "warn", rejected: "warn", failed: "bad" };
+const SIGNS = { "-1": "<", 1: ">" }; // before a reading that is a limit
 const place = (value) =>
   typeof value === "number" ? number(value, 5) : value.replace(/^(\d{4}-\d\d-\d\d)T([\d:]{8}).*Z$/, "$1 $2");
 const sentence = (text) => text[0].toUpperCase() + text.slice(1);
@@ -18,7 +19,7 @@ function where(row) {
 const anomalyColumns = (several) => [
   ["Where", where],
   ...(several ? [["Response", (row) => row.response]] : []),
-  ["Read", (row) => number(row.value), true],
+  ["Read", (row) => (SIGNS[row.censored] ?? "") + number(row.value), true],
   ["Expected", (row) => `${number(row.forecast)} ± ${number(row.std, 2)}`, true],
   ["Score", (row) => badge(row.score?.toFixed(1) ?? "∞", "bad"), true],
 ];
