@@ -8,7 +8,7 @@ import numpy as np
 
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
-from onlinekrig.inference import diagnostics
+from onlinekrig.inference import diagnostics, habits
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.stream.state import State
 
@@ -68,6 +68,7 @@ class Findings:
     def assumptions(self) -> list[str]:
         """The warnings about what was assumed of the readings. They cost little, so every command prints them."""
         found: list[str] = []
+        found += habits.warnings(self.state)
         return found
 
     @cached_property
