@@ -2,6 +2,7 @@
 
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from datetime import UTC, datetime
@@ -17,7 +18,8 @@ import tenacity
 from onlinekrig import client_payloads as payloads
 from onlinekrig.aliases import Table
 from onlinekrig.client_payloads import NamedRows, ObservationIds
-from onlinekrig.errors import InputError
+from onlinekrig.errors import InputError, KrigingWarning
+from onlinekrig.inference.portable import prediction_from
 from onlinekrig.inference.results import Innovations, Prediction
 
 JsonObject: TypeAlias = dict[str, Any]
@@ -33,6 +35,7 @@ _ANSWER_SECONDS = 120  # the service may itself wait a minute for a model's firs
 _RECONNECT_SECONDS = 0.2  # the pause before an event stream is opened again
 _DEADLINE_ROUNDING = 0.001  # the length of an event stream is sent in whole milliseconds
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
+_WITHOUT_TRANSFORM = "this service is too old to send its transform, so quantiles and exceedances are wrong"
 
 
 class Refused(InputError):
@@ -159,8 +162,9 @@ class Client:
         name : str
             The model.
         rows : data frame, mapping of columns, record or list of records
-            n readings, each with the factors and the responses by name. NaN is a missing value. A
-            known `sensor` can stand for its factors, and `noise` is the variance of a reading's error.
+            n readings, each with the factors and the responses by name. NaN is a missing value, and
+            "<0.5" a reading below a limit. A known `sensor` can stand for its factors, and `noise` is the
+            variance of a reading's error.
         key : str, optional
             Calls that share a key count once, so it makes a call safe to repeat after a
             `ConnectionError`. It is printable ASCII. Using it again for other rows is refused.
@@ -197,17 +201,13 @@ class Client:
         -------
         Prediction
             `mean` and `std` in the response's units, and `status`: (n,), or (n, responses) if there are
-            several. Only these travel, so its quantiles are Gaussian even if the model has a transform.
+            several. Its quantiles and exceedances are those of the model, also with a transform.
         """
-        answer = self._call("POST", name, f"/predict?include_noise={bool(include_noise)}", payloads.as_records(at))
-        mean, std = np.array([answer["mean"], answer["std"]], float)
-        return Prediction(
-            mean=mean,
-            variance=std**2,
-            status=np.array(answer["status"], np.uint16),
-            version=answer["version"],
-            responses=self._responses(name),
-        )
+        query = f"include_noise={bool(include_noise)}&latent=true"
+        answer = self._call("POST", name, f"/predict?{query}", payloads.as_records(at))
+        if "latent" not in answer and self.describe(name)["spec"].get("transform") not in (None, "none"):
+            warnings.warn(_WITHOUT_TRANSFORM, KrigingWarning, stacklevel=2)
+        return prediction_from(answer, self._responses(name))
 
     def correct(self, name: str, ids: ObservationIds, y: Table) -> None:
         """Replace the responses of earlier observations, all or none.

@@ -91,3 +91,17 @@ def test_corrections_set_keep_and_lift_limits_across_restarts(service):
         assert readings == list(before[:2])
         for name in ("mean", "std"):
             assert predicted[name][0] == pytest.approx(before[2][name][0], rel=1e-9)
+
+
+@pytest.mark.parametrize("responses, transform", [(["z"], "log"), (["z", "w"], [0.5, None]), (["z"], None)])
+def test_the_client_gives_the_quantiles_of_the_model(service, tmp_path, rng, responses, transform):
+    name = f"scaled-{len(responses)}-{transform is None}"
+    model = created(service, name, FIXED | {"responses": responses, "transform": transform})
+    with ok.Client(service.url) as client:
+        client.observe(name, {key: rng.random(6) + 0.1 for key in ("x", "y", *responses)})
+        remote = client.predict(name, AT, include_noise=True)
+        assert client.predict(name, {"x": [], "y": []}).quantile(0.1).size == 0
+    (tmp_path / "model.krig").write_bytes(service.http.get(f"{model}/file").content)
+    local = ok.load(tmp_path / "model.krig").predict(AT, include_noise=True)
+    for ask in (lambda p: p.quantile(0.02), lambda p: p.median, lambda p: p.exceedance(1.5), lambda p: p.std):
+        assert ask(remote).ravel() == pytest.approx(ask(local).ravel(), rel=1e-9)

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from onlinekrig import tables
 from onlinekrig.errors import InputError
+from onlinekrig.inference.portable import latent_of
 from onlinekrig.service import records
 from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import ServedSpec
@@ -138,6 +139,9 @@ async def predict(
     exceedance: Annotated[
         float | None, Query(allow_inf_nan=False, description="Also give the probability of passing this.")
     ] = None,
+    latent: Annotated[
+        bool, Query(description="Also give the Gaussian on the transformed scale, from which any quantile follows.")
+    ] = False,
 ) -> Response:
     """`mean`, `std` and `status` at each point, and the `version` that gave them."""
     rows, origin = await _read_points(request, hub, model)
@@ -152,7 +156,10 @@ async def predict(
             arrays["exceedance"] = predicted.exceedance(exceedance)
         if len(state.setup.responses) == 1:
             arrays = {name: array.ravel() for name, array in arrays.items()}
-        return to_json(arrays | {"version": state.version})
+        body: dict[str, Any] = arrays | {"version": state.version}
+        if latent:
+            body["latent"] = latent_of(predicted, arrays["mean"].shape)
+        return to_json(body)
 
     with origin.located():
         return noted(await asyncio.to_thread(compute), origin.notes)
