@@ -46,6 +46,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         What the estimate of the parameters maximizes.
     robust : bool, "bisquare" or "huber", default False
         Give less weight to readings that are far from their forecast.
+    rounding : "auto", float or None, default "auto"
+        The step to which the response was rounded; by default it is found from the data.
+    floor : "auto", 0 or None, default "auto"
+        0 if the response cannot be negative; by default that is assumed where it piles up at zero.
 
     Attributes
     ----------
@@ -80,6 +84,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         window: int | None = None,
         criterion: str = "reml",
         robust: bool | str = False,
+        rounding: float | str | None = "auto",
+        floor: float | str | None = "auto",
     ) -> None:
         self.covariance = covariance
         self.drift = drift
@@ -88,6 +94,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.window = window
         self.criterion = criterion
         self.robust = robust
+        self.rounding = rounding
+        self.floor = floor
 
     def fit(self, X: ArrayLike | Frame, y: ArrayLike) -> Self:
         """Start afresh from these rows, and estimate the parameters.
@@ -177,4 +185,4 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if "model_" in attributes:
             state = model_file.from_pickled(attributes["model_"], "the regressor")
             attributes = attributes | {"model_": model_holding(state)}
-        super().__setstate__(attributes)
+        super().__setstate__({"rounding": None, "floor": None} | attributes)  # an older one assumed neither

@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import onlinekrig as ok
+from onlinekrig.model import state_of
 from onlinekrig.sklearn import KrigingRegressor
 
 FIXED = {"covariance": ok.Matern(nu=1.5, variance=2.0, scale=0.4), "noise": 0.05}
@@ -57,3 +58,12 @@ def test_a_refused_batch_changes_nothing():
     with pytest.raises(ok.InputError):
         regressor.partial_fit([[0.5], [1.0]], [1.0, 3.0])
     assert len(regressor.model_) == 2
+
+
+def test_assumptions_can_be_turned_off_and_older_pickles_made_none():
+    regressor = KrigingRegressor(**FIXED, rounding=0.5, floor=None).fit([[0.0], [1.0]], [1.0, 2.0])
+    setup = state_of(regressor.model_).setup
+    assert (setup.rounding, setup.floor) == ((0.5,), (None,))
+    older = KrigingRegressor.__new__(KrigingRegressor)
+    older.__setstate__({key: value for key, value in regressor.__getstate__().items() if key != "rounding"})
+    assert older.get_params()["rounding"] is None
