@@ -41,7 +41,8 @@ def forecast(
     from onlinekrig.tools.forecast_spec import forecaster_from
 
     forecaster = forecaster_from(_document(spec, response, lags, inputs or []))
-    series = tables.read_columns(table, [forecaster.response, *forecaster.inputs], options.style())
+    names = [forecaster.response, *forecaster.inputs]
+    series = tables.read_columns(table, names, options.style(), response=forecaster.response)
     coming = None
     if future is not None:
         coming, steps = _future_inputs(future, forecaster.inputs, steps, options)

@@ -43,9 +43,12 @@ def read_points(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Ar
     return columns, origin
 
 
-def read_columns(source: str, names: Sequence[str], style: Style | None = None) -> dict[str, Array]:
-    """Each named column as numbers, ISO 8601 times or text, whichever its cells show."""
-    columns, _ = _read_and_warn(source, dict.fromkeys(names, Column()), style or Style())
+def read_columns(
+    source: str, names: Sequence[str], style: Style | None = None, response: str | None = None
+) -> dict[str, Array]:
+    """Each named column as numbers, ISO 8601 times or text, whichever its cells show. `response` may hold limits."""
+    wanted = {name: RESPONSE if name == response else Column() for name in names}
+    columns, _ = _read_and_warn(source, wanted, style or Style())
     return columns
 
 

@@ -10,8 +10,9 @@ from onlinekrig.aliases import Columns, Frame, Records
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_numbers, is_named, named_columns
+from onlinekrig.field.limits import ABOVE, BELOW, as_readings
 from onlinekrig.inference.results import Innovations, Prediction, concatenated, mixture
-from onlinekrig.model import Model
+from onlinekrig.model import Model, state_of
 from onlinekrig.tools.lags import RESPONSE_SERIES, Lags, is_whole, lagged_factors
 
 Inputs: TypeAlias = Columns | Records | Frame
@@ -90,7 +91,8 @@ class Forecaster:
         Parameters
         ----------
         values : float or array_like, shape (n,)
-            The response at the next steps, oldest first, with NaN where it is missing.
+            The response at the next steps, oldest first, with NaN where it is missing. A text such
+            as "<0.5" is a reading beyond a limit. As a lag of later steps it counts as the limit itself.
         inputs : mapping, data frame or list of records, optional
             Each input at the same steps: n values, or one for all. Needed if there are inputs.
 
@@ -99,7 +101,8 @@ class Forecaster:
         Innovations
             The one-step forecast and the score of each value. A skipped step has id -1.
         """
-        readings = np.atleast_1d(as_numbers(values, self.response))
+        given, sides = as_readings(values, self.response)
+        readings = np.atleast_1d(given)
         if readings.ndim != 1 or np.isinf(readings).any():
             raise InputError(f"{self.response} must be a series of finite numbers, with NaN where one is missing")
         if inputs is None and self.inputs:
@@ -109,7 +112,8 @@ class Forecaster:
         x = np.column_stack([series[first - each.lag : end - each.lag, each.series] for each in self._factors])
         # A model skips a row without a response, but refuses one with a missing factor.
         missing = np.isnan(x)
-        seen = self.model.observe(np.where(missing, 0.0, x), np.where(missing.any(axis=1), np.nan, readings))
+        y = np.where(missing.any(axis=1), np.nan, readings)
+        seen = self.model.observe(np.where(missing, 0.0, x), y, censored=sides)
         self._history = series[len(readings) :]
         return seen
 
@@ -142,6 +146,7 @@ class Forecaster:
         random = np.random.default_rng(seed)
         series = self._continued(np.full(steps, np.nan), inputs)
         paths = np.empty((steps, _PATHS))
+        lowest, highest = self._recorded_range()
         forecasts = []
         for step in range(steps):
             on_paths = model.predict(self._factors_at(step, series, paths), include_noise=True)
@@ -155,7 +160,15 @@ class Forecaster:
                 paths[step] = on_paths.quantile(levels)
             else:
                 paths[step] = on_paths.median
+            paths[step] = np.clip(paths[step], lowest, highest)
         return concatenated(forecasts)
+
+    def _recorded_range(self) -> tuple[float, float]:
+        """The values that a lag can have. The model has learnt from limits as lags, and not from what lay beyond."""
+        held = state_of(self.model).readings.all()
+        lowest = held.y.min() if (held.censored == BELOW).any() else -np.inf
+        highest = held.y.max() if (held.censored == ABOVE).any() else np.inf
+        return lowest, highest
 
     def _factors_at(self, step: int, series: Floats, paths: Floats) -> Floats:
         """The factors of a coming step: a row for each path, or one row if no lag reaches a sampled value."""

@@ -119,3 +119,22 @@ def test_the_command_gives_python_s_forecast(rng, tmp_path):
     np.testing.assert_allclose(table[["step", "mean", "std"]].T, [[1, 2, 3], expected.mean, expected.std], atol=1e-9)
     with pytest.raises(ok.InputError, match="lags is given both"):
         app([*command[:-1], str(tmp_path / "spec.toml"), "--lags", "1,2"], standalone_mode=False)
+
+
+def test_a_series_with_non_detects_is_forecast_from_its_limits(tmp_path):
+    values = [1.0, 0.8, "<0.5", "<0.5", 0.7, 1.1, 0.6, "<0.5"]
+    forecaster = ok.Forecaster("y", 1, **GIVEN)
+    forecaster.observe(values)
+    model = ok.Model(["lag"], "y", **GIVEN)
+    model.observe([1.0, 0.8, 0.5, 0.5, 0.7, 1.1, 0.6], values[1:])
+    ahead = forecaster.forecast(2)
+    first = model.predict([0.5], include_noise=True)
+    assert ahead.mean[0] == pytest.approx(first.mean[0])
+    next_lags = np.maximum(first.quantile(np.linspace(0.0005, 0.9995, 1000)), 0.5)
+    assert ahead.mean[1] == pytest.approx(model.predict(next_lags).mean.mean(), abs=1e-3)
+
+    (tmp_path / "past.csv").write_text("\n".join(["y", *map(str, values)]).replace("<0.5", "0.5 U"))
+    spec = 'responses = "y"\nnoise = 0.01\ncovariance = { family = "matern", nu = 2.5, variance = 1, scale = 2 }'
+    (tmp_path / "spec.toml").write_text(spec)
+    done = run_command("forecast", "past.csv", "--spec", "spec.toml", "--steps", 2, cwd=tmp_path)
+    assert pd.read_csv(io.StringIO(done.stdout))["mean"].tolist() == pytest.approx(ahead.mean)
