@@ -2,16 +2,19 @@
 
 import io
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Bools, Floats
+from onlinekrig.field.limits import ABOVE, BELOW
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.inference.diagnostics import crps
+from onlinekrig.inference.finishing import finish, reading_noise
 from onlinekrig.storage import entries, model_file
 from onlinekrig.stream import changes, refits
-from onlinekrig.stream.readings import Readings
+from onlinekrig.stream.readings import Batch, Readings, sites_of_every_response
 from onlinekrig.stream.state import State
 
 _MOST_JUDGED = 1000  # the latest observations, on which the two models are compared
@@ -23,6 +26,9 @@ _FEWEST_ROWS = 2 * _FEWEST_COMPARED
 _STANDARD_ERRORS = 2
 _SHARE_OF_LOSS = 0.01
 _SMALLEST_SPREAD = 1e-300  # a constant response must not cause a division by zero
+# A forecast that is not Gaussian is judged by 40 quantiles. They are made for a block of readings at a time.
+_LEVELS = ((np.arange(40) + 0.5) / 40)[:, None, None]
+_BLOCKS = 20
 
 
 def fit_candidate(model: bytes, reason: str) -> dict[str, Any]:
@@ -44,7 +50,8 @@ def fit_candidate(model: bytes, reason: str) -> dict[str, Any]:
     if state.watch.needed:
         return result  # the model in use cannot serve these readings
     judged = min(_MOST_JUDGED, max(fit.rows // 2, 1))
-    return result | _compare(_latest_losses(state, fit.parameters, judged), _latest_losses(state, in_use, judged))
+    losses = partial(_latest_losses, state, judged=judged, not_gaussian=_not_gaussian(state, fit.parameters))
+    return result | _compare(losses(fit.parameters), losses(in_use))
 
 
 def _compare(new: Floats, old: Floats) -> dict[str, Any]:
@@ -64,17 +71,58 @@ def _compare(new: Floats, old: Floats) -> dict[str, Any]:
     return verdict
 
 
-def _latest_losses(state: State, parameters: Parameters, judged: int) -> Floats:
+def _not_gaussian(state: State, candidate: Parameters) -> Bools:
+    """Which responses have limits among their readings, or a transform or a floor under either set of parameters."""
+    found = np.asarray(state.readings.all().sides.any(axis=0))
+    for parameters in (state.fitted_parameters, candidate):
+        if parameters.transform is not None:
+            found |= ~np.isnan(parameters.transform.exponent)
+    return found
+
+
+def _latest_losses(state: State, parameters: Parameters, judged: int, not_gaussian: Bools) -> Floats:
     """The CRPS of each of the latest `judged` readings, forecast from those before it.
 
     With several responses, each one's losses are divided by its standard deviation.
     """
     held = state.readings.all()[-_CONTEXT - judged :]
+    latest = held[-judged:]
     context = Readings.of(held[:-judged], None, False)
     earlier = replace(state, readings=context, setup=replace(state.setup, window=None)).with_engine(parameters)
-    _, deviation, score = changes.score_later(earlier, held[-judged:], lambda: earlier)
-    losses = crps(score, np.where(np.isinf(deviation), np.nan, deviation))
+    losses = np.full(latest.y.shape, np.nan)
+    if not not_gaussian.all():
+        _, deviation, score = changes.score_later(earlier, latest, lambda: earlier)
+        losses = crps(score, np.where(np.isinf(deviation), np.nan, deviation))
+    if not_gaussian.any():
+        losses = np.where(not_gaussian, _quantile_losses(_forecast_quantiles(earlier, latest), latest), losses)
     if held.y.shape[1] > 1:
         spread = np.ma.masked_invalid(held.y).std(axis=0).filled(1.0)
         losses = losses / np.maximum(spread, _SMALLEST_SPREAD)
     return np.asarray(losses.ravel())
+
+
+def _forecast_quantiles(state: State, batch: Batch) -> Floats:
+    """(levels, n, responses) the quantiles of each reading, from the state and the batch's earlier blocks."""
+    quantiles = []
+    for rows in np.array_split(np.arange(len(batch)), min(_BLOCKS, len(batch))):
+        block = batch[rows]
+        sites = sites_of_every_response(block.x, block.parts, block.y.shape[1])
+        forecast = finish(state, sites, state.fitted_engine.predict(sites), block.y.shape, reading_noise(state, sites))
+        quantiles.append(forecast.quantile(_LEVELS))
+        state, _ = changes.observe(state, block.unjudged())
+    return np.concatenate(quantiles, axis=1)
+
+
+def _quantile_losses(quantiles: Floats, batch: Batch) -> Floats:
+    """(n, responses) the CRPS as twice the mean pinball loss, which holds for a forecast of any shape.
+
+    A forecast counts as the limit where it lies beyond one, since no reading could have told the difference.
+    That goes for the measured readings too, or the loss would reward forecasts that shun the limits.
+    """
+    y, sides = batch.y, batch.sides
+    lowest_limit = np.where(sides == BELOW, y, np.inf).min(axis=0)
+    highest_limit = np.where(sides == ABOVE, y, -np.inf).max(axis=0)
+    low = np.where(sides == BELOW, y, np.where(lowest_limit <= y, lowest_limit, -np.inf))
+    high = np.where(sides == ABOVE, y, np.where(highest_limit >= y, highest_limit, np.inf))
+    miss = y - np.clip(quantiles, low, high)
+    return np.asarray(2 * np.maximum(_LEVELS * miss, (_LEVELS - 1) * miss).mean(axis=0))
