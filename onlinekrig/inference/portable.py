@@ -15,7 +15,7 @@ def latent_of(prediction: Prediction, shape: tuple[int, ...]) -> dict[str, Array
     """The Gaussian behind a prediction and its way back, as arrays of this shape. None if it is Gaussian itself."""
     if prediction._latent is None:
         return None
-    arrays = prediction._latent._asdict()
+    arrays = {name: part for name, part in prediction._latent._asdict().items() if part is not None}
     arrays |= asdict(arrays.pop("transform"))
     return {name: np.broadcast_to(array, prediction.mean.shape).reshape(shape) for name, array in arrays.items()}
 

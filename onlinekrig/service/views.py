@@ -162,7 +162,7 @@ def _describe_axis(state: State, nodes: Nodes, column: int) -> dict[str, Any]:
 
 
 def _predicted(state: State, nodes: Nodes, response: int) -> dict[str, Any]:
-    """`mean` and `std` at the nodes, or a `note` of why there are none."""
+    """`mean` and `std` at the nodes, and for a curve its 95% `band`; or a `note` of why there are none."""
     if state.engine is None:
         return {"note": "Waiting for the first estimate of the parameters."}
     x = nodes.points(list(np.indices(nodes.shape).reshape(len(nodes.shape), -1)))
@@ -172,7 +172,8 @@ def _predicted(state: State, nodes: Nodes, response: int) -> dict[str, Any]:
         predicted = finish(state, sites, state.engine.predict(sites), shape)
     except InputError as error:
         return {"note": f"This slice cannot be predicted: {error}"}
-    return {"mean": predicted.mean, "std": predicted.std}
+    band = {"band": predicted.interval(0.95)} if len(nodes.shape) == 1 else {}
+    return {"mean": predicted.mean, "std": predicted.std} | band
 
 
 def _near_slice(sample: Batch, factors: list[Factor], held: dict[int, float], response: int) -> Batch:

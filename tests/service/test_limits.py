@@ -103,5 +103,10 @@ def test_the_client_gives_the_quantiles_of_the_model(service, tmp_path, rng, res
         assert client.predict(name, {"x": [], "y": []}).quantile(0.1).size == 0
     (tmp_path / "model.krig").write_bytes(service.http.get(f"{model}/file").content)
     local = ok.load(tmp_path / "model.krig").predict(AT, include_noise=True)
+    curve = service.call("GET", f"{model}/view", params={"along": 0})["slice"]
+    assert (min(curve["band"][0]) >= 0) or transform is None
+    assert all(
+        low <= mean <= high for low, mean, high in zip(curve["band"][0], curve["mean"], curve["band"][1], strict=True)
+    )
     for ask in (lambda p: p.quantile(0.02), lambda p: p.median, lambda p: p.exceedance(1.5), lambda p: p.std):
         assert ask(remote).ravel() == pytest.approx(ask(local).ravel(), rel=1e-9)

@@ -147,10 +147,8 @@ export class Field {
     else this.drawMaps(slice, axes, at);
   }
 
-  drawCurve({ mean = [], std = [], sensors }, x, at, response) {
+  drawCurve({ mean = [], std = [], band: [low, high] = [[], []], sensors }, x, at, response) {
     const nodes = mean.map((_, index) => node(x, index));
-    const edge = (sign) => mean.map((value, i) => (value === null || std[i] === null ? null : value + sign * 1.96 * std[i]));
-    const [low, high] = [edge(-1), edge(1)];
     this.ranges.curve = steady(this.ranges.curve, extent([...low, ...high, ...mean, ...sensors.value]));
     this.charts.curve.draw({
       height: 360,
