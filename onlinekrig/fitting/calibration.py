@@ -2,6 +2,9 @@
 
 Its logarithm is a regression of the squared standardized errors on the predicted level (the
 proportional effect) and on how large the errors were nearby. A term stays only if it is significant.
+
+Those errors are of forecasts among near neighbours. So they speak only for as much of a target's variance as
+such forecasts have. The rest, which comes with a gap or with the future, is never made smaller.
 """
 
 from dataclasses import dataclass, replace
@@ -35,6 +38,8 @@ _LARGEST_SQUARE = 25.0
 _LARGEST_LOG_FACTOR = np.log(30.0)
 _SMALLEST_LOG_FACTOR = -2 * _LARGEST_LOG_FACTOR
 
+_NEAR_QUANTILE = 0.75  # of the forecasts' variances; the larger ones are too few to have had much say
+
 _REGRESSION_STEPS = 30
 _REGRESSION_TOLERANCE = 1e-7
 
@@ -49,6 +54,9 @@ class Calibration:
     x: Floats  # places; empty if the term for nearby errors was not kept
     nearby: Floats  # that term at each of them
     span: float  # the distance in the metric beyond which those places say little
+    # The kriging variance up to which that factor holds. Zero, as in older model files, stands for no limit.
+    near_variance: float = 0.0
+    far: float = 1.0  # the least factor on the variance beyond that
 
     @classmethod
     def constant(cls, factor: float, factors: int) -> "Calibration":
@@ -93,6 +101,12 @@ class Calibration:
             calibration = replace(calibration, x=x, nearby=nearby.at_places, span=nearby.span or 1.0)
         return calibration
 
+    def learnt_among(self, variances: Floats) -> "Calibration":
+        """Limited to as much variance as the forecasts that it was learnt from had."""
+        if not len(variances) or not (len(self.levels) or len(self.x)):  # a constant one is never below one
+            return self
+        return replace(self, near_variance=float(np.quantile(variances, _NEAR_QUANTILE)))
+
 
 @dataclass(frozen=True)
 class Calibrator:
@@ -101,29 +115,40 @@ class Calibrator:
     calibrations: tuple[Calibration, ...]
     metric: Metric
 
-    def factors(self, sites: Sites, mean: Floats, nearby: bool = True) -> Floats:
-        """(n,) what each target's variance is multiplied by. `nearby=False` leaves out the term for the place."""
-        logs = np.empty(len(sites))
-        for response, calibration in enumerate(self.calibrations):
-            own: Ints | slice = slice(None)
-            if len(self.calibrations) > 1:
-                own = np.flatnonzero(sites.response == response)
-            targets = sites[own]
-            log_factor = np.full(len(targets), calibration.offset)
-            if len(calibration.levels):
-                log_factor += self._level_term(calibration, targets, mean[own])
-            if nearby and len(calibration.x) and len(targets):
-                log_factor += self._nearby_term(response, targets)
-            logs[own] = log_factor
-        return np.exp(np.clip(logs, _SMALLEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
+    @property
+    def follows_variance(self) -> bool:
+        """Whether any factor depends on the kriging variance."""
+        return any(calibration.near_variance for calibration in self.calibrations)
 
-    def _level_term(self, calibration: Calibration, targets: Sites, mean: Floats) -> Floats:
-        term: Floats = np.nan_to_num(np.interp(mean, calibration.levels, calibration.by_level))
+    def factors(self, sites: Sites, mean: Floats, variance: Floats, nearby: bool = True) -> Floats:
+        """(n,) what each target's `variance` is multiplied by. `nearby=False` leaves out the term for the place."""
+        if len(self.calibrations) == 1:
+            return self._factors_of(0, sites, mean, variance, nearby)
+        factors = np.empty(len(sites))
+        for response in range(len(self.calibrations)):
+            own = np.flatnonzero(sites.response == response)
+            factors[own] = self._factors_of(response, sites[own], mean[own], variance[own], nearby)
+        return factors
+
+    def _factors_of(self, response: int, targets: Sites, mean: Floats, variance: Floats, nearby: bool) -> Floats:
+        calibration = self.calibrations[response]
+        logs = np.full(len(targets), calibration.offset)
+        if len(calibration.levels):
+            logs += self._of_values(targets, np.nan_to_num(np.interp(mean, calibration.levels, calibration.by_level)))
+        if nearby and len(calibration.x) and len(targets):
+            logs += self._nearby_term(response, targets)
+        factors: Floats = np.exp(np.minimum(np.maximum(logs, _SMALLEST_LOG_FACTOR), _LARGEST_LOG_FACTOR))
+        if calibration.near_variance:
+            share_beyond = 1 - calibration.near_variance / np.fmax(variance, calibration.near_variance)
+            factors += self._of_values(targets, share_beyond * np.maximum(calibration.far - factors, 0))
+        return factors
+
+    def _of_values(self, targets: Sites, term: Floats) -> Floats:
+        """The term for values and averages, and zero for slopes and sums, which are in other units."""
         if targets.all_plain:
             return term
-        # Only values and averages have a level; a slope or a sum has none.
-        has_level = np.isclose(targets.of_constants(np.ones(len(self.calibrations))), 1)
-        return np.where(has_level, term, 0.0)
+        is_value = np.isclose(targets.of_constants(np.ones(len(self.calibrations))), 1)
+        return np.where(is_value, term, 0.0)
 
     def _nearby_term(self, response: int, targets: Sites) -> Floats:
         """A blend of the nearest stored values, which fades to zero away from the stored places."""

@@ -83,7 +83,8 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     if given is None:  # a covariance that the user named gives textbook variances
         calibrator = _calibrate(problem, prior, forecasts, unknowns=len(optimum.theta))
         calibrations = calibrator.calibrations
-        scores = scores / np.sqrt(calibrator.factors(forecasts.rows.sites, forecasts.mean, nearby=False))
+        factors = calibrator.factors(forecasts.rows.sites, forecasts.mean, forecasts.variance, nearby=False)
+        scores = scores / np.sqrt(factors)
     return Parameters(
         covariance=covariance,
         noise=noise,
@@ -146,7 +147,8 @@ def _calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: i
         if len(problem.rows) > EXACT_FIT_ROWS and _are_mostly_noise(prior, forecasts, own):
             # Learning from the bare scores would shrink the field's intervals to nothing where the readings are quiet.
             scores = np.sqrt(_SMOOTHING_SHARE + (1 - _SMOOTHING_SHARE) * scores**2)
-        calibrations.append(Calibration.learn(sites.x[own], forecasts.mean[own], scores, metric, response, inflation))
+        calibration = Calibration.learn(sites.x[own], forecasts.mean[own], scores, metric, response, inflation)
+        calibrations.append(calibration.learnt_among(forecasts.variance[own][np.isfinite(scores)]))
     return Calibrator(tuple(calibrations), metric)
 
 

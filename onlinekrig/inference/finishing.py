@@ -84,7 +84,7 @@ def finish(
     if noise is not None:
         variance += noise
     if state.calibrator is not None:
-        variance *= state.calibrator.factors(sites, estimates.mean)
+        variance *= state.calibrator.factors(sites, estimates.mean, variance)
     flagged = _flagged(state, sites, Estimates(estimates.mean, variance, estimates.status))
 
     mean = flagged.mean.reshape(shape)

@@ -68,11 +68,12 @@ def simulate(state: State, sites: Sites, count: int, seed: int | None, condition
     if conditional:
         mean, variance, status = state.fitted_engine.predict(sites)
         errors = _conditional_errors(state, sites, variance, count, method, random)
+        errors = _calibrated(state, sites, mean, variance, errors)
     else:
         mean = drift_at(state, sites)
         status = np.zeros(len(sites), np.uint8)
         errors = _unconditional_errors(state, sites, count, method, random)
-    return _finished(state, sites, mean, errors, status, conditional)
+    return _finished(state, sites, mean, errors, status)
 
 
 def _has_spectrum(state: State) -> bool:
@@ -118,10 +119,15 @@ def _check_cholesky_size(size: int) -> None:
         raise InputError(f"method='cholesky' takes at most {_MAX_CHOLESKY:,} targets and neighbours; use 'spectral'")
 
 
-def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: Array, conditional: bool) -> Floats:
-    """The mean plus the calibrated errors, on the user's scale, and NaN where there is no prediction."""
-    if conditional and state.calibrator is not None:
-        errors = errors * np.sqrt(state.calibrator.factors(sites, mean))
+def _calibrated(state: State, sites: Sites, mean: Floats, variance: Floats, errors: Floats) -> Floats:
+    """Kriging errors that have the engine's `variance`, scaled to have that of a prediction."""
+    if state.calibrator is None:
+        return errors
+    return np.asarray(errors * np.sqrt(state.calibrator.factors(sites, mean, variance)))
+
+
+def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: Array) -> Floats:
+    """The mean plus the errors, on the user's scale, and NaN where there is no prediction."""
     values = np.where(status & Status.EMPTY.value, np.nan, mean + errors)
     return finish_samples(state, sites, values)
 
@@ -166,12 +172,19 @@ class Simulator:
         if self.conditional:
             means, status = self._means_at(sites, reach)
             mean = means[0] + self.state.fitted_engine.prior.known_part(sites)
-            errors = fields - means[1:]
+            errors = _calibrated(self.state, sites, mean, self._variance_at(sites, reach), fields - means[1:])
         else:
             status = np.zeros(len(sites), np.uint8)
             mean = drift_at(self.state, sites)
             errors = self._pinned(sites, fields)
-        return _finished(self.state, sites, mean, errors, status, self.conditional), status
+        return _finished(self.state, sites, mean, errors, status), status
+
+    def _variance_at(self, sites: Sites, reach: Reach | None) -> Floats:
+        """The kriging variance if the calibration needs it, as it costs more than the realizations; else zeros."""
+        calibrator = self.state.calibrator
+        if calibrator is None or not calibrator.follows_variance:
+            return np.zeros(len(sites))
+        return self.state.fitted_engine.predict(sites, reach=reach).variance
 
     def _fields_at(self, sites: Sites) -> Floats:
         return np.array([field.at(sites) for field in self.fields])

@@ -40,7 +40,7 @@ def scored(state: StateView, rows: Rows, forecast: Estimates) -> Scored:
     if state.calibrator is None:
         variance = engine_variance.copy()
     else:
-        variance = engine_variance * state.calibrator.factors(rows.sites, mean)
+        variance = engine_variance * state.calibrator.factors(rows.sites, mean, engine_variance)
 
     if np.count_nonzero(forecast.status) or not parameters.variance_known.all():
         empty = (forecast.status & _EMPTY) > 0
