@@ -9,7 +9,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import GIVEN, Noise, Rows
-from onlinekrig.field.covariances import Covariance, Nugget, Parameter
+from onlinekrig.field.covariances import Covariance, Nugget, Parameter, is_free
 from onlinekrig.field.drift import Drift
 from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
@@ -56,6 +56,7 @@ class Problem:
     criterion: str = "reml"
     threads: int = 1
     slopes: tuple[str, ...] = ()  # factors along which the field must be differentiable
+    trusts_ties: bool = True  # whether replicates that are all equal show that there is no noise
     pools: Pooled | None = None  # if given, criteria see these in place of the readings; see `fitting.pools`
 
     @property
@@ -138,11 +139,11 @@ class Problem:
         # Readings that brought their own noise are on no channel, and say nothing about the model's.
         modelled_readings = readings.channel >= 0
         modelled_rows = rows.channel >= 0
-        return Pooled(
-            rows=rows,
-            replicates=np.bincount(rows.channel[modelled_rows], rows.count[modelled_rows] - 1.0, channels),
-            squares=np.bincount(readings.channel[modelled_readings], squares[modelled_readings], channels),
-        )
+        replicates = np.bincount(rows.channel[modelled_rows], rows.count[modelled_rows] - 1.0, channels)
+        scatter = np.bincount(readings.channel[modelled_readings], squares[modelled_readings], channels)
+        if not self.trusts_ties:  # their likelihood would grow without bound as the noise falls
+            replicates[(scatter == 0) & np.array([is_free(noise) for noise in self.noise])] = 0
+        return Pooled(rows=rows, replicates=replicates, squares=scatter)
 
     @cached_property
     def _ranges(self) -> Floats:

@@ -12,6 +12,7 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
 from onlinekrig.stream import pooling
 from onlinekrig.stream.scoring import scored, with_noise
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 _MOST_LEFT_OUT = 10_000  # observations; of more, a sample is taken
@@ -62,7 +63,7 @@ class LeftOut(NamedTuple):
 def left_out(state: State) -> list[LeftOut]:
     """Leave-one-out predictions for each response, without outliers and readings that have no forecast."""
     engine = state.fitted_engine
-    held = state.readings.all()
+    held = review.counted(state, state.readings.all())
     batch = held[np.sort(np.random.default_rng(0).permutation(len(held))[:_MOST_LEFT_OUT])]
     weighted, owner = state.engine_rows(batch)
     plain, _ = state.engine_rows(batch, doubted=False)
@@ -115,7 +116,7 @@ def _practical_range(space: Space, prior: Prior, axis: Axis) -> float:
 
 def importance(state: State) -> dict[str, float]:
     """Each factor's share of the change in the predicted mean when factors are shuffled in turn."""
-    x = state.readings.all().x
+    x = review.counted(state, state.readings.all()).x
     effects = np.zeros((len(state.space.names), len(state.setup.responses)))
     if len(x):
         here, there = x[np.random.default_rng(0).integers(0, len(x), (2, _PROBES))]

@@ -10,6 +10,8 @@ from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
 from onlinekrig.inference import diagnostics, habits
 from onlinekrig.inference.diagnostics import LeftOut
+from onlinekrig.inference.screened import about_copies_and_strays
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 # Each threshold of a warning has a margin for chance, which shrinks as the readings grow in number.
@@ -69,6 +71,7 @@ class Findings:
         """The warnings about what was assumed of the readings. They cost little, so every command prints them."""
         found: list[str] = []
         found += habits.warnings(self.state)
+        found += about_copies_and_strays(self.state)
         return found
 
     @cached_property
@@ -79,7 +82,8 @@ class Findings:
 
     @cached_property
     def _problem(self) -> Problem:
-        return self.state.problem(self.state.rows_for_fitting())
+        state = self.state
+        return state.problem(state.rows_for_fitting(review.counted(state, state.readings.all())))
 
     def _warnings_about_responses(self) -> Iterator[str]:
         for position, (response, errors) in enumerate(self.left_out.items()):

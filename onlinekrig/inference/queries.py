@@ -19,6 +19,7 @@ from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
 from onlinekrig.status import Status
 from onlinekrig.stream import pooling
+from onlinekrig.stream.screening import review, verdicts
 from onlinekrig.stream.state import State
 
 Places: TypeAlias = Table | Functional
@@ -77,7 +78,8 @@ def cross_validate(state: State, include_noise: bool) -> Prediction:
             undoubted, _ = state.engine_rows(batch, doubted=False)
             noise[measured] = engine.prior.noise.of(undoubted)
     shape = (len(batch),) if state.setup.single else (len(batch), responses)
-    return finish(state, sites, Estimates(mean, variance, status), shape, noise)
+    source = verdicts.originals(state.memory, batch)  # a copy would otherwise be predicted from its original
+    return finish(state, sites, Estimates(mean[source], variance[source], status[source]), shape, noise)
 
 
 def response_variogram(
@@ -90,7 +92,7 @@ def response_variogram(
     position = 0 if response is None else names.index(response)
     engine = state.fitted_engine
     rows = engine.live_rows()
-    own_rows = rows[rows.sites.response == position]
+    own_rows = rows[(rows.sites.response == position) & ~review.are_strays(state, rows.sites.x)]
     return variogram(engine.prior, own_rows, spatial_factors(state.problem(own_rows)), direction, bins)
 
 

@@ -11,6 +11,7 @@ from onlinekrig.field.space import Space
 from onlinekrig.maps.crs import CrsLike
 from onlinekrig.maps.grid import Grid
 from onlinekrig.stream.clocks import trusted_time
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 _DIMENSIONS = 2  # of a map that can be looked at
@@ -23,12 +24,13 @@ def default_grid(
 ) -> Grid:
     """Complete the axes in `given` to a grid of about `nodes` nodes.
 
-    It spans the data along two factors, with square cells if their spans are alike. The other
+    It spans the data, strays aside, along two factors, with square cells if their spans are alike. The other
     factors are held: time at its latest, a category at its commonest, others at the median.
     """
     space = state.space
     axes = dict(given or {})
     x = state.readings.all().x
+    x = x[~review.are_strays(state, x)]
     observed = {name: x[:, column] for column, name in enumerate(space.names) if name not in axes}
     if observed and not len(x):
         raise InputError("the model holds no observations, so a grid must be given")

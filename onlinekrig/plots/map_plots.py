@@ -17,6 +17,7 @@ from onlinekrig.inference.queries import predict
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 if TYPE_CHECKING:
@@ -51,9 +52,10 @@ class _Dots(NamedTuple):
 
 
 def data_of(state: State) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The observed point values: columns by factor, and columns by response."""
+    """The observed point values, strays aside: columns by factor, and columns by response."""
     batch = state.readings.all()
     batch = batch[Sites(batch.x, np.zeros(len(batch), np.int32), batch.parts).plain]
+    batch = batch[~review.are_strays(state, batch.x)]
     return state.space.decode(batch.x), dict(zip(state.setup.responses, batch.y.T, strict=True))
 
 

@@ -18,6 +18,7 @@ from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.screening.strays import ordinary_extent
 from onlinekrig.stream.state import State
 
 _MAP_NODES = 4900  # 70 by 70
@@ -52,6 +53,7 @@ def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str
         return {"note": "No readings yet.", "factors": [], "axes": []}
     _check(state, choice)
     sample = _sample(state)
+    sample = sample[~ordinary_extent(state.space, sample.x).excludes(state.space, sample.x)]
     if state.space.time_index is not None:  # a wrong clock must not stretch the slice, nor be its present
         is_ordinary = sample.x[:, state.space.time_index] <= trusted_time(state)
         sample = sample[is_ordinary] if is_ordinary.any() else sample

@@ -12,6 +12,7 @@ from onlinekrig.stream import engine_choice, pooling
 from onlinekrig.stream.observations.kind import Absorb, Absorbed
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.scoring import QUANTITIES, Scores, scored, with_noise
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 SCORED_ROWS = 4096  # the scores of a larger batch may be put off until the user asks
@@ -66,6 +67,7 @@ def absorb(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scor
         state = state.holding(readings, engine)
         if memory is not None:
             state = state.with_memory(memory)
+        state = review.after_adding(state, batch)
     state = without(state, state.readings.expired(state.setup.window))
     return tidied(state), scores
 
@@ -108,10 +110,10 @@ def without(state: State, slots: Ints) -> State:
         return state
     gone = state.readings.take(slots)
     state = state.holding(state.readings.remove(slots), state.engine)
-    if state.engine is None:
-        return state
-    rows, _ = state.engine_rows(gone)
-    return state.holding(state.readings, pooling.take_back(state.engine, rows, state.rows))
+    if state.engine is not None:
+        rows, _ = state.engine_rows(gone)
+        state = state.holding(state.readings, pooling.take_back(state.engine, rows, state.rows))
+    return review.after_removing(state, gone)
 
 
 def tidied(state: State) -> State:

@@ -18,6 +18,7 @@ from onlinekrig.stream import absorbing, clocks, engine_choice, intake, pooling,
 from onlinekrig.stream.conflicts import refuse_conflicts
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import FORECAST, QUANTITIES, SCORE, Scores
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.sensors import reporting
 from onlinekrig.stream.state import State
 
@@ -377,7 +378,7 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None, censored: Any = 
     engine = changed.engine
     if engine is not None:
         engine = pooling.add(engine, changed.engine_rows(batch)[0])
-    changed = changed.holding(changed.readings.append(batch, corrected=True), engine)
+    changed = review.after_adding(changed.holding(changed.readings.append(batch, corrected=True), engine), batch)
     if len(slots) < len(ids):  # some were not held before, so the window may be too full
         changed = absorbing.without(changed, changed.readings.expired(state.setup.window))
     changed = absorbing.tidied(changed)

@@ -11,6 +11,7 @@ from onlinekrig.arrays import Floats
 from onlinekrig.fitting.estimate import Parameters, estimate
 from onlinekrig.fitting.policy import STALE, Watch
 from onlinekrig.stream.readings import Batch
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 # Reasons for a refit, beside those of the policy.
@@ -100,18 +101,21 @@ def fit(state: State, reason: str, threads: int | None = None) -> Fit:
     """
     if too_few_rows(state, asked=reason == ASKED):
         return Fit(state.fitted_parameters, rows=state.watch.fitted_rows, since=state.watch.since)
-    batch, since = _present_regime(state, reason)
+    screened = review.screened(state)
+    counted = review.counted(screened, state.readings.all())
+    batch, since = _present_regime(state, counted, reason)
+    rows = len(state.readings) - (len(counted) - len(batch))  # with copies and strays, as the policy counts them
     # Asking starts afresh, so that the result depends on the rows alone.
     previous = None if reason == ASKED else state.parameters
     estimator = partial(_estimate, state, threads)
     parameters = estimator(batch, previous)
     for kind in state.kinds:
-        parameters = kind.refine(state, batch, parameters, estimator, afresh=previous is None)
-    return Fit(parameters, rows=len(batch), since=since)
+        parameters = kind.refine(screened, batch, parameters, estimator, afresh=previous is None)
+    return Fit(parameters, rows=rows, since=since)
 
 
-def _present_regime(state: State, reason: str) -> tuple[Batch, int]:
-    """The observations to fit, and the id at which their regime began.
+def _present_regime(state: State, batch: Batch, reason: str) -> tuple[Batch, int]:
+    """Which of these observations to fit, and the id at which their regime began.
 
     A stream in time whose parameters went stale is fitted on the observations since the change.
     """
@@ -121,7 +125,6 @@ def _present_regime(state: State, reason: str) -> tuple[Batch, int]:
         since = state.watch.changed_at
     else:
         since = state.watch.since
-    batch = state.readings.all()
     fewest = max(_LEAST_RECENT * _stations(state, batch), len(batch) // _LEAST_ONE_IN)
     first = min(int(batch.id.searchsorted(since)), len(batch) - fewest, _first_for_cycles(state, batch))
     if first <= 0:
@@ -190,7 +193,8 @@ def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
         arrived=arrived,
         rising_from=(state.next_id, state.next_id),
     )
-    return replace(_reviewed(state.with_engine(fitted.parameters)), watch=watch, version=state.version + 1)
+    fitted_state = review.screened(state).with_engine(fitted.parameters)
+    return replace(_reviewed(fitted_state), watch=watch, version=state.version + 1)
 
 
 def _reviewed(state: State) -> State:

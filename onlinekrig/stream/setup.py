@@ -26,7 +26,7 @@ CRITERIA = ("reml", "ml", "loo")
 _NAMED_EXPONENTS: dict[str, Exponent] = {"log": 0.0, "boxcox": "boxcox", "none": None}
 _NAMED_ASSUMPTIONS = {None: None, "none": None, "auto": "auto"}
 _LOSSES = {None: None, False: None, True: "bisquare", "bisquare": "bisquare", "huber": "huber"}
-_AT_MOST_CONSTANT_DRIFTS = (None, 0, "auto", ("1",))
+AT_MOST_CONSTANT_DRIFTS = (None, 0, "auto", ("1",))
 
 
 @dataclass(frozen=True)
@@ -310,7 +310,7 @@ def _check_combination(setup: Setup) -> None:
             raise InputError("support vectors have no variance to transform back or to judge outliers by")
         if any(given is not None and np.size(given) not in (1, responses) for given in (method.C, method.epsilon)):
             raise InputError(f"C and epsilon take one value, or one for each of the {responses} responses")
-    if method == "nonnegative" and (responses > 1 or setup.drift not in _AT_MOST_CONSTANT_DRIFTS):
+    if method == "nonnegative" and (responses > 1 or setup.drift not in AT_MOST_CONSTANT_DRIFTS):
         raise InputError("non-negative weights need one response, and a known or constant mean")
     noise_given = any(isinstance(noise, float) and noise != 0 for noise in setup.noise)
     if "boxcox" in setup.transform and (setup.drift is None or noise_given):

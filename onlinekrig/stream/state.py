@@ -26,6 +26,7 @@ from onlinekrig.stream import engine_choice, pooling
 from onlinekrig.stream.channels import Channels
 from onlinekrig.stream.observations.kind import Memory, ReadingKind
 from onlinekrig.stream.readings import Batch, Readings
+from onlinekrig.stream.screening import verdicts
 from onlinekrig.stream.sensor_ids import SensorNames
 from onlinekrig.stream.set_aside import Aside
 from onlinekrig.stream.setup import Setup
@@ -165,6 +166,9 @@ class State:
         if doubted:
             for kind in self.kinds:
                 rows = kind.weigh(self, batch, rows)
+            if verdicts.any_unused(self.memory):
+                is_unused = verdicts.are_unused(self.memory, batch)[batch.measured]
+                rows = replace(rows, count=np.where(is_unused, 0, rows.count))
         return rows, owner
 
     def rows(self, doubted: bool = True) -> Rows:
@@ -177,9 +181,10 @@ class State:
             batch = kind.for_fitting(batch)
         return batch
 
-    def rows_for_fitting(self) -> Rows:
-        """The held readings that parameters are estimated from, on the engine's scale. O(n)."""
-        return self.engine_rows(self.for_fitting(self.readings.all()), doubted=False)[0]
+    def rows_for_fitting(self, batch: Batch | None = None) -> Rows:
+        """The readings that parameters are estimated from, on the engine's scale; by default among all held."""
+        batch = self.readings.all() if batch is None else batch
+        return self.engine_rows(self.for_fitting(batch), doubted=False)[0]
 
     def outliers(self, batch: Batch) -> Bools:
         """For each measured value of held observations, whether some kind of reading takes it for a fault."""
@@ -219,6 +224,7 @@ class State:
             readings=self.rows(doubted=False) if readings is None else readings,
             criterion=setup.criterion,
             threads=cores(),
+            trusts_ties=False,
             slopes=tuple(bound.slope for bound in setup.bounds if bound.slope),
         )
 
