@@ -1,4 +1,4 @@
-"""Judging a candidate whose forecasts are not Gaussian."""
+"""Judging a candidate against the parameters in use."""
 
 from dataclasses import replace
 
@@ -36,3 +36,15 @@ def test_a_candidate_that_is_sure_of_low_values_is_rejected(rng, monkeypatch):
     stuck = replace(state.parameters, covariance=ok.Matern(1.5, 1e-6, 1.0), noise=np.array([0.01]), calibrations=())
     monkeypatch.setattr(refits, "fit", lambda *_, **__: refits.Fit(stuck, rows=80, since=0))
     assert "its CRPS" in refit_task.fit_candidate(model_file.to_bytes(state), refits.ASKED)["worse"]
+
+
+def test_copies_do_not_speak_for_parameters_without_noise(rng):
+    """Release 0.1 fitted no noise to a file that was sent twice. An honest candidate must be able to replace that."""
+    x = rng.random(50)
+    y = np.sin(6 * x) + rng.normal(0, 0.3, 50)
+    model = ok.Model(["x"], covariance=ok.Exponential())
+    model.observe(np.tile(x, 2), np.tile(y, 2))
+    state = fitted_state_of(model)
+    exact = replace(state.parameters, covariance=ok.Exponential(0.5, 0.01), noise=np.array([1e-10]), calibrations=())
+    result = refit_task.fit_candidate(model_file.to_bytes(state.with_engine(exact)), refits.ASKED)
+    assert not result["worse"] and result["crps"] < result["crps_before"]

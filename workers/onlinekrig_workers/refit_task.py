@@ -15,6 +15,7 @@ from onlinekrig.inference.finishing import finish, reading_noise
 from onlinekrig.storage import entries, model_file
 from onlinekrig.stream import changes, refits
 from onlinekrig.stream.readings import Batch, Readings, sites_of_every_response
+from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
 _MOST_JUDGED = 1000  # the latest observations, on which the two models are compared
@@ -49,9 +50,17 @@ def fit_candidate(model: bytes, reason: str) -> dict[str, Any]:
         return result | {"worse": f"too few observations are held: {rows}, against {rows_before:,} before"}
     if state.watch.needed:
         return result  # the model in use cannot serve these readings
-    judged = min(_MOST_JUDGED, max(fit.rows // 2, 1))
+    state = _without_copies_and_strays(state)
+    judged = min(_MOST_JUDGED, max(min(fit.rows, len(state.readings)) // 2, 1))
     losses = partial(_latest_losses, state, judged=judged, not_gaussian=_not_gaussian(state, fit.parameters))
     return result | _compare(losses(fit.parameters), losses(in_use))
+
+
+def _without_copies_and_strays(state: State) -> State:
+    """A copy is forecast best by a model without noise, so it must not count in a comparison."""
+    screened = review.screened(state)
+    counted = review.counted(screened, state.readings.all())
+    return replace(screened, readings=Readings.of(counted, None, False))
 
 
 def _compare(new: Floats, old: Floats) -> dict[str, Any]:
