@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     )
     from onlinekrig.field.functionals import Block as Block, Derivative as Derivative, Value as Value
     from onlinekrig.fitting.policy import RefitPolicy as RefitPolicy
-    from onlinekrig.inference.results import Innovations as Innovations, Prediction as Prediction
+    from onlinekrig.inference.innovations import Innovations as Innovations
+    from onlinekrig.inference.results import Prediction as Prediction
     from onlinekrig.maps.export import export_map as export_map
     from onlinekrig.maps.grid import Grid as Grid
     from onlinekrig.model import Model as Model, from_spec as from_spec, load as load
@@ -64,7 +65,8 @@ _HOMES = {
     "onlinekrig.engines.neighborhood": ["Neighborhood"],
     "onlinekrig.fitting.policy": ["RefitPolicy"],
     "onlinekrig.model": ["Model", "from_spec", "load"],
-    "onlinekrig.inference.results": ["Innovations", "Prediction"],
+    "onlinekrig.inference.innovations": ["Innovations"],
+    "onlinekrig.inference.results": ["Prediction"],
     "onlinekrig.report": ["Report"],
     "onlinekrig.snapshot": ["Snapshot"],
     "onlinekrig.stream.constraints": ["Bound", "SupportVectors"],

@@ -19,8 +19,9 @@ from onlinekrig import client_payloads as payloads
 from onlinekrig.aliases import Table
 from onlinekrig.client_payloads import NamedRows, ObservationIds
 from onlinekrig.errors import InputError, KrigingWarning
+from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.portable import prediction_from
-from onlinekrig.inference.results import Innovations, Prediction
+from onlinekrig.inference.results import Prediction
 
 JsonObject: TypeAlias = dict[str, Any]
 """An answer of the service, as parsed from JSON."""

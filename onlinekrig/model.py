@@ -14,8 +14,8 @@ from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.covariances import Covariance, Estimate
 from onlinekrig.fitting.policy import RefitPolicy
+from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.queries import Places
-from onlinekrig.inference.results import Innovations
 from onlinekrig.report import Report
 from onlinekrig.snapshot import Reader, Snapshot
 from onlinekrig.stream import changes, intake, refits
@@ -104,10 +104,11 @@ class Model(Reader):
     criterion : {"reml", "ml", "loo"}, default "reml"
         What the estimate maximizes: the restricted likelihood, the likelihood, or the leave-one-out
         predictive density.
-    transform : "log", "boxcox", float or sequence of those, optional
+    transform : "log", "boxcox", "angle", float or sequence of those, optional
         Krige a transform of a positive response: its logarithm, or a Box-Cox transform whose exponent
         is estimated or is a given number from 0 to 2. A list has one, or None, for each response.
         `covariance`, `noise` and `mean` are on the transformed scale, and predictions are not.
+        "angle" is for a direction in degrees, which wraps at 360.
     robust : bool, "bisquare" or "huber", default False
         Give less weight to readings that are far from their forecast. True is "bisquare", which all
         but ignores a gross error; "huber" bounds its pull.

@@ -6,10 +6,10 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.variogram import Variogram
 from onlinekrig.inference import listings, queries
-from onlinekrig.inference.drift_estimate import drift_estimate
+from onlinekrig.inference.drift_estimate import DriftEstimate, drift_estimate
 from onlinekrig.inference.exchange import DataFrame
 from onlinekrig.inference.queries import DEFAULT_BINS, Places
-from onlinekrig.inference.results import DriftEstimate, Prediction
+from onlinekrig.inference.results import Prediction
 from onlinekrig.report import Report
 from onlinekrig.stream.state import State
 

@@ -70,7 +70,8 @@ def map_grid(
                 dataset = predict_grid(model, nodes, out, client, layers=layer, include_noise=include_noise, **how)
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
-        figures.save_figure(plots.map_figure(dataset, *plots.data_of(state_of(model))), plot)
+        state = state_of(model)
+        figures.save_figure(plots.map_figure(dataset, *plots.data_of(state), angular=state.setup.angular), plot)
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:

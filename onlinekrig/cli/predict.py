@@ -65,7 +65,7 @@ def _predict_in_steps(model: "Model", points: "dict[str, Array]", include_noise:
 
 
 def _columns_of(predicted: "Prediction", probabilities: list[float], thresholds: list[float]) -> "dict[str, Array]":
-    from onlinekrig.inference.results import named_arrays
+    from onlinekrig.inference.exchange import named_arrays
 
     arrays = {"mean": predicted.mean, "std": predicted.std}
     for probability in probabilities:

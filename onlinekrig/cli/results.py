@@ -7,14 +7,16 @@ import numpy as np
 from onlinekrig import tables
 from onlinekrig.arrays import Array
 from onlinekrig.cli import console
-from onlinekrig.status import Status
+from onlinekrig.status import INFLATED_MEANS, Status
 
 
 def warn_of_statuses(status: Array, counted: str) -> None:
     """Say how many results carry each status flag. `counted` names them, in the plural."""
     for flag in Status:
         flagged = np.count_nonzero(status & flag)
-        if flagged:
+        if flagged and flag is Status.MEAN_FROM_VARIANCE:
+            console.say(f"warning: {flagged:,} {counted} {INFLATED_MEANS}, which is the quantile 0.5")
+        elif flagged:
             console.say(f"warning: {flagged:,} {counted} have the status {flag.name}")
 
 

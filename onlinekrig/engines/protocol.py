@@ -8,7 +8,7 @@ row's place in one version of one engine, and means nothing to any other.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines.prior import Estimates, Frame, Prior
@@ -91,13 +91,15 @@ class Engine(Protocol):
     An engine is immutable. A change returns a new one, and every earlier version keeps its answers.
     """
 
-    name: ClassVar[str]
-    """What users see: "exact" or "local". Nothing branches on it."""
-
-    uses_all_rows: ClassVar[bool]
-    """Whether every target is solved against every row, so that it costs O(n²)."""
-
     # What it is.
+
+    @property
+    def name(self) -> str:
+        """What users see: "exact" or "local". Nothing branches on it."""
+
+    @property
+    def uses_all_rows(self) -> bool:
+        """Whether every target is solved against every row, so that it costs O(n²)."""
 
     @property
     def prior(self) -> Prior:

@@ -14,6 +14,21 @@ _SMALLEST_DEVIATION = 1e-150  # stands in for zero, so that it can be divided by
 
 
 @dataclass(frozen=True)
+class Sizes:
+    """By response, how large the readings of a fit were before their transform. Model files store its fields."""
+
+    average: Floats
+    largest: Floats
+
+    @classmethod
+    def of(cls, y: Floats) -> "Sizes":
+        """From (n, responses) values with NaN for those that were not measured."""
+        values = np.nan_to_num(y)
+        counts = np.maximum(np.count_nonzero(~np.isnan(y), axis=0), 1)
+        return cls(average=values.sum(axis=0) / counts, largest=values.max(axis=0, initial=0))
+
+
+@dataclass(frozen=True)
 class BoxCox:
     """((y / pivot)^λ - 1) / λ, or log(y / pivot) for λ = 0. Model files store its fields.
 

@@ -13,9 +13,10 @@ from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
+from onlinekrig.field.angles import Compass
 from onlinekrig.field.covariances import Covariance, is_free
 from onlinekrig.field.metric import Metric
-from onlinekrig.field.transform import BoxCox
+from onlinekrig.field.transform import BoxCox, Sizes
 from onlinekrig.fitting import policy
 from onlinekrig.fitting.calibration import Calibration, Calibrator
 from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Choice, Chooser
@@ -50,6 +51,8 @@ class Parameters:
     level: float = policy.NORMAL_LEVEL  # what the refit policy expects of new scores
     calibrations: tuple[Calibration, ...] = ()  # by response; none for a covariance that the user named
     transform: BoxCox | None = None
+    sizes: Sizes | None = None  # with an estimate under a transform
+    compass: Compass | None = None  # if any response is an angle
 
 
 class Forecasts(NamedTuple):
@@ -81,7 +84,7 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     scores = forecasts.scores
     calibrations: tuple[Calibration, ...] = ()
     if given is None:  # a covariance that the user named gives textbook variances
-        calibrator = _calibrate(problem, prior, forecasts, unknowns=len(optimum.theta))
+        calibrator = calibrate(problem, prior, forecasts, unknowns=len(optimum.theta))
         calibrations = calibrator.calibrations
         factors = calibrator.factors(forecasts.rows.sites, forecasts.mean, forecasts.variance, nearby=False)
         scores = scores / np.sqrt(factors)
@@ -133,7 +136,7 @@ def _choose(chooser: Chooser, previous: Parameters | None) -> tuple[Choice, int]
     return chooser.choose(), rows
 
 
-def _calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: int) -> Calibrator:
+def calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: int) -> Calibrator:
     """Learn each response's calibration from the forecasts of its point values."""
     metric = Metric.of(prior.kernel)
     sites = forecasts.rows.sites

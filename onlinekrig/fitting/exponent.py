@@ -10,10 +10,12 @@ from scipy.optimize import minimize_scalar
 
 from onlinekrig.arrays import Floats
 from onlinekrig.field.covariances import Covariance
+from onlinekrig.field.sites import Sites
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting.estimate import Parameters, estimate, innovations
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.scaling import TINY
+from onlinekrig.fitting.uncertainty import log_criterion
 
 # What each response asks for: None for no transform, a fixed exponent, or "boxcox" to estimate one.
 Wanted = tuple[float | str | None, ...]
@@ -26,6 +28,11 @@ _MOST_READINGS = 1500  # bounds the cost, as every trial exponent solves for the
 _MOST_ROUNDS = 3
 _SETTLED = 0.02  # a smaller change of exponent is not worth another fit of the covariance
 _SEARCH_TOLERANCE = 0.005
+
+_STEEP_BELOW = 0.25  # from this exponent on, the mean grows no faster than the square of the variance
+_MODEST_SILL = 2.0  # times the data's variance, which falls short of the sill as the readings are correlated
+_FIRMNESSES = (6.0, 3.0)  # of the priors that are tried in turn; see `Problem.firmness`
+_INDISTINCT = 1.92  # the loss of log likelihood at the end of a 95% confidence interval
 
 
 def transformed(problem: Problem, transform: BoxCox | None) -> Problem:
@@ -69,7 +76,33 @@ def estimate_with_transform(
             break
         transform = replace(transform, exponent=exponents)
         parameters = estimate(given, transformed(problem, transform), parameters)
-    return replace(parameters, transform=transform)
+    return replace(with_modest_sill(given, transformed(problem, transform), transform, parameters), transform=transform)
+
+
+def with_modest_sill(given: Covariance | None, problem: Problem, transform: BoxCox, fitted: Parameters) -> Parameters:
+    """Of the fits that the readings cannot tell apart, one whose sill is near their own variance.
+
+    Readings fix the variogram's slope near zero, but hardly its sill: a larger one with a longer scale is about
+    as likely. That is harmless for plain kriging, but under a logarithm the mean grows exponentially with the
+    sill. `problem` is on the transformed scale.
+    """
+    is_steep = (transform.exponent < _STEEP_BELOW) & fitted.variance_known
+    if not is_steep.any() or not any(key.kind in ("variance", "deviation") for key in fitted.values):
+        return fitted
+    prior = problem.prior(fitted.covariance, fitted.noise)
+    if prior.kernel.intrinsic:
+        return fitted
+    place = problem.readings.sites.x[:1]
+    points = [Sites.points(place, int(response)) for response in np.flatnonzero(is_steep)]
+    sills = np.array([prior.cross(point, point, prior.frame(place).origin).item() for point in points])
+    if (sills <= _MODEST_SILL * problem.variances[is_steep]).all():
+        return fitted
+    least = log_criterion(problem, fitted) - _INDISTINCT
+    for firmness in _FIRMNESSES:
+        modest = estimate(given, replace(problem, firmness=firmness), fitted)
+        if log_criterion(problem, modest) >= least:
+            return modest
+    return fitted
 
 
 def _first_guess(transform: BoxCox, problem: Problem, free: list[int], previous: Parameters | None) -> BoxCox:

@@ -57,6 +57,7 @@ class Problem:
     threads: int = 1
     slopes: tuple[str, ...] = ()  # factors along which the field must be differentiable
     trusts_ties: bool = True  # whether replicates that are all equal show that there is no noise
+    firmness: float = 1.0  # how many times narrower than usual the prior is that draws variances to the data's own
     pools: Pooled | None = None  # if given, criteria see these in place of the readings; see `fitting.pools`
 
     @property

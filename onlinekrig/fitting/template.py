@@ -228,7 +228,8 @@ class Template:
             key = Key("deviation", amplitude, response)
             label = f"{prefix}: variance[{name}]"
             unit = own_share * self.problem.variances[response]
-            self.unknowns.add(None, key, label, unit, _MATRIX_VARIANCE_BOUNDS, _MATRIX_VARIANCE_SPREAD)
+            spread = _MATRIX_VARIANCE_SPREAD / self.problem.firmness
+            self.unknowns.add(None, key, label, unit, _MATRIX_VARIANCE_BOUNDS, spread)
 
         linked = np.tril_indices(0 if isinstance(node, _Separate) else count, -1)
         for row, column in zip(*linked, strict=True):

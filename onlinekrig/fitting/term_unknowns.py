@@ -88,7 +88,7 @@ class _TermUnknowns:
             self._label("variance"),
             unit=_RELATIVE_VARIANCE if share < 0 else share * float(self.problem.variances.mean()),
             bounds=_VARIANCE_BOUNDS,
-            spread=_VARIANCE_SPREAD,
+            spread=_VARIANCE_SPREAD / self.problem.firmness,
         )
 
     def shape(self, name: str) -> Builder:

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.prior import Prior
-from onlinekrig.engines.protocol import Engine
+from onlinekrig.field.angles import centred, nearest, turn
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
 from onlinekrig.stream import pooling
@@ -45,6 +45,11 @@ class LeftOut(NamedTuple):
     std: Floats
     scores: Floats  # on the engine's scale
 
+    def as_angles(self) -> "LeftOut":
+        """With the readings about their mean direction, and each prediction within half a turn of its reading."""
+        observed = centred(self.observed)
+        return self._replace(observed=observed, mean=nearest(self.mean, observed))
+
     def summary(self) -> dict[str, float]:
         """`rmse`, `crps`, `skill` (the share of the variance explained), and the `coverage` of 95% intervals."""
         if not len(self.observed):
@@ -78,7 +83,8 @@ def left_out(state: State) -> list[LeftOut]:
     by_response = []
     for response in range(len(state.setup.responses)):
         own = usable & (plain.sites.response == response)
-        by_response.append(LeftOut(observed=observed[own], mean=mean[own], std=std[own], scores=scores[own]))
+        errors = LeftOut(observed=observed[own], mean=mean[own], std=std[own], scores=scores[own])
+        by_response.append(errors.as_angles() if state.setup.angular[response] else errors)
     return by_response
 
 
@@ -121,18 +127,21 @@ def importance(state: State) -> dict[str, float]:
     if len(x):
         here, there = x[np.random.default_rng(0).integers(0, len(x), (2, _PROBES))]
         for response in range(len(state.setup.responses)):
-            effects[:, response] = _shuffling_effects(state.fitted_engine, response, here, there)
+            effects[:, response] = _shuffling_effects(state, response, here, there)
     shares = (effects / np.maximum(effects.sum(axis=0), _TINY)).mean(axis=1)
     return dict(zip(state.space.names, shares.tolist(), strict=True))
 
 
-def _shuffling_effects(engine: Engine, response: int, here: Floats, there: Floats) -> Floats:
+def _shuffling_effects(state: State, response: int, here: Floats, there: Floats) -> Floats:
     """For each factor, the sum of squared changes of the mean when that factor alone goes from `here` to `there`."""
+    engine = state.fitted_engine
     base = engine.predict(Sites.points(here, response), variance=False).mean
     effects = np.zeros(here.shape[1])
     for factor in range(len(effects)):
         moved = here.copy()
         moved[:, factor] = there[:, factor]
         change = engine.predict(Sites.points(moved, response), variance=False).mean - base
+        if state.setup.angular[response]:
+            change = turn(change)
         effects[factor] = np.nansum(np.where(np.abs(change) > _ROUND_OFF * np.abs(base), change, 0) ** 2)
     return effects

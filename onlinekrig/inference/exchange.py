@@ -1,9 +1,11 @@
-"""Results as data frames and as xarray Datasets.
+"""Results as columns, as data frames, as xarray Datasets and as text.
 
 pandas, polars and xarray load slowly, so each is imported only when a result is asked for in its form.
 """
 
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from onlinekrig.aliases import Frame
 from onlinekrig.arrays import Array
@@ -62,3 +64,22 @@ def as_dataset(
         for name in arrays:
             dataset[name].attrs["grid_mapping"] = with_crs[0]
     return dataset
+
+
+def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array]:
+    """Flat columns named by quantity, such as `mean`; with several responses, such as `mean_zinc`."""
+    if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
+        return {name: array.reshape(len(array)) for name, array in arrays.items()}
+    columns = {}
+    for position, response in enumerate(responses):
+        for name, array in arrays.items():
+            columns[f"{name}_{response}"] = array[:, position]
+    return columns
+
+
+def brief_repr(result: object, **arrays: Array) -> str:
+    """A repr that shows only the ends of long arrays."""
+    listed = (
+        f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items()
+    )
+    return f"{type(result).__name__}({', '.join(listed)})"

@@ -8,7 +8,7 @@ import numpy as np
 
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
-from onlinekrig.inference import diagnostics, habits
+from onlinekrig.inference import advice, diagnostics, habits, wrapping
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
 from onlinekrig.stream.screening import review
@@ -19,10 +19,8 @@ _LEAST_READINGS = 10  # with fewer, the errors say nothing
 _READINGS_PER_PARAMETER = 2  # beyond those, before an estimate is more than a guess
 _LEAST_SKILL = 0.05
 _CHANCE_SKILL = 3  # about this over n is what a fit to pure noise can seem to explain
-_MOST_SKEWNESS = 1
 _LEAST_COVERAGE = 0.92  # of 95% intervals
 _COVERAGE_VARIANCE = 0.0475  # of whether one reading is inside: 0.95 · 0.05
-_FAULT_SCORE = 6  # standard deviations; chance gives two such readings in a billion
 
 _MEANING_OF_BOUND = {
     ("noise", "lower"): "the readings look exact",
@@ -72,6 +70,7 @@ class Findings:
         found: list[str] = []
         found += habits.warnings(self.state)
         found += about_copies_and_strays(self.state)
+        found += wrapping.warnings(self.state)
         return found
 
     @cached_property
@@ -88,8 +87,7 @@ class Findings:
     def _warnings_about_responses(self) -> Iterator[str]:
         for position, (response, errors) in enumerate(self.left_out.items()):
             if self.state.fitted_parameters.variance_known[position]:
-                transformed = any(kind.rescales(position) for kind in self.state.kinds)
-                yield from _warnings_about_errors(response, errors, transformed)
+                yield from _warnings_about_errors(self.state, position, errors)
             else:
                 yield f"{response} has not varied beyond its drift, so its variance is not yet known."
 
@@ -112,8 +110,9 @@ class Findings:
             )
 
 
-def _warnings_about_errors(response: str, errors: LeftOut, transformed: bool) -> Iterator[str]:
+def _warnings_about_errors(state: State, position: int, errors: LeftOut) -> Iterator[str]:
     """What the leave-one-out errors of one response give reason to doubt."""
+    response = state.setup.responses[position]
     observed = errors.observed
     n = len(observed)
     if n < _LEAST_READINGS or not observed.var():
@@ -127,14 +126,6 @@ def _warnings_about_errors(response: str, errors: LeftOut, transformed: bool) ->
             "matters is missing."
         )
 
-    skewness = float(np.mean((observed - observed.mean()) ** 3) / observed.std() ** 3)
-    skewness_error = np.sqrt(6 / n)  # its standard error in a Gaussian sample
-    if not transformed and abs(skewness) > _MOST_SKEWNESS + skewness_error:
-        warning = f"{response} is skewed (skewness {skewness:.1f}), so symmetric intervals fit it poorly."
-        if skewness > 0 and observed.min() > 0:
-            warning += " Consider transform='log' or 'boxcox'."
-        yield warning
-
     coverage_error = np.sqrt(_COVERAGE_VARIANCE / n)
     if summary["coverage"] < _LEAST_COVERAGE - 2 * coverage_error:
         yield (
@@ -142,12 +133,7 @@ def _warnings_about_errors(response: str, errors: LeftOut, transformed: bool) ->
             "too narrow."
         )
 
-    faults = np.count_nonzero(np.abs(errors.scores) > _FAULT_SCORE)
-    if faults:
-        yield (
-            f"{faults} of {n:,} readings of {response} are over {_FAULT_SCORE} standard deviations from their "
-            "prediction. If they are faults, consider robust=True."
-        )
+    yield from advice.about_tails(state, position, errors)
 
 
 def _warning_about_bound(estimated: Estimated) -> str:

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT
 from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
+from onlinekrig.field.transform import BoxCox
 from onlinekrig.inference.results import Latent, Prediction
 from onlinekrig.status import STATUS_TYPE, Status
+from onlinekrig.stream.observations.kind import Moments
 from onlinekrig.stream.readings import sites_of_every_response
 from onlinekrig.stream.scoring import on_response_scale
 from onlinekrig.stream.state import State
@@ -89,16 +91,48 @@ def finish(
 
     mean = flagged.mean.reshape(shape)
     variance = flagged.variance.reshape(shape)
-    finished = on_response_scale(state, sites.response.reshape(shape), mean, variance)
-    latent = None if finished.transform is None else Latent(mean, variance, finished.transform)
+    response = sites.response.reshape(shape)
+    finished = on_response_scale(state, response, mean, variance)
+    status = flagged.status.reshape(shape).astype(STATUS_TYPE)
+    latent = None
+    if finished.transform is not None:
+        latent = Latent(mean, variance, finished.transform)
+        status[_rests_on_variance(state, response, finished.mean, latent)] |= Status.MEAN_FROM_VARIANCE.value
+    compass = state.fitted_parameters.compass
+    if compass is not None:
+        latent = _with_angles(latent, finished, compass.angular[response])
     return Prediction(
         mean=finished.mean,
         variance=finished.variance,
-        status=flagged.status.reshape(shape).astype(STATUS_TYPE),
+        status=status,
         version=state.version,
         responses=state.setup.responses,
         _latent=latent,
     )
+
+
+def _rests_on_variance(state: State, response: Ints, mean: Floats, latent: Latent) -> Bools:
+    """Where the variance lifts the mean above the median to twice that, or to twice the largest reading.
+
+    A lift below the average reading is none: that much is the skewness of the field, which the readings do show.
+    """
+    median = latent.transform.inverse(latent.mean)
+    sizes = state.fitted_parameters.sizes
+    with np.errstate(invalid="ignore"):  # both may have overflowed
+        lift = np.where(np.isposinf(mean), np.inf, mean - median)
+    if sizes is None:  # nothing was estimated, so the readings give no measure; only a logarithm can run away
+        return np.asarray((latent.transform.exponent == 0) & (lift > median))
+    is_high = mean > 2 * np.minimum(median, sizes.largest[response])
+    return np.asarray(~np.isnan(latent.transform.exponent) & is_high & (lift > sizes.average[response]))
+
+
+def _with_angles(latent: Latent | None, finished: Moments, angular: Bools) -> Latent:
+    """The Gaussians, of which those of angles are finished already."""
+    if latent is None:
+        untransformed = BoxCox(exponent=np.full(angular.shape, np.nan), pivot=np.ones(angular.shape))
+        return Latent(finished.mean, finished.variance, untransformed, angular)
+    mean = np.where(angular, finished.mean, latent.mean)
+    return Latent(mean, np.where(angular, finished.variance, latent.variance), latent.transform, angular)
 
 
 def finish_samples(state: State, sites: Sites, values: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from onlinekrig.aliases import Table
 from onlinekrig.arrays import Floats
+from onlinekrig.engines.angular import linear_part
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
 from onlinekrig.field.functionals import Functional
@@ -91,7 +92,7 @@ def response_variogram(
         raise unknown_name("response", response, names)
     position = 0 if response is None else names.index(response)
     engine = state.fitted_engine
-    rows = engine.live_rows()
+    rows = linear_part(engine).live_rows()
     own_rows = rows[(rows.sites.response == position) & ~review.are_strays(state, rows.sites.x)]
     return variogram(engine.prior, own_rows, spatial_factors(state.problem(own_rows)), direction, bins)
 

@@ -1,6 +1,6 @@
-"""What `predict`, `observe` and `drift_estimate` return."""
+"""What `predict` returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from onlinekrig.aliases import Frame
-from onlinekrig.arrays import Array, Bools, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.angles import HALF_TURN
 from onlinekrig.field.columns import as_numbers
 from onlinekrig.field.labelled import Cells
 from onlinekrig.field.transform import BoxCox
-from onlinekrig.inference.exchange import DataFrame, as_dataset, as_frame
-from onlinekrig.status import WILD
+from onlinekrig.inference.exchange import DataFrame, as_dataset, as_frame, brief_repr, named_arrays
 
 if TYPE_CHECKING:
     import xarray  # slow to load
+
+NO_EXCEEDANCE_OF_ANGLES = "an angle has no exceedance, as no direction is above another; use its interval"
 
 
 class Latent(NamedTuple):
@@ -28,6 +30,7 @@ class Latent(NamedTuple):
     mean: Floats
     variance: Floats
     transform: BoxCox
+    angular: Bools | None = None  # which values are angles, if any is; it broadcasts against them
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +40,8 @@ class Prediction:
     Arrays have shape (n,), or (n, responses) if the model was given a list of responses, and are on
     the response's own scale. Quantiles and probabilities take the error as Gaussian, on the
     transformed scale if the model has one. `len(prediction)` is n.
+
+    For an angle, `mean` is the mean direction, from 0 to 360, and `std` the circular standard deviation in degrees.
 
     Attributes
     ----------
@@ -97,16 +102,22 @@ class Prediction:
         -------
         ndarray
             In the response's unit, and in the shape that `probability` and `mean` broadcast to.
+            An angle's are counted from the direction opposite `mean`, and lie within 180 of it, so they
+            may be below 0 or above 360.
         """
         levels = self._broadcastable(probability, "the probability")
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"a probability must be between 0 and 1, not {probability!r}")
         mean, variance = self._gaussian()
         std = np.where(levels == 0.5, 0.0, np.sqrt(variance))  # the median is known even where the variance is not
-        values = mean + std * ndtri(levels)
+        departure = std * ndtri(levels)
         if self._latent is None:
-            return np.asarray(values)
-        return self._latent.transform.inverse(values)
+            return np.asarray(mean + departure)
+        if self._latent.angular is not None:
+            # Wrapping only brings errors nearer, so no arc has to be longer than if every direction were as likely.
+            farthest = HALF_TURN * np.abs(2 * levels - 1)
+            departure = np.where(self._latent.angular, np.clip(departure, -farthest, farthest), departure)
+        return self._latent.transform.inverse(mean + departure)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The central interval that holds the response with a given probability.
@@ -120,6 +131,8 @@ class Prediction:
         -------
         lower, upper : ndarray
             The ends, each in the shape of `mean`. With a transform they are not symmetric about it.
+            For an angle they bound an arc about `mean`, such as -15 to 25, and a direction `d` is on it
+            if `(d - lower) % 360 <= upper - lower`.
         """
         levels = self._broadcastable(level, "the level")
         if not ((levels > 0) & (levels < 1)).all():
@@ -137,8 +150,12 @@ class Prediction:
         Returns
         -------
         ndarray
-            Probabilities, in the shape that `threshold` and `mean` broadcast to.
+            Probabilities, in the shape that `threshold` and `mean` broadcast to. No direction is above
+            another, so an angle is refused, or has NaN if there are other responses.
         """
+        angular = None if self._latent is None else self._latent.angular
+        if angular is not None and angular.size and angular.all():
+            raise InputError(NO_EXCEEDANCE_OF_ANGLES)
         limit = self._broadcastable(threshold, "the threshold")
         if self._latent is not None:
             transform = self._latent.transform
@@ -146,6 +163,8 @@ class Prediction:
             always_exceeded = (limit < 0) & ~np.isnan(transform.exponent)
             limit = np.where(always_exceeded, -np.inf, transform(limit))
         mean, variance = self._gaussian()
+        if angular is not None:
+            mean, variance = np.where(angular, np.nan, mean), np.where(angular, np.nan, variance)
         with np.errstate(divide="ignore", invalid="ignore"):
             certain = (variance == 0) | (np.isinf(limit) & ~np.isnan(mean))
             return np.where(certain, mean > limit, ndtr((mean - limit) / np.sqrt(variance)))
@@ -192,7 +211,7 @@ class Prediction:
         return len(self.mean)
 
     def __repr__(self) -> str:
-        return _summary(self, mean=self.mean, std=self.std)
+        return brief_repr(self, mean=self.mean, std=self.std)
 
     def _gaussian(self) -> tuple[Floats, Floats]:
         """The mean and the variance on the scale where the error is Gaussian."""
@@ -256,159 +275,3 @@ def concatenated(predictions: Sequence[Prediction]) -> Prediction:
         responses=predictions[0].responses,
         _latent=latent,
     )
-
-
-class Innovations:
-    """Each observed row compared with its forecast from all rows before it, as `Model.observe` returns it.
-
-    `forecast`, `std`, `score` and `outlier` have shape (n,), or (n, responses) if the model was given
-    a list of responses. Where the earlier rows determine no forecast, it is NaN. If the parameters
-    were not estimated yet, that happens when one of the four is first read. `len(innovations)` is n.
-
-    Parameters
-    ----------
-    ids : ndarray of int, shape (n,)
-        The id of each row.
-    responses : tuple of str
-        The names of the model's responses.
-    scores : ndarray, shape (3, n) or (3, n, responses), or callable
-        The forecasts, their standard deviations and the scores; or a function that computes them
-        when they are first read.
-    set_aside : array_like of str, shape (n,), optional
-        Why each row was set aside. By default none was.
-
-    Attributes
-    ----------
-    ids : ndarray of int, shape (n,)
-        The id of each row, for `Model.forget` and `Model.correct`. A skipped row has id -1.
-    responses : tuple of str
-        The names of the model's responses.
-
-    Examples
-    --------
-    >>> import onlinekrig as ok
-    >>> model = ok.Model(["t"], covariance=ok.Gaussian(variance=1.0, scale=20.0), noise=0.01)
-    >>> seen = model.observe([0, 1, 2, 3], [0.0, 0.1, float("nan"), 9.0])
-    >>> seen.ids.tolist()
-    [0, 1, -1, 2]
-    >>> seen.outlier.tolist()
-    [False, False, False, True]
-    """
-
-    def __init__(
-        self,
-        ids: Ints,
-        responses: tuple[str, ...],
-        scores: Floats | Callable[[], Floats],
-        set_aside: ArrayLike | None = None,
-    ) -> None:
-        self.ids = ids
-        self.responses = responses
-        self._scores = scores
-        self._reasons = set_aside
-
-    @property
-    def set_aside(self) -> Array:
-        """For each row "too old", "too new", "invalid" or "missing-value code"; "" if it was not set aside.
-
-        With several responses the last two concern single values, and the rest of the row is taken.
-        """
-        return np.full(len(self), "", object) if self._reasons is None else np.asarray(self._reasons, object)
-
-    @property
-    def forecast(self) -> Floats:
-        """Each reading as the earlier rows predicted it, in the response's unit."""
-        forecast, _, _ = self._computed()
-        return np.asarray(forecast)
-
-    @property
-    def std(self) -> Floats:
-        """The standard deviation of each forecast's error, the reading's noise included."""
-        _, std, _ = self._computed()
-        return np.asarray(std)
-
-    @property
-    def score(self) -> Floats:
-        """(y - forecast) / std, taken on the transformed scale if there is one. Standard normal if the model fits."""
-        _, _, score = self._computed()
-        return np.asarray(score)
-
-    @property
-    def outlier(self) -> Bools:
-        """Which readings lie more than four standard deviations from their forecast."""
-        return np.asarray(np.abs(self.score) > WILD)
-
-    @property
-    def skipped(self) -> int:
-        """How many rows had no measured response."""
-        return int(np.count_nonzero(self.ids < 0))
-
-    def to_frame(self, like: Frame | None = None) -> DataFrame:
-        """The innovations as a data frame, with a row for each observed row.
-
-        Parameters
-        ----------
-        like : pandas or polars DataFrame, optional
-            The frame that was observed. The result then has its index, or is a polars frame too.
-
-        Returns
-        -------
-        DataFrame
-            With the columns `id`, `forecast`, `std` and `score`. With several responses the last
-            three are named like `score_zinc`.
-        """
-        scores = named_arrays(self.responses, forecast=self.forecast, std=self.std, score=self.score)
-        return as_frame({"id": self.ids, **scores}, like)
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def __repr__(self) -> str:
-        return _summary(self, ids=self.ids, skipped=np.array(self.skipped))
-
-    def _computed(self) -> Floats:
-        if callable(self._scores):
-            self._scores = self._scores()
-        return self._scores
-
-
-@dataclass(frozen=True)
-class DriftEstimate:
-    """The drift's coefficients by generalized least squares, as `Model.drift_estimate` returns them.
-
-    Attributes
-    ----------
-    terms : list of str
-        The names of the terms, such as "1" and "x*y".
-    coefficients : ndarray, shape (terms,) or (terms, responses)
-        For the factors in their own units, and on the transformed scale if there is one. NaN marks a
-        term that the data do not determine, or that an intrinsic covariance absorbs.
-    std : ndarray
-        Their standard errors, in the same shape.
-    covariance : ndarray, shape (terms * responses, terms * responses)
-        Of all coefficients: first those of the first response, then those of the next.
-    """
-
-    terms: list[str]
-    coefficients: Floats
-    std: Floats
-    covariance: Floats
-
-
-def named_arrays(responses: tuple[str, ...], **arrays: Array) -> dict[str, Array]:
-    """Flat columns named by quantity, such as `mean`; with several responses, such as `mean_zinc`."""
-    if len(responses) == 1 or all(array.ndim == 1 for array in arrays.values()):
-        return {name: array.reshape(len(array)) for name, array in arrays.items()}
-    columns = {}
-    for position, response in enumerate(responses):
-        for name, array in arrays.items():
-            columns[f"{name}_{response}"] = array[:, position]
-    return columns
-
-
-def _summary(result: object, **arrays: Array) -> str:
-    """A repr that shows only the ends of long arrays."""
-    listed = (
-        f"{name}={np.array2string(array, precision=4, threshold=6, separator=', ')}" for name, array in arrays.items()
-    )
-    return f"{type(result).__name__}({', '.join(listed)})"

@@ -4,6 +4,7 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.engines.anchors import Anchors
+from onlinekrig.engines.angular import AngularEngine, linear_part
 from onlinekrig.engines.protocol import MeansAt
 from onlinekrig.engines.reach import Reach
 from onlinekrig.engines.rows import CORRELATED, Rows
@@ -66,9 +67,9 @@ def simulate(state: State, sites: Sites, count: int, seed: int | None, condition
 
     random = np.random.default_rng(seed)
     if conditional:
-        mean, variance, status = state.fitted_engine.predict(sites)
+        mean, variance, status = linear_part(state.fitted_engine).predict(sites)
         errors = _conditional_errors(state, sites, variance, count, method, random)
-        errors = _calibrated(state, sites, mean, variance, errors)
+        mean, errors = _calibrated(state, sites, mean, variance, errors)
     else:
         mean = drift_at(state, sites)
         status = np.zeros(len(sites), np.uint8)
@@ -119,11 +120,15 @@ def _check_cholesky_size(size: int) -> None:
         raise InputError(f"method='cholesky' takes at most {_MAX_CHOLESKY:,} targets and neighbours; use 'spectral'")
 
 
-def _calibrated(state: State, sites: Sites, mean: Floats, variance: Floats, errors: Floats) -> Floats:
-    """Kriging errors that have the engine's `variance`, scaled to have that of a prediction."""
+def _calibrated(state: State, sites: Sites, mean: Floats, variance: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """The mean, and kriging errors that have the engine's `variance`, scaled to have that of a prediction."""
+    engine = state.fitted_engine
+    if isinstance(engine, AngularEngine):  # so far, all is of the sines
+        angles, stretch = engine.with_stretch(sites)
+        mean, variance, errors = angles.mean, angles.variance, errors * stretch
     if state.calibrator is None:
-        return errors
-    return np.asarray(errors * np.sqrt(state.calibrator.factors(sites, mean, variance)))
+        return mean, errors
+    return mean, np.asarray(errors * np.sqrt(state.calibrator.factors(sites, mean, variance)))
 
 
 def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: Array) -> Floats:
@@ -172,7 +177,7 @@ class Simulator:
         if self.conditional:
             means, status = self._means_at(sites, reach)
             mean = means[0] + self.state.fitted_engine.prior.known_part(sites)
-            errors = _calibrated(self.state, sites, mean, self._variance_at(sites, reach), fields - means[1:])
+            mean, errors = _calibrated(self.state, sites, mean, self._variance_at(sites, reach), fields - means[1:])
         else:
             status = np.zeros(len(sites), np.uint8)
             mean = drift_at(self.state, sites)

@@ -1,22 +1,25 @@
 """Pictures of maps: the mean and its uncertainty, with the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from onlinekrig.arrays import Array, Bools
+from onlinekrig.field.angles import FULL_TURN, bearing
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.queries import predict
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal
+from onlinekrig.status import Status
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
@@ -33,6 +36,9 @@ _NEAR = 0.15  # of a held factor's span: how far from a slice an observation cou
 _MOST_ELONGATION = 3  # two spans that differ more are unlikely to share a unit
 _PLAIN_POWERS = (-5, 8)  # tick labels between these powers of ten are written out in full
 _MEAN_COLOURS = "viridis"
+_ANGLE_COLOURS = "twilight"  # which ends as it begins
+_QUARTERS = (0, 90, 180, 270, 360)
+_GREYED_OUT = "0.85"
 _STD_COLOURS = "magma_r"
 
 # Sizes in inches.
@@ -74,16 +80,22 @@ def model_figure(state: State, fixed: Mapping[str, Any], figure: Figure | None =
     dims = [*nodes.axes, "response"]
     shape = (*nodes.shape, -1)
     layers = {"mean": (dims, prediction.mean.reshape(shape)), "std": (dims, prediction.std.reshape(shape))}
+    layers["status"] = (dims, prediction.status.reshape(shape))
     points, values = data_of(state)
-    return map_figure(xarray.Dataset(layers, coordinates), points, values, figure)
+    return map_figure(xarray.Dataset(layers, coordinates), points, values, figure, state.setup.angular)
 
 
 def map_figure(
-    dataset: "Dataset", points: Mapping[str, Array], values: Mapping[str, Array], figure: Figure | None = None
+    dataset: "Dataset",
+    points: Mapping[str, Array],
+    values: Mapping[str, Array],
+    figure: Figure | None = None,
+    angular: Sequence[bool] = (),
 ) -> Figure:
     """Mean and uncertainty side by side, in a row for each response, with the data that `data_of` gives.
 
-    Beyond two dimensions the middle slice is shown. A single dimension is drawn as a curve.
+    Beyond two dimensions the middle slice is shown. A single dimension is drawn as a curve. `angular` says
+    which responses are angles. Means that rest on the variance are greyed out, lest they take up the whole scale.
     """
     view, shown = _slice_to_show(dataset, list(points))
     held = {name: view[name].values for name in points if name in view.coords and name not in shown}
@@ -97,11 +109,17 @@ def map_figure(
     for row, (response, measured) in enumerate(values.items()):
         mean_panel, std_panel = rows[row]
         own_view = view.isel(response=row) if "response" in view.dims else view
+        is_angle = bool(angular) and angular[row]
+        measured = bearing(measured) if is_angle else measured
         on_slice, off_slice = _sampled_dots([np.asarray(points[dim]) for dim in shown], measured, near)
+        inflated = (own_view["status"] & Status.MEAN_FROM_VARIANCE.value) != 0
+        own_view = own_view[["mean", "std"]].where(~inflated)
         if len(shown) == 1:
-            _draw_curves(mean_panel, std_panel, own_view, shown[0], on_slice, off_slice)
+            _draw_curves(mean_panel, std_panel, own_view, shown[0], on_slice, off_slice, is_angle)
         else:
-            _draw_images(figure, mean_panel, std_panel, own_view, shown, on_slice, off_slice)
+            _draw_images(figure, mean_panel, std_panel, own_view, shown, on_slice, off_slice, is_angle)
+        if inflated.any():
+            _grey_out([mean_panel, std_panel], inflated, shown)
         for panel, title in ((mean_panel, "mean"), (std_panel, "standard deviation")):
             panel.set(xlabel=literal(shown[0]), title=f"{literal(response)}: {title}")
             panel.set_aspect("auto" if proportion is None else "equal")
@@ -132,7 +150,9 @@ def _slice_to_show(dataset: "Dataset", factors: list[str]) -> tuple["Dataset", l
             cuts[dim] = slice(None, None, math.ceil(size / _MOST_PIXELS))
         else:
             cuts[dim] = size // 2
-    return dataset[["mean", "std"]].isel(cuts).load().sortby(shown), shown
+    if "status" not in dataset:
+        dataset = dataset.assign(status=np.isinf(dataset["mean"]) * Status.MEAN_FROM_VARIANCE.value)
+    return dataset[["mean", "std", "status"]].isel(cuts).load().sortby(shown), shown
 
 
 def _near_the_slice(points: Mapping[str, Array], held: Mapping[str, Array]) -> Bools:
@@ -203,8 +223,23 @@ def _brief(value: Array) -> str:
     return f"{value:.6g}" if value.dtype.kind == "f" else str(value)
 
 
+def _grey_out(panels: list[Axes], inflated: "DataArray", dims: list[str]) -> None:
+    """Shade the nodes whose mean rests on the variance, and say so in the first panel's legend."""
+    across = inflated[dims[0]].values
+    for panel in panels:
+        if len(dims) == 1:
+            height = panel.get_xaxis_transform()
+            panel.fill_between(across, 0, 1, where=inflated.values, color=_GREYED_OUT, transform=height, zorder=0)
+        else:
+            pixels = np.ma.masked_equal(inflated.transpose(*dims[::-1]).values.astype(float), 0)
+            grey = ListedColormap([_GREYED_OUT])
+            panel.pcolormesh(across, inflated[dims[1]].values, pixels, cmap=grey, shading="nearest", zorder=0)
+    patch = Patch(color=_GREYED_OUT, label="mean rests on the variance:\nuse the median")
+    panels[0].legend(handles=[*panels[0].get_legend_handles_labels()[0], patch], fontsize="small")
+
+
 def _draw_curves(
-    mean_panel: Axes, std_panel: Axes, view: "Dataset", dim: str, on_slice: _Dots, off_slice: _Dots
+    mean_panel: Axes, std_panel: Axes, view: "Dataset", dim: str, on_slice: _Dots, off_slice: _Dots, is_angle: bool
 ) -> None:
     """The mean with its 95% band and the data, and the standard deviation, along one factor."""
     along = view[dim].values
@@ -212,8 +247,14 @@ def _draw_curves(
     std = view["std"].values
     margin = STDS_FOR_95_PERCENT * std
     marker = "o" if len(along) < _MOST_MARKED_NODES else ""
-    mean_panel.fill_between(along, mean - margin, mean + margin, alpha=0.25, linewidth=0, label="95% interval")
-    mean_panel.plot(along, mean, marker=marker, label="mean", zorder=3)
+    copies = [mean]
+    if is_angle:
+        copies = _through_north(mean)
+        mean_panel.set(ylim=(0, FULL_TURN), yticks=_QUARTERS)
+    for number, curve in enumerate(copies):
+        band, line = (None, None) if number else ("95% interval", "mean")
+        mean_panel.fill_between(along, curve - margin, curve + margin, color="C0", alpha=0.25, linewidth=0, label=band)
+        mean_panel.plot(along, curve, color="C0", marker=marker, label=line, zorder=3)
     std_panel.plot(along, std, marker=marker, color="firebrick")
     for panel in (mean_panel, std_panel):
         panel.set_xlim(panel.get_xlim())  # data outside must not widen it
@@ -225,6 +266,16 @@ def _draw_curves(
     std_panel.set_ylim(0, 1.05 * std_panel.get_ylim()[1])
 
 
+def _through_north(bearings: Array) -> list[Array]:
+    """Copies of a curve, whole turns apart, so that what leaves a panel of 0 to 360 comes in again opposite."""
+    curve = bearings.copy()
+    known = np.isfinite(curve)
+    curve[known] = np.unwrap(curve[known], period=FULL_TURN)
+    turns = np.floor(curve[known] / FULL_TURN)
+    copies = [curve - FULL_TURN * each for each in np.unique([turns - 1, turns, turns + 1])]
+    return [np.where(np.abs(copy - FULL_TURN / 2) < 2 * FULL_TURN, copy, np.nan) for copy in copies] or [curve]
+
+
 def _draw_images(
     figure: Figure,
     mean_panel: Axes,
@@ -233,13 +284,17 @@ def _draw_images(
     dims: list[str],
     on_slice: _Dots,
     off_slice: _Dots,
+    is_angle: bool,
 ) -> None:
     """The mean and the standard deviation over two factors, with the places of the data."""
     across, up = on_slice.places
     few = len(on_slice.values) <= _FEW_POINTS
     dot_size = float(np.clip(4000 / (len(on_slice.values) + 1), 1, 26))  # smaller when there are many
 
-    mesh = _draw_layer(figure, mean_panel, view["mean"], dims, _MEAN_COLOURS, off_slice)
+    colours = _ANGLE_COLOURS if is_angle else _MEAN_COLOURS
+    mesh = _draw_layer(figure, mean_panel, view["mean"], dims, colours, off_slice)
+    if is_angle:
+        mesh.set_clim(0, FULL_TURN)
     if few:
         # In the map's own colours, so that a reading which disagrees with it stands out.
         mean_panel.scatter(
@@ -247,7 +302,7 @@ def _draw_images(
             up,
             s=dot_size,
             c=on_slice.values,
-            cmap=_MEAN_COLOURS,
+            cmap=colours,
             norm=cast(Normalize, mesh.norm),
             edgecolors="white",
             linewidths=0.6 if dot_size > 10 else 0.25,

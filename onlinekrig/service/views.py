@@ -16,6 +16,7 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.inference.finishing import finish, for_responses
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
+from onlinekrig.status import Status
 from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.screening.strays import ordinary_extent
@@ -174,8 +175,10 @@ def _predicted(state: State, nodes: Nodes, response: int) -> dict[str, Any]:
         predicted = finish(state, sites, state.engine.predict(sites), shape)
     except InputError as error:
         return {"note": f"This slice cannot be predicted: {error}"}
-    band = {"band": predicted.interval(0.95)} if len(nodes.shape) == 1 else {}
-    return {"mean": predicted.mean, "std": predicted.std} | band
+    # A mean that rests on the variance is left blank, as it would take up the whole scale.
+    blank = np.where(predicted.status & Status.MEAN_FROM_VARIANCE.value, np.nan, 0.0)
+    band = {"band": [end + blank for end in predicted.interval(0.95)]} if len(nodes.shape) == 1 else {}
+    return {"mean": predicted.mean + blank, "std": predicted.std + blank} | band
 
 
 def _near_slice(sample: Batch, factors: list[Factor], held: dict[int, float], response: int) -> Batch:

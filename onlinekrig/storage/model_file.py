@@ -14,9 +14,10 @@ import numpy as np
 from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.angles import Compass
 from onlinekrig.field.sites import Sites, part_width
 from onlinekrig.field.space import Space
-from onlinekrig.field.transform import BoxCox
+from onlinekrig.field.transform import BoxCox, Sizes
 from onlinekrig.files import replacing
 from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters
@@ -302,6 +303,8 @@ def parameters_to(parameters: Parameters) -> dict[str, Any]:
         "values": [[*key, value] for key, value in parameters.values.items()],
         "shape": asdict(parameters.shape),
         "transform": None if parameters.transform is None else _fields_to(parameters.transform),
+        "compass": None if parameters.compass is None else _fields_to(parameters.compass),
+        "sizes": None if parameters.sizes is None else _fields_to(parameters.sizes),
         "chosen_on": parameters.chosen_on,
         "converged": parameters.converged,
         "level": parameters.level,
@@ -327,10 +330,12 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
         level=stored["level"],
         calibrations=tuple(Calibration(**_fields_from(each)) for each in stored["calibrations"]),
         transform=BoxCox(**_fields_from(stored["transform"])) if stored["transform"] else None,
+        compass=Compass(**_fields_from(stored["compass"])) if stored.get("compass") else None,
+        sizes=Sizes(**_fields_from(stored["sizes"])) if stored.get("sizes") else None,
     )
 
 
-def _fields_to(record: BoxCox | Calibration) -> dict[str, Any]:
+def _fields_to(record: BoxCox | Calibration | Compass | Sizes) -> dict[str, Any]:
     """A dataclass of numbers and arrays as JSON."""
     return {name: _array_to(value) if isinstance(value, np.ndarray) else value for name, value in vars(record).items()}
 

@@ -62,7 +62,7 @@ class SupportVectorSpec(Section):
     epsilon: float | list[float] | None = None
 
 
-Transform = float | Literal["log", "boxcox", "none"] | None
+Transform = float | Literal["log", "boxcox", "angle", "none"] | None
 Assumption = float | Literal["auto", "none"] | None
 ValidRange = list[float | Literal["none"] | None]
 

@@ -85,4 +85,7 @@ def _last_pooled(state: State, row: Rows) -> Batch:
     """The last held observation that is pooled in this one row. O(n)."""
     held = state.readings.all()
     rows, owner = state.measured_rows(held)
+    if state.parameters is not None:
+        for kind in state.kinds:
+            rows = kind.to_pools(state.parameters, rows)
     return held[owner[rows.find(row)[:1]]]

@@ -1,11 +1,12 @@
 """Which engine a model uses, and how it is built. No other module of this folder names an engine's class."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.engines.angular import AngularEngine
 from onlinekrig.engines.exact import ExactEngine, check_size
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
@@ -14,6 +15,7 @@ from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Rows
 from onlinekrig.engines.summaries.engine import SummarizedEngine
 from onlinekrig.engines.summaries.summary import FEW_AXES
+from onlinekrig.field.angles import Compass
 from onlinekrig.field.space import Space
 from onlinekrig.stream.setup import Setup
 
@@ -29,6 +31,15 @@ def wants_all_rows(setup: Setup, space: Space, rows: int) -> bool:
         return True
     limit = AUTO_EXACT_ROWS if len(space.axes) <= FEW_AXES else _AUTO_EXACT_ROWS_MANY_AXES
     return setup.neighbors == "auto" and rows <= limit
+
+
+def for_rows(
+    setup: Setup, space: Space, prior: Prior, rows: Rows, stored_plan: Mapping[str, Any] | None, compass: Compass | None
+) -> Engine:
+    """`build`, or with a stored plan `rebuild`. With a compass it does so for each component of the angles."""
+    if compass is not None:
+        return AngularEngine.build(compass, rows, lambda part: for_rows(setup, space, prior, part, stored_plan, None))
+    return build(setup, space, prior, rows) if stored_plan is None else rebuild(setup, prior, rows, stored_plan)
 
 
 def build(setup: Setup, space: Space, prior: Prior, rows: Rows) -> Engine:
@@ -59,15 +70,22 @@ def before_adding(setup: Setup, space: Space, engine: Engine, coming: Rows, new_
         expected -= min(new_pools, AUTO_EXACT_ROWS)
     if wants_all_rows(setup, space, expected):
         return engine
-    rows = engine.live_rows()
-    return _local(setup, space, engine.prior, rows, np.concatenate([rows.sites.x, coming.sites.x]))
+    places = np.concatenate([engine.live_rows().sites.x, coming.sites.x])
+    return _switched(engine, lambda rows: _local(setup, space, engine.prior, rows, places))
 
 
 def after_change(setup: Setup, space: Space, engine: Engine) -> Engine:
     """Switch engine if the row count has crossed the limit, in either direction."""
     if engine.uses_all_rows == wants_all_rows(setup, space, len(engine)):
         return engine
-    return build(setup, space, engine.prior, engine.live_rows())
+    return _switched(engine, lambda rows: build(setup, space, engine.prior, rows))
+
+
+def _switched(engine: Engine, build_one: Callable[[Rows], Engine]) -> Engine:
+    """The same rows in another kind of engine."""
+    if isinstance(engine, AngularEngine):
+        return engine.each(lambda part: build_one(part.live_rows()))
+    return build_one(engine.live_rows())
 
 
 def check_neighborhood(setup: Setup, space: Space) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.field.transform import Sizes
 from onlinekrig.fitting.estimate import Parameters, estimate
 from onlinekrig.fitting.policy import STALE, Watch
 from onlinekrig.stream.readings import Batch
@@ -111,6 +112,8 @@ def fit(state: State, reason: str, threads: int | None = None) -> Fit:
     parameters = estimator(batch, previous)
     for kind in state.kinds:
         parameters = kind.refine(screened, batch, parameters, estimator, afresh=previous is None)
+    if parameters.transform is not None:
+        parameters = replace(parameters, sizes=Sizes.of(batch.y))
     return Fit(parameters, rows=rows, since=since)
 
 

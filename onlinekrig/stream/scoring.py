@@ -7,6 +7,7 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import Rows
+from onlinekrig.field.angles import nearest
 from onlinekrig.status import Status
 from onlinekrig.stream.observations.kind import Moments, StateView
 
@@ -48,6 +49,8 @@ def scored(state: StateView, rows: Rows, forecast: Estimates) -> Scored:
         variance[empty | ~parameters.variance_known[rows.sites.response]] = np.inf
         engine_variance[np.isinf(variance)] = 0
 
+    if parameters.compass is not None:  # so that the error is the shorter way round
+        mean = np.where(parameters.compass.angular[rows.sites.response], nearest(mean, rows.y), mean)
     # A forecast without variance is that of an exact repeat, whose score is zero.
     score = (rows.y - mean) / np.sqrt(np.where(variance == 0, np.inf, variance))
     finished = on_response_scale(state, rows.sites.response, mean, variance)

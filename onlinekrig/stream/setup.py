@@ -15,6 +15,7 @@ from onlinekrig.field.columns import as_numbers, distinct_names
 from onlinekrig.field.covariances import Covariance, Parameter, checked, has_unknowns, is_free
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.stream.constraints import Bound, SupportVectors
+from onlinekrig.stream.observations.angle import ANGLE
 from onlinekrig.stream.observations.kind import ReadingKind
 from onlinekrig.stream.observations.registry import kinds_for
 from onlinekrig.stream.observations.transform import Exponent
@@ -23,7 +24,7 @@ MAX_RESPONSES = 64
 MAX_BOUNDS = 32
 CRITERIA = ("reml", "ml", "loo")
 
-_NAMED_EXPONENTS: dict[str, Exponent] = {"log": 0.0, "boxcox": "boxcox", "none": None}
+_NAMED_EXPONENTS: dict[str, Exponent] = {"log": 0.0, "boxcox": "boxcox", ANGLE: ANGLE, "none": None}
 _NAMED_ASSUMPTIONS = {None: None, "none": None, "auto": "auto"}
 _LOSSES = {None: None, False: None, True: "bisquare", "bisquare": "bisquare", "huber": "huber"}
 AT_MOST_CONSTANT_DRIFTS = (None, 0, "auto", ("1",))
@@ -121,6 +122,11 @@ class Setup:
         return self.method == "kriging" and not self.bounds
 
     @property
+    def angular(self) -> tuple[bool, ...]:
+        """Which responses are angles."""
+        return tuple(each == ANGLE for each in self.transform)
+
+    @property
     def expects_faults(self) -> bool:
         """Whether the arguments suggest a stream from instruments, in which missing-value codes are looked for."""
         return self.sensor is not None or self.robust is not None or self.window is not None
@@ -200,7 +206,7 @@ def _exponent(given: Any) -> Exponent:
     if isinstance(given, str) and given in _NAMED_EXPONENTS:
         return _NAMED_EXPONENTS[given]
     if not _is_number(given) or not 0 <= given <= 2:
-        raise InputError(f"transform must be 'log', 'boxcox', an exponent from 0 to 2, or None, not {given!r}")
+        raise InputError(f"transform must be 'log', 'boxcox', an exponent from 0 to 2, 'angle' or None, not {given!r}")
     return float(given)
 
 
@@ -312,6 +318,10 @@ def _check_combination(setup: Setup) -> None:
             raise InputError(f"C and epsilon take one value, or one for each of the {responses} responses")
     if method == "nonnegative" and (responses > 1 or setup.drift not in AT_MOST_CONSTANT_DRIFTS):
         raise InputError("non-negative weights need one response, and a known or constant mean")
+    if any(setup.angular) and method != "kriging":
+        raise InputError("angles have no order for non-negative weights to keep; use method='kriging'")
+    if any(setup.angular) and setup.drift is None:
+        raise InputError("the mean direction of an angle is always estimated, so it takes no drift=None or known mean")
     noise_given = any(isinstance(noise, float) and noise != 0 for noise in setup.noise)
     if "boxcox" in setup.transform and (setup.drift is None or noise_given):
         raise InputError(

@@ -137,10 +137,7 @@ class State:
         prior = self.prior(parameters)
         rows, _ = replace(self, parameters=parameters).rows().pooled()
         prior.check(rows.sites)
-        if stored_plan is None:
-            engine = engine_choice.build(self.setup, self.space, prior, rows)
-        else:
-            engine = engine_choice.rebuild(self.setup, prior, rows, stored_plan)
+        engine = engine_choice.for_rows(self.setup, self.space, prior, rows, stored_plan, parameters.compass)
         calibrator = Calibrator(parameters.calibrations, Metric.of(prior.kernel)) if parameters.calibrations else None
         return replace(self, parameters=parameters, engine=engine, calibrator=calibrator)
 
@@ -169,6 +166,8 @@ class State:
             if verdicts.any_unused(self.memory):
                 is_unused = verdicts.are_unused(self.memory, batch)[batch.measured]
                 rows = replace(rows, count=np.where(is_unused, 0, rows.count))
+        for kind in self.kinds:
+            rows = kind.to_pools(self.parameters, rows)
         return rows, owner
 
     def rows(self, doubted: bool = True) -> Rows:
@@ -184,7 +183,11 @@ class State:
     def rows_for_fitting(self, batch: Batch | None = None) -> Rows:
         """The readings that parameters are estimated from, on the engine's scale; by default among all held."""
         batch = self.readings.all() if batch is None else batch
-        return self.engine_rows(self.for_fitting(batch), doubted=False)[0]
+        rows, _ = self.engine_rows(self.for_fitting(batch), doubted=False)
+        compass = self.parameters.compass if self.parameters else None
+        if compass is None:
+            return rows
+        return Rows.of(rows.sites, compass.sines(rows.sites.response, rows.y), rows.weight, rows.channel)
 
     def outliers(self, batch: Batch) -> Bools:
         """For each measured value of held observations, whether some kind of reading takes it for a fault."""

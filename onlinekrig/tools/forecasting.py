@@ -11,7 +11,8 @@ from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_numbers, is_named, named_columns
 from onlinekrig.field.limits import ABOVE, BELOW, as_readings
-from onlinekrig.inference.results import Innovations, Prediction, concatenated, mixture
+from onlinekrig.inference.innovations import Innovations
+from onlinekrig.inference.results import Prediction, concatenated, mixture
 from onlinekrig.model import Model, state_of
 from onlinekrig.tools.lags import RESPONSE_SERIES, Lags, is_whole, lagged_factors
 
@@ -79,6 +80,8 @@ class Forecaster:
         self.inputs = list(inputs)
         self._factors = lagged_factors(response, lags, inputs)
         self.model = Model([factor.name for factor in self._factors], response, **options)
+        if any(state_of(self.model).setup.angular):
+            raise InputError("an angle's lags would not wrap; forecast it with a Model whose factor is time")
         # The latest steps, oldest first, with a column for the response and one for each input.
         longest_lag = max(factor.lag for factor in self._factors)
         self._history = np.full((longest_lag, 1 + len(self.inputs)), np.nan)

@@ -11,8 +11,10 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.inference import simulation
 from onlinekrig.inference.finishing import for_responses
+from onlinekrig.inference.results import NO_EXCEEDANCE_OF_ANGLES
 from onlinekrig.maps import tiles
 from onlinekrig.maps.grid import Grid
+from onlinekrig.maps.inflated import warn_of_inflated_means
 from onlinekrig.maps.layers import parse_layers
 from onlinekrig.maps.ledger import STRUCK_OUT, Ledger
 from onlinekrig.maps.location import Location
@@ -138,6 +140,7 @@ def predict_grid(
         progress=progress,
     )
     dataset: Dataset = location.dataset()
+    warn_of_inflated_means(state, dataset)
     return dataset
 
 
@@ -305,6 +308,8 @@ def _check_layers(state: State, content: tiles.Content, node: Floats) -> None:
     for layer in content.layers:
         if layer.is_functional:
             for_responses(state, node, layer.parts(node))
+        elif layer.kind == "exceedance" and all(state.setup.angular):
+            raise InputError(NO_EXCEEDANCE_OF_ANGLES)
 
 
 def _wait_for_old_writes(client: "Client | None", location: Location) -> None:

@@ -70,6 +70,12 @@ class StateView(Protocol):
 SomeState = TypeVar("SomeState", bound=StateView)
 
 
+def is_angle(state: StateView, response: int) -> bool:
+    """Whether this response of a fitted state is in degrees that wrap."""
+    compass = state.fitted_parameters.compass
+    return compass is not None and bool(compass.angular[response])
+
+
 class Absorbed(NamedTuple):
     """The readings and the engine once they hold a batch."""
 
@@ -131,6 +137,10 @@ class ReadingKind:
 
     def weigh(self, state: StateView, batch: Batch, rows: Rows) -> Rows:
         """The rows as the engine holds them, given how `absorb` and `review` judged each reading."""
+        return rows
+
+    def to_pools(self, parameters: Parameters, rows: Rows) -> Rows:
+        """The finished rows, with other digests for replicates that must not be averaged."""
         return rows
 
     # Absorbing

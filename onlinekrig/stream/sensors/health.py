@@ -10,6 +10,7 @@ from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import CORRELATED, GIVEN, Rows
 from onlinekrig.field.sites import stack_padded
 from onlinekrig.fitting.estimate import Parameters
+from onlinekrig.stream.observations.angle import with_centred_angles
 from onlinekrig.stream.observations.kind import Absorb, Absorbed, Estimator, Memory, ReadingKind, SomeState, StateView
 from onlinekrig.stream.observations.robust import far_from_median
 from onlinekrig.stream.readings import Batch, Readings
@@ -37,6 +38,7 @@ class SensorHealth(ReadingKind):
     judges_readings: ClassVar[bool] = True
 
     transformed: tuple[bool, ...]  # by response; such values must stay positive
+    angular: tuple[bool, ...]  # by response
 
     def to_rows(self, batch: Batch, rows: Rows) -> Rows:
         if not batch.offset.shape[1]:
@@ -113,10 +115,11 @@ class SensorHealth(ReadingKind):
         has_time = state.space.time_index is not None
         if has_time and (not len(batch) or batch.id.max() < next_id(state)):
             return parameters
+        batch = with_centred_angles(batch, self.angular)
         state = state.holding(Readings.of(batch, time=None, windowed=False), None)
         used = self.for_fitting(batch)
         if has_time:
-            screened = without_suspects(state, used)
+            screened = without_suspects(state, used, self.angular)
             if _differ_much(used, screened):
                 used, parameters = screened, estimate(screened, None)
         for _ in range(_REFITS):

@@ -3,7 +3,8 @@
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.stream.observations.kind import SomeState, StateView
+from onlinekrig.field.angles import turn
+from onlinekrig.stream.observations.kind import SomeState, StateView, is_angle
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors.panel import Panel, at_neighbours
 from onlinekrig.stream.sensors.roster import TRUST, Roster
@@ -53,6 +54,8 @@ def _are_agreed(state: StateView, batch: Batch, response: int) -> Bools:
     rows, _ = state.engine_rows(batch, doubted=False)
     rows = rows[rows.sites.response == response]
     surprise = rows.y - state.fitted_engine.screen(rows.sites).mean
+    if is_angle(state, response):
+        surprise = turn(surprise)
     sensors = len(state.sensor_names)
     by_sensor = np.zeros(sensors)
     by_sensor[batch.sensor] = surprise

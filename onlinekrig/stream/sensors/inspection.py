@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from onlinekrig.arrays import Array, Bools, Floats, Ints
-from onlinekrig.stream.observations.kind import StateView
+from onlinekrig.stream.observations.kind import StateView, is_angle
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors import offsets
 from onlinekrig.stream.sensors.monitor import Change, Monitor
@@ -142,7 +142,8 @@ def inspect(state: StateView, batch: Batch, cut: list[Ints], roster: Roster) -> 
         places = grown(
             state.memory.get(places_key(response), np.empty((0, 0))), (len(roster.verdict), batch.x.shape[1])
         )
-        monitor = Monitor(Panel.of(prior, response), tracks, places, time, roster.verdict, scale.slope)
+        panel = Panel.of(prior, response, is_angle(state, response))
+        monitor = Monitor(panel, tracks, places, time, roster.verdict, scale.slope)
         findings = Findings(response, scale, before=Tracks.of(state, response), after=tracks)
 
         values = scale.values(y)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.field import angles
 from onlinekrig.stream.sensors import faults
 from onlinekrig.stream.sensors.panel import FEWEST_WITNESSES, NOBODY, Panel, at_neighbours, middle
 from onlinekrig.stream.sensors.roster import MUTE, SILENT_INTERVALS, TRUST
@@ -100,6 +101,8 @@ class Monitor:
     def _enter(self, sensor: Ints, x: Floats, value: Floats, noise: Floats) -> None:
         tracks = self.tracks
         seen = tracks.count[sensor] > 0
+        if self.panel.angular:  # a track follows its vane through north
+            value = np.where(seen, angles.nearest(value, tracks.value[sensor]), value)
         repeated = seen & (value == tracks.value[sensor])
         tracks.repeats[sensor] = np.where(repeated, tracks.repeats[sensor] + 1, 0)
         tracks.repeats_since[sensor[~repeated]] = x[~repeated, self.time]
@@ -155,6 +158,8 @@ class Monitor:
             # With a single witness left, that one still shows that the blamed sensor is the odd one out.
             alone = again[~found.given & (listed[again] != NOBODY).any(axis=1)]
             mean[alone] = anomaly[listed[alone].max(axis=1)] - centre
+            if self.panel.angular:
+                mean[alone] = angles.nearest(mean[alone], own[alone])
         exposure = variance / typical
         usual = spread * exposure
         allowed = self._allowed(sensor, usual, variance)
@@ -284,6 +289,8 @@ class Monitor:
         if len(believed):
             # The neighbours' levels follow the field, so even a sick sensor's must.
             surroundings = heard.predicted - anomaly.mean()
+            if self.panel.angular:
+                surroundings = angles.turn(heard.predicted - angles.mean_direction(anomaly))
             tracks.level[sensor] += surroundings / np.minimum(tracks.count[sensor], _MEMORY)
         bound = _LEARNT_CLIP * heard.allowed * tracks.unrest[sensor]
         residual = np.clip(heard.residual, -bound, bound)

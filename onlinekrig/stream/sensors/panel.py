@@ -7,9 +7,11 @@ import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines import estimates
+from onlinekrig.engines.angular import combined
 from onlinekrig.engines.compiled.local import NOISE, Y, predict_points
 from onlinekrig.engines.forest import PointIndex
-from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.prior import Estimates, Prior
+from onlinekrig.field.angles import Compass, nearest
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status
@@ -35,10 +37,11 @@ class Panel:
     prior: Prior
     metric: Metric
     response: int
+    angular: bool = False  # whether the values are angles
 
     @classmethod
-    def of(cls, prior: Prior, response: int) -> "Panel":
-        return cls(prior, Metric.of(prior.kernel).of_joint_terms(prior.kernel), response)
+    def of(cls, prior: Prior, response: int, angular: bool = False) -> "Panel":
+        return cls(prior, Metric.of(prior.kernel).of_joint_terms(prior.kernel), response, angular)
 
     def neighbours(self, x: Floats, among: Ints, of: Ints) -> tuple[Ints, Floats]:
         """(len(of), k) the nearest other sensors, nearest first, and their squared distances.
@@ -74,13 +77,28 @@ class Panel:
         """Predict the sensors `of`, each from its row of `witnesses`, in which NOBODY may stand anywhere."""
         absent = witnesses == NOBODY
         listed = np.take_along_axis(witnesses, np.argsort(absent, axis=1, kind="stable"), 1).astype(np.int32)
-        out = estimates.unfilled(len(of))
-        targets = records[of]
-        targets[:, [Y, NOISE]] = 0
-        predict_points(self.prior.program, self.prior.compiled_drift, records, targets, listed, *out)
+        out = self._kriged_angles(records, of, listed) if self.angular else self._kriged(records, of, listed)
         variance = np.maximum(out.variance, 0) + own_noise
         given = ((~absent).sum(axis=1) >= FEWEST_WITNESSES) & (out.status & Status.EMPTY == 0) & (variance > 0)
         return Testimony(np.where(given, out.mean, 0.0), np.where(given, variance, 1.0), given)
+
+    def _kriged(self, records: Floats, of: Ints, witnesses: Ints) -> Estimates:
+        out = estimates.unfilled(len(of))
+        targets = records[of]
+        targets[:, [Y, NOISE]] = 0
+        predict_points(self.prior.program, self.prior.compiled_drift, records, targets, witnesses, *out)
+        return out
+
+    def _kriged_angles(self, records: Floats, of: Ints, witnesses: Ints) -> Estimates:
+        """By their sines and cosines, and within half a turn of each sensor's own reading."""
+        compass, only = Compass.plain((True,)), np.zeros(1, int)
+        found = []
+        for component in (compass.sines, compass.cosines):
+            of_component = records.copy()
+            of_component[:, Y] = component(only, records[:, Y])
+            found.append(self._kriged(of_component, of, witnesses))
+        mean, variance, status = combined(compass, only, found[0], found[1])
+        return Estimates(nearest(mean, records[of, Y]), variance, status)
 
 
 def at_neighbours(values: Floats, neighbours: Ints) -> Floats:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from onlinekrig.field.angles import nearest
 from onlinekrig.stream.observations.kind import StateView
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors.inspection import rounds
@@ -18,7 +19,7 @@ _MOST_ROUNDS = 300  # that are looked at, spread evenly
 _SUSPECT = 2.5  # times the typical sensor's RMS departure from that median
 
 
-def without_suspects(state: StateView, batch: Batch) -> Batch:
+def without_suspects(state: StateView, batch: Batch, angular: tuple[bool, ...]) -> Batch:
     """The batch with NaN for all values of the sensors that depart most from their neighbours."""
     named = batch[(batch.sensor >= 0) & ~batch.parts.any(axis=(1, 2))]
     sensors, first, column = np.unique(named.sensor, return_index=True, return_inverse=True)
@@ -36,7 +37,10 @@ def without_suspects(state: StateView, batch: Batch) -> Batch:
         wide = np.full((len(cut), len(sensors)), np.nan)
         for line, rows in zip(wide, cut, strict=True):
             line[column[rows]] = named.y[rows, response]
-        around = np.sort(wide[:, neighbours], axis=2)  # which puts NaN last
+        around = wide[:, neighbours]
+        if angular[response]:
+            around = nearest(around, wide[:, :, None])
+        around = np.sort(around, axis=2)  # which puts NaN last
         present = np.count_nonzero(~np.isnan(around), axis=2, keepdims=True)
         squares = (wide - np.take_along_axis(around, present // 2, axis=2)[:, :, 0]) ** 2
         compared = np.count_nonzero(~np.isnan(squares), axis=0)

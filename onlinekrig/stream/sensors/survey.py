@@ -4,6 +4,8 @@ They are random effects: the readings' covariance gains a constant among those o
 size is chosen by restricted maximum likelihood, and the offsets are the best linear predictions.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, null_space
 
@@ -11,8 +13,9 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.forest import compact_order
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
+from onlinekrig.field.angles import RADIUS
 from onlinekrig.field.metric import Metric
-from onlinekrig.stream.observations.kind import StateView
+from onlinekrig.stream.observations.kind import StateView, is_angle
 from onlinekrig.stream.sensors.inspection import Findings, Inspection
 from onlinekrig.stream.sensors.roster import MUTE, Roster
 from onlinekrig.stream.sensors.tracks import Scale, Tracks, tracks_key
@@ -42,9 +45,8 @@ def inspect(state: StateView, roster: Roster) -> Inspection:
 
     for response in np.flatnonzero(state.fitted_parameters.variance_known).tolist():
         own = rows.sites.response == response
-        information, evidence = _normal_equations(
-            state.fitted_engine.prior, rows[own], batch.sensor[owner[own]], sensors
-        )
+        equations = _equations_of_angles if is_angle(state, response) else _normal_equations
+        information, evidence = equations(state.fitted_engine.prior, rows[own], batch.sensor[owner[own]], sensors)
         offset, std = _shrunk(information, evidence)
         scale, tracks = Scale.of(state, response), Tracks.of(state, response, copy=True)
         tracks.offset[:], tracks.offset_std[:] = offset / scale.slope, std / scale.slope
@@ -55,8 +57,21 @@ def inspect(state: StateView, roster: Roster) -> Inspection:
     return inspection
 
 
-def _normal_equations(prior: Prior, rows: Rows, sensor: Ints, sensors: int) -> tuple[Floats, Floats]:
-    """ZᵀPZ and ZᵀPy, where Z says whose each reading is, and P is their precision with the drift taken out."""
+def _equations_of_angles(prior: Prior, rows: Rows, sensor: Ints, sensors: int) -> tuple[Floats, Floats]:
+    """`_normal_equations` of the sines and the cosines together, each of which an offset moves by its slope."""
+    sines, cosines = np.sin(np.radians(rows.y)), np.cos(np.radians(rows.y))
+    first = _normal_equations(prior, replace(rows, y=RADIUS * sines), sensor, sensors, slope=cosines)
+    second = _normal_equations(prior, replace(rows, y=RADIUS * cosines), sensor, sensors, slope=-sines)
+    return first[0] + second[0], first[1] + second[1]
+
+
+def _normal_equations(
+    prior: Prior, rows: Rows, sensor: Ints, sensors: int, slope: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """ZᵀPZ and ZᵀPy, where Z says whose each reading is, and P is their precision with the drift taken out.
+
+    `slope` is how far an offset of one moves each value, if not by one.
+    """
     information, evidence = np.zeros((sensors, sensors)), np.zeros(sensors)
     if not len(rows):
         return information, evidence
@@ -74,7 +89,8 @@ def _normal_equations(prior: Prior, rows: Rows, sensor: Ints, sensors: int) -> t
         covariance = contrasts.T @ covariance @ contrasts
         covariance[np.diag_indices_from(covariance)] *= 1 + _JITTER
         present = np.unique(sensor[block][sensor[block] >= 0])
-        design = contrasts.T @ (sensor[block][:, None] == present)
+        is_own = sensor[block][:, None] == present
+        design = contrasts.T @ (is_own if slope is None else is_own * slope[block, None])
         try:
             weighted = cho_solve(cho_factor(covariance), design)
         except LinAlgError:  # exact readings that are too close to tell anything more
