@@ -17,10 +17,12 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting import forms
 from onlinekrig.fitting.cycles import periods_in_sight
+from onlinekrig.fitting.dips import dip_in_sight
 from onlinekrig.fitting.forms import Cycle, Shape
 from onlinekrig.fitting.optimize import Optimum, optimize
 from onlinekrig.fitting.pools import in_pools
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.shrinkage import strength_of_pull
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
 from onlinekrig.fitting.vecchia import Conditionals
@@ -53,6 +55,7 @@ _PENALTY_EXTRA_ROWS = 7  # keeps the penalty at log(8) ≈ 2 or more for the sma
 # For each unknown of a cycle that the periodogram has already shown. Neighbours see only part of its gain.
 _PENALTY_IN_SIGHT = 2.0
 _PENALTY_OF_LEVEL = 4.0  # likewise, but nothing has shown it before
+_PENALTY_OF_ANGLE = 1.5  # in a small sample that is known to be anisotropic, where a wrong direction costs more
 
 Values = Mapping[Key, float]
 
@@ -122,6 +125,8 @@ class Chooser:
     def _try_richer(self, best: Choice, terms: Conditionals | None) -> Choice:
         if forms.has_open_anisotropy(self.given, self.problem):
             best = self._try_anisotropies(best, terms)
+        if forms.may_dip(self.given):
+            best, terms = self._try_dip(best, terms)
         if self.given is None:
             single = best.optimum.values
             best = self._try_structures(best, terms)
@@ -139,12 +144,18 @@ class Chooser:
             most_exact_rows = min(most_exact_rows, _EXACT_FIT_POOLS)
         if len(problem.rows) <= most_exact_rows:
             with blas.single_thread(len(problem.rows) < _THREADED_ROWS):
-                optimum = optimize(form, problem, start, guide=terms, prior_weight=self.prior_weight)
+                optimum = optimize(form, problem, start, guide=terms, prior_weight=self.prior_weight, pull=shape.pull)
         else:
             with blas.single_thread():
                 tolerance = _CYCLE_TOLERANCE if shape.cycles else _FINAL_TOLERANCE
                 optimum = optimize(
-                    form, problem, start, terms=terms, prior_weight=self.prior_weight, tolerance=tolerance
+                    form,
+                    problem,
+                    start,
+                    terms=terms,
+                    prior_weight=self.prior_weight,
+                    tolerance=tolerance,
+                    pull=shape.pull,
                 )
         return Choice(shape, optimum)
 
@@ -164,10 +175,39 @@ class Chooser:
         return best, None
 
     def _try_anisotropies(self, isotropic: Choice, terms: Conditionals | None) -> Choice:
-        best = isotropic
-        for anisotropy in ("by factor", "rotated"):
-            best = self._challenge(best, Shape(anisotropy), isotropic.optimum.values, terms)
-        return best
+        start = isotropic.optimum.values
+        best = self._challenge(isotropic, Shape("by factor"), start, terms)
+        if terms is not None or self.given is not None:
+            return self._challenge(best, Shape("rotated"), start, terms)
+        if best is not isotropic:
+            return self._challenge(best, Shape("rotated"), start, None, _PENALTY_OF_ANGLE)
+        return self._shrunk(isotropic, self._fit(Shape("rotated"), start, None))
+
+    def _shrunk(self, isotropic: Choice, turned: Choice) -> Choice:
+        """A fit between these two, for a sample too small to rule either out."""
+        added = len(turned.optimum.theta) - len(isotropic.optimum.theta)
+        gain = isotropic.optimum.cost - turned.optimum.cost
+        if gain > added * _penalty_per_unknown(len(self.problem.rows)):
+            return turned
+        pull = strength_of_pull(self.problem, turned.optimum.values, gain, added)
+        return isotropic if pull is None else self._fit(replace(turned.shape, pull=pull), turned.optimum.values, None)
+
+    def _try_dip(self, held: Choice, terms: Conditionals | None) -> tuple[Choice, Conditionals | None]:
+        """Tilt the covariance along thin beds, if any are in sight. Also returns the terms for later rivals."""
+        dip = dip_in_sight(self.problem)
+        if dip is None:
+            return held, terms
+        best = self._challenge(held, Shape("dipping", across=dip.across), dip.start, terms)
+        if len(forms.bedded_factors(self.problem)) > 2:
+            start = dip.start if best is held else best.optimum.values
+            best = self._challenge(best, Shape("dipping and rotated", across=dip.across), start, terms)
+        if held.optimum.cost - best.optimum.cost < _PENALTY_IN_SIGHT:  # a turned fit may have found the same
+            return held, terms
+        if terms is None:
+            return best, None
+        # The neighbours were picked across the beds, so pick them again.
+        terms = self._terms(best.shape, best.optimum.values, _CYCLE_CHOICE_TERMS if self._periods else _CHOICE_TERMS)
+        return self._fit(best.shape, best.optimum.values, terms), terms
 
     def _try_structures(self, single: Choice, terms: Conditionals | None) -> Choice:
         best = single
@@ -273,7 +313,9 @@ class Chooser:
                 lifted[key] = max(value, _SMALLEST_START_NOISE * problem.channel_variances[key.owner])
         tolerance = _CYCLE_TOLERANCE if shape.cycles and terms is not None else _CHOICE_TOLERANCE
         with blas.single_thread():
-            optimum = optimize(form, problem, lifted, terms=terms, prior_weight=self.prior_weight, tolerance=tolerance)
+            optimum = optimize(
+                form, problem, lifted, terms=terms, prior_weight=self.prior_weight, tolerance=tolerance, pull=shape.pull
+            )
         return Choice(shape, optimum)
 
     def _terms(self, shape: Shape, values: Values, most: int) -> Conditionals | None:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from onlinekrig.field.covariances import Coregional, Covariance, Estimate, Matern, Periodic, Product, Sum, Term
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.unknowns import Tied
+from onlinekrig.fitting.unknowns import Tied, Tilt
 
 _MOST_COUPLED = 8  # beyond this many responses, their correlations are too many to estimate
 _MOST_SPATIAL = 3  # with more numeric factors than this, they are taken not to be space
 _LIKE_SPANS = 20  # factors whose spans are within this ratio may share a unit
+_FLAT_SPANS = 3  # a factor whose span is so many times shorter than another's is taken to run across the beds
 _ADDED_NU = 1.5  # so that an added term does not take the slopes from a field that has them
 _LEVELS_IN_SPAN = 30  # a shared level starts this much shorter than the data, so that it is not taken for the mean
 _FIRST_ANGLE = 30.0  # off the factors' axes, where the likelihood may have no slope in the angle
@@ -32,7 +33,9 @@ class Cycle(NamedTuple):
 class Shape:
     """One candidate for what the user left open.
 
-    `anisotropy` concerns the factors that are space: "none", "by factor" or "rotated".
+    `anisotropy` concerns the factors that are space: "none", "by factor" or "rotated". For thin beds
+    it is "dipping", or "dipping and rotated" if they also have a grain; `across` names the factor in which
+    they are thin. `pull` draws a doubtful anisotropy towards none; see `fitting.shrinkage`.
 
     `structure` is "single"; "two scales" or "three scales", which are nested terms; "two scales and a
     level", which adds one in time alone; "separable", a product of space and time; or "layered", with
@@ -44,6 +47,8 @@ class Shape:
     anisotropy: str = "by factor"
     structure: str = "single"
     cycles: tuple[Cycle, ...] = ()
+    across: str | None = None
+    pull: float = 0.0
 
     def __post_init__(self) -> None:
         cycles = tuple(Cycle(float(period), bool(by_place)) for period, by_place in self.cycles)
@@ -63,6 +68,26 @@ def spatial_factors(problem: Problem, on: Sequence[str] | None = None) -> list[s
     return []
 
 
+def bedded_factors(problem: Problem, across: str | None = None) -> list[str]:
+    """The two or three numeric factors in which beds could dip, whatever their spans. The last runs `across` them."""
+    space = problem.space
+    axes = [axis for axis in space.axes if axis.kind == "number" and space.time_index not in axis.factors]
+    if not 1 < len(axes) <= _MOST_SPATIAL or space.lonlat:
+        return []
+    extents = {space.names[axis.factors[0]]: problem.extent(axis) for axis in axes}
+    if across is None:
+        thinnest = min(extents, key=lambda name: extents[name])
+        across = thinnest if _FLAT_SPANS * extents[thinnest] < max(extents.values()) else list(extents)[-1]
+    return sorted(extents, key=lambda name: name == across)
+
+
+def may_dip(given: Covariance | None) -> bool:
+    """Whether the covariance is the default, or one stationary term on all factors with open scales and no angle."""
+    if not isinstance(given, Term):
+        return given is None
+    return _has_open_scales(given) and given.on is None and not given.is_intrinsic and "angle" not in given.given()
+
+
 def has_open_anisotropy(given: Covariance | None, problem: Problem) -> bool:
     """Whether some term acts on space and leaves its scales to be chosen."""
     if given is None:
@@ -73,7 +98,7 @@ def has_open_anisotropy(given: Covariance | None, problem: Problem) -> bool:
 def form_of(given: Covariance | None, shape: Shape, problem: Problem) -> Covariance:
     """The covariance to fit, in which only numbers are unknown."""
     covariance = _automatic(shape, problem) if given is None else given
-    return _with_anisotropy(covariance, shape.anisotropy, problem)
+    return _with_anisotropy(covariance, shape, problem)
 
 
 def _automatic(shape: Shape, problem: Problem) -> Covariance:
@@ -160,17 +185,34 @@ def _scales(problem: Problem, on: Sequence[str] | None, anisotropy: str) -> Esti
     return tuple(shared if name in sharing else None for name in names)
 
 
-def _with_anisotropy(node: Covariance, anisotropy: str, problem: Problem) -> Covariance:
-    """The covariance with this anisotropy in every term whose scales are open."""
+def _with_anisotropy(node: Covariance, shape: Shape, problem: Problem) -> Covariance:
+    """The covariance with this shape's anisotropy in every term whose scales are open."""
     if isinstance(node, Term):
-        return _term_with_anisotropy(node, anisotropy, problem) if _has_open_scales(node) else node
+        return _term_with_anisotropy(node, shape, problem) if _has_open_scales(node) else node
     if isinstance(node, Coregional):
-        return replace(node, term=_with_anisotropy(node.term, anisotropy, problem))
-    children = tuple(_with_anisotropy(child, anisotropy, problem) for child in node.children)
+        return replace(node, term=_with_anisotropy(node.term, shape, problem))
+    children = tuple(_with_anisotropy(child, shape, problem) for child in node.children)
     return Sum(children) if isinstance(node, Sum) else Product(children)
 
 
-def _term_with_anisotropy(term: Term, anisotropy: str, problem: Problem) -> Term:
+def _dipping(term: Term, shape: Shape, problem: Problem) -> Term:
+    """The term tilted against the level factors. Without a grain those share a scale."""
+    bedded = bedded_factors(problem, shape.across)
+    on = bedded + [name for name in term.on or problem.space.names if name not in bedded]
+    changes: dict[str, Any] = {"on": on, "scale": (None,) * len(on), "angle": Tilt()}
+    if len(bedded) > 2 and shape.anisotropy == "dipping":
+        shared = Tied()
+        changes["scale"] = (shared, shared, *changes["scale"][2:])
+        changes["angle"] = (0.0, Tilt(), Tilt())
+    elif len(bedded) > 2:
+        changes["angle"] = (Estimate(), Tilt(), Tilt())
+    return replace(term, **changes)
+
+
+def _term_with_anisotropy(term: Term, shape: Shape, problem: Problem) -> Term:
+    if shape.across is not None and shape.across in (term.on or problem.space.names):
+        return _dipping(term, shape, problem)
+    anisotropy = shape.anisotropy
     changes: dict[str, Any] = {}
     if "angle" in term.given():  # the user has chosen a turn, which needs a scale for each factor
         changes["scale"] = _scales(problem, term.on, "by factor")

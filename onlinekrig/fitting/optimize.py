@@ -12,6 +12,7 @@ from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.exact import ExactCriterion
 from onlinekrig.fitting.minimizers import Minimum, fisher_scoring, quasi_newton
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.shrinkage import Pull
 from onlinekrig.fitting.starts import Criterion, improved_start, with_shorter_period
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
@@ -64,11 +65,13 @@ def optimize(
     guide: Conditionals | None = None,
     prior_weight: float = 1.0,
     tolerance: float = 1e-3,
+    pull: float = 0.0,
 ) -> Optimum:
     """Fit one form, by Vecchia's likelihood on `terms` or else exactly.
 
     The search starts from the `earlier` values where they apply. With a `guide`, the exact search takes
     its curvature from Vecchia's likelihood on those terms. `tolerance` is in log-likelihood units.
+    `pull` draws the first term towards isotropy; see `fitting.shrinkage`.
     """
     earlier = earlier or {}
     template = Template(form, problem)
@@ -81,16 +84,17 @@ def optimize(
         return Optimum(form=form, criterion=criterion, theta=theta, cost=cost, converged=True)
 
     precision = prior_weight * template.prior_precision()
+    to_isotropy = Pull.on(template, pull)
 
     def prior_cost(theta: Floats) -> float:
-        return float(precision @ theta @ theta) / 2
+        return float(precision @ theta @ theta) / 2 + to_isotropy.cost(theta)
 
     def cost_only(theta: Floats) -> float:
         return criterion(theta, gradient=False)[0] + prior_cost(theta)
 
     def objective(theta: Floats) -> tuple[float, Floats]:
         cost, slope = criterion(theta)
-        return cost + prior_cost(theta), slope + precision @ theta
+        return cost + prior_cost(theta), slope + precision @ theta + to_isotropy.slope(theta)
 
     theta = improved_start(criterion, theta, earlier, cost_only)
 
@@ -106,8 +110,9 @@ def optimize(
     def search(start: Floats) -> Minimum:
         if informant is None:
             return quasi_newton(objective, template, start, tolerance, _MAX_ITERATIONS)
+        of_priors = precision + to_isotropy.precision
         return fisher_scoring(
-            objective, lambda: informant.information + precision, template, start, tolerance, _MAX_ITERATIONS
+            objective, lambda: informant.information + of_priors, template, start, tolerance, _MAX_ITERATIONS
         )
 
     found = search(theta)
@@ -130,4 +135,5 @@ def _within_half_turn(template: Template, theta: Floats) -> Floats:
     unbounded_angles = template.unknowns.of_kind("angle") & (template.high - template.low >= _UNBOUNDED_ANGLE_RANGE)
     if np.count_nonzero(unbounded_angles) != 1:
         return theta
-    return np.where(unbounded_angles, theta % np.pi, theta)
+    half_turn = template.unknowns[int(unbounded_angles.argmax())].theta(180.0)
+    return np.where(unbounded_angles, theta % half_turn, theta)

@@ -13,7 +13,7 @@ from onlinekrig.field.covariances import Parameter, Term, is_free
 from onlinekrig.field.kernel import check_angles, factors_as_listed, scales_by_axis
 from onlinekrig.field.space import Axis
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.unknowns import Builder, Key, Tied, Unknowns
+from onlinekrig.fitting.unknowns import Builder, Key, Tied, Tilt, Unknowns
 
 # A smooth field with a long scale can have a variance far above that of the data.
 _VARIANCE_BOUNDS = (-14.0, 16.0)
@@ -39,6 +39,7 @@ _MOST_LATER_STEPS = 3
 _RADIAN = 180 / math.pi  # the unit of an angle
 _ANGLE_BOUNDS = (-7.0, 7.0)  # more than a full turn each way, so that they are never in the way
 _ANGLE_SPREAD = 10.0  # nearly flat, as no direction is likelier than another
+_TILT_STEP = 0.2  # the unit of a tilt raises a bed by this share of the data's thickness, over their length
 
 
 def term_builder(
@@ -129,19 +130,24 @@ class _TermUnknowns:
         given = self.term.given()["angle"]
         angles = given if isinstance(given, tuple) else (given,)
         check_angles(self.term, self.axes, len(angles))
-        builders = [
-            self.unknowns.add(
-                angle,
-                Key("angle", self.element, at),
-                self._label("angle" if at == 0 else f"angle {at + 1}"),
-                unit=_RADIAN,
-                bounds=_ANGLE_BOUNDS,
-                spread=_ANGLE_SPREAD,
-                logarithmic=False,
-            )
-            for at, angle in enumerate(angles)
-        ]
+        builders = [self._angle(angle, at, turned_axes=2 if len(angles) == 1 else 3) for at, angle in enumerate(angles)]
         return builders[0] if len(builders) == 1 else _tuple_builder(builders)
+
+    def _angle(self, angle: Any, at: int, turned_axes: int) -> Builder:
+        step = 1.0  # in radians
+        if isinstance(angle, Tilt):
+            extents = [self.problem.extent(axis) for axis in self.axes[:turned_axes]]
+            step = _TILT_STEP * (min(extents) / max(extents) if min(extents) else 1.0)
+        low, high = _ANGLE_BOUNDS
+        return self.unknowns.add(
+            angle,
+            Key("angle", self.element, at),
+            self._label("angle" if at == 0 else f"angle {at + 1}"),
+            unit=_RADIAN * step,
+            bounds=(low / step, high / step),
+            spread=_ANGLE_SPREAD / step,
+            logarithmic=False,
+        )
 
     def scales(self) -> Builder:
         """One scale for all axes, or a list with one for each factor."""

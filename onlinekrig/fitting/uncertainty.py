@@ -12,6 +12,7 @@ from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.exact import ExactCriterion
 from onlinekrig.fitting.forms import form_of
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.shrinkage import Pull
 from onlinekrig.fitting.starts import Criterion
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Unknown
@@ -63,6 +64,7 @@ def standard_errors(given: Covariance | None, problem: Problem, parameters: Para
     template = Template(form, chooser.problem)
     theta = template.start_from(parameters.values)
     curvature = _curvature(template, theta) + chooser.prior_weight * template.prior_precision()
+    curvature += Pull.on(template, parameters.shape.pull).precision
     strengths, directions = np.linalg.eigh(curvature)
     covariance_root = directions / np.sqrt(np.maximum(strengths, _LEAST_CURVATURE))
 

@@ -73,6 +73,10 @@ class Tied(Estimate):
     """One unknown for all the places in a list of scales that hold this very object."""
 
 
+class Tilt(Estimate):
+    """An angle of thin beds, which must be searched in far finer steps than a turn."""
+
+
 class Unknowns(list[Unknown]):
     """The unknowns of a covariance and its noise, in the order of θ."""
 
