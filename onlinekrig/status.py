@@ -5,7 +5,7 @@ from enum import IntFlag
 STATUS_TYPE = "uint16"  # of the arrays of flags that users get; an engine's own flags fit in a byte
 INFLATED_MEANS = (  # follows a count, in warnings
     "have the status MEAN_FROM_VARIANCE: their mean owes more to the variance than to readings, and may be far too "
-    "high. Use the median"
+    "high. Leave them out, or use the median"
 )
 WILD = 4.0  # standard deviations from its forecast beyond which a reading is flagged
 

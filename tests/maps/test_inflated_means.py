@@ -66,7 +66,7 @@ def test_the_flag_marks_means_over_twice_the_median_and_maps_warn_of_it(unbounde
     assert 0 < flagged.sum() < flagged.size
     assert (flagged == (dataset["mean"] > 2 * dataset["median"]).values).all()
     warn_of_statuses(dataset["status"].values, "predictions")
-    assert "Use the median" in capsys.readouterr().err
+    assert "use the median" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("transform", ["log", 0.1])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.field import angles
 from onlinekrig.stream.sensors.panel import FEWEST_WITNESSES, NOBODY, Panel, at_neighbours, middle
 from onlinekrig.stream.sensors.tracks import Tracks
 
@@ -29,6 +30,8 @@ _SURE = 8.0  # standard errors of a level; so many, as the weather at a place la
 _BEYOND_ALL_LEVELS, _BEYOND_OWN_READINGS = 8.0, 3.0  # standard deviations of each
 _PASSES = 3  # of taking out the offsets that stand out
 _WORTH_REVISING = 0.2  # of a residual's standard deviation; a smaller change of an offset is put off
+
+_MOST_VANES, _WIDEST_FAN = 0.75, 60.0  # this share of the levels of angles must be within so many degrees of their mean
 
 _NETWORK_WEIGHT = 20  # the network's noise counts as so many of a sensor's own residuals
 _LEAST_NOISE_SHARE = 0.25  # of the model's
@@ -61,10 +64,13 @@ def estimate(tracks: Tracks, panel: Panel, x: Floats, slope: float) -> None:
     std = np.sqrt(tracks.spread[known] * exposure)  # of each sensor's residuals
     level_std = std * np.sqrt(tracks.persistence(known) / tracks.learnt[known])
     least = np.maximum(_MATTERS * middle(std), np.minimum(_SURE * level_std, _REPORTED * std))
-    level = tracks.level[known]
+    level = angles.centred(tracks.level[known]) if panel.angular else tracks.level[known]
     among_levels = middle(np.abs(level - middle(level))) / _NORMAL_MEDIAN
     most = np.maximum(_BEYOND_ALL_LEVELS * among_levels, _BEYOND_OWN_READINGS * std)
     offset, variance, is_gross = _separated(level, panel.without_cycles(), x[known], least, most)
+    if panel.angular and np.quantile(np.abs(level - angles.mean_direction(level)), _MOST_VANES) > _WIDEST_FAN:
+        # Around a vortex the levels have a cut somewhere, which would pass for offsets. So they stay unknown.
+        offset, variance, is_gross = np.zeros(len(known)), np.full(len(known), level.var()), np.zeros(len(known), bool)
     moved = np.abs(offset - tracks.offset[known]) > _WORTH_REVISING * middle(std)
     tracks.offset[known[moved]] = offset[moved]
     tracks.offset_std[known] = np.sqrt(variance + level_std**2)

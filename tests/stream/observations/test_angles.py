@@ -155,7 +155,8 @@ def test_the_offsets_of_instruments_are_turns(field):
     np.testing.assert_allclose(offsets - np.median(offsets), [0, 0, 20, 0], atol=3)
 
 
-def test_a_network_that_veers_through_north_has_only_its_true_fault():
+@pytest.mark.parametrize(("field", "fault", "onset"), [(around_north, 90, 55), (around_north, 180, 0), (vortex, 0, 0)])
+def test_a_network_that_veers_through_north_has_only_its_true_fault(field, fault, onset):
     rng = np.random.default_rng(0)
     places = rng.random((16, 2))
     covariance = ok.Matern(1.5, 2000.0, [3.0, 3.0, 10.0])
@@ -163,12 +164,12 @@ def test_a_network_that_veers_through_north_has_only_its_true_fault():
         ["x", "y", "t"], "wind", time="t", transform="angle", sensor="vane", covariance=covariance, noise=4
     )
     for hour in range(70):
-        wind = around_north(places) + 11 * hour + rng.normal(0, 2, 16)
-        wind[5] += 90 * (hour >= 55)
+        wind = field(places) + 11 * hour + rng.normal(0, 2, 16)
+        wind[5] += fault * (hour >= onset)
         table = {"x": places[:, 0], "y": places[:, 1], "t": np.full(16, float(hour)), "vane": np.arange(16)}
         model.observe(table | {"wind": wind % 360})
-    assert np.flatnonzero(model.sensors()["status"] != "ok").tolist() == [5]
-    assert apart(model.predict([[*places[5], 69]]).mean, around_north(places)[5] + 11 * 69) < 8
+    assert np.flatnonzero(model.sensors()["status"] != "ok").tolist() == ([5] if fault else [])
+    assert apart(model.predict([[*places[5], 69]]).mean, field(places)[5] + 11 * 69) < 8
 
 
 def test_beside_other_responses_and_through_a_file(tmp_path):
