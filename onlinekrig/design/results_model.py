@@ -25,7 +25,9 @@ def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
     noise = plan.noise
     if plan.is_exact and _has_conflict(done):  # the results refute that runs repeat exactly
         noise = None
-    model = Model(list(columns), plan.response, noise=noise, categories=categories, neighbors=None)
+    model = Model(
+        list(columns), plan.response, noise=noise, categories=categories, neighbors=None, rounding=None, floor=None
+    )
     model.observe(columns, np.array([trial.value for trial in done], float))
     return model
 

@@ -21,6 +21,7 @@ from onlinekrig.fitting import policy
 from onlinekrig.fitting.calibration import Calibration, Calibrator
 from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Choice, Chooser
 from onlinekrig.fitting.forms import Shape, form_of
+from onlinekrig.fitting.lattice import Lattice
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
@@ -53,6 +54,9 @@ class Parameters:
     transform: BoxCox | None = None
     sizes: Sizes | None = None  # with an estimate under a transform
     compass: Compass | None = None  # if any response is an angle
+    # Both are by response, or empty if no response has one.
+    floored: tuple[bool, ...] = ()  # whether a zero is a reading at a floor
+    lattices: tuple[Lattice | None, ...] = ()  # to which readings were rounded
 
 
 class Forecasts(NamedTuple):

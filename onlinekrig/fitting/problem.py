@@ -32,6 +32,13 @@ class Pooled(NamedTuple):
     squares: Array  # by channel, the weighted sum of squares of readings about the means of their pools
 
 
+class Scatter(NamedTuple):
+    """By channel, evidence of the noise in the form of replicates."""
+
+    replicates: Floats
+    squares: Floats
+
+
 class _Spreads(NamedTuple):
     """Mean squares of the readings about the least-squares drift."""
 
@@ -59,6 +66,7 @@ class Problem:
     trusts_ties: bool = True  # whether replicates that are all equal show that there is no noise
     firmness: float = 1.0  # how many times narrower than usual the prior is that draws variances to the data's own
     pools: Pooled | None = None  # if given, criteria see these in place of the readings; see `fitting.pools`
+    hidden: Scatter | None = None  # of noise that is within the given variances of some readings
 
     @property
     def rows(self) -> Rows:
@@ -74,7 +82,7 @@ class Problem:
     def channels_used(self) -> Bools:
         """By channel, whether any reading has its noise."""
         channel = self.rows.channel
-        return np.asarray(np.bincount(channel[channel >= 0], minlength=len(self.noise)) > 0)
+        return np.asarray(np.bincount(channel[channel >= 0], minlength=len(self.noise)) + self.replicates > 0)
 
     @property
     def varies(self) -> Bools:
@@ -133,6 +141,12 @@ class Problem:
     def _pooled(self) -> Pooled:
         if self.pools is not None:
             return self.pools
+        pooled = self._pooled_readings()
+        if self.hidden is None:
+            return pooled
+        return Pooled(pooled.rows, pooled.replicates + self.hidden.replicates, pooled.squares + self.hidden.squares)
+
+    def _pooled_readings(self) -> Pooled:
         readings = self.readings
         channels = len(self.noise)
         rows, pool = readings.pooled()

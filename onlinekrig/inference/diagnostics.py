@@ -11,7 +11,7 @@ from onlinekrig.field.angles import centred, nearest, turn
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
 from onlinekrig.stream import pooling
-from onlinekrig.stream.scoring import scored, with_noise
+from onlinekrig.stream.intervals.scores import judged
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
@@ -73,8 +73,7 @@ def left_out(state: State) -> list[LeftOut]:
     weighted, owner = state.engine_rows(batch)
     plain, _ = state.engine_rows(batch, doubted=False)
     field = pooling.leave_out(engine, weighted, owner)
-    mean, std, scores = scored(state, plain, with_noise(field, engine.prior.noise.of(plain))).table
-    observed = batch.y[batch.measured]
+    (mean, std, scores), observed = judged(state, batch, field)
 
     usable = np.isfinite(std) & (std > 0) & ~state.outliers(batch)
     is_point = plain.sites.plain

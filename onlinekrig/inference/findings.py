@@ -1,6 +1,7 @@
 """How far to trust a fitted state, in numbers and in plain words. `Report` presents these to users."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,8 @@ from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_er
 from onlinekrig.inference import advice, diagnostics, habits, wrapping
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
+from onlinekrig.stream.intervals import assumed, estimation
+from onlinekrig.stream.intervals.scores import log_likelihood_gap
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
@@ -39,13 +42,21 @@ class Findings:
 
     @cached_property
     def parameters(self) -> list[Estimated]:
-        return standard_errors(self.state.setup.covariance, self._problem, self.state.fitted_parameters)
+        return standard_errors(
+            self.state.setup.covariance,
+            replace(
+                self._problem,
+                hidden=estimation.noise_evidence(self.state, review.counted(self.state, self.state.readings.all())),
+            ),
+            self.state.fitted_parameters,
+        )
 
     @cached_property
     def log_likelihood(self) -> float:
         if not len(self.state.readings):
             return 0.0
-        return log_criterion(self._problem, self.state.fitted_parameters)
+        of_stand_ins = log_criterion(self._problem, self.state.fitted_parameters)
+        return of_stand_ins + log_likelihood_gap(self.state, review.counted(self.state, self.state.readings.all()))
 
     @cached_property
     def practical_range(self) -> dict[str, float]:
@@ -68,6 +79,7 @@ class Findings:
     def assumptions(self) -> list[str]:
         """The warnings about what was assumed of the readings. They cost little, so every command prints them."""
         found: list[str] = []
+        found += assumed.warnings(self.state)
         found += habits.warnings(self.state)
         found += about_copies_and_strays(self.state)
         found += wrapping.warnings(self.state)

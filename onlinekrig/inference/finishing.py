@@ -8,12 +8,14 @@ from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT
+from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.inference.results import Latent, Prediction
 from onlinekrig.status import STATUS_TYPE, Status
+from onlinekrig.stream.intervals.kind import NO_FUNCTIONALS
 from onlinekrig.stream.observations.kind import Moments
 from onlinekrig.stream.readings import sites_of_every_response
 from onlinekrig.stream.scoring import on_response_scale
@@ -39,6 +41,8 @@ def for_responses(state: State, x: Floats, parts: Floats, named: int | None = No
     if parts.size:
         for kind in state.kinds:
             kind.check_targets(parts)
+        if state.fitted_parameters.floored and parts.any():
+            raise InputError(f"{NO_FUNCTIONALS}; simulate them, or give floor=None to take zeros as ordinary values")
         parts = _with_blocks_split(engine, x, parts)
     if named is None:
         sites = sites_of_every_response(x, parts, responses)
@@ -72,7 +76,7 @@ def reading_noise(state: State, sites: Sites) -> Floats:
 
 def mean_needs_variance(state: State) -> bool:
     """Whether the finished mean depends on the engine's variance, as it does under a transform."""
-    return any(kind.mean_needs_variance for kind in state.kinds)
+    return bool(state.fitted_parameters.floored) or any(kind.mean_needs_variance for kind in state.kinds)
 
 
 def finish(

@@ -76,7 +76,7 @@ def cross_validate(state: State, include_noise: bool) -> Prediction:
         readings, owner = state.engine_rows(batch)
         mean[measured], variance[measured], status[measured] = pooling.leave_out(engine, readings, owner)
         if include_noise:
-            undoubted, _ = state.engine_rows(batch, doubted=False)
+            undoubted, _ = state.measured_rows(batch)
             noise[measured] = engine.prior.noise.of(undoubted)
     shape = (len(batch),) if state.setup.single else (len(batch), responses)
     source = verdicts.originals(state.memory, batch)  # a copy would otherwise be predicted from its original

@@ -22,6 +22,7 @@ from onlinekrig.files import replacing
 from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.forms import Shape
+from onlinekrig.fitting.lattice import Lattice
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.fitting.template import Key
 from onlinekrig.storage.spec import ModelSpec, TermSpec, covariance_from, covariance_to, spec_of, validate
@@ -305,6 +306,8 @@ def parameters_to(parameters: Parameters) -> dict[str, Any]:
         "transform": None if parameters.transform is None else _fields_to(parameters.transform),
         "compass": None if parameters.compass is None else _fields_to(parameters.compass),
         "sizes": None if parameters.sizes is None else _fields_to(parameters.sizes),
+        "floored": parameters.floored,
+        "lattices": parameters.lattices,
         "chosen_on": parameters.chosen_on,
         "converged": parameters.converged,
         "level": parameters.level,
@@ -325,6 +328,8 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
         noise_known=np.array(stored["noise_known"], bool),
         values=values,
         shape=Shape(**stored["shape"]),
+        floored=tuple(stored.get("floored", ())),
+        lattices=tuple(Lattice(*each) if each else None for each in stored.get("lattices", ())),
         chosen_on=stored["chosen_on"],
         converged=stored["converged"],
         level=stored["level"],

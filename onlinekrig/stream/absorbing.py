@@ -9,6 +9,7 @@ from onlinekrig.arrays import Ints
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Noise, Rows
 from onlinekrig.stream import engine_choice, pooling
+from onlinekrig.stream.intervals import propagation
 from onlinekrig.stream.observations.kind import Absorb, Absorbed
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.scoring import QUANTITIES, Scores, scored, with_noise
@@ -69,7 +70,17 @@ def absorb(state: State, batch: Batch, eager: bool = False) -> tuple[State, Scor
             state = state.with_memory(memory)
         state = review.after_adding(state, batch)
     state = without(state, state.readings.expired(state.setup.window))
-    return tidied(state), scores
+    state = tidied(state)
+    if state.readings.may_hold("stand_in") and propagation.is_due(batch.id, len(state.readings)):
+        state = state.settled()
+    return state, scores
+
+
+def settled_after_revising(state: State, ids: Ints) -> State:
+    """The state whose intervals no longer rest on what these readings said before, if that is affordable."""
+    if state.readings.may_hold("censored", "stand_in") and propagation.is_due_after_revising(ids, len(state.readings)):
+        return state.settled()
+    return state
 
 
 def _through_kinds(state: State, engine: Engine, batch: Batch, eager: bool) -> Absorbed:

@@ -16,6 +16,7 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.stream import absorbing, clocks, engine_choice, intake, pooling, refits, sensor_ids, set_aside, triage
 from onlinekrig.stream.conflicts import refuse_conflicts
+from onlinekrig.stream.intervals.kind import with_guesses
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.scoring import FORECAST, QUANTITIES, SCORE, Scores
 from onlinekrig.stream.screening import review
@@ -140,8 +141,9 @@ def _new_ids(first: int, values: Floats) -> Ints:
 
 
 def _smooth_enough(state: State, sites: Sites) -> State:
-    """Refuse derivatives that no fit would allow. If only the present fit does not, discard it."""
-    if state.engine is not None:
+    """Refuse derivatives that no fit would allow. If only the present fit does not, or has a floor, discard it."""
+    has_floor = state.parameters is not None and state.parameters.floored
+    if state.engine is not None and not has_floor:
         with suppress(InputError):
             state.engine.prior.check(sites)
             return state
@@ -281,7 +283,7 @@ def score_later(state: State, batch: Batch, fitted: Callable[[], State]) -> Scor
     If that state had no engine, they are under the parameters of the state that `fitted` gives.
     """
     if state.engine is None:
-        state = state.with_engine(fitted().fitted_parameters)
+        state = state.with_engine(fitted().fitted_parameters).settled()
     step = _window_step(state) or _scored_observations(state)
     is_kept = batch.id >= 0
     kept = batch[is_kept]
@@ -316,7 +318,7 @@ def forget(state: State, ids: Ints) -> State:
     """The state without these observations, held or set aside. The ids of skipped rows are passed over."""
     ids = np.unique(ids[ids != SKIPPED])
     slots = state.readings.slots_of(ids[~_only_aside(state, ids)])
-    after = absorbing.tidied(absorbing.without(state, slots))
+    after = absorbing.settled_after_revising(absorbing.tidied(absorbing.without(state, slots)), ids)
     return replace(
         after,
         aside=state.aside.without(np.isin(state.aside.batch.id, ids)),
@@ -377,11 +379,12 @@ def correct(state: State, ids: Ints, y: Any, noise: Any = None, censored: Any = 
     batch = batch[batch.measured.any(axis=1)]
     engine = changed.engine
     if engine is not None:
+        batch = with_guesses(changed, batch)
         engine = pooling.add(engine, changed.engine_rows(batch)[0])
     changed = review.after_adding(changed.holding(changed.readings.append(batch, corrected=True), engine), batch)
     if len(slots) < len(ids):  # some were not held before, so the window may be too full
         changed = absorbing.without(changed, changed.readings.expired(state.setup.window))
-    changed = absorbing.tidied(changed)
+    changed = absorbing.settled_after_revising(absorbing.tidied(changed), ids)
 
     watch = state.watch.after_revising(len(ids))
     if state.estimated and state.parameters is not None:

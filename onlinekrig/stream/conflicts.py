@@ -1,5 +1,7 @@
 """Refusing two different exact readings of one place. No field could pass through both."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -20,6 +22,7 @@ def refuse_conflicts(state: State, batch: Batch) -> None:
     """Raise `InputError` if an exact reading of the batch contradicts an earlier one, held or in the batch."""
     if not np.count_nonzero(batch.channel == EXACT):
         return
+    batch = replace(batch, y=np.where(batch.sides, np.nan, batch.y))  # a limit is not the value
     new, owner = state.engine_rows(batch)
     exact = new.channel == EXACT
     if not exact.any():

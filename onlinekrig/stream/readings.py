@@ -183,6 +183,10 @@ class Readings:
     def __len__(self) -> int:
         return self.store.live
 
+    def may_hold(self, *columns: str) -> bool:
+        """Whether any of these columns of a batch, which are often empty, has been filled. O(1)."""
+        return any(self.store.buffers[name].shape[1] for name in columns)
+
     def take(self, slots: Ints) -> Batch:
         return Batch(**{name: self.store.buffers[name][slots] for name in _COLUMNS})
 

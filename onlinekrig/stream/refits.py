@@ -11,6 +11,7 @@ from onlinekrig.arrays import Floats
 from onlinekrig.field.transform import Sizes
 from onlinekrig.fitting.estimate import Parameters, estimate
 from onlinekrig.fitting.policy import STALE, Watch
+from onlinekrig.stream.intervals import assumed, estimation
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
@@ -20,6 +21,7 @@ ASKED = "it was asked for"
 FIRST_ESTIMATE = "the first estimate"
 VARIANCE_UNKNOWN = "the variance was not known yet"
 NOISE_UNKNOWN = "a new kind of observation came, whose noise was not known"
+NO_FLOOR = "a reading came that does not suit the floor that was assumed"
 
 # A fit after a change of regime rests on at least so many observations, and on one in so many of all.
 _LEAST_RECENT = 400
@@ -78,6 +80,8 @@ def needed_for(parameters: Parameters, batch: Batch, forecast: Floats | None) ->
             shows_variance &= ~as_forecast
         if shows_variance.any():
             return VARIANCE_UNKNOWN
+    if assumed.breaks_floor(parameters, batch):
+        return NO_FLOOR
     used = batch.channel[measured & (batch.channel >= 0)]
     if len(used) and (used.max() >= len(parameters.noise_known) or not parameters.noise_known[used].all()):
         return NOISE_UNKNOWN
@@ -90,8 +94,9 @@ def refit(state: State, reason: str) -> State:
         return adopt(state, fit(state, reason))
     if state.engine is None:
         state = state.with_engine(state.fitted_parameters)
-    if any(kind.judges_readings for kind in state.kinds):
-        return replace(_reviewed(state), version=state.version + 1)
+    reviewed = _reviewed(state)
+    if reviewed is not state or any(kind.judges_readings for kind in state.kinds):
+        return replace(reviewed, version=state.version + 1)
     return state
 
 
@@ -173,8 +178,14 @@ def _represents_all(state: State, recent: Batch) -> bool:
 
 
 def _estimate(state: State, threads: int | None, batch: Batch, previous: Parameters | None) -> Parameters:
-    """One estimate from a batch. A kind of reading that has parameters of its own takes it over."""
-    rows, _ = state.measured_rows(state.for_fitting(batch))
+    """One estimate from a batch."""
+    batch = state.for_fitting(batch)
+    return estimation.estimate_from(state, batch, previous, partial(_at_face_value, state, threads, batch), threads)
+
+
+def _at_face_value(state: State, threads: int | None, batch: Batch, previous: Parameters | None) -> Parameters:
+    """An estimate that takes no reading for an interval. A kind that has parameters of its own takes it over."""
+    rows, _ = state.measured_rows(batch)
     problem = state.problem(rows)
     if threads:
         problem = replace(problem, threads=threads)
@@ -201,6 +212,8 @@ def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
 
 
 def _reviewed(state: State) -> State:
+    """Intervals are settled before the readings are judged, and again under the weights that this gave."""
+    state = settled = state.settled()
     for kind in state.kinds:
         state = kind.review(state)
-    return state
+    return state if state is settled else state.settled()

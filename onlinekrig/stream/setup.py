@@ -91,6 +91,8 @@ class Setup:
         window = _window(window)
         exponents = tuple(_exponent(each) for each in _for_each(transform, names, "transform"))
         loss = _loss(robust)
+        steps = tuple(_rounding(each) for each in _for_each(rounding, names, "rounding"))
+        floors = tuple(_floor(each) for each in _for_each(floor, names, "floor"))
         setup = cls(
             responses=names,
             single=isinstance(responses, str),
@@ -106,14 +108,15 @@ class Setup:
             method=_method(method),
             sensor=_sensor(sensor, names),
             valid=_valid(valid, names),
-            rounding=tuple(_rounding(each) for each in _for_each(rounding, names, "rounding")),
-            floor=tuple(_floor(each) for each in _for_each(floor, names, "floor")),
+            rounding=steps,
+            floor=floors,
             transform=exponents,
             robust=loss,
-            kinds=kinds_for(names, exponents, loss, sensor),
+            kinds=kinds_for(names, exponents, loss, sensor, steps, floors),
         )
         _check_bounds_agree(setup)
         _check_combination(setup)
+        _check_floors(setup)
         return setup
 
     @property
@@ -134,7 +137,11 @@ class Setup:
     def with_sensor(self, column: str) -> "Setup":
         """This setup for readings that name their sensor in a column."""
         sensor = _sensor(column, self.responses)
-        return replace(self, sensor=sensor, kinds=kinds_for(self.responses, self.transform, self.robust, sensor))
+        return replace(
+            self,
+            sensor=sensor,
+            kinds=kinds_for(self.responses, self.transform, self.robust, sensor, self.rounding, self.floor),
+        )
 
     @property
     def needs_all_rows(self) -> bool:
@@ -300,6 +307,18 @@ def _covers(first: Bound, second: Bound) -> bool:
 
 def _above(lower: float | None, upper: float | None) -> bool:
     return lower is not None and upper is not None and lower > upper
+
+
+def _check_floors(setup: Setup) -> None:
+    for floor, exponent in zip(setup.floor, setup.transform, strict=True):
+        if floor != 0:
+            continue
+        if not setup.is_kriging:
+            raise InputError("floor=0 combines with kriging alone, and not with bounds or another method")
+        if exponent == 0:
+            raise InputError("a logarithm never reaches a floor; with floor=0 use transform='boxcox', or none")
+        if exponent is None and setup.drift is None:
+            raise InputError("with floor=0 a known mean is on a Box-Cox scale, so give its exponent as transform")
 
 
 def _check_combination(setup: Setup) -> None:

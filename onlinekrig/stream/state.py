@@ -86,7 +86,7 @@ class State:
 
     @property
     def kinds(self) -> tuple[ReadingKind, ...]:
-        """The kinds of reading that this model knows; none for plain kriging."""
+        """The kinds of reading that this model knows."""
         return self.setup.kinds
 
     @property
@@ -141,6 +141,18 @@ class State:
         calibrator = Calibrator(parameters.calibrations, Metric.of(prior.kernel)) if parameters.calibrations else None
         return replace(self, parameters=parameters, engine=engine, calibrator=calibrator)
 
+    def with_parameters(self, parameters: Parameters) -> "State":
+        """This state with these parameters and no engine, which is enough to make rows."""
+        return replace(self, parameters=parameters, engine=None, calibrator=None)
+
+    def settled(self) -> "State":
+        """This state with the rows that stand in for intervals brought up to date; itself if they are."""
+        state = self
+        if self.engine is not None:
+            for kind in self.kinds:
+                state = kind.settle(state)
+        return state
+
     # From readings to rows
 
     def measured_rows(self, batch: Batch) -> tuple[Rows, Ints]:
@@ -150,6 +162,12 @@ class State:
             rows = kind.to_rows(batch, rows)
         return rows, owner
 
+    def on_engine_scale(self, rows: Rows) -> Rows:
+        """Rows in the responses' own units, on the scale on which the field is Gaussian."""
+        for kind in self.kinds:
+            rows = kind.to_engine_scale(self.fitted_parameters, rows)
+        return rows
+
     def engine_rows(self, batch: Batch, doubted: bool = True) -> tuple[Rows, Ints]:
         """`measured_rows` on the engine's scale, and unless `doubted` is false, weighted as the engine holds them.
 
@@ -158,8 +176,10 @@ class State:
         rows, owner = self.measured_rows(batch)
         if self.parameters is None:
             return rows, owner
-        for kind in self.kinds:
-            rows = kind.to_engine_scale(self.parameters, rows)
+        rows = self.on_engine_scale(rows)
+        if batch.stand_in.shape[1]:
+            for kind in self.kinds:
+                rows = kind.stand_in(self, batch, rows)
         if doubted:
             for kind in self.kinds:
                 rows = kind.weigh(self, batch, rows)

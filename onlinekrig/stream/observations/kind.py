@@ -58,6 +58,10 @@ class StateView(Protocol):
 
     def rows(self, doubted: bool = True) -> Rows: ...
 
+    def measured_rows(self, batch: Batch) -> tuple[Rows, Ints]: ...
+
+    def on_engine_scale(self, rows: Rows) -> Rows: ...
+
     def engine_rows(self, batch: Batch, doubted: bool = True) -> tuple[Rows, Ints]: ...
 
     def holding(self, readings: Readings, engine: Engine | None) -> Self: ...
@@ -65,6 +69,8 @@ class StateView(Protocol):
     def with_memory(self, memory: Memory) -> Self: ...
 
     def with_engine(self, parameters: Parameters) -> Self: ...
+
+    def settled(self) -> Self: ...
 
 
 SomeState = TypeVar("SomeState", bound=StateView)
@@ -122,7 +128,7 @@ class ReadingKind:
     def check_targets(self, parts: Floats) -> None:
         """Raise `InputError` for functionals that cannot be predicted. `parts` is as in `Sites`."""
 
-    # From readings to rows, in three stages. `rows` has one row for each measured value of `batch`.
+    # From readings to rows, in four stages. `rows` has one row for each measured value of `batch`.
 
     def to_rows(self, batch: Batch, rows: Rows) -> Rows:
         """The value and the noise that each reading stands for, in the response's own units.
@@ -133,6 +139,10 @@ class ReadingKind:
 
     def to_engine_scale(self, parameters: Parameters, rows: Rows) -> Rows:
         """The rows on the scale on which the field is Gaussian. Readings are scored as these rows."""
+        return rows
+
+    def stand_in(self, state: StateView, batch: Batch, rows: Rows) -> Rows:
+        """Gaussian rows in place of readings that are not Gaussian. Later steps take them for readings."""
         return rows
 
     def weigh(self, state: StateView, batch: Batch, rows: Rows) -> Rows:
@@ -187,6 +197,10 @@ class ReadingKind:
         `afresh` says that the fit did not start from earlier parameters.
         """
         return parameters
+
+    def settle(self, state: SomeState) -> SomeState:
+        """Bring the rows of `stand_in` up to date with the parameters and the other readings."""
+        return state
 
     def review(self, state: SomeState) -> SomeState:
         """Judge all held readings again, after a fit. Set `judges_readings` with it."""

@@ -16,6 +16,7 @@ from onlinekrig.engines.rows import CORRELATED, GIVEN, Rows
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.status import WILD
 from onlinekrig.stream import pooling
+from onlinekrig.stream.intervals.stand_ins import StandIns
 from onlinekrig.stream.observations import losses
 from onlinekrig.stream.observations.kind import Absorb, Absorbed, Estimator, ReadingKind, SomeState, StateView
 from onlinekrig.stream.observations.lasting_change import SURPRISE, find_runs
@@ -111,9 +112,9 @@ class Robustness(ReadingKind):
         state = state.holding(Readings.of(batch, time=None, windowed=False), engine=None)
         if afresh:
             # Outliers that the first screen missed have inflated the parameters, and perhaps bent their shape.
-            state = self._reweighted(state.with_engine(parameters), rescale=True)
+            state = self._reweighted(state.with_engine(parameters).settled(), rescale=True)
             parameters = estimate(state.readings.all(), None)
-        state = self._reweighted(state.with_engine(parameters), rescale=False)
+        state = self._reweighted(state.with_engine(parameters).settled(), rescale=False)
         return estimate(state.readings.all(), parameters)
 
     def review(self, state: SomeState) -> SomeState:
@@ -137,7 +138,7 @@ class Robustness(ReadingKind):
         for attempt in range(_PASSES):
             scores, variance, noise = _left_out_scores(state, batch)
             if rescale:
-                scores = _standardized(scores)
+                scores = _standardized(scores, StandIns.of(batch).extra == 0)
             # Huber's loss has one optimum, so it leads: a spike must not take its neighbours down with it.
             loss = "huber" if attempt == 0 and not extra.any() else self.loss
             wanted = np.where(lasting, 0.0, losses.extra_variance(scores, variance, noise, loss))
@@ -177,15 +178,18 @@ def _left_out_scores(state: StateView, batch: Batch) -> tuple[Floats, Floats, Fl
     return judged.score, judged.variance, noise
 
 
-def _standardized(scores: Floats) -> Floats:
-    """The scores, scaled so that their median size is that of a standard normal."""
-    spread = np.median(np.abs(scores[np.isfinite(scores)])) / _NORMAL_MEDIAN
+def _standardized(scores: Floats, is_value: Bools) -> Floats:
+    """The scores, scaled so that the median size of those that are not of intervals is that of a standard normal."""
+    sizes = np.abs(scores[np.isfinite(scores) & is_value])
+    spread = np.median(sizes) / _NORMAL_MEDIAN if len(sizes) else 0.0
     return scores / spread if spread > 0 else scores
 
 
 def far_from_median(values: Floats) -> Bools:
     """Which values fail the first screen. NaN never does."""
     measured = values[~np.isnan(values)]
+    if len(measured) and np.median(measured) == measured.min():  # a pile at a floor or a limit shows no spread
+        measured = measured[measured > measured.min()]
     if len(measured) >= _FEWEST_TO_SCREEN:
         median = np.median(measured)
         spread = np.quantile(np.abs(measured - median), _SCREEN_QUANTILE)

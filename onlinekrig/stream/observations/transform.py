@@ -20,6 +20,7 @@ Exponent: TypeAlias = float | str | None
 """A Box-Cox exponent, "boxcox" to estimate it, or None for no transform."""
 
 _NO_FUNCTIONALS = "slopes, blocks and sums of a transformed response are not linear in its field; simulate them instead"
+_ADVICE_FOR_ZEROS = "; write a non-detect as '<' and its limit, or for true zeros use transform='boxcox' with floor=0"
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,20 @@ class Transform(ReadingKind):
 
     responses: tuple[str, ...]
     exponents: tuple[Exponent, ...]  # for each response; at least one is not None
+    may_have_floor: tuple[bool, ...]  # by response
 
     def check(self, batch: Batch) -> None:
-        for name, exponent, y in zip(self.responses, self.exponents, batch.y.T, strict=True):
+        for name, exponent, floor, y in zip(
+            self.responses, self.exponents, self.may_have_floor, batch.y.T, strict=True
+        ):
             if exponent is None:
                 continue
-            allows_zero = isinstance(exponent, float) and exponent > 0
+            allows_zero = exponent > 0 if isinstance(exponent, float) else floor
             invalid = y < 0 if allows_zero else y <= 0
             if invalid.any():
                 row = np.argmax(invalid)
-                raise InputError(f"row {row}: {name} is {y[row]:g}, but its transform needs positive values")
+                advice = _ADVICE_FOR_ZEROS if y[row] == 0 else ""
+                raise InputError(f"row {row}: {name} is {y[row]:g}, but its transform needs positive values{advice}")
             self.check_targets(batch.parts)
 
     def check_targets(self, parts: Floats) -> None:

@@ -21,6 +21,7 @@ from onlinekrig.stream.sensors.inspection import Inspection, as_it_stands, inspe
 from onlinekrig.stream.sensors.panel import FEWEST_WITNESSES
 from onlinekrig.stream.sensors.roster import NEXT_ID, ROSTER, WAITING, Roster, counted, next_id, times_of, uncounted
 from onlinekrig.stream.sensors.screen import without_suspects
+from onlinekrig.stream.sensors.tracks import Scale
 from onlinekrig.stream.sensors.treatment import FAULTY, NOISY, UNUSED, Treatment, held_by, revised
 
 _SWAMPING = 1e6  # an unused value gets this many times its own square as noise, so that it surprises no later kind
@@ -123,7 +124,7 @@ class SensorHealth(ReadingKind):
             if _differ_much(used, screened):
                 used, parameters = screened, estimate(screened, None)
         for _ in range(_REFITS):
-            judged = self.review(state.with_engine(parameters)).readings.all()
+            judged = self.review(state.with_engine(parameters).settled()).readings.all()
             previous, used = used, self.for_fitting(judged)
             if not _differ_much(previous, used):
                 break
@@ -132,6 +133,7 @@ class SensorHealth(ReadingKind):
 
     def review(self, state: SomeState) -> SomeState:
         """Judge the readings that came while there was no engine. Earlier findings stand."""
+        state = state.with_memory(Scale.without_stale_tracks(state))
         new = uncounted(state)
         if not len(new) and state.space.time_index is not None:
             return state

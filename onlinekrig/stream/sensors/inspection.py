@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from onlinekrig.arrays import Array, Bools, Floats, Ints
+from onlinekrig.stream.intervals.ends import at_floor
 from onlinekrig.stream.observations.kind import StateView, is_angle
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors import offsets
@@ -133,7 +134,8 @@ def inspect(state: StateView, batch: Batch, cut: list[Ints], roster: Roster) -> 
     prior = state.fitted_engine.prior
     noise = np.zeros(batch.y.shape)
     noise[batch.measured] = prior.noise.of(batch.readings()[0])
-    for response, y in enumerate(batch.y.T):
+    has_no_value = (batch.sides != 0) | at_floor(state.fitted_parameters, batch)  # so it shows no fault or offset
+    for response, y in enumerate(np.where(has_no_value, np.nan, batch.y).T):
         own_rounds = [rows for rows in (rows[~np.isnan(y[rows])] for rows in cut) if len(rows)]
         if not own_rounds or not state.fitted_parameters.variance_known[response]:
             continue

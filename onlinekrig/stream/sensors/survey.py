@@ -42,6 +42,8 @@ def inspect(state: StateView, roster: Roster) -> Inspection:
     rows, owner = batch.readings()
     for kind in state.kinds:
         rows = kind.to_engine_scale(state.fitted_parameters, rows)
+    for kind in state.kinds:
+        rows = kind.stand_in(state, batch, rows)
 
     for response in np.flatnonzero(state.fitted_parameters.variance_known).tolist():
         own = rows.sites.response == response

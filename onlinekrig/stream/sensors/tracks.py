@@ -161,6 +161,14 @@ class Scale:
             return {}
         return {SCALE: np.nan_to_num([present.exponent, present.pivot], nan=1.0)}
 
+    @staticmethod
+    def without_stale_tracks(state: StateView) -> Memory:
+        """The memory, without what was learnt on another scale if a floor has since been assumed or given up."""
+        if (state.fitted_parameters.transform is not None) == (SCALE in state.memory):
+            return state.memory
+        stale = {SCALE, *(tracks_key(response) for response in range(len(state.fitted_parameters.variance_known)))}
+        return {name: array for name, array in state.memory.items() if name not in stale}
+
     def values(self, y: Floats) -> Floats:
         return y if self.transform is None else self.transform(y)
 

@@ -135,9 +135,9 @@ def test_a_kind_keeps_readings_out_of_a_fit(data):
 
 
 def test_the_transform_comes_before_robustness_and_says_what_it_does():
-    assert state_of(ok.Model(["a"])).kinds == ()
+    assert [type(kind).__name__ for kind in state_of(ok.Model(["a"])).kinds] == ["Intervals"]
     state = fitted_state_of(ok.Model(["a"], ["u", "v"], transform=["log", None], robust=True))
-    transform, robustness = state.kinds
+    transform, _, robustness = state.kinds
     assert [transform.rescales(0), transform.rescales(1), robustness.rescales(0)] == [True, False, False]
     assert transform.describe(state.parameters) == ["Box-Cox exponent: 0, nan; parameters are on that scale."]
     assert finishing.mean_needs_variance(state)
