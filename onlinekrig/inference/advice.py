@@ -27,7 +27,8 @@ def about_tails(state: State, response: int, errors: LeftOut) -> Iterator[str]:
     count = len(observed)
     skewness = _skewness(observed)
     skewness_error = np.sqrt(6 / count)  # its standard error in a Gaussian sample
-    is_rescaled = any(kind.rescales(response) for kind in state.kinds)
+    has_floor = any(state.fitted_parameters.floored[response : response + 1])
+    is_rescaled = has_floor or any(kind.rescales(response) for kind in state.kinds)
     is_skewed = not is_rescaled and abs(skewness) > _MOST_SKEWNESS + skewness_error
     is_wild = (np.abs(errors.scores) > _FAULT_SCORE) | (_are_spikes(errors) & (not is_rescaled))
     is_by_spikes = is_skewed and is_wild.any() and _skewness(observed[~is_wild]) * np.sign(skewness) < _SKEWNESS_OF_BULK

@@ -14,6 +14,7 @@ from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
 from onlinekrig.stream.intervals import assumed, estimation
 from onlinekrig.stream.intervals.scores import log_likelihood_gap
+from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
@@ -42,21 +43,15 @@ class Findings:
 
     @cached_property
     def parameters(self) -> list[Estimated]:
-        return standard_errors(
-            self.state.setup.covariance,
-            replace(
-                self._problem,
-                hidden=estimation.noise_evidence(self.state, review.counted(self.state, self.state.readings.all())),
-            ),
-            self.state.fitted_parameters,
-        )
+        problem = replace(self._problem, hidden=estimation.noise_evidence(self.state, self._counted))
+        return standard_errors(self.state.setup.covariance, problem, self.state.fitted_parameters)
 
     @cached_property
     def log_likelihood(self) -> float:
         if not len(self.state.readings):
             return 0.0
         of_stand_ins = log_criterion(self._problem, self.state.fitted_parameters)
-        return of_stand_ins + log_likelihood_gap(self.state, review.counted(self.state, self.state.readings.all()))
+        return of_stand_ins + log_likelihood_gap(self.state, self._counted)
 
     @cached_property
     def practical_range(self) -> dict[str, float]:
@@ -92,9 +87,12 @@ class Findings:
         return [*self.assumptions, *about_responses, *about_bounds, *self._warnings_about_the_fit()]
 
     @cached_property
+    def _counted(self) -> Batch:
+        return review.counted(self.state, self.state.readings.all())
+
+    @cached_property
     def _problem(self) -> Problem:
-        state = self.state
-        return state.problem(state.rows_for_fitting(review.counted(state, state.readings.all())))
+        return self.state.problem(self.state.rows_for_fitting(self._counted))
 
     def _warnings_about_responses(self) -> Iterator[str]:
         for position, (response, errors) in enumerate(self.left_out.items()):

@@ -93,6 +93,10 @@ class Setup:
         loss = _loss(robust)
         steps = tuple(_rounding(each) for each in _for_each(rounding, names, "rounding"))
         floors = tuple(_floor(each) for each in _for_each(floor, names, "floor"))
+        if "angle" in exponents:
+            if any(isinstance(each, float) for each in steps + floors):
+                raise InputError("a model with an angle takes neither rounding nor a floor")
+            steps = floors = (None,) * len(names)
         setup = cls(
             responses=names,
             single=isinstance(responses, str),

@@ -107,7 +107,7 @@ def test_a_step_is_found_in_any_unit(rng):
 def test_exact_whole_numbers_and_counts_are_taken_as_they_stand(rng):
     x = np.indices((7, 7)).reshape(2, -1).T
     for y in (x[:, 0] + 2.0 * x[:, 1], rng.poisson(3, 49), x[:, 0] > 2):
-        parameters = fitted_state_of(fitted(x, y)).parameters
+        parameters = fitted_state_of(fitted(x, y, covariance=ok.Matern(2.5))).parameters
         assert (parameters.lattices, parameters.floored) == ((), ())
 
 

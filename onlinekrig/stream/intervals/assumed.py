@@ -46,7 +46,7 @@ def _has_floor(state: State, batch: Batch, response: int) -> bool:
     y = batch.y[:, response]
     zeros = np.count_nonzero(y == 0)
     if setup.transform[response] == "boxcox":  # which has no other way to take a zero
-        return zeros > 0
+        return bool(zeros)
     if zeros < max(_FEWEST_ZEROS, _LEAST_ZERO_SHARE * np.count_nonzero(~np.isnan(y))):
         return False
     held = state.readings.all()  # the fit may see only some of them
@@ -83,7 +83,7 @@ def lattices_in_sight(state: State, batch: Batch, floored: tuple[bool, ...]) -> 
 
 
 def _could_be_rounded(batch: Batch) -> Bools:
-    return np.asarray(batch.measured & (batch.sides == 0) & ~batch.parts.any(axis=(1, 2))[:, None])
+    return np.asarray(batch.measured & (batch.sides == 0) & ~np.reshape(batch.parts.any(axis=(1, 2)), (-1, 1)))
 
 
 def _are_small_counts(values: Floats, lattice: Lattice) -> bool:

@@ -43,7 +43,7 @@ def half_steps(parameters: Parameters, batch: Batch) -> Floats:
     for response, lattice in enumerate(parameters.lattices):
         if lattice is not None:
             half[lattice.holds(batch.y[:, response]), response] = lattice.step / 2
-    half[(batch.sides != 0) | batch.parts.any(axis=(1, 2))[:, None]] = 0
+    half[(batch.sides != 0) | np.reshape(batch.parts.any(axis=(1, 2)), (-1, 1))] = 0
     return half
 
 

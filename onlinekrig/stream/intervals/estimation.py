@@ -17,7 +17,7 @@ from onlinekrig.field.transform import BoxCox
 from onlinekrig.fitting import policy
 from onlinekrig.fitting.calibration import Calibration
 from onlinekrig.fitting.estimate import Parameters, estimate
-from onlinekrig.fitting.exponent import fixed_transform
+from onlinekrig.fitting.exponent import fixed_transform, with_modest_sill
 from onlinekrig.fitting.lattice import Lattice
 from onlinekrig.fitting.problem import Problem, Scatter
 from onlinekrig.fitting.scaling import TINY
@@ -125,6 +125,7 @@ class _Fit:
             if number >= choice_round and _has_settled(before, parameters):
                 break
         state = propagation.settled(state.with_engine(parameters), _SWEEPS_PER_ROUND)
+        state = self._with_modest_sill(state)
         return _calibrated(state), state.readings.all()
 
     def _free_exponents(self) -> list[int]:
@@ -175,15 +176,29 @@ class _Fit:
         problem = replace(self._problem(state, state.engine_rows(batch, doubted=False)[0]), hidden=scatter)
         return state.holding(state.readings.replaced_by(batch), None), self._estimated(state, problem, start)
 
+    def _with_modest_sill(self, state: State) -> State:
+        """As for any fit under a transform, so that a log map stays near its readings."""
+        fitted, batch = state.fitted_parameters, state.readings.all()
+        if fitted.transform is None:
+            return state
+        rows = state.engine_rows(batch, doubted=False)[0]
+        problem = replace(self._problem(state, rows), hidden=noise_evidence(state, batch))
+        modest = with_modest_sill(state.setup.covariance, problem, fitted.transform, fitted)
+        if modest is fitted:
+            return state
+        return propagation.settled(state.with_engine(_on_scale_of(fitted, modest)), _SWEEPS_PER_ROUND)
+
     def _problem(self, state: State, rows: Rows) -> Problem:
         problem = state.problem(rows)
         return replace(problem, threads=self.threads) if self.threads else problem
 
     def _estimated(self, state: State, problem: Problem, start: Parameters | None) -> Parameters:
         """A fit that keeps the scale and the assumptions of the state's parameters."""
-        scale = state.fitted_parameters
-        found = estimate(state.setup.covariance, problem, start)
-        return replace(found, transform=scale.transform, floored=scale.floored, lattices=scale.lattices)
+        return _on_scale_of(state.fitted_parameters, estimate(state.setup.covariance, problem, start))
+
+
+def _on_scale_of(scale: Parameters, found: Parameters) -> Parameters:
+    return replace(found, transform=scale.transform, floored=scale.floored, lattices=scale.lattices)
 
 
 def noise_evidence(state: State, batch: Batch) -> Scatter:

@@ -40,6 +40,8 @@ class Angle(ReadingKind):
             if batch.censored.shape[1] and batch.censored[:, response].any():
                 row = np.argmax(batch.censored[:, response] != 0)
                 raise InputError(f"row {row}: {name} is an angle, which cannot be below or above a limit")
+        if batch.censored.any():
+            raise InputError("a model with an angle takes no limits; give the other response a model of its own")
 
     def check_targets(self, parts: Floats) -> None:
         if parts.any():

@@ -70,7 +70,7 @@ def data(rng):
 @pytest.mark.parametrize("robust", [False, True])
 def test_a_kind_turns_readings_into_rows_and_finishes_what_comes_back(data, neighbors, robust):
     x, tenths = data
-    options = {"covariance": ok.Matern(2.5), "neighbors": neighbors, "robust": robust}
+    options = {"covariance": ok.Matern(2.5), "neighbors": neighbors, "robust": robust, "rounding": None}
     model = model_with(Tenths(), **options)
     plain = ok.Model(["a", "b"], **options)
     seen = []
