@@ -74,6 +74,14 @@ class Report:
         return self._findings.cross_validation
 
     @property
+    def cluster_validation(self) -> dict[str, dict[str, float]]:
+        """The scores of `cross_validation` when whole clusters are left out, which describe the gaps.
+
+        It has only the responses whose readings lie on lines, tracks, boreholes or contours, or in clumps.
+        """
+        return self._findings.cluster_validation
+
+    @property
     def importance(self) -> dict[str, float]:
         """By factor, its share of the change in the predicted mean when the factors are shuffled in turn."""
         return self._findings.importance

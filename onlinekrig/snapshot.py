@@ -8,6 +8,7 @@ from onlinekrig.fitting.variogram import Variogram
 from onlinekrig.inference import listings, queries
 from onlinekrig.inference.drift_estimate import DriftEstimate, drift_estimate
 from onlinekrig.inference.exchange import DataFrame
+from onlinekrig.inference.groups import Labels, group_numbers
 from onlinekrig.inference.queries import DEFAULT_BINS, Places
 from onlinekrig.inference.results import Prediction
 from onlinekrig.report import Report
@@ -129,7 +130,9 @@ class Reader:
         """
         return queries.predict_mean(self._fitted(), at)
 
-    def cross_validate(self, *, include_noise: bool = False) -> Prediction:
+    def cross_validate(
+        self, *, include_noise: bool = False, groups: Labels | None = None, blocks: int | None = None
+    ) -> Prediction:
         """Predict each held observation from all the others, under the parameters in use.
 
         This costs O(n³) in all in the exact engine, and one prediction for each reading in the local
@@ -139,13 +142,19 @@ class Reader:
         ----------
         include_noise : bool, default False
             Add each reading's noise to its variance, as a comparison with the readings needs.
+        groups : array_like of shape (len(model),), optional
+            A label for each of `ids`, such as its line or borehole. Each observation is then predicted from
+            those with other labels. Each group costs a removal, and at most 2,000 may have several members.
+        blocks : int, optional
+            Leave out this many compact blocks of places in turn, instead of `groups`.
 
         Returns
         -------
         Prediction
             With a row for each of `ids`, in that order. A response that was not measured is NaN.
         """
-        return queries.cross_validate(self._fitted(), include_noise)
+        numbers = group_numbers(self._state, groups, blocks)
+        return queries.cross_validate(self._fitted(), include_noise, numbers)
 
     def simulate(
         self, at: Places, n: int = 1, *, seed: int | None = None, conditional: bool = True, method: str = "auto"

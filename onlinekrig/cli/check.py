@@ -16,9 +16,13 @@ def check(
     options: ModelOptions,
     plot: Annotated[Path | None, Option(help="Draw variograms, residuals and calibration in this picture.")] = None,
     as_json: AsJson = False,
+    groups: Annotated[
+        str | None, Option(metavar="COLUMN", help="Also leave out, in turn, the rows with each value of this column.")
+    ] = None,
+    blocks: Annotated[int | None, Option(help="Also leave out, in turn, this many compact blocks of places.")] = None,
 ) -> None:
     """Report the parameters, the cross-validated skill, any sick sensors and how far to trust the model."""
-    from onlinekrig.cli import sensor_findings
+    from onlinekrig.cli import group_findings, sensor_findings
     from onlinekrig.cli.sources import open_source
 
     if plot:
@@ -27,12 +31,15 @@ def check(
         figures.check_picture_path(plot)
     model = open_source(source, options)
     with console.progress(f"Checking {len(model):,} observations"):
+        by_groups = group_findings.of(model, source, options, groups, blocks)
         report = model.report()
         sensors = sensor_findings.of(model)
         if as_json:
-            text = json.dumps(report.to_dict() | sensor_findings.as_keys(sensors), indent=2)
+            text = json.dumps(
+                report.to_dict() | group_findings.as_keys(by_groups) | sensor_findings.as_keys(sensors), indent=2
+            )
         else:
-            text = console.printable(str(report) + sensor_findings.as_text(sensors))
+            text = console.printable(str(report) + group_findings.as_text(by_groups) + sensor_findings.as_text(sensors))
         if plot:
             report.plot(plot)
     print(text)

@@ -57,6 +57,7 @@ class Calibration:
     # The kriging variance up to which that factor holds. Zero, as in older model files, stands for no limit.
     near_variance: float = 0.0
     far: float = 1.0  # the least factor on the variance beyond that
+    shared: float = 0.0  # the variance of an error that the readings of a cluster share, and so cannot average out
 
     @classmethod
     def constant(cls, factor: float, factors: int) -> "Calibration":
@@ -103,9 +104,14 @@ class Calibration:
 
     def learnt_among(self, variances: Floats) -> "Calibration":
         """Limited to as much variance as the forecasts that it was learnt from had."""
-        if not len(variances) or not (len(self.levels) or len(self.x)):  # a constant one is never below one
+        if not (len(self.levels) or len(self.x)):  # a constant one is never below one
             return self
-        return replace(self, near_variance=float(np.quantile(variances, _NEAR_QUANTILE)))
+        return replace(self, near_variance=near_variance_of(variances))
+
+
+def near_variance_of(variances: Floats) -> float:
+    """How much variance a forecast among near neighbours may have, from the variances of many."""
+    return float(np.quantile(variances, _NEAR_QUANTILE)) if len(variances) else 0.0
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,12 @@ class Calibrator:
     @property
     def follows_variance(self) -> bool:
         """Whether any factor depends on the kriging variance."""
-        return any(calibration.near_variance for calibration in self.calibrations)
+        return any(calibration.near_variance or calibration.shared for calibration in self.calibrations)
+
+    def shared_variance(self, sites: Sites) -> Floats | float:
+        """What the errors of the clusters' levels add to each target's variance."""
+        shared = [calibration.shared for calibration in self.calibrations]
+        return self._of_values(sites, np.array(shared)[sites.response]) if any(shared) else 0.0
 
     def factors(self, sites: Sites, mean: Floats, variance: Floats, nearby: bool = True) -> Floats:
         """(n,) what each target's `variance` is multiplied by. `nearby=False` leaves out the term for the place."""

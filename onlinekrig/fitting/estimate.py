@@ -18,8 +18,10 @@ from onlinekrig.field.covariances import Covariance, is_free
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.transform import BoxCox, Sizes
 from onlinekrig.fitting import policy
-from onlinekrig.fitting.calibration import Calibration, Calibrator
+from onlinekrig.fitting.calibration import Calibration, Calibrator, near_variance_of
 from onlinekrig.fitting.choice import EXACT_FIT_ROWS, Choice, Chooser
+from onlinekrig.fitting.cluster_errors import allowing_for_clusters
+from onlinekrig.fitting.clusters import find_clusters
 from onlinekrig.fitting.forms import Shape, form_of
 from onlinekrig.fitting.lattice import Lattice
 from onlinekrig.fitting.problem import Problem
@@ -155,7 +157,14 @@ def calibrate(problem: Problem, prior: Prior, forecasts: Forecasts, unknowns: in
             # Learning from the bare scores would shrink the field's intervals to nothing where the readings are quiet.
             scores = np.sqrt(_SMOOTHING_SHARE + (1 - _SMOOTHING_SHARE) * scores**2)
         calibration = Calibration.learn(sites.x[own], forecasts.mean[own], scores, metric, response, inflation)
-        calibrations.append(calibration.learnt_among(forecasts.variance[own][np.isfinite(scores)]))
+        variances = forecasts.variance[own][np.isfinite(scores)]
+        clusters = find_clusters(problem.space, problem.rows, metric, response)
+        if clusters is None:
+            calibrations.append(calibration.learnt_among(variances))
+        else:
+            calibrations.append(
+                allowing_for_clusters(calibration, problem, prior, clusters, near_variance_of(variances))
+            )
     return Calibrator(tuple(calibrations), metric)
 
 

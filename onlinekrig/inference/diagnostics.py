@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.angles import centred, nearest, turn
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
-from onlinekrig.stream import pooling
+from onlinekrig.inference import groups
 from onlinekrig.stream.intervals.scores import judged
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
@@ -65,14 +65,20 @@ class LeftOut(NamedTuple):
         }
 
 
-def left_out(state: State) -> list[LeftOut]:
-    """Leave-one-out predictions for each response, without outliers and readings that have no forecast."""
+def left_out(state: State, numbers: Ints | None = None) -> list[LeftOut]:
+    """Leave-one-out predictions for each response, without outliers and readings that have no forecast.
+
+    With the `numbers` of all held observations' groups, whole groups are left out instead.
+    """
     engine = state.fitted_engine
-    held = review.counted(state, state.readings.all())
-    batch = held[np.sort(np.random.default_rng(0).permutation(len(held))[:_MOST_LEFT_OUT])]
+    batch = review.counted(state, state.readings.all())
+    if numbers is None:
+        batch = batch[np.sort(np.random.default_rng(0).permutation(len(batch))[:_MOST_LEFT_OUT])]
+    else:
+        numbers = numbers[np.searchsorted(state.readings.all().id, batch.id)]
     weighted, owner = state.engine_rows(batch)
     plain, _ = state.engine_rows(batch, doubted=False)
-    field = pooling.leave_out(engine, weighted, owner)
+    field = groups.leave_out(engine, weighted, owner, numbers)
     (mean, std, scores), observed = judged(state, batch, field)
 
     usable = np.isfinite(std) & (std > 0) & ~state.outliers(batch)

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from onlinekrig.fitting.clusters import Clusters
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
-from onlinekrig.inference import advice, diagnostics, habits, wrapping
+from onlinekrig.inference import advice, clustered, diagnostics, habits, wrapping
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
 from onlinekrig.stream.intervals import assumed, estimation
 from onlinekrig.stream.intervals.scores import log_likelihood_gap
+from onlinekrig.stream.observations.kind import is_angle
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
@@ -67,6 +69,19 @@ class Findings:
         return {response: errors.summary() for response, errors in self.left_out.items()}
 
     @cached_property
+    def cluster_validation(self) -> dict[str, dict[str, float]]:
+        responses = self.state.setup.responses
+        return {
+            responses[at]: clustered.left_out(self.state, each).summary()
+            for at, each in self._clusters.items()
+            if not is_angle(self.state, at)
+        }
+
+    @cached_property
+    def _clusters(self) -> dict[int, Clusters]:
+        return clustered.clusters_by_response(self.state)
+
+    @cached_property
     def importance(self) -> dict[str, float]:
         return diagnostics.importance(self.state)
 
@@ -78,6 +93,7 @@ class Findings:
         found += habits.warnings(self.state)
         found += about_copies_and_strays(self.state)
         found += wrapping.warnings(self.state)
+        found += clustered.warnings(self.state, self._clusters)
         return found
 
     @cached_property
@@ -166,20 +182,21 @@ def as_dict(findings: Findings) -> dict[str, Any]:
         "log_likelihood": findings.log_likelihood,
         "practical_range": findings.practical_range,
         "cross_validation": findings.cross_validation,
+        "cluster_validation": findings.cluster_validation,
         "importance": findings.importance,
         "warnings": findings.warnings,
     }
-    return {name: _json_ready(value) for name, value in whole.items()}
+    return {name: json_ready(value) for name, value in whole.items()}
 
 
-def _json_ready(value: object) -> object:
+def json_ready(value: object) -> object:
     """Plain lists and numbers, with None for the numbers that JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
-        return _json_ready(value.tolist())
+        return json_ready(value.tolist())
     if isinstance(value, dict):
-        return {key: _json_ready(each) for key, each in value.items()}
+        return {key: json_ready(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_json_ready(each) for each in value]
+        return [json_ready(each) for each in value]
     if isinstance(value, float) and not np.isfinite(value):
         return None
     return value
@@ -225,10 +242,15 @@ def _skill_lines(findings: Findings) -> list[str]:
     largest_first = sorted(findings.importance.items(), key=lambda item: -item[1])
     shares = ", ".join(f"{factor} {share:.0%}" for factor, share in largest_first)
     lines = [f"Practical range: {ranges or 'none'}", f"Factors by importance: {shares}"]
-    for response, scores in findings.cross_validation.items():
-        if np.isfinite(scores["rmse"]):
-            lines.append(
-                f"Leave-one-out {response}: RMSE {scores['rmse']:.4g}, skill {scores['skill']:.0%}, 95% intervals "
-                f"cover {scores['coverage']:.1%}"
-            )
-    return lines
+    lines += score_lines("Leave-one-out", findings.cross_validation)
+    return lines + score_lines("Leave-cluster-out", findings.cluster_validation)
+
+
+def score_lines(title: str, by_response: dict[str, dict[str, float]]) -> list[str]:
+    """A line for each response that has scores."""
+    return [
+        f"{title} {response}: RMSE {scores['rmse']:.4g}, skill {scores['skill']:.0%}, 95% intervals "
+        f"cover {scores['coverage']:.1%}"
+        for response, scores in by_response.items()
+        if np.isfinite(scores["rmse"])
+    ]

@@ -80,17 +80,25 @@ def mean_needs_variance(state: State) -> bool:
 
 
 def finish(
-    state: State, sites: Sites, estimates: Estimates, shape: tuple[int, ...], noise: Floats | None = None
+    state: State,
+    sites: Sites,
+    estimates: Estimates,
+    shape: tuple[int, ...],
+    noise: Floats | None = None,
+    of_truth: bool = True,
 ) -> Prediction:
     """An engine's estimates as a prediction of this shape: calibrated, flagged, and on the responses' scale.
 
-    With `noise`, it is of new readings that have those variances, rather than of the field.
+    With `noise`, it is of new readings that have those variances, rather than of the field. Without `of_truth`
+    it is to be compared with held readings, so the errors of their clusters' levels are not added.
     """
     variance = np.maximum(estimates.variance, 0.0)
     if noise is not None:
         variance += noise
     if state.calibrator is not None:
         variance *= state.calibrator.factors(sites, estimates.mean, variance)
+        if of_truth:
+            variance += state.calibrator.shared_variance(sites)
     flagged = _flagged(state, sites, Estimates(estimates.mean, variance, estimates.status))
 
     mean = flagged.mean.reshape(shape)

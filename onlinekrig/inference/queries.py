@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from onlinekrig.aliases import Table
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.angular import linear_part
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
@@ -14,12 +14,12 @@ from onlinekrig.field.labelled import cells_of, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.fitting.variogram import Variogram, variogram
+from onlinekrig.inference import groups
 from onlinekrig.inference.finishing import finish, mean_needs_variance, reading_noise, targets
 from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
 from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
 from onlinekrig.status import Status
-from onlinekrig.stream import pooling
 from onlinekrig.stream.screening import review, verdicts
 from onlinekrig.stream.state import State
 
@@ -55,8 +55,11 @@ def realizations(state: State, at: Places, n: int, seed: int | None, conditional
     return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
 
 
-def cross_validate(state: State, include_noise: bool) -> Prediction:
-    """Each held observation predicted from all the others. A response that it did not measure is EMPTY."""
+def cross_validate(state: State, include_noise: bool, numbers: Ints | None = None) -> Prediction:
+    """Each held observation predicted from all the others, or with `numbers` from those of the other groups.
+
+    A response that it did not measure is EMPTY.
+    """
     refuse_unless_kriging(state, "closed-form cross-validation")
     engine = state.fitted_engine
     batch = state.readings.all()
@@ -74,13 +77,14 @@ def cross_validate(state: State, include_noise: bool) -> Prediction:
     noise = np.zeros(len(sites))
     if measured.any():
         readings, owner = state.engine_rows(batch)
-        mean[measured], variance[measured], status[measured] = pooling.leave_out(engine, readings, owner)
+        mean[measured], variance[measured], status[measured] = groups.leave_out(engine, readings, owner, numbers)
         if include_noise:
             undoubted, _ = state.measured_rows(batch)
             noise[measured] = engine.prior.noise.of(undoubted)
     shape = (len(batch),) if state.setup.single else (len(batch), responses)
     source = verdicts.originals(state.memory, batch)  # a copy would otherwise be predicted from its original
-    return finish(state, sites, Estimates(mean[source], variance[source], status[source]), shape, noise)
+    found = Estimates(mean[source], variance[source], status[source])
+    return finish(state, sites, found, shape, noise, of_truth=False)
 
 
 def response_variogram(

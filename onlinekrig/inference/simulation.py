@@ -128,7 +128,8 @@ def _calibrated(state: State, sites: Sites, mean: Floats, variance: Floats, erro
         mean, variance, errors = angles.mean, angles.variance, errors * stretch
     if state.calibrator is None:
         return mean, errors
-    return mean, np.asarray(errors * np.sqrt(state.calibrator.factors(sites, mean, variance)))
+    shared = state.calibrator.shared_variance(sites) / np.where(variance > 0, variance, np.inf)
+    return mean, np.asarray(errors * np.sqrt(state.calibrator.factors(sites, mean, variance) + shared))
 
 
 def _finished(state: State, sites: Sites, mean: Floats, errors: Floats, status: Array) -> Floats:

@@ -123,13 +123,15 @@ class SensorHealth(ReadingKind):
             screened = without_suspects(state, used, self.angular)
             if _differ_much(used, screened):
                 used, parameters = screened, estimate(screened, None)
+        guide = parameters if has_time else survey.fitted_with_levels(state, used, parameters)
         for _ in range(_REFITS):
-            judged = self.review(state.with_engine(parameters).settled()).readings.all()
+            reviewed = self.review(state.with_engine(guide).settled())
+            judged = reviewed.readings.all()
             previous, used = used, self.for_fitting(judged)
             if not _differ_much(previous, used):
                 break
-            parameters = estimate(judged, None if afresh else parameters)
-        return parameters
+            guide = parameters = estimate(judged, None if afresh else parameters)
+        return parameters if has_time else survey.allowing_for_offsets(reviewed, parameters)
 
     def review(self, state: SomeState) -> SomeState:
         """Judge the readings that came while there was no engine. Earlier findings stand."""

@@ -15,7 +15,10 @@ from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
 from onlinekrig.field.angles import RADIUS
 from onlinekrig.field.metric import Metric
+from onlinekrig.fitting.cluster_errors import fit_levels
+from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.stream.observations.kind import StateView, is_angle
+from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors.inspection import Findings, Inspection
 from onlinekrig.stream.sensors.roster import MUTE, Roster
 from onlinekrig.stream.sensors.tracks import Scale, Tracks, tracks_key
@@ -25,6 +28,7 @@ _MOST_SENSORS = 2000  # beyond this the sensors' own matrix is too large, and no
 _RATIOS = 10.0 ** np.arange(-3, 6.1, 0.25)  # of the offsets' variance to that of a typical estimate
 _NEEDED_GAIN = 2.0  # in log likelihood, for there to be any offsets
 _STANDS_OUT = 4.0  # standard deviations
+_FEWEST_PER_SENSOR = 3  # readings on average, for a fit to tell offsets from noise
 _JITTER = 1e-9
 _NORMAL_MEDIAN = 0.6745  # of |z|
 
@@ -57,6 +61,39 @@ def inspect(state: StateView, roster: Roster) -> Inspection:
         inspection.findings.append(Findings(response, scale, before=Tracks.of(state, response), after=tracks))
         inspection.memory[tracks_key(response)] = tracks.packed
     return inspection
+
+
+def fitted_with_levels(state: StateView, batch: Batch, parameters: Parameters) -> Parameters:
+    """Parameters to seek the offsets under. Those of a plain fit have taken the offsets for part of the field.
+
+    Only the default covariance of one response with point values, and not of an angle, is replaced.
+    """
+    batch = batch[(batch.sensor >= 0) & batch.measured.any(axis=1)]
+    is_plain_default = len(parameters.calibrations) == len(parameters.noise) == 1 and not batch.parts.any()
+    has_repeats = 1 < len(state.sensor_names) <= len(batch) // _FEWEST_PER_SENSOR
+    if not (is_plain_default and has_repeats) or parameters.compass is not None:
+        return parameters
+    fitted = state.with_engine(parameters)
+    rows, owner = fitted.engine_rows(batch)
+    rows, owner = rows[rows.count > 0], owner[rows.count > 0]
+    levels = fit_levels(fitted.problem(rows), rows, batch.sensor[owner])
+    if levels is None:
+        return parameters
+    return replace(parameters, covariance=levels.covariance, noise=levels.noise)
+
+
+def allowing_for_offsets(reviewed: StateView, parameters: Parameters) -> Parameters:
+    """The parameters, with the errors that remain of the offsets in the default's calibration."""
+    readings = Roster.of(reviewed).readings
+    calibrations = []
+    for response, calibration in enumerate(parameters.calibrations):
+        tracks = Tracks.of(reviewed, response)
+        if tracks.offset.any():
+            variances = (tracks.offset_std * Scale.of(reviewed, response).slope) ** 2
+            remaining = float(np.average(variances, weights=np.maximum(readings, 1)))
+            calibration = replace(calibration, shared=max(calibration.shared, remaining))
+        calibrations.append(calibration)
+    return replace(parameters, calibrations=tuple(calibrations))
 
 
 def _equations_of_angles(prior: Prior, rows: Rows, sensor: Ints, sensors: int) -> tuple[Floats, Floats]:
