@@ -38,7 +38,7 @@ def wrap_warnings(y, **options):
         pytest.param(lambda z: np.exp(2 * z), {}, id="positive"),
         pytest.param(lambda z: np.exp(2 * z) - 3, {}, id="negative values"),
         pytest.param(lambda z: np.exp(2 * z) + 1000, {}, id="far from zero"),
-        pytest.param(lambda z: np.maximum(z + 0.6, 0) ** 4, {}, id="zeros"),
+        pytest.param(lambda z: np.maximum(z + 0.6, 0) ** 4, {"floor": None}, id="zeros"),
         pytest.param(lambda z: 100 - np.exp(2 * z), {}, id="left-skewed"),
     ],
 )
