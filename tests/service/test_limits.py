@@ -110,3 +110,35 @@ def test_the_client_gives_the_quantiles_of_the_model(service, tmp_path, rng, res
     )
     for ask in (lambda p: p.quantile(0.02), lambda p: p.median, lambda p: p.exceedance(1.5), lambda p: p.std):
         assert ask(remote).ravel() == pytest.approx(ask(local).ravel(), rel=1e-9)
+
+
+def awkward_readings(kind, x, rng):
+    wave = np.sin(6 * x) + rng.normal(0, 0.05, len(x))
+    if kind == "limits":
+        return ["<0.7" if value < 0.7 else value for value in np.exp(wave).tolist()]
+    return {"rain": np.maximum(wave, 0), "rounded": (2 * np.sin(6 * x)).round(), "angle": 40 * wave % 360}[kind]
+
+
+def test_a_worker_refits_awkward_readings_and_a_restart_keeps_the_result(service, rng):
+    transforms = {"limits": "log", "rain": None, "rounded": None, "angle": "angle"}
+    at = {"x": np.linspace(0.05, 0.95, 7)}
+    before = {}
+    with ok.Client(service.url) as client:
+        for kind, transform in transforms.items():
+            spec = {"covariance": {"family": "matern", "nu": 2.5}, "transform": transform, "refit": False}
+            client.create(kind, spec | {"factors": ["x"], "responses": "z"})
+            local = ok.Model(["x"], "z", covariance=ok.Matern(2.5), transform=transform)
+            for _ in range(2):
+                x = rng.random(40)
+                rows = {"x": x, "z": awkward_readings(kind, x, rng)}
+                client.observe(kind, rows)
+                client.predict(kind, at)  # waits for the first estimate
+                local.observe(rows)
+            record = client.refit(kind)
+            assert record["outcome"] == "accepted" and record["crps"] > 0, record
+            before[kind] = np.array(client.predict(kind, at).interval())
+            assert before[kind] == pytest.approx(np.array(local.predict(at).interval()), rel=0.01, abs=0.01), kind
+        service.kill()
+        service.start()
+        for kind, interval in before.items():
+            assert np.array(client.predict(kind, at).interval()) == pytest.approx(interval, rel=1e-6, abs=1e-9), kind
