@@ -1,4 +1,4 @@
-"""Limits, rounding, floors and angles through the commands."""
+"""Limits, rounding, floors and transforms through the commands."""
 
 import io
 
@@ -41,9 +41,9 @@ def test_an_assumption_is_printed_without_the_report(points):
 
 
 def test_flags_hold_for_all_responses_or_for_each(points):
-    points[:12].assign(a=lambda at: (20 * at.x).round(), b=lambda at: 360 * at.y).to_csv("table.csv", index=False)
-    flags = ["--transform", "none,Angle", "--rounding", "1,none", "--floor", "none"]
+    points[:12].assign(a=lambda at: (20 * at.x).round(), b=lambda at: 1 + at.y).to_csv("table.csv", index=False)
+    flags = ["--transform", "none,Log", "--rounding", "1,none", "--floor", "none"]
     run_command("fit", "table.csv", *COLUMNS, "a,b", *flags, "--out", "model.krig")
     setup = state_of(ok.load("model.krig")).setup
-    assert (setup.angular, setup.rounding, setup.floor) == ((False, True), (1.0, None), (None, None))
+    assert (setup.transform, setup.rounding, setup.floor) == ((None, 0.0), (1.0, None), (None, None))
     assert "saved model" in refusal("predict", "model.krig", "--at", "at.csv", "--floor", "0")

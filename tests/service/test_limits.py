@@ -127,17 +127,19 @@ def test_a_worker_refits_awkward_readings_and_a_restart_keeps_the_result(service
         for kind, transform in transforms.items():
             spec = {"covariance": {"family": "matern", "nu": 2.5}, "transform": transform, "refit": False}
             client.create(kind, spec | {"factors": ["x"], "responses": "z"})
-            local = ok.Model(["x"], "z", covariance=ok.Matern(2.5), transform=transform)
+            local = ok.Model(["x"], "z", covariance=ok.Matern(2.5), transform=transform, refit=None)
             for _ in range(2):
                 x = rng.random(40)
                 rows = {"x": x, "z": awkward_readings(kind, x, rng)}
                 client.observe(kind, rows)
                 client.predict(kind, at)  # waits for the first estimate
                 local.observe(rows)
+                local.predict(at)
+            local.fit()
             record = client.refit(kind)
             assert record["outcome"] == "accepted" and record["crps"] > 0, record
             before[kind] = np.array(client.predict(kind, at).interval())
-            assert before[kind] == pytest.approx(np.array(local.predict(at).interval()), rel=0.01, abs=0.01), kind
+            assert before[kind] == pytest.approx(np.array(local.predict(at).interval()), rel=1e-3, abs=1e-3), kind
         service.kill()
         service.start()
         for kind, interval in before.items():

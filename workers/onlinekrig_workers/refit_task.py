@@ -98,6 +98,7 @@ def _latest_losses(state: State, parameters: Parameters, judged: int, not_gaussi
     latest = held[-judged:]
     context = Readings.of(held[:-judged], None, False)
     earlier = replace(state, readings=context, setup=replace(state.setup, window=None)).with_engine(parameters)
+    earlier = earlier.settled()
     losses = np.full(latest.y.shape, np.nan)
     if not not_gaussian.all():
         _, deviation, score = changes.score_later(earlier, latest, lambda: earlier)
