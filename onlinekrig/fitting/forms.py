@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from onlinekrig.field.covariances import Coregional, Covariance, Estimate, Matern, Periodic, Product, Sum, Term
 from onlinekrig.fitting.problem import Problem
+from onlinekrig.fitting.sites_apart import LIKE_SPANS
 from onlinekrig.fitting.unknowns import Tied, Tilt
 
 _MOST_COUPLED = 8  # beyond this many responses, their correlations are too many to estimate
 _MOST_SPATIAL = 3  # with more numeric factors than this, they are taken not to be space
-_LIKE_SPANS = 20  # factors whose spans are within this ratio may share a unit
 _FLAT_SPANS = 3  # a factor whose span is so many times shorter than another's is taken to run across the beds
 _ADDED_NU = 1.5  # so that an added term does not take the slopes from a field that has them
 _LEVELS_IN_SPAN = 30  # a shared level starts this much shorter than the data, so that it is not taken for the mean
@@ -63,7 +63,7 @@ def spatial_factors(problem: Problem, on: Sequence[str] | None = None) -> list[s
         return []
     extents = [problem.extent(axis) for axis in axes]
     for count in (3, 2):
-        if len(axes) >= count and max(extents[:count]) < _LIKE_SPANS * min(extents[:count]):
+        if len(axes) >= count and max(extents[:count]) < LIKE_SPANS * min(extents[:count]):
             return [space.names[axis.factors[0]] for axis in axes[:count]]
     return []
 

@@ -15,6 +15,7 @@ from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Axis, Space
 from onlinekrig.fitting.scaling import least_squares_fit, unit_columns
+from onlinekrig.fitting.sites_apart import occupied_ranges
 
 _MOST_SAMPLED_READINGS = 200_000  # plenty for a rough variance
 _SCALES_PER_EXTENT = 4  # before a fit, the field is taken to vary over a quarter of the data's extent
@@ -162,7 +163,7 @@ class Problem:
 
     @cached_property
     def _ranges(self) -> Floats:
-        """By coordinate, how far the rows spread, with blocks counted to their corners."""
+        """By coordinate, how far the rows spread within their sites, with blocks counted to their corners."""
         sites = self.rows.sites
         half_widths = sites.half_widths.max(axis=1, initial=0)
         points = sites.x
@@ -171,7 +172,7 @@ class Problem:
         coordinates = self.space.coordinates(points)
         if not len(coordinates):
             return np.zeros(coordinates.shape[1])
-        return np.asarray(np.ptp(coordinates, axis=0))
+        return occupied_ranges(self.space, coordinates)
 
     @cached_property
     def _spreads(self) -> _Spreads:

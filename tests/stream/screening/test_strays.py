@@ -6,6 +6,7 @@ from fields import assert_same_predictions, fitted, survey, warnings_with
 
 import onlinekrig as ok
 from onlinekrig.field.space import Space
+from onlinekrig.fitting.sites_apart import occupied_ranges
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.grid import definition_of
 from onlinekrig.model import state_of
@@ -82,6 +83,19 @@ def test_strays_count_again_once_they_have_become_a_second_site():
         model.observe([place], [value])
     np.testing.assert_allclose(model.predict(second_site).mean, Y[:6] + 5, atol=0.15)
     assert not warnings_with(model, "stray")
+
+
+@pytest.mark.parametrize("offset", [(1e5, 1e5), (0, 5.7e6)])
+def test_two_sites_far_apart_are_fitted_as_two_near_ones(offset):
+    is_second = np.arange(60)[:, None] >= 40
+    near, far = (fitted(X + is_second * np.array(shift), Y, **QUICK) for shift in ((500, 500), offset))
+    assert far.covariance.scale == pytest.approx(near.covariance.scale, rel=0.1)
+    assert not warnings_with(far, "stray")
+
+
+def test_a_factor_that_is_held_near_two_settings_keeps_its_extent():
+    x = np.c_[X[:, 0], 10 * (np.arange(60) % 2) + X[:, 1] / 1e4]
+    np.testing.assert_array_equal(occupied_ranges(Space.declare(["x", "y"]), x), np.ptp(x, axis=0))
 
 
 def test_clusters_tails_and_designs_have_no_strays():
