@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,8 @@ class Parameters:
     # Both are by response, or empty if no response has one.
     floored: tuple[bool, ...] = ()  # whether a zero is a reading at a floor
     lattices: tuple[Lattice | None, ...] = ()  # to which readings were rounded
+    # A cache for what stays the same until the next fit.
+    derived: dict[str, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
 
 
 class Forecasts(NamedTuple):

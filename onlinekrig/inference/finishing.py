@@ -8,14 +8,12 @@ from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT
-from onlinekrig.errors import InputError
 from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.transform import BoxCox
 from onlinekrig.inference.results import Latent, Prediction
 from onlinekrig.status import STATUS_TYPE, Status
-from onlinekrig.stream.intervals.kind import NO_FUNCTIONALS
 from onlinekrig.stream.observations.kind import Moments
 from onlinekrig.stream.readings import sites_of_every_response
 from onlinekrig.stream.scoring import on_response_scale
@@ -41,8 +39,7 @@ def for_responses(state: State, x: Floats, parts: Floats, named: int | None = No
     if parts.size:
         for kind in state.kinds:
             kind.check_targets(parts)
-        if state.fitted_parameters.floored and parts.any():
-            raise InputError(f"{NO_FUNCTIONALS}; simulate them, or give floor=None to take zeros as ordinary values")
+        assert not (state.fitted_parameters.floored and parts.any()), "`for_functionals` gives the state for these"
         parts = _with_blocks_split(engine, x, parts)
     if named is None:
         sites = sites_of_every_response(x, parts, responses)

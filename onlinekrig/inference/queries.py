@@ -9,7 +9,7 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.angular import linear_part
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
-from onlinekrig.field.functionals import Functional
+from onlinekrig.field.functionals import Functional, encode
 from onlinekrig.field.labelled import cells_of, is_labelled
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.forms import spatial_factors
@@ -20,6 +20,7 @@ from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
 from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
 from onlinekrig.status import Status
+from onlinekrig.stream.intervals.face_value import for_functionals
 from onlinekrig.stream.screening import review, verdicts
 from onlinekrig.stream.state import State
 
@@ -29,8 +30,18 @@ Places: TypeAlias = Table | Functional
 DEFAULT_BINS = 15  # of a variogram: enough to show its shape, with many pairs in each
 
 
+def _state_for(state: State, at: Places) -> State:
+    """The state that can answer for these places."""
+    if isinstance(at, Functional) and state.fitted_parameters.floored:
+        _, _, parts = encode(at, state.space, state.setup.responses)
+        if parts.any():
+            return for_functionals(state)
+    return state
+
+
 def predict(state: State, at: Places, include_noise: bool = False) -> Prediction:
     """The field at points or functionals, or with `include_noise` a new reading there."""
+    state = _state_for(state, at)
     sites, shape = targets(state, at)
     found = estimates(state, sites)
     noise = reading_noise(state, sites) if include_noise else None
@@ -42,6 +53,7 @@ def predict(state: State, at: Places, include_noise: bool = False) -> Prediction
 
 def predict_mean(state: State, at: Places) -> Floats:
     """The mean of `predict`, without computing the variance unless the mean depends on it."""
+    state = _state_for(state, at)
     if mean_needs_variance(state):
         return predict(state, at).mean
     sites, shape = targets(state, at)
@@ -51,6 +63,7 @@ def predict_mean(state: State, at: Places) -> Floats:
 
 def realizations(state: State, at: Places, n: int, seed: int | None, conditional: bool, method: str) -> Floats:
     """n simulated fields, each in the shape of a prediction at these places."""
+    state = _state_for(state, at)
     sites, shape = targets(state, at)
     return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
 

@@ -147,6 +147,12 @@ class Setup:
             kinds=kinds_for(self.responses, self.transform, self.robust, sensor, self.rounding, self.floor),
         )
 
+    def without_floor(self) -> "Setup":
+        """This setup with `floor=None`."""
+        floor = (None,) * len(self.responses)
+        kinds = kinds_for(self.responses, self.transform, self.robust, self.sensor, self.rounding, floor)
+        return replace(self, floor=floor, kinds=kinds)
+
     @property
     def needs_all_rows(self) -> bool:
         """Whether the predictor cannot work from neighbourhoods."""

@@ -121,12 +121,24 @@ def test_rain_is_never_negative_until_a_reading_is(tmp_path):
     assert predicted.quantile(0.01).min() >= 0
     assert np.mean((predicted.exceedance(0) > 0.5) == (rain(at) > 0)) > 0.85
     assert warns(model, "floor=None")
-    with pytest.raises(ok.InputError, match="floor=None"):
-        model.predict(ok.Derivative(at, "a"))
+    plain, slopes = fitted(x, rain(x).round(1), floor=None), ok.Derivative(at, "a")
+    with pytest.warns(ok.KrigingWarning, match="ignores the assumed floor"):
+        np.testing.assert_allclose(model.predict(slopes).mean, plain.predict(slopes).mean, atol=1e-6)
+        grid = ok.Grid({"a": (0, 1, 3), "b": (0, 1, 3)})
+        assert ok.predict_grid(model, grid, tmp_path / "rain.zarr", layers=["slope:a"])["slope_a"].notnull().all()
     model.save(tmp_path / "rain.krig")
     np.testing.assert_allclose(ok.load(tmp_path / "rain.krig").predict(at).mean, predicted.mean, atol=1e-6)
     model.observe([[0.5, 0.5]], [-1.0])
     assert not warns(model, "floor=None")
+
+
+def test_non_detects_of_a_positive_quantity_are_not_predicted_below_zero():
+    x, at = np.random.default_rng(0).random((2, 80, 2))
+    plume = 50 * np.exp(-((x - 0.3) ** 2).sum(axis=1) / 0.03 + np.random.default_rng(1).normal(0, 0.3, 80))
+    model = fitted(x, np.maximum(plume, 0.5), censored=-(plume < 0.5).astype(int))
+    assert model.predict(at).quantile(0.01).min() >= 0
+    assert 0 <= model.predict([[0.9, 0.9]]).mean[0] < 0.5
+    assert warns(model, "floor=None")
 
 
 @pytest.mark.parametrize("neighbors", [None, 30])

@@ -24,6 +24,7 @@ from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig.model import fitted_state_of
 from onlinekrig.snapshot import Reader
+from onlinekrig.stream.intervals.face_value import for_functionals
 from onlinekrig.stream.state import State
 from onlinekrig.version import __version__
 from onlinekrig_workers import tile_task
@@ -261,6 +262,8 @@ def write_map(
     if client is not None:
         check_client(client)
         check_workers(client)
+    if any(layer.is_functional for layer in content.layers):
+        state = for_functionals(state)
     first_node = _first_node(nodes)
     _check_layers(state, content, first_node)
     values_per_node = 1 if content.ensemble is None else content.ensemble.count

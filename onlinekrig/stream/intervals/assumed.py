@@ -4,6 +4,7 @@ import numpy as np
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.field.covariances import is_free
+from onlinekrig.field.limits import BELOW
 from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.fitting.lattice import Lattice, find_lattice
 from onlinekrig.stream.intervals.ends import at_floor, ends_of
@@ -47,14 +48,22 @@ def _has_floor(state: State, batch: Batch, response: int) -> bool:
     zeros = np.count_nonzero(y == 0)
     if setup.transform[response] == "boxcox":  # which has no other way to take a zero
         return bool(zeros)
-    if zeros < max(_FEWEST_ZEROS, _LEAST_ZERO_SHARE * np.count_nonzero(~np.isnan(y))):
+    has_non_detects = setup.transform[response] is None and _has_limits_near_zero(batch, response)
+    if not has_non_detects and zeros < max(_FEWEST_ZEROS, _LEAST_ZERO_SHARE * np.count_nonzero(~np.isnan(y))):
         return False
     held = state.readings.all()  # the fit may see only some of them
     has_level = "1" in setup.drift if isinstance(setup.drift, tuple) else setup.drift is not None
     if (held.y[:, response] < 0).any() or held.parts.any() or not has_level or not _is_left_open(state, held, response):
         return False
     _, counts = np.unique(y[(y > 0) & (batch.sides[:, response] == 0)], return_counts=True)
-    return bool(len(counts) >= _FEWEST_POSITIVE_LEVELS and zeros >= _PILE_RATIO * counts.max())
+    return has_non_detects or bool(len(counts) >= _FEWEST_POSITIVE_LEVELS and zeros >= _PILE_RATIO * counts.max())
+
+
+def _has_limits_near_zero(batch: Batch, response: int) -> bool:
+    """Whether readings lie below a positive limit from which the field's own spread would reach below zero."""
+    y = batch.y[:, response]
+    limits = y[(batch.sides[:, response] == BELOW) & (y > 0)]
+    return bool(len(limits) and limits.min() < np.nanmax(y) - limits.min())
 
 
 def breaks_floor(parameters: Parameters, batch: Batch) -> bool:
@@ -137,11 +146,12 @@ def warnings(state: State) -> list[str]:
     found = []
     for response, name in enumerate(setup.responses):
         count = np.count_nonzero(batch.measured[:, response])
-        if zeros[:, response].any() and setup.floor[response] == AUTO:
+        if parameters.floored and parameters.floored[response] and setup.floor[response] == AUTO:
+            low = np.count_nonzero(zeros[:, response] | (batch.sides[:, response] == BELOW))
             found.append(
-                f"{zeros[:, response].sum():,} of {count:,} readings of {name} are zero and none is negative, so zero "
-                "is taken as a floor, below which no prediction goes. Give floor=0 to say so, or floor=None to take "
-                "zeros as ordinary values."
+                f"{low:,} of {count:,} readings of {name} are zero or below a limit and none is negative, so zero is "
+                "taken as a floor, below which no prediction goes. Give floor=0 to say so, or floor=None if the "
+                "quantity can be negative."
             )
         lattice = parameters.lattices[response] if parameters.lattices else None
         if lattice is not None and setup.rounding[response] == AUTO:

@@ -257,7 +257,13 @@ def _calibrated(state: State) -> Parameters:
         inflation = 1 + 2 * len(parameters.values) / max(_informative(forecast.variance, batch, own), 1)
         x, metric = ends.rows.sites.x[own], state.calibrator.metric
         calibration = Calibration.learn(x, field.mean[own], errors[own], metric, response, inflation)
-        calibrations[response] = calibration.learnt_among(forecast.variance[own & np.isfinite(errors)])
+        calibration = calibration.learnt_among(forecast.variance[own & np.isfinite(errors)])
+        of_gaps = calibrations[response]
+        if of_gaps.far > 1:  # what whole clusters showed still holds
+            calibration = replace(
+                calibration, near_variance=of_gaps.near_variance, far=of_gaps.far, shared=of_gaps.shared
+            )
+        calibrations[response] = calibration
     return replace(parameters, calibrations=tuple(calibrations))
 
 
