@@ -145,7 +145,7 @@ def test_a_fit_with_cycles_goes_stale_only_when_a_tenth_of_the_rows_are_new(rng)
 @pytest.mark.parametrize(("places", "kept"), [(3, 1200), (1500, 400)])
 def test_the_default_is_refitted_on_as_long_a_series_of_each_station_as_of_one(places, kept, rng):
     state = state_of(holding(x=np.resize(rng.random(places), 1500), t=dated(np.arange(1500) / 3), v=rng.random(1500)))
-    assert len(refits._present_regime(stale_since(state, 1490), STALE)[0]) == kept
+    assert len(refits._present_regime(stale_since(state, 1490), state.readings.all(), STALE)[0]) == kept
 
 
 def test_the_newest_readings_do_not_bend_the_forecast_although_they_have_no_knots(rng):
