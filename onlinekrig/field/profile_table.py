@@ -18,7 +18,7 @@ PIECES = 16  # in each octave
 COEFFICIENTS = 8  # of each piece, which fill one vector of the compiled kernels
 TABLE_ROWS = (HIGHEST_OCTAVE - LOWEST_OCTAVE) * PIECES + 2
 
-_NEGLIGIBLE = 1e-100  # products of smaller numbers are subnormal, and slow
+NEGLIGIBLE = 1e-100  # products of smaller numbers are subnormal, and slow
 _CHEBYSHEV_NODES = np.cos(np.pi * (np.arange(COEFFICIENTS) + 0.5) / COEFFICIENTS)
 _VALUES_TO_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(_CHEBYSHEV_NODES, COEFFICIENTS - 1)).T
 
@@ -39,5 +39,5 @@ def interpolating_table(at_nodes: Floats, at_zero: float) -> Floats:
     rows[1:-1] = (at_nodes - middle[:, None]) @ _VALUES_TO_COEFFICIENTS
     rows[1:-1, 0] += middle
     rows[0, 0] = at_zero
-    rows[np.abs(rows) < _NEGLIGIBLE] = 0
+    rows[np.abs(rows) < NEGLIGIBLE] = 0
     return rows

@@ -194,7 +194,8 @@ class Chooser:
 
     def _try_dip(self, held: Choice, terms: Conditionals | None) -> tuple[Choice, Conditionals | None]:
         """Tilt the covariance along thin beds, if any are in sight. Also returns the terms for later rivals."""
-        dip = dip_in_sight(self.problem)
+        is_isotropic = held.shape.anisotropy == "none"
+        dip = dip_in_sight(self.problem, None if is_isotropic else held.optimum.prior.resolution)
         if dip is None:
             return held, terms
         best = self._challenge(held, Shape("dipping", across=dip.across), dip.start, terms)

@@ -24,6 +24,9 @@ _FINE_TRIALS = 9  # around the best of those
 # The best stack is worth a fit if its power is so many times that of the level one, and of a typical one.
 _OVER_LEVEL = 1.1
 _OVER_TYPICAL = 1.5
+# Few holes give a weak stack. It is worth a fit all the same if the level fit has found a scale of its own across,
+# and that is below this share of the span.
+_THIN = 0.25
 _START_LENGTH = 0.3  # the beds' first scale along them, as a share of the span
 _START_LAYERS = 2  # and across them, in layers
 
@@ -35,26 +38,28 @@ class Dip(NamedTuple):
     start: dict[Key, float]  # scales and angles for a term on the level factors, followed by that one
 
 
-def dip_in_sight(problem: Problem) -> Dip | None:
-    """The dip that the first response shows, if any."""
+def dip_in_sight(problem: Problem, scales: Floats | None = None) -> Dip | None:
+    """The dip that the first response shows, if any. `scales` are by factor, from an anisotropic fit with no dip."""
     names = bedded_factors(problem)
     rows = problem.rows[problem.rows.sites.plain & (problem.rows.sites.response == 0)]
     if not names or len(rows) < _FEWEST_ROWS:
         return None
     if len(rows) > _MOST_ROWS:
         rows = rows[np.random.default_rng(0).choice(len(rows), _MOST_ROWS, replace=False)]
-    x = rows.sites.x[:, [problem.space.index(name) for name in names]]
+    columns = [problem.space.index(name) for name in names]
+    x = rows.sites.x[:, columns]
     spans = np.ptp(x, axis=0)
     if not spans.all():
         return None
-    slopes = _best_slopes((x - x.min(axis=0)) / spans, rows.y)
-    if slopes is None:
+    slopes, stands_out = _best_slopes((x - x.min(axis=0)) / spans, rows.y)
+    is_thin = scales is not None and scales[columns[-1]] < _THIN * spans[-1]
+    if not (stands_out or is_thin):
         return None
     return Dip(names[-1], _start(slopes * spans[-1] / spans[:-1], spans))
 
 
-def _best_slopes(places: Floats, y: Floats) -> Floats | None:
-    """Along each level factor, the slope of the beds among places in the unit cube. None if none stands out."""
+def _best_slopes(places: Floats, y: Floats) -> tuple[Floats, bool]:
+    """Along each level factor, the slope of the beds among places in the unit cube; and whether it stands out."""
     level, height = places[:, :-1], places[:, -1]
     cell = np.minimum(level * _TILES, _TILES - 1).astype(int)
     _, tile = np.unique(cell @ _TILES ** np.arange(level.shape[1]), return_inverse=True)
@@ -68,7 +73,7 @@ def _best_slopes(places: Floats, y: Floats) -> Floats | None:
     trials, powers = stacked(np.zeros(level.shape[1]), _STEEPEST, _TRIALS)
     needed = max(_OVER_LEVEL * powers[len(powers) // 2], _OVER_TYPICAL * float(np.median(powers)))
     trials, powers = stacked(trials[powers.argmax()], 2 * _STEEPEST / (_TRIALS - 1), _FINE_TRIALS)
-    return trials[powers.argmax()] if powers.max() > needed else None
+    return trials[powers.argmax()], bool(powers.max() > needed)
 
 
 def _powers(heights: Floats, tile: Ints, residual: Floats) -> Floats:

@@ -44,6 +44,12 @@ def test_no_dip_is_in_sight_in_level_beds_or_in_a_plain_field():
     assert dip_in_sight(problem_of(*survey(300))) is None
 
 
+def test_a_thin_level_fit_makes_a_weak_stack_worth_a_fit():
+    problem = problem_of(*boreholes(40, (0, 0), 20)[:2])
+    assert dip_in_sight(problem, np.array([100.0, 100.0, 4.0])).across == "z"
+    assert dip_in_sight(problem, np.array([100.0, 100.0, 30.0])) is None
+
+
 @pytest.mark.parametrize(("rises", "holes", "order"), [((0.75, 0), 12, [2, 0, 1]), ((-1.5,), 27, [0, 1])])
 def test_the_default_predicts_dipping_beds_as_the_true_covariance_does(rises, holes, order, tmp_path):
     x, y, field = boreholes(40, rises, holes)

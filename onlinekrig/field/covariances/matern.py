@@ -19,7 +19,7 @@ from onlinekrig.field.covariances.traits import (
     ShapeSearch,
     Spectrum,
 )
-from onlinekrig.field.profile_table import COEFFICIENTS, HIGHEST_OCTAVE, LOWEST_OCTAVE, PIECES, table_nodes
+from onlinekrig.field.profile_table import COEFFICIENTS, HIGHEST_OCTAVE, LOWEST_OCTAVE, NEGLIGIBLE, PIECES, table_nodes
 
 MAX_NU = 1000.0
 
@@ -228,9 +228,12 @@ def matern_at_nodes(nu: float) -> Floats:
     gaussians = _gaussians()
     weights = _mixture_weights(nu)
     windows = np.lib.stride_tricks.sliding_window_view(weights, len(gaussians))[::_RATES_PER_OCTAVE]
-    in_window = blas.dgemm(1.0, gaussians.T, np.array(windows).T).T
     # The rates before a window are so slow that their Gaussians are 1.
     cumulative = np.concatenate([[0], np.cumsum(weights, dtype=np.longdouble)])
     before_window = cumulative[::_RATES_PER_OCTAVE][: len(windows)].astype(float)
-    highest_octave_first = in_window + before_window[:, None]
+    # Far out, the weights up to a window's end add up to nothing. That spares two fifths of the work.
+    first = np.count_nonzero(cumulative[len(gaussians) :: _RATES_PER_OCTAVE] < NEGLIGIBLE)
+    highest_octave_first = np.zeros((len(windows), gaussians.shape[1]))
+    in_window = blas.dgemm(1.0, gaussians.T, np.array(windows[first:]).T).T
+    highest_octave_first[first:] = in_window + before_window[first:, None]
     return np.asarray(highest_octave_first[::-1].reshape(-1, COEFFICIENTS))
