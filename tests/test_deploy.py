@@ -232,6 +232,7 @@ class Stack(ExitStack):
         return {link.laddr.ip for each in family for link in each.net_connections() if link.status == "LISTEN"}
 
 
+@pytest.mark.long
 def test_composes_commands_take_readings_refit_and_map(tmp_path):
     program("mosquitto")
     with Stack(tmp_path) as stack:

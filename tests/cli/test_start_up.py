@@ -69,6 +69,7 @@ def test_a_second_predict_compiles_nothing(tmp_path, predict):
     assert float(output[1].split(",")[1]) == pytest.approx(2) and report["compiled"] == 0
 
 
+@pytest.mark.long
 def test_a_read_only_install_works_without_any_cache(tmp_path, predict):
     site, blocked = tmp_path / "site", tmp_path / "a file"
     shutil.copytree(Path(onlinekrig.__file__).parent, site / "onlinekrig", ignore=shutil.ignore_patterns("__pycache__"))

@@ -35,6 +35,7 @@ def test_a_rotated_anisotropy_is_found(n, rng):
     assert max(covariance.scale) / min(covariance.scale) == pytest.approx(5, rel=0.35)
 
 
+@pytest.mark.long
 def test_small_isotropic_samples_are_seldom_overfitted(rng):
     places = rng.random((12, 60, 2))
     shapes = [shape_of(fitted(x, dense.sample(dense.matern(1.5, 1, 0.3), x, rng, 0.01))) for x in places]
@@ -64,6 +65,7 @@ def test_station_effects_give_a_space_time_structure(rng):
     assert model.predict([[2.0, 2.0, 9.0]]).std[0] > 1.5  # a new station has an effect of its own
 
 
+@pytest.mark.long
 def test_ten_point_fits_stay_sane(rng):
     covered = []
     for x in rng.random((25, 60, 2)):

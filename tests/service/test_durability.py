@@ -90,6 +90,7 @@ def test_kills_under_concurrent_writers_lose_and_double_nothing(tmp_path, rng):
         service.kill()
 
 
+@pytest.mark.long
 def test_a_restart_needs_only_the_snapshot_and_the_tail_and_leaves_no_worker(tmp_path, rng):
     spec = {
         "factors": ["x", "soil", "time"],
@@ -161,6 +162,7 @@ def test_a_restart_needs_only_the_snapshot_and_the_tail_and_leaves_no_worker(tmp
 
 
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_FSIZE"), reason="needs prlimit")
+@pytest.mark.long
 def test_a_full_disk_refuses_corrupts_nothing_and_recovers(tmp_path, rng):
     spec, kept = FIXED | {"neighbors": 8}, []
 
@@ -198,6 +200,7 @@ def test_a_full_disk_refuses_corrupts_nothing_and_recovers(tmp_path, rng):
         assert_predicts_as_library(service, MODEL, spec, kept)
 
 
+@pytest.mark.long
 def test_a_folder_in_use_can_be_backed_up_but_not_served_and_retention_trims_it(tmp_path, rng):
     spec, copy, sent = FIXED | {"window": 40}, Service(tmp_path / "copy"), []
     with Service(

@@ -119,6 +119,7 @@ def awkward_readings(kind, x, rng):
     return {"rain": np.maximum(wave, 0), "rounded": (2 * np.sin(6 * x)).round(), "angle": 40 * wave % 360}[kind]
 
 
+@pytest.mark.long
 def test_a_worker_refits_awkward_readings_and_a_restart_keeps_the_result(service, rng):
     transforms = {"limits": "log", "rain": None, "rounded": None, "angle": "angle"}
     at = {"x": np.linspace(0.05, 0.95, 7)}

@@ -112,6 +112,7 @@ def test_nothing_is_acknowledged_or_lost_while_the_log_cannot_be_written(service
     assert [row["z"] for row in held(service, "full", 9)] == [1] * 50 + [9]
 
 
+@pytest.mark.long
 def test_kills_and_a_broker_restart_lose_and_double_nothing(service, broker):
     chance, sent = random.Random(0), []
 

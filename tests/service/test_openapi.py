@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from serving import FIXED, Service, as_rows
 
 # Routes below a model are aimed at one that exists, or nearly every answer would be a 404.
@@ -33,6 +35,7 @@ parameters = { "path.name" = "m", "query.seconds" = 0 }
 """
 
 
+@pytest.mark.long
 def test_schemathesis_finds_nothing(tmp_path, rng):
     """All checks but `positive_data_acceptance`: which keys a row needs depends on its model, and
     whether a spec makes sense on how its keys relate, so no schema can promise acceptance.

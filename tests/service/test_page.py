@@ -144,6 +144,7 @@ def test_a_curve_has_its_band_and_hostile_names_stay_text(browser, service):
         assert page.locator("main img, main script").count() == 0
 
 
+@pytest.mark.long
 def test_token_then_empty_states_then_disconnection(browser, tmp_path):
     with (
         Service(tmp_path, env={"ONLINEKRIG_TOKEN": "to write", "ONLINEKRIG_READ_TOKEN": "only to read"}) as locked,
@@ -204,6 +205,7 @@ def test_a_view_does_not_wait_for_the_first_fit():
     assert shown["sensors"]["anomalous"].tolist() == [True, False]
 
 
+@pytest.mark.long
 def test_the_live_demo_shows_maps_anomalies_and_refits_and_leaves_nothing(browser, tmp_path):
     assert "--live" in refusal("demo", "--no-browser")
     command, env = [*COMMAND, "demo", "--live", "--no-browser", "--port", "0"], os.environ | {"TMPDIR": str(tmp_path)}

@@ -198,6 +198,7 @@ def test_feed_reads_toa5(service, client, tmp_path):
     assert held(service, "mast", "x", "time", "z") == [(0.25, "2024-06-01T10:00:00.000000Z", 1.5)]
 
 
+@pytest.mark.long
 def test_follow_is_exactly_once_across_rotations_and_kills_of_either_side(service, client, tmp_path):
     client.create("log", FIXED | {"neighbors": 8})
     table, chance, done, written = tmp_path / "log.jsonl", random.Random(0), threading.Event(), []

@@ -150,6 +150,7 @@ def test_replicates_are_pooled_exactly_and_each_is_scored_in_turn(neighbors, rng
         np.testing.assert_allclose([seen.forecast[n], seen.std[n] ** 2], [mean[0], variance[0] + 0.05], atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_million_readings_of_200_sensors_are_200_rows_and_give_the_noise(rng):
     sites = rng.random((200, 2))
     field, model = dense.sample(KERNEL, sites, rng), ok.Model(["a", "b"], covariance=ok.Matern(1.5))

@@ -246,6 +246,7 @@ def test_a_billion_nodes_swell_nothing_and_a_killed_client_is_resumed(running, c
     assert due[0] == 20
 
 
+@pytest.mark.long
 def test_maps_on_s3(running, client, tmp_path):
     endpoint = running.start_s3()
     httpx.put(f"{endpoint}/maps", trust_env=False).raise_for_status()
@@ -300,6 +301,7 @@ def test_a_scheduler_that_stops_answering_fails_the_run(running, client, tmp_pat
         running.scheduler.send_signal(signal.SIGCONT)
 
 
+@pytest.mark.long
 def test_a_service_goes_on_after_its_scheduler_restarts(running, client, tmp_path, rng):
     def crash(done, due):
         running.scheduler.kill()
