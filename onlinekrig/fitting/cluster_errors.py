@@ -10,7 +10,7 @@ from onlinekrig.engines import blas, estimates
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.prior import Estimates, Prior
-from onlinekrig.engines.rows import CORRELATED, Rows
+from onlinekrig.engines.rows import CORRELATED, EXACT, Rows
 from onlinekrig.field.covariances import Covariance, Estimate, Matern, Nugget
 from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.calibration import Calibration
@@ -76,7 +76,8 @@ def allowing_for_clusters(
         interval = float(np.median(np.diff(np.unique(clusters.rows.y))))
         constant = Calibration.constant(far, rows.sites.x.shape[1])
         return replace(constant, far=far, shared=(_CONTOUR_ERROR * interval) ** 2)
-    levels = fit_levels(problem, clusters.rows, clusters.labels) if clusters.kind == "groups" else None
+    may_have_levels = clusters.kind == "groups" and (clusters.rows.channel != EXACT).any()
+    levels = fit_levels(problem, clusters.rows, clusters.labels) if may_have_levels else None
     return replace(calibration, near_variance=near_variance, far=far, shared=levels.variance if levels else 0.0)
 
 

@@ -101,3 +101,10 @@ def test_lines_are_found_in_any_order_and_number_and_even_places_are_not(rng):
     for count in (40, 100, 3000):
         points = rng.random((count, 2)) * 1000
         assert clusters_of(points, (points[:, 0] / 300).round()) is None
+
+
+def test_sweeps_that_are_declared_exact_have_no_level_errors():
+    x = np.c_[np.tile(np.linspace(0, 1, 25), 5), np.repeat(np.linspace(0, 1, 5), 25)]
+    model = ok.Model(["a", "b"], noise=0)
+    model.observe(x, np.abs(x[:, 0] - 0.4) ** 1.5 + np.cos(4 * x[:, 1]))
+    assert model.predict(x).std.max() < 1e-3
