@@ -40,7 +40,7 @@ def run(case: Case) -> Run:
         covered = (high - low >= 360) | ((case.truth - low) % 360 <= (high - low) % 360)
     else:
         covered = (low <= case.truth) & (case.truth <= high)
-    is_named = bool(case.cause) and any(re.search(case.cause, warning) for warning in model.report().warnings)
+    is_named = bool(case.cause) and any(re.search(case.cause, warning, re.I) for warning in model.report().warnings)
     return Run(float(covered.mean()), is_named)
 
 

@@ -124,6 +124,7 @@ class Findings:
                 "These figures are those of plain kriging with this covariance, before bounds, non-negative weights "
                 "or support vectors."
             )
+        yield from habits.about_rough_series(state)
         if not state.fitted_parameters.converged:
             yield "The search for the parameters did not converge; they may not be the best. Give starts or fix some."
         enough = _LEAST_READINGS + _READINGS_PER_PARAMETER * len(self.parameters)

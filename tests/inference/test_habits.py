@@ -44,3 +44,15 @@ def test_filled_series_are_named_also_in_a_network():
     stations = np.c_[np.repeat([0, 30], len(TIMES)), np.tile(TIMES, 2)]
     assert FILLED in said(np.r_[filled, filled + 0.377], stations, ("x", "t"))
     assert coverage(TIMES[::4], VALUES[::4]) > 0.85
+
+
+def test_a_running_mean_is_suspected_until_its_covariance_is_given():
+    errors = 0.03 * 0.6 ** np.abs(TIMES[:, None] - TIMES)
+    slow = 5 + np.sin(TIMES / 25)
+    values = slow + np.linalg.cholesky(errors) @ np.random.default_rng(1).normal(size=len(TIMES))
+    for readings, noise, is_suspected in ((VALUES, None, False), (values, None, True), (values, errors, False)):
+        model = ok.Model(["t"], "v")
+        model.observe(TIMES, readings, noise=noise)
+        assert ("Correlated errors" in " ".join(model.report().warnings)) == is_suspected
+    low, high = model.predict(TIMES).interval(0.95)
+    assert np.mean((low <= slow) & (high >= slow)) > 0.88
