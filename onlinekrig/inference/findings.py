@@ -10,7 +10,7 @@ import numpy as np
 from onlinekrig.fitting.clusters import Clusters
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
-from onlinekrig.inference import advice, clustered, diagnostics, habits, wrapping
+from onlinekrig.inference import advice, clustered, diagnostics, habits, serial_errors, wrapping
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
 from onlinekrig.stream.intervals import assumed, estimation
@@ -124,7 +124,7 @@ class Findings:
                 "These figures are those of plain kriging with this covariance, before bounds, non-negative weights "
                 "or support vectors."
             )
-        yield from habits.about_rough_series(state)
+        yield from serial_errors.warnings(state)
         if not state.fitted_parameters.converged:
             yield "The search for the parameters did not converge; they may not be the best. Give starts or fix some."
         enough = _LEAST_READINGS + _READINGS_PER_PARAMETER * len(self.parameters)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.field.covariances import is_free
 from onlinekrig.stream.state import State
 
 _MOST_READINGS = 50_000  # of the latest, which bounds the cost
@@ -21,9 +20,6 @@ _VALUES_NEAR = 5
 _LEAST_REPEAT_SHARE = 0.25
 _STEPS_IN_A_CHANGE = 8
 
-_FEWEST_IN_SERIES = 50  # fewer readings hardly show how smooth it is
-_ROUGH_BELOW = 1.0  # a field of less smoothness has no slope
-
 
 def warnings(state: State) -> Iterator[str]:
     """What the plain readings of each response suggest about their instrument."""
@@ -38,21 +34,6 @@ def warnings(state: State) -> Iterator[str]:
             yield from _piles(response, y)
             if along is not None:
                 yield from _filled(response, x, y, along)
-
-
-def about_rough_series(state: State) -> Iterator[str]:
-    """Errors that carry over from one reading to the next pass for a rough field, and no fit can tell the two apart."""
-    setup = state.setup
-    is_series = len(state.space.names) == 1 and len(state.readings) >= _FEWEST_IN_SERIES
-    if not is_series or setup.covariance is not None or not state.problem().channels_used.any():
-        return
-    smoothness = min(element.profile.smoothness for element in state.fitted_engine.prior.kernel.elements)
-    if smoothness < _ROUGH_BELOW and any(map(is_free, setup.noise)):
-        yield (
-            f"The series is fitted as rough (nu {smoothness:.2g}). Correlated errors, as of a running mean or a slow "
-            "sensor, look the same and then count as field, which makes its intervals too narrow. If there are such, "
-            "give their covariance as noise= to observe, or use only readings far enough apart."
-        )
 
 
 def _piles(response: str, y: Floats) -> Iterator[str]:

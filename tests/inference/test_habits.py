@@ -56,3 +56,15 @@ def test_a_running_mean_is_suspected_until_its_covariance_is_given():
         assert ("Correlated errors" in " ".join(model.report().warnings)) == is_suspected
     low, high = model.predict(TIMES).interval(0.95)
     assert np.mean((low <= slow) & (high >= slow)) > 0.88
+
+
+def test_mildly_correlated_errors_are_suspected_and_white_ones_seldom():
+    times = np.arange(300.0)
+    suspected = {0.0: 0, 0.3: 0}
+    for correlation in suspected:
+        root = np.linalg.cholesky(0.05 * correlation ** np.abs(times[:, None] - times))
+        for seed in range(4):
+            model = ok.Model(["t"], "v")
+            model.observe(times, np.sin(times / 25) + root @ np.random.default_rng(seed).normal(size=len(times)))
+            suspected[correlation] += "Correlated errors" in " ".join(model.report().warnings)
+    assert suspected[0.0] == 0 and suspected[0.3] >= 3
