@@ -107,13 +107,13 @@ def _expected_variance(optimum: Optimum, spread: float) -> float:
     """The posterior mean of the levels' variance, with the field's parameters held.
 
     Lines that never cross hardly tell their levels from the field, and the likeliest variance is then often zero
-    although the levels are large. Beforehand, their deviation is equally likely to be anything up to the
-    readings' `spread`.
+    although the levels are large. Beforehand, their variance is equally likely to be anything up to the
+    square of the readings' `spread`.
     """
     deviations = spread * _TRIAL_DEVIATIONS
     thetas = [optimum.template.start_from(optimum.values | {_LEVEL_VARIANCE: each**2}) for each in deviations]
     costs = np.array([optimum.criterion(theta, gradient=False)[0] for theta in thetas])
-    weights = np.exp(costs.min() - costs) * deviations  # the trials are spaced geometrically
+    weights = np.exp(costs.min() - costs) * deviations**2  # the trials are spaced geometrically
     return float(np.average(deviations**2, weights=weights))
 
 

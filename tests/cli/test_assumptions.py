@@ -40,6 +40,7 @@ def test_an_assumption_is_printed_without_the_report(points):
     assert any(line.startswith("warning: ") and "floor" in line for line in messages.splitlines())
 
 
+@pytest.mark.long
 def test_flags_hold_for_all_responses_or_for_each(points):
     points[:12].assign(a=lambda at: (20 * at.x).round(), b=lambda at: 1 + at.y).to_csv("table.csv", index=False)
     flags = ["--transform", "none,Log", "--rounding", "1,none", "--floor", "none"]

@@ -62,6 +62,7 @@ def test_predict_from_gzipped_tables_with_a_picture(table):
 
 
 @needs_terminal
+@pytest.mark.long
 def test_fit_saves_a_model_that_predict_uses_behind_a_progress_bar(table):
     done = run_command("fit", "data.csv", "--factors", "x,y", "--response", "z", "--out", "m.krig")
     assert not done.stdout and "saved m.krig" in done.stderr
@@ -73,6 +74,7 @@ def test_fit_saves_a_model_that_predict_uses_behind_a_progress_bar(table):
 
 
 @needs_terminal
+@pytest.mark.long
 def test_map_spans_the_data_and_is_replaced_only_when_asked(table):
     command = ["map", "--spec", "spec.toml", "--out", "map.zarr"]
     output, shown = run_on_terminal(*command, "data.csv.gz", "--plot", "map.png")
@@ -92,6 +94,7 @@ def test_map_spans_the_data_and_is_replaced_only_when_asked(table):
     assert_kriged(dataset.to_dataframe().reset_index(), table)
 
 
+@pytest.mark.long
 def test_demo_reports_its_true_error(tmp_path):
     done = run_command("demo", "--readings", 40, cwd=tmp_path)
     dataset = xarray.open_zarr(tmp_path / "onlinekrig-demo" / "map.zarr")

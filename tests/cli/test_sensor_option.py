@@ -32,6 +32,7 @@ def table(tmp_path, monkeypatch, rng):
     return table
 
 
+@pytest.mark.long
 def test_check_names_the_sick_sensor_and_the_rows_set_aside(table):
     done = run_command("check", "long.csv", *OPTIONS)
     assert "Sensors: 11 of 12 are ok\n  005: " in done.stdout
@@ -39,6 +40,7 @@ def test_check_names_the_sick_sensor_and_the_rows_set_aside(table):
     assert "no column named 'unit'" in refusal("check", "long.csv", "--spec", "spec.toml", "--sensor", "unit")
 
 
+@pytest.mark.long
 def test_a_wide_table_names_its_sensors_in_the_header(table):
     table.pivot(index="time", columns="station", values="z").to_csv("wide.csv")
     table[:12][["station", "x", "y"]].rename(columns={"station": "name"}).to_csv("places.csv", index=False)

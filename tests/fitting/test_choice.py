@@ -56,6 +56,7 @@ def test_two_scales_are_found(rng):
     assert long > 0.05
 
 
+@pytest.mark.long
 def test_station_effects_give_a_space_time_structure(rng):
     stations = rng.random((20, 2))
     x = np.column_stack([np.tile(stations, (18, 1)), np.repeat(np.arange(18.0), 20)])

@@ -52,6 +52,7 @@ def test_intervals_hold_on_and_between_lines_with_level_errors(named):
     assert "Leave-cluster-out v" in str(report)
 
 
+@pytest.mark.long
 def test_named_crossing_lines_are_levelled_and_the_intervals_keep_what_remains(tmp_path):
     lines, line, field = tied(4, 45), np.repeat(np.arange(8), 45), random_field(4, 200)
     levels = default_rng(5).normal(0, 0.5, 8)

@@ -169,6 +169,7 @@ def test_a_shape_that_was_stored_without_cycles_has_none():
     assert Shape(anisotropy="none", structure="layered").cycles == ()
 
 
+@pytest.mark.long
 def test_a_network_is_forecast_by_its_cycles_as_the_exact_engine_would(rng):
     stations, count = rng.random((8, 2)), 288
     hours, (x, y) = np.repeat(np.arange(count, dtype=float), 8), np.tile(stations, (count, 1)).T

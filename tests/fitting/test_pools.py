@@ -49,6 +49,7 @@ def exact_cost(x, y, bins=400):
     return cost
 
 
+@pytest.mark.long
 def test_a_faint_series_gets_the_exact_estimate_and_its_standard_errors(rng):
     x = rng.random((20_000, 1))
     y = series(rng)(x) + rng.normal(0, 3, len(x))

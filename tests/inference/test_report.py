@@ -92,6 +92,7 @@ def test_the_variogram_equals_its_definition_and_sees_direction(rng):
     assert model.variogram(direction=0).semivariance[5] > 4 * model.variogram(direction=90).semivariance[5]
 
 
+@pytest.mark.long
 def test_the_check_command_reports_and_draws(tmp_path, rng):
     x = rng.random((60, 2))
     np.savetxt(

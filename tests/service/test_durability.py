@@ -246,6 +246,7 @@ def test_retention_does_not_follow_a_clock_that_is_put_forward(tmp_path, rng, mo
         assert not list(hub.log.entries(writer.stream))
 
 
+@pytest.mark.long
 def test_a_newer_or_damaged_log_is_refused_and_left_alone(tmp_path):
     with closing(Log(tmp_path)) as log:
         log.commit(log.create("model", "m", FIXED).id, Commit([Entry("observe", b"scrambled")]))

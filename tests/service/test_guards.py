@@ -1,8 +1,9 @@
 import gzip
 import json
 import sqlite3
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed, wait
 from contextlib import closing
+from functools import partial
 
 import pytest
 
@@ -84,6 +85,7 @@ def test_every_route_asks_for_the_token_that_it_needs(service):
     assert status("POST", f"{MODEL}/predict", f"Bearer {READ}") == 200
 
 
+@pytest.mark.long
 def test_another_address_needs_a_token_and_a_token_needs_length(tmp_path):
     assert "needs a token" in refusal("serve", "--data", tmp_path / "data", "--host", "0.0.0.0", "--port", 0)
     assert "8 characters" in refusal("serve", "--data", tmp_path / "data", env={"ONLINEKRIG_TOKEN": "short"})
@@ -143,7 +145,10 @@ def test_the_limits_on_models_grids_and_streams(service, spare):
 def test_a_full_queue_refuses_at_once_and_loses_nothing(service, spare, rows):
     with ThreadPoolExecutor(12) as pool, closing(sqlite3.connect(service.data / "log.sqlite")) as db:
         db.execute("BEGIN IMMEDIATE")  # to the writer, a disk that has stalled
-        sent = [pool.submit(service.http.post, f"{spare}/observations", json=[ROW] * rows) for _ in range(12)]
+        send = partial(pool.submit, service.http.post, f"{spare}/observations", json=[ROW] * rows)
+        sent = [send()]
+        wait(sent, timeout=1)  # until the writer has stalled; before that it could take all into one group
+        sent += [send() for _ in range(11)]
         assert_limited(next(as_completed(sent)).result(), 429)
         assert service.call("GET", spare)["observations"] == 0
         db.rollback()

@@ -69,6 +69,7 @@ def test_feed_takes_a_limit_after_chunks_of_plain_numbers(service, tmp_path):
     assert held(service, model)[-3:] == [0.75, "<1.234", "<0.5"]
 
 
+@pytest.mark.long
 def test_corrections_set_keep_and_lift_limits_across_restarts(service):
     model = created(service, "mended", FIXED | {"responses": ["z", "w"]})
     service.call("POST", f"{model}/observations", [row | {"w": "<2"} for row in ROWS])

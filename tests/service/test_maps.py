@@ -37,6 +37,7 @@ def assert_map_is_prediction(service, model, stored, **fixed):
     np.testing.assert_allclose(nodes[["mean", "std"]].T, [predicted["mean"], predicted["std"]], atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_reading_refreshes_only_the_patches_in_its_reach(service, rng):
     model, x = "/v1/models/field", rng.random((3000, 2))
     service.call("PUT", model, FIXED | {"neighbors": 8})
@@ -86,6 +87,7 @@ def test_the_map_for_now_follows_the_latest_reading_and_a_refit(service, rng):
     assert_map_is_prediction(service, model, current(service, model)[1], time="2024-05-01T12:00Z")
 
 
+@pytest.mark.long
 def test_a_year_of_pm10_gives_a_current_map(service, shared):
     model, table = "/v1/models/pm10", pd.read_csv(shared / "data/pm10.csv.gz")
     axes = {name: span(int(table[name].min()), int(table[name].max()), 40) for name in ("x_m", "y_m")}

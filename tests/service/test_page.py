@@ -92,6 +92,7 @@ def test_maps_are_drawn_the_right_way_up_and_follow_the_stream(browser, service,
         until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 380, 10, "a narrow layout")
 
 
+@pytest.mark.long
 def test_a_slice_is_chosen_and_time_follows_now(browser, service, rng):
     def readings(t):
         return [

@@ -184,6 +184,7 @@ def test_a_swap_keeps_rows_that_come_while_its_engine_is_built(tmp_path, rng, mo
         np.testing.assert_array_equal(model.state.readings.all().y.ravel(), z)
 
 
+@pytest.mark.long
 def test_coverage_returns_after_the_variance_and_the_range_change(service, rng):
     def regime(count, variance, scale):
         """An Ornstein-Uhlenbeck process at unit steps, read with noise."""

@@ -82,6 +82,7 @@ def test_a_biased_sensor_is_found_and_kept_off_the_map(air, service):
     assert 'onlinekrig_sensors{model="air",status="ok"} 11.0' in service.http.get("/metrics").text
 
 
+@pytest.mark.long
 def test_a_verdict_is_guarded_and_durable(air, service):
     air.create()
     air.call("PUT", "/sensors/s11", {"verdict": "muted"})  # before its first reading
@@ -107,6 +108,7 @@ def test_a_verdict_is_guarded_and_durable(air, service):
     assert air.sensors()["s5"]["status"] == "ok"
 
 
+@pytest.mark.long
 def test_health_begins_when_sensors_are_listed_and_leaves_the_past_alone(air, service):
     air.create(sensors={})
     air.observe([row | SENSORS[row["sensor"]] for row in rows(0)])

@@ -104,6 +104,7 @@ def test_a_reading_that_waited_for_its_time_counts_once(air):
     assert air.held() == 24
 
 
+@pytest.mark.long
 def test_refit_on_few_rows_does_not_replace_good_parameters(air):
     chance = random.Random(0)
 
@@ -123,6 +124,7 @@ def test_refit_on_few_rows_does_not_replace_good_parameters(air):
     assert air.call("GET")["parameters"] == good
 
 
+@pytest.mark.long
 def test_reading_too_old_for_the_window_is_listed_and_counted_across_a_kill(air, service):
     air.create(valid=[0, 1000])
     air.observe(rows(0))

@@ -15,6 +15,7 @@ def service(tmp_path_factory):
     assert "Traceback" not in running.messages.read_text()
 
 
+@pytest.mark.long
 def test_a_loop_survives_a_kill(service):
     path, key = "/v1/studies/configured", {"Idempotency-Key": "first"}
     first = service.call("POST", f"{path}/ask?count=8", headers=key)

@@ -169,6 +169,7 @@ def feeding(service, table, name):
     return "feed", table, "--to", f"{service.url}/v1/models/{name}", "--state", table.parent / "state"
 
 
+@pytest.mark.long
 def test_feed_keeps_refused_rows_and_resumes(service, client, tmp_path):
     client.create("fed", FIXED | {"neighbors": 8})
     lines = [f"{i / 400},0.5,{i}" for i in range(400)]

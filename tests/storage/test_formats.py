@@ -102,6 +102,7 @@ def test_a_map_of_format_1_exports_and_gets_wide_flags_from_an_update(tmp_path):
 
 
 @pytest.mark.parametrize("version", range(1, log.FORMAT + 1))
+@pytest.mark.long
 def test_data_folders_with_a_snapshot_a_tail_and_a_study(version, tmp_path):
     name = f"data-{version}"
     trials = ok.Study.open(unpacked(name, tmp_path / "data")).trials

@@ -37,6 +37,7 @@ def varied_model(neighbors=None):
     return model, at
 
 
+@pytest.mark.long
 def test_a_loaded_model_is_the_same_and_goes_on_the_same(neighbors, tmp_path):
     model, at = varied_model(neighbors)
     model.save(tmp_path / "m.krig")

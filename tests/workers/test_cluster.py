@@ -110,6 +110,7 @@ def test_a_client_without_a_certificate_is_refused(running, client):
         connect(running.address)
 
 
+@pytest.mark.long
 def test_a_map_outlives_its_worker_and_waits_for_a_new_one(running, client, tmp_path, undisturbed, caplog, monkeypatch):
     def allow(count):
         client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", count))

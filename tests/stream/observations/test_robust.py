@@ -82,6 +82,7 @@ def test_outliers_wreck_neither_the_estimate_nor_the_batch_fit(loss, rng):
     assert np.std(robust.predict(x).mean - best) < 0.04 < 0.3 < np.std(plain.predict(x).mean - best)
 
 
+@pytest.mark.long
 def test_a_spec_takes_it_to_the_commands_with_quantiles_and_realizations(tmp_path, rng):
     x, clean, y, wild = spiked(rng, 60)
     np.savetxt(tmp_path / "d.csv", np.column_stack([x, y]), delimiter=",", header="a,b,y", comments="")
