@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from onlinekrig.arrays import Ints
+from onlinekrig.arrays import Bools, Ints
 from onlinekrig.engines.prior import Estimates
 
 
@@ -13,7 +13,7 @@ def unfilled(count: int) -> Estimates:
     return Estimates(np.empty(count), np.empty(count), np.empty(count, np.uint8))
 
 
-def fill(out: Estimates, where: Ints | slice, found: Estimates) -> None:
+def fill(out: Estimates, where: Ints | Bools | slice, found: Estimates) -> None:
     """Write the answers for some of the targets."""
     out.mean[where] = found.mean
     out.variance[where] = found.variance

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Ints
+from onlinekrig.arrays import Ints
+from onlinekrig.engines.estimates import fill, unfilled
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT, Rows
@@ -53,12 +54,12 @@ def add_scored(engine: Engine, readings: Rows, new_pools: int) -> tuple[Engine, 
     is_used = readings.count > 0
     if not is_used.all():
         unused = readings[~is_used]
-        forecast = _blank(len(readings))
-        _fill(forecast, ~is_used, engine.screen(unused.sites))
+        forecast = unfilled(len(readings))
+        fill(forecast, ~is_used, engine.screen(unused.sites))
         forecast.variance[~is_used] += engine.prior.noise.of(unused)
         if is_used.any():
             engine, of_used = add_scored(engine, readings[is_used], new_pools)
-            _fill(forecast, is_used, of_used)
+            fill(forecast, is_used, of_used)
         return engine, forecast
     forecasts = []
     for first in range(0, len(readings), _CHUNK):
@@ -88,7 +89,7 @@ def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
     grown = engine
     if informative.any():
         grown, found = engine.append(readings[informative])
-        _fill(forecast, informative, found)
+        fill(forecast, informative, found)
 
     needs_merging = is_held | (pools.count > 1)
     if not needs_merging.any():
@@ -103,21 +104,12 @@ def _add_replicates(engine: Engine, readings: Rows) -> tuple[Engine, Estimates]:
 def leave_out(engine: Engine, readings: Rows, owner: Ints) -> Estimates:
     """The field at held readings, each from the other observations. `owner` numbers the observations."""
     is_used = readings.count > 0
-    field = _blank(len(readings))
+    field = unfilled(len(readings))
     if is_used.any():
-        _fill(field, is_used, engine.leave_out(readings[is_used], owner[is_used]))
+        fill(field, is_used, engine.leave_out(readings[is_used], owner[is_used]))
     if not is_used.all():
-        _fill(field, ~is_used, engine.predict(readings.sites[~is_used]))
+        fill(field, ~is_used, engine.predict(readings.sites[~is_used]))
     return field
-
-
-def _blank(count: int) -> Estimates:
-    return Estimates(mean=np.zeros(count), variance=np.zeros(count), status=np.zeros(count, np.uint8))
-
-
-def _fill(whole: Estimates, chosen: Bools, part: Estimates) -> None:
-    for column, values in zip(whole, part, strict=True):
-        column[chosen] = values
 
 
 def take_back(engine: Engine, readings: Rows, remaining: Callable[[], Rows]) -> Engine:
