@@ -1,15 +1,17 @@
 """The service's settings, and what a served model's spec can say beyond a model's."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
+from onlinekrig.service.basemap import Basemap
 from onlinekrig.storage.spec import ModelSpec, Section
 
 Cell = float | str  # a factor's value: a number, a level or a time
+Unit = Annotated[str, Field(max_length=40)]
 
 
 class Range(Section):
@@ -36,6 +38,7 @@ class ServedSpec(ModelSpec):
     sensor_column: str = "sensor"
     sensor_health: bool = Field(True, description="Learn the offset and the health of each of the `sensors`.")
     stamp_on_arrival: bool = Field(False, description="Give a reading without a time the time of its arrival.")
+    units: dict[str, Unit] = Field({}, description="The unit of each response and factor, as text to show.")
     anomaly_score: float = Field(4.0, gt=0)
     retention: float | str | None = Field(None, description="How long the log keeps a windowed model's history.")
     grids: dict[str, GridSpec] = Field({})
@@ -93,4 +96,5 @@ class Settings(Section):
     models: dict[str, ServedSpec] = Field({})
     studies: dict[str, StudySpec] = Field({})
     mqtt: MqttSettings | None = None
+    basemap: Basemap | None = None
     limits: Limits = Limits()

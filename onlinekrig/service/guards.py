@@ -15,13 +15,13 @@ from onlinekrig.service.refusals import Refusal
 
 _PUBLIC_PATHS = ("/", "/healthz", "/docs", "/openapi.json")  # they hold no data, so they need no token
 _TOKEN_SCHEMES = ("bearer", "token")  # InfluxDB's clients send the second
-_SECURITY_HEADERS = [
-    (
-        b"content-security-policy",
-        b"default-src 'self'; img-src 'self' data: blob:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'",
-    ),
-    (b"x-content-type-options", b"nosniff"),
-]
+
+
+def _security_headers(settings: Settings) -> list[tuple[bytes, bytes]]:
+    """Scripts come only from the service's own files. The basemap's host may supply images, and nothing else."""
+    images = " ".join(["'self' data: blob:", *(settings.basemap.origins if settings.basemap else [])])
+    policy = f"default-src 'self'; img-src {images}; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
+    return [(b"content-security-policy", policy.encode()), (b"x-content-type-options", b"nosniff")]
 
 
 def is_loopback(host: str | None) -> bool:
@@ -49,6 +49,7 @@ class Guard:
         self._settings = settings
         self._loopback = loopback
         self._metrics = metrics
+        self._security_headers = _security_headers(settings)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -57,7 +58,7 @@ class Guard:
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), *_SECURITY_HEADERS]
+                message["headers"] = [*message.get("headers", ()), *self._security_headers]
                 route = getattr(scope.get("route"), "path", "other")
                 if message["status"] == 405:
                     _list_allowed_methods(scope, route, message)

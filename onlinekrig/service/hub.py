@@ -177,6 +177,10 @@ class Hub:
             for factor in position:
                 if factor not in state.space.names:
                     raise InputError(f"sensors.{sensor[:80]}: {unknown_name('factor', factor, state.space.names)}")
+        names = (*state.space.names, *state.setup.responses)
+        for name in spec.units:
+            if name not in names:
+                raise InputError(f"units: {unknown_name('factor or response', name, names)}")
         if len(spec.grids) > self.limits.grids:
             raise Refusal(429, f"a model can have at most {self.limits.grids} grids", retry_after=60)
         if len({name.lower() for name in spec.grids}) < len(spec.grids):
