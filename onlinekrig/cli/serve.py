@@ -60,7 +60,7 @@ def backup(
     to: Annotated[Path, Argument(help="A new folder, which can then be served as it is.")], data: Data = _DATA
 ) -> None:
     """Copy the service's log, even while it runs."""
-    from onlinekrig.storage.log import back_up
+    from onlinekrig.storage.log_file import back_up
 
     back_up(data, to)
     say(f"copied the log of {data} to {to}")

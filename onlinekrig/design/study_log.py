@@ -11,7 +11,8 @@ from onlinekrig.aliases import PathLike
 from onlinekrig.design.history import Event
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.errors import InputError
-from onlinekrig.storage.log import FILE_NAME, Commit, Entry, Log
+from onlinekrig.storage.log import Commit, Entry, Log
+from onlinekrig.storage.log_file import FILE_NAME
 
 _WAIT_SECONDS = 60  # for another process that is asking or telling
 

@@ -230,9 +230,9 @@ class Writer:
                 continue
             applied.append(_Applied(waiting.outcome, draft, result=result))
             state = draft.state
-            group.entries += draft.commit.entries
-            group.notes += draft.commit.notes
-            group.receipts |= draft.commit.receipts
+            group.extend(draft.commit)
+            if group.snapshot is not None:  # it would lack the changes after it
+                break
         return state, group, applied
 
     def _commit_and_publish(self, state: State, group: Commit) -> None:

@@ -1,12 +1,13 @@
 """The log: what models and studies were told, in one SQLite file. docs/formats.md describes it."""
 
+import heapq
 import json
 import math
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,44 +16,20 @@ from filelock import FileLock, Timeout
 
 from onlinekrig.aliases import PathLike
 from onlinekrig.errors import InputError
-from onlinekrig.version import __version__
+from onlinekrig.storage import log_spans
+from onlinekrig.storage.log_file import StorageError as StorageError, connect
+from onlinekrig.storage.log_spans import Span
 
-FORMAT = 1
-FILE_NAME = "log.sqlite"
 MAX_NOTES = {"refit": 1000, "rejected": 100_000}  # of each kind, for one stream
-RECEIPT_SECONDS = 7 * 86400  # for how long a repeated request is recognised
+RECEIPT_SECONDS = 7 * 86400  # for how long a repeated request is recognised, at the least
 
 _PIECE_BYTES = 1 << 22  # a snapshot is written in pieces, so that commits get their turn between them
 _PAGE_ENTRIES = 64  # read at a time, as one entry can hold a large batch
+_DROPPED_AT_ONCE = 1000  # rows, so that commits get their turn while much is dropped
+_TURN_SECONDS = 0.001  # a lock is not fair: without a pause the same thread would take it again
 _LARGEST_NUMBER = 2**63 - 1  # that SQLite can give an entry
-_BUSY_SECONDS = 30  # to wait for another connection, such as a backup's
-_SETTINGS = (
-    "journal_mode = WAL",  # so that a backup can read while commits go on
-    "synchronous = FULL",  # a commit survives a power cut
-    "fullfsync = ON",  # on macOS too
-    "foreign_keys = ON",  # deleting a stream deletes all that belongs to it
-    f"journal_size_limit = {1 << 26}",  # bytes; the journal shrinks again after a large commit
-)
-_SCHEMA = """
-CREATE TABLE streams (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, name TEXT NOT NULL COLLATE NOCASE,
-    spec TEXT NOT NULL, snapshot INTEGER NOT NULL DEFAULT 0, UNIQUE (kind, name));
-CREATE TABLE entries (seq INTEGER PRIMARY KEY AUTOINCREMENT,
-    stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, at REAL NOT NULL, kind TEXT NOT NULL,
-    body BLOB NOT NULL);
-CREATE INDEX entries_by_stream ON entries (stream, seq);
-CREATE TABLE snapshots (stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, seq INTEGER NOT NULL,
-    piece INTEGER NOT NULL, body BLOB NOT NULL, PRIMARY KEY (stream, seq, piece));
-CREATE TABLE receipts (stream INTEGER NOT NULL REFERENCES streams ON DELETE CASCADE, key TEXT NOT NULL,
-    at REAL NOT NULL, digest TEXT NOT NULL, reply BLOB NOT NULL, PRIMARY KEY (stream, key));
-CREATE INDEX receipts_by_age ON receipts (at);
-CREATE TABLE notes (seq INTEGER PRIMARY KEY AUTOINCREMENT, stream INTEGER REFERENCES streams ON DELETE CASCADE,
-    kind TEXT NOT NULL, body TEXT NOT NULL);
-CREATE INDEX notes_by_stream ON notes (stream, kind, seq);
-"""
-
-
-class StorageError(OSError):
-    """The log could not be written or read. What was being written has not been applied."""
+_SELECT_ENTRIES = "SELECT seq, kind, body, earliest, latest FROM entries"
+_DELETED = "deleted"  # the kind of a stream whose rows are still being dropped
 
 
 class Stream(NamedTuple):
@@ -68,6 +45,7 @@ class Entry(NamedTuple):
 
     kind: str
     body: bytes
+    span: Span | None = None  # of the times of its readings, by which it can be found
 
 
 class Receipt(NamedTuple):
@@ -79,11 +57,27 @@ class Receipt(NamedTuple):
 
 @dataclass
 class Commit:
-    """What becomes durable together: entries, receipts by their keys, and notes as (kind, body)."""
+    """What becomes durable together."""
 
     entries: list[Entry] = field(default_factory=list)
-    receipts: dict[str, Receipt] = field(default_factory=dict)
-    notes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    receipts: dict[str, Receipt] = field(default_factory=dict)  # by their keys
+    notes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # (kind, body)
+    facts: dict[str, Any] = field(default_factory=dict)  # JSON by key; None removes one
+    spec: Any = None  # replaces the stream's
+    snapshot: bytes | None = None  # replaces the stream's, and includes all of `entries`
+
+    def extend(self, later: "Commit") -> None:
+        """Add a commit that follows this one. None with entries may follow one with a snapshot."""
+        if self.snapshot is not None and later.entries:
+            raise ValueError("a snapshot must include every entry of its commit")
+        self.entries += later.entries
+        self.receipts |= later.receipts
+        self.notes += later.notes
+        self.facts |= later.facts
+        if later.spec is not None:
+            self.spec = later.spec
+        if later.snapshot is not None:
+            self.snapshot = later.snapshot
 
 
 class Log:
@@ -91,7 +85,8 @@ class Log:
 
     Entries are numbered in the order of their commits, across all streams. A stream's snapshot
     stands for its entries up to some number. Notes are records for people, such as refits and
-    rejected rows, and are never replayed. A write returns once it is on the disk.
+    rejected rows, and are never replayed. Facts are small values by key, of which only the latest is kept.
+    A write returns once it is on the disk.
     """
 
     def __init__(self, folder: PathLike, wait: float = 0.0) -> None:
@@ -105,7 +100,7 @@ class Log:
         except Timeout:
             raise InputError(f"{self.folder} is in use by another onlinekrig process") from None
         try:
-            self._db = _connect(self.folder)
+            self._db = connect(self.folder)
         except BaseException:
             self._process_lock.release()
             raise
@@ -150,28 +145,54 @@ class Log:
 
     def respecify(self, stream: int, spec: Any) -> None:
         """Replace a stream's spec."""
-        with self._writing() as db:
-            db.execute("UPDATE streams SET spec = ? WHERE id = ?", (json.dumps(spec), stream))
+        self.commit(stream, Commit(spec=spec))
 
     def delete(self, stream: int) -> None:
-        """Remove a stream with its entries, snapshot, receipts and notes."""
+        """Remove a stream with all that belongs to it. Its name is free from the first transaction on."""
         with self._writing() as db:
-            db.execute("DELETE FROM streams WHERE id = ?", (stream,))
+            db.execute("UPDATE streams SET kind = ?, name = id WHERE id = ?", (_DELETED, stream))
+        with suppress(StorageError):  # the next pruning finishes it
+            self._drop_deleted()
+
+    def _drop_deleted(self) -> None:
+        for stream in self.streams(_DELETED):
+            for table in ("notes", "entries", "receipts"):
+                self._drop(table, "stream = ?", stream.id)
+            with self._writing() as db:
+                db.execute("DELETE FROM streams WHERE id = ?", (stream.id,))
+
+    def _drop(self, table: str, condition: str, *arguments: Any) -> None:
+        """Delete the rows that meet a condition, in many short transactions."""
+        chosen = f"SELECT rowid FROM {table} WHERE {condition} LIMIT {_DROPPED_AT_ONCE}"
+        while True:
+            with self._writing() as db:
+                dropped = db.execute(f"DELETE FROM {table} WHERE rowid IN ({chosen})", arguments).rowcount
+            if dropped < _DROPPED_AT_ONCE:
+                return
+            time.sleep(_TURN_SECONDS)
 
     def commit(self, stream: int | None, commit: Commit) -> int:
-        """Write all of a commit or none of it. Notes alone need no stream.
+        """Write all of a commit or none of it. Notes and facts alone need no stream.
 
         Returns the number of its last entry, or zero if it has none.
         """
+        if commit.snapshot is not None and not commit.entries:
+            raise ValueError("a snapshot needs an entry, by whose number it is known")
         now = time.time()
         last = 0
         with self._writing() as db:
             for entry in commit.entries:
-                cursor = db.execute(
-                    "INSERT INTO entries (stream, at, kind, body) VALUES (?, ?, ?, ?)",
-                    (stream, now, entry.kind, entry.body),
-                )
-                last = cursor.lastrowid or 0
+                last = _insert_entry(db, stream, now, entry)
+            for key, value in commit.facts.items():
+                db.execute("DELETE FROM facts WHERE stream IS ? AND key = ?", (stream, key))
+                if value is not None:
+                    db.execute("INSERT INTO facts VALUES (?, ?, ?)", (stream, key, json.dumps(value)))
+            if commit.spec is not None:
+                db.execute("UPDATE streams SET spec = ? WHERE id = ?", (json.dumps(commit.spec), stream))
+            if commit.snapshot is not None:
+                for piece, body in _pieces(commit.snapshot):
+                    _insert_piece(db, stream, last, piece, body)
+                _adopt_snapshot(db, stream, last, commit.snapshot)
             db.executemany(
                 "INSERT OR REPLACE INTO receipts (stream, key, at, digest, reply) VALUES (?, ?, ?, ?, ?)",
                 [(stream, key, now, receipt.digest, receipt.reply) for key, receipt in commit.receipts.items()],
@@ -187,13 +208,54 @@ class Log:
         rows = self._read("SELECT digest, reply FROM receipts WHERE stream = ? AND key = ?", stream, key)
         return Receipt(*rows[0]) if rows else None
 
-    def entries(self, stream: int, after: int = 0, last: int = _LARGEST_NUMBER) -> Iterator[tuple[int, Entry]]:
-        """A stream's entries with their numbers, in order, from beyond `after` up to and including `last`."""
-        query = "SELECT seq, kind, body FROM entries WHERE stream = ? AND seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
-        while page := self._read(query, stream, after, last, _PAGE_ENTRIES):
-            for number, kind, body in page:
-                yield number, Entry(kind, body)
-                after = number
+    def remember(self, stream: int | None, key: str, value: Any) -> None:
+        """Store a fact as JSON, or with None remove it. One of no stream is the whole folder's."""
+        self.commit(stream, Commit(facts={key: value}))
+
+    def recall(self, stream: int | None, key: str) -> Any:
+        """The latest value of a fact, or None."""
+        rows = self._read("SELECT body FROM facts WHERE stream IS ? AND key = ?", stream, key)
+        return json.loads(rows[0][0]) if rows else None
+
+    def entries(
+        self, stream: int, after: int = 0, last: int = _LARGEST_NUMBER, kinds: Collection[str] | None = None
+    ) -> Iterator[tuple[int, Entry]]:
+        """A stream's entries with their numbers, in order, from beyond `after` up to and including `last`.
+
+        With `kinds`, only those of these kinds; the others cost nothing.
+        """
+        if kinds is None:
+            return self._paged("stream = ?", (stream,), after, last)
+        of_each_kind = [self._paged("stream = ? AND kind = ?", (stream, kind), after, last) for kind in kinds]
+        return heapq.merge(*of_each_kind)
+
+    def _paged(self, condition: str, arguments: tuple[Any, ...], after: int, last: int) -> Iterator[tuple[int, Entry]]:
+        query = f"{_SELECT_ENTRIES} WHERE {condition} AND seq > ? AND seq <= ? ORDER BY seq LIMIT {_PAGE_ENTRIES}"
+        while page := self._read(query, *arguments, after, last):
+            yield from map(_numbered_entry, page)
+            after = page[-1][0]
+
+    def entries_within(
+        self, stream: int, start: float, stop: float, last: int = _LARGEST_NUMBER, kind: str = "observe"
+    ) -> Iterator[tuple[int, Entry]]:
+        """Like `entries`, for those of one kind whose span meets the one from `start` to `stop`, or that have none.
+
+        The cost follows what is found, however long the log is.
+        """
+        numbers = log_spans.numbers_within(self._read, stream, kind, start, stop)
+        wanted = sorted(number for number in numbers if number <= last)
+        query = f"{_SELECT_ENTRIES} WHERE seq IN ({{}}) ORDER BY seq"
+        for first in range(0, len(wanted), _PAGE_ENTRIES):
+            page = wanted[first : first + _PAGE_ENTRIES]
+            yield from map(_numbered_entry, self._read(query.format(",".join("?" * len(page))), *page))
+
+    def set_spans(self, spans: Mapping[int, Span]) -> None:
+        """Give spans to entries, by their numbers. Those of format 1 were written without."""
+        with self._writing() as db:
+            db.executemany(
+                "UPDATE entries SET earliest = ?, latest = ?, width = ? WHERE seq = ?",
+                [(*log_spans.columns(span), number) for number, span in spans.items()],
+            )
 
     def tail_age(self, stream: int) -> float | None:
         """Seconds since the first entry that the snapshot lacks; None if it lacks none."""
@@ -212,12 +274,12 @@ class Log:
 
         With no stream, those of all streams. With `before`, only those that have lower numbers.
         """
+        of_stream = "?1 IS NULL" if stream is None else "stream = ?1"  # two queries, so that each can use its index
         rows = self._read(
-            "SELECT seq, body FROM notes WHERE (?1 IS NULL OR stream = ?1) AND kind = ?2 AND (?3 IS NULL OR seq < ?3) "
-            "ORDER BY seq DESC LIMIT ?4",
+            f"SELECT seq, body FROM notes WHERE {of_stream} AND kind = ?2 AND seq < ?3 ORDER BY seq DESC LIMIT ?4",
             stream,
             kind,
-            before,
+            _LARGEST_NUMBER if before is None else before,
             limit,
         )
         return [{"number": number} | json.loads(body) for number, body in rows]
@@ -234,81 +296,68 @@ class Log:
 
         It counts only from the last transaction on, so a crash on the way leaves the one before.
         """
-        piece_count = math.ceil(len(content) / _PIECE_BYTES)
-        for piece in range(piece_count):
-            body = content[piece * _PIECE_BYTES : (piece + 1) * _PIECE_BYTES]
+        for piece, body in _pieces(content):
             with self._writing() as db:
-                db.execute(
-                    "INSERT OR REPLACE INTO snapshots (stream, seq, piece, body) VALUES (?, ?, ?, ?)",
-                    (stream, seq, piece, body),
-                )
+                _insert_piece(db, stream, seq, piece, body)
         with self._writing() as db:
-            db.execute("UPDATE streams SET snapshot = ? WHERE id = ?", (seq, stream))
-            # Older snapshots go, and so do the surplus pieces of an earlier attempt at this one.
-            db.execute(
-                "DELETE FROM snapshots WHERE stream = ? AND (seq != ? OR piece >= ?)", (stream, seq, piece_count)
-            )
+            _adopt_snapshot(db, stream, seq, content)
 
-    def prune(self, stream: int | None, retention: float | None = None) -> None:
-        """Drop all old receipts, and a stream's surplus notes.
+    def prune(
+        self, stream: int | None, retention: float | None = None, receipt_seconds: float = RECEIPT_SECONDS
+    ) -> None:
+        """Drop a stream's surplus notes, and its receipts that are older than `receipt_seconds`.
 
         With a `retention` in seconds, also drop its older entries, as far as the snapshot includes them.
+        With no stream, see to all that belongs to no model. The cost follows what is dropped.
         """
         now = time.time()
-        newest_surplus = "SELECT seq FROM notes WHERE stream IS ?1 AND kind = ?2 ORDER BY seq DESC LIMIT 1 OFFSET ?3"
-        with self._writing() as db:
-            db.execute("DELETE FROM receipts WHERE at < ?", (now - RECEIPT_SECONDS,))
-            for kind, most in MAX_NOTES.items():
-                db.execute(
-                    f"DELETE FROM notes WHERE stream IS ?1 AND kind = ?2 AND seq <= ({newest_surplus})",
-                    (stream, kind, most),
-                )
-            if retention is not None:
-                db.execute(
-                    "DELETE FROM entries WHERE stream = ?1 AND seq <= (SELECT snapshot FROM streams WHERE id = ?1) "
-                    "AND at < ?2",
-                    (stream, now - retention),
-                )
+        for kind, most in MAX_NOTES.items():
+            of_kind = "stream IS ? AND kind = ?"
+            query = f"SELECT seq FROM notes WHERE {of_kind} ORDER BY seq DESC LIMIT 1 OFFSET ?"
+            for (newest_surplus,) in self._read(query, stream, kind, most):
+                self._drop("notes", f"{of_kind} AND seq <= ?", stream, kind, newest_surplus)
+        if stream is None:
+            of_no_model = "stream IN (SELECT id FROM streams WHERE kind != 'model')"
+            self._drop("receipts", f"{of_no_model} AND at < ?", now - receipt_seconds)
+            self._drop_deleted()
+            return
+        self._drop("receipts", "stream = ? AND at < ?", stream, now - receipt_seconds)
+        if retention is not None:
+            # The plus keeps SQLite from walking through all of the stream's entries by their numbers.
+            in_snapshot = "+seq <= (SELECT snapshot FROM streams WHERE id = ?1)"
+            self._drop("entries", f"stream = ?1 AND at < ?2 AND {in_snapshot}", stream, now - retention)
 
 
-def _connect(folder: Path) -> sqlite3.Connection:
-    """Open the log's file, and create its tables if it is new. One of a newer format is left untouched."""
-    try:
-        db = sqlite3.connect(folder / FILE_NAME, isolation_level=None, check_same_thread=False, timeout=_BUSY_SECONDS)
-        (stored_format,) = db.execute("PRAGMA user_version").fetchone()
-        if stored_format > FORMAT:
-            db.close()
-            raise InputError(
-                f"{folder} has format {stored_format}; this version ({__version__}) reads up to {FORMAT}. "
-                "Upgrade onlinekrig"
-            )
-        for setting in _SETTINGS:
-            db.execute(f"PRAGMA {setting}")
-        if stored_format == 0:  # a new file
-            db.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;")
-    except sqlite3.Error as error:
-        raise InputError(f"cannot open the log in {folder}: {error}") from None
-    return db
+def _numbered_entry(row: tuple[Any, ...]) -> tuple[int, Entry]:
+    number, kind, body, earliest, latest = row
+    return number, Entry(kind, body, None if earliest is None else (earliest, latest))
 
 
-def back_up(folder: PathLike, to: PathLike) -> None:
-    """Copy a log, even one in use, into a new folder that can be served as it is."""
-    source = Path(folder, FILE_NAME).absolute()
-    target = Path(to, FILE_NAME)
-    if not source.is_file():
-        raise InputError(f"{folder} holds no log")
-    if target.exists():
-        raise InputError(f"{to} already holds a log")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_suffix(".partial")
-    try:
-        with (
-            closing(sqlite3.connect(f"{source.as_uri()}?mode=ro", uri=True)) as original,
-            closing(sqlite3.connect(partial)) as copy,
-        ):
-            original.backup(copy)
-        partial.replace(target)
-    except sqlite3.Error as error:
-        raise StorageError(f"the backup failed: {error}") from None
-    finally:
-        partial.unlink(missing_ok=True)
+def _insert_entry(db: sqlite3.Connection, stream: int | None, now: float, entry: Entry) -> int:
+    """Returns its number."""
+    cursor = db.execute(
+        "INSERT INTO entries (stream, at, kind, body, earliest, latest, width) VALUES (?, ?, ?, ?, ?, ?, ?)",
+        (stream, now, entry.kind, entry.body, *log_spans.columns(entry.span)),
+    )
+    return cursor.lastrowid or 0
+
+
+def _pieces(snapshot: bytes) -> Iterator[tuple[int, bytes]]:
+    return enumerate(snapshot[first : first + _PIECE_BYTES] for first in range(0, len(snapshot), _PIECE_BYTES))
+
+
+def _insert_piece(db: sqlite3.Connection, stream: int | None, seq: int, piece: int, body: bytes) -> None:
+    db.execute(
+        "INSERT OR REPLACE INTO snapshots (stream, seq, piece, body) VALUES (?, ?, ?, ?)", (stream, seq, piece, body)
+    )
+
+
+def _adopt_snapshot(db: sqlite3.Connection, stream: int | None, seq: int, snapshot: bytes) -> None:
+    """Make the snapshot whose pieces are stored the one that counts, unless a later one does already."""
+    db.execute("UPDATE streams SET snapshot = ?1 WHERE id = ?2 AND snapshot < ?1", (seq, stream))
+    # Other snapshots go, and so do the surplus pieces of an earlier attempt at this one.
+    db.execute(
+        "DELETE FROM snapshots WHERE stream = ?1 AND "
+        "(seq != (SELECT snapshot FROM streams WHERE id = ?1) OR (seq = ?2 AND piece >= ?3))",
+        (stream, seq, math.ceil(len(snapshot) / _PIECE_BYTES)),
+    )

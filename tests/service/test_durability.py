@@ -16,7 +16,8 @@ from commands import refusal, run_command
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.sent import Message
-from onlinekrig.storage.log import FORMAT, Commit, Entry, Log
+from onlinekrig.storage.log import Commit, Entry, Log
+from onlinekrig.storage.log_file import FORMAT
 from onlinekrig_workers.service_cluster import ServiceCluster
 from serving import FIXED, Service, as_rows, until
 

@@ -12,7 +12,7 @@ from summarized import assert_agree
 
 import onlinekrig as ok
 from onlinekrig.maps import map_store
-from onlinekrig.storage import log, model_file
+from onlinekrig.storage import log_file, model_file
 from serving import Service
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -101,7 +101,7 @@ def test_a_map_of_format_1_exports_and_gets_wide_flags_from_an_update(tmp_path):
     assert ok.Status.MEAN_FROM_VARIANCE in updated["status"].attrs["flag_masks"]
 
 
-@pytest.mark.parametrize("version", range(1, log.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, log_file.FORMAT + 1))
 @pytest.mark.long
 def test_data_folders_with_a_snapshot_a_tail_and_a_study(version, tmp_path):
     name = f"data-{version}"
@@ -112,7 +112,7 @@ def test_data_folders_with_a_snapshot_a_tail_and_a_study(version, tmp_path):
         assert_as_stored(service.call("POST", "/v1/models/air/predict", EXPECTED[name]["at"]), name)
 
 
-@pytest.mark.parametrize("version", range(1, log.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, log_file.FORMAT + 1))
 def test_study_folders_open_and_go_on(version, tmp_path):
     expected = json.loads((FIXTURES / f"study-{version}.json").read_text())
     study = ok.Study.open(unpacked(f"study-{version}", tmp_path / "study"))
