@@ -34,8 +34,9 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", level=logging.WARNING)
     document: Any = {} if config is None else read_document(config)
     tokens = _tokens_from_environment(document)
+    password = _password_from_environment(document)
     try:
-        settings = validate(Settings, document | tokens)
+        settings = validate(Settings, document | tokens | password)
     except InputError as error:
         raise InputError(f"{config}: {error}") from None
     run(data, settings, host, port, ServiceCluster(scheduler), lambda url, _: say(f"serving {data} at {url}"))
@@ -54,6 +55,17 @@ def _tokens_from_environment(document: dict[str, Any]) -> dict[str, str]:
             )
         tokens[key] = token
     return tokens
+
+
+def _password_from_environment(document: dict[str, Any]) -> dict[str, Any]:
+    """The table `mqtt` with the broker's password, if there are both."""
+    password = os.environ.get("ONLINEKRIG_MQTT_PASSWORD")
+    mqtt = document.get("mqtt")
+    if not password or not isinstance(mqtt, dict):
+        return {}
+    if "password" in mqtt:
+        raise InputError("the broker's password is both in ONLINEKRIG_MQTT_PASSWORD and in the config file; give one")
+    return {"mqtt": mqtt | {"password": password}}
 
 
 def backup(

@@ -81,11 +81,13 @@ class MqttSettings(Section):
     host: str
     port: int = 1883
     topics: dict[str, str] = Field(min_length=1, description="From a topic filter to the model that it feeds.")
-    client_id: str = "onlinekrig"
+    client_id: str | None = Field(None, description="By default one that is made up, and kept in the data folder.")
     username: str | None = None
-    password: str | None = None
+    password: str | None = Field(None, repr=False)
     tls: bool = False
     ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
 
 
 class Settings(Section):

@@ -10,6 +10,7 @@ from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.service import maps
+from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
@@ -38,6 +39,7 @@ class Hub:
         self.metrics = Metrics()
         self.log = Log(folder)
         self.stopping = threading.Event()
+        self.broker = Broker() if settings.mqtt else None
         self.models: dict[str, ServedModel] = {}
         self._started_at = time.time()
         self._started_monotonic = time.monotonic()

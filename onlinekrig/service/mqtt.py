@@ -6,7 +6,6 @@ acknowledgement can reach a later connection, where the packet id might mean ano
 """
 
 import logging
-import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,15 +14,16 @@ from typing import Any, TypeVar
 
 import orjson
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import speaks_of_limit
+from onlinekrig.service import mqtt_client
 from onlinekrig.service.bodies import parse_records
 from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
+from onlinekrig.service.mqtt_session import Session
 from onlinekrig.service.mqtt_topics import Topics
 from onlinekrig.service.originals import Originals
 from onlinekrig.service.records import wanted_columns
@@ -43,8 +43,12 @@ _POLL_SECONDS = 0.2  # the wait for a first message, and so how soon a stop is n
 _FIRST_PAUSE = 0.1  # seconds before another try; it doubles while the trouble lasts
 _LONGEST_PAUSE = 5.0
 _BARE_NUMBER_BYTES = 100  # a longer payload is not tried as a single number
-_HIGHEST_PORT = 65_535
+_FILTERS_AT_ONCE = 8  # in one request to unsubscribe; some brokers take no more
 _IDENTIFYING = ("message_id", "time", "timestamp")  # keys that tell equal readings apart
+_SESSION_LOST = (
+    "the broker has lost the session of the client id %s, so readings that were published while the service was away "
+    "are gone; the broker may have restarted without persistence, or another client may have used this id"
+)
 _logger = logging.getLogger("onlinekrig.mqtt")
 
 
@@ -56,14 +60,24 @@ class Subscriber:
     """Takes messages from the broker in a thread of its own, for the length of a `with` block."""
 
     def __init__(self, hub: Hub, settings: MqttSettings) -> None:
+        assert hub.broker is not None
+        mqtt_client.check(settings)
         self._hub = hub
+        self._broker = hub.broker
         self._settings = settings
         self._topics = Topics(settings.topics)
-        self._client = _client_for(settings)
+        self._session = Session(hub.log, settings.client_id, self._topics.filters)
+        self._broker.session_lost = self._session.lost_at
+        self._client = mqtt_client.client_for(settings, self._session.client_id)
         self._client.on_connect = self._on_connect
         self._client.on_subscribe = self._on_subscribe
         self._client.on_message = self._on_message
-        self._serials = Serials(hub.log, settings.client_id)
+        self._client.on_unsubscribe = self._on_unsubscribe
+        self._client.on_publish = self._on_publish
+        self._serials = Serials(hub.log, self._session.client_id)
+        self._unsubscribing: dict[int, list[str]] = {}  # filters by packet id
+        self._previous: tuple[str, bytes] | None = None  # the topic and the payload of the latest message
+        self._was_answered = False  # whether the broker has accepted this connection
         self._inbox: list[MQTTMessage] = []  # read, but not yet acknowledged
         self._pause = _FIRST_PAUSE
         self._trouble = ""  # what was last warned of, so that it is not repeated
@@ -84,20 +98,28 @@ class Subscriber:
             except _Stopped:
                 break
             except OSError as error:
-                self._wait(f"{broker}: {error}")
+                self._broker.lost()
+                self._wait(f"{broker}: {mqtt_client.explained(error)}")
             except Exception:  # nothing was acknowledged, so the broker sends it again
+                self._broker.lost()
                 _logger.exception("messages could not be handled")
                 self._hub.stopping.wait(_LONGEST_PAUSE)
             self._inbox.clear()
         self._client.disconnect()
+        self._broker.close()
 
     def _serve_one_connection(self) -> None:
+        self._was_answered = False
+        self._unsubscribing.clear()
         self._client.connect(self._settings.host, self._settings.port)
         while not self._hub.stopping.is_set():
             is_connected = self._fill_inbox()
             self._store_and_acknowledge()
             if not is_connected:
-                raise ConnectionError("the connection ended")
+                cause = "the connection ended" if self._was_answered else mqtt_client.unanswered(self._settings)
+                raise ConnectionError(cause)
+            while self._broker.connected and (outgoing := self._broker.next_to_send()):
+                self._broker.sent(outgoing, self._client.publish(outgoing.topic, outgoing.payload, _AT_LEAST_ONCE).mid)
 
     def _wait(self, trouble: str) -> None:
         """Pause before another try, and warn if the trouble is new."""
@@ -113,20 +135,28 @@ class Subscriber:
         self._pause = _FIRST_PAUSE
         self._trouble = ""
 
-    # paho calls these three from within `_fill_inbox`.
+    # paho calls these five from within `_fill_inbox`.
 
     def _on_connect(
         self, client: Client, userdata: Any, flags: ConnectFlags, reason: ReasonCode, properties: Any
     ) -> None:
         if reason.is_failure:
             raise ConnectionError(f"it refused the connection: {reason}")
+        self._was_answered = True
         if not flags.session_present:
+            if self._session.begun:
+                _logger.warning(_SESSION_LOST, self._session.client_id)
             self._patiently(self._serials.new_session)
+        self._patiently(lambda: self._session.connected(flags.session_present))
+        self._broker.session_lost = self._session.lost_at
+        # In this order, a message that comes between the two is sent twice rather than lost.
         client.subscribe([(topic_filter, _AT_LEAST_ONCE) for topic_filter in self._topics.filters])
+        self._unsubscribe(self._session.stale_filters())
 
     def _on_subscribe(
         self, client: Client, userdata: Any, packet: int, granted: list[ReasonCode], properties: Any
     ) -> None:
+        self._broker.found()
         self._recovered()
         for topic_filter, reason in zip(self._topics.filters, granted, strict=False):
             if reason.value != _AT_LEAST_ONCE:
@@ -136,6 +166,27 @@ class Subscriber:
 
     def _on_message(self, client: Client, userdata: Any, message: MQTTMessage) -> None:
         self._inbox.append(message)
+        content = (message.topic, bytes(message.payload))
+        # A second copy, or a topic that was not asked for, may come by a filter that was never recorded.
+        if not self._session.is_known and (content == self._previous or not self._topics.matches(message.topic)):
+            self._unsubscribe(self._session.suspects(message.topic))
+        self._previous = content
+
+    def _on_unsubscribe(
+        self, client: Client, userdata: Any, packet: int, reasons: list[ReasonCode], properties: Any
+    ) -> None:
+        filters = self._unsubscribing.pop(packet, [])
+        self._patiently(lambda: self._session.unsubscribed(filters))
+
+    def _on_publish(self, client: Client, userdata: Any, packet: int, reason: ReasonCode, properties: Any) -> None:
+        self._broker.confirm(packet)
+
+    def _unsubscribe(self, filters: list[str]) -> None:
+        for first in range(0, len(filters), _FILTERS_AT_ONCE):
+            some = filters[first : first + _FILTERS_AT_ONCE]
+            _, packet = self._client.unsubscribe(some)
+            if packet is not None:
+                self._unsubscribing[packet] = some
 
     def _fill_inbox(self) -> bool:
         """Read what has arrived, up to one group. Returns whether the connection still stands."""
@@ -248,25 +299,3 @@ def _identifies_itself(model: ServedModel, records: list[dict[str, Any]]) -> boo
     space = model.state.space
     names = _IDENTIFYING if space.time_index is None else (*_IDENTIFYING, space.names[space.time_index])
     return all(any(record.get(name) is not None for name in names) for record in records)
-
-
-def _client_for(settings: MqttSettings) -> Client:
-    if not settings.host or not settings.client_id or not 0 < settings.port <= _HIGHEST_PORT:
-        raise InputError("mqtt: host and client_id cannot be empty, and the port is from 1 to 65535")
-    if settings.password is not None and settings.username is None:
-        raise InputError("mqtt: a password needs a username")
-    client = Client(CallbackAPIVersion.VERSION2, settings.client_id, clean_session=False, manual_ack=True)
-    client.on_socket_open = _send_at_once
-    if settings.username is not None:
-        client.username_pw_set(settings.username, settings.password)
-    if settings.tls or settings.ca_file:
-        try:
-            client.tls_set(settings.ca_file)
-        except OSError as error:
-            raise InputError(f"mqtt.ca_file: cannot use {settings.ca_file}: {error.strerror}") from None
-    return client
-
-
-def _send_at_once(client: Client, userdata: Any, connection: Any) -> None:
-    """Turn off Nagle's algorithm, which would hold back the small acknowledgements that the broker waits for."""
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

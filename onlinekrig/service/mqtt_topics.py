@@ -27,6 +27,9 @@ class Topics:
                 raise InputError(f"mqtt.topics: {one!r} and {other!r} overlap; a topic may match only one filter")
         self.filters = ["/".join(levels) for levels in self._levels.values()]
 
+    def matches(self, topic: str) -> bool:
+        return any(_overlap(levels, topic.split("/")) for levels in self._levels.values())
+
     def route(self, topic: str) -> tuple[str, dict[str, str]]:
         """The model's name, and the values of the named wildcards."""
         parts = topic.split("/")

@@ -1,5 +1,6 @@
 """A model in the service: what can be done to it, each as one durable change."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -27,6 +28,7 @@ from onlinekrig.stream.state import State
 
 _KEPT_ANOMALIES = 200
 _SENSOR_CHARACTERS = 200  # of a sensor's id in an anomaly, as the sender can make it any length
+_LAST_READING_AT = "last_reading_at"  # a fact in the log: when a reading was last accepted
 _CATCH_UP_ROUNDS = 3  # each absorbs what arrived during the one before, so they get shorter
 
 
@@ -46,6 +48,7 @@ class ServedModel:
         self.writer = writer
         self.events = Events()
         self.anomalies: deque[dict[str, Any]] = deque(maxlen=_KEPT_ANOMALIES)
+        self.last_reading_at: float | None = writer.log.recall(writer.stream, _LAST_READING_AT)  # Unix time
         self._metrics = metrics
         self._changed = changed
 
@@ -134,6 +137,9 @@ class ServedModel:
         reply = self._announce_change(draft, "observations", body)
 
         accepted = body["accepted"] + len(taken.outcome.admitted)
+        if accepted:
+            now = draft.commit.facts[_LAST_READING_AT] = time.time()
+            draft.afterwards.append(lambda: setattr(self, "last_reading_at", now))
         scores = taken.scores
         anomalous = np.argwhere(np.abs(scores["score"]) > self.spec.anomaly_score)
         latest = [

@@ -60,9 +60,9 @@ def run(
         listener = stack.enter_context(_listen(host, port))
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         server = _Server(hub, is_loopback(host))
-        hub.start()
-        if settings.mqtt:
+        if settings.mqtt:  # first, so that the background work finds what is known of the session
             stack.enter_context(Subscriber(hub, settings.mqtt))
+        hub.start()
         needs_workers = any(model.state.estimated or model.spec.grids for model in hub.all_models())
         if cluster.address or needs_workers:  # ahead of the first refit or map, which then need not wait
             threading.Thread(target=_connect, args=(cluster,), name="connect", daemon=True).start()

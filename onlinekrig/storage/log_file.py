@@ -48,6 +48,7 @@ CREATE INDEX receipts_by_age ON receipts (stream, at);
 CREATE INDEX notes_by_kind ON notes (kind, seq);
 CREATE TABLE facts (stream INTEGER REFERENCES streams ON DELETE CASCADE, key TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX facts_by_key ON facts (stream, key);
+INSERT INTO facts SELECT stream, 'last_reading_at', max(at) FROM entries WHERE kind = 'observe' GROUP BY stream;
 """,
 )
 FORMAT = len(_STEPS)

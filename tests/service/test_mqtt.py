@@ -139,13 +139,13 @@ def test_kills_and_a_broker_restart_lose_and_double_nothing(service, broker):
         service.kill()
         sender.join()
         if turn == 1:
-            redelivered += broker.said("PUBLISH to onlinekrig (d1")
+            redelivered += broker.said(" (d1")
             broker.stop()
         service.start()
         if turn == 1:
             broker.start()
     send(600)
-    redelivered += broker.said("PUBLISH to onlinekrig (d1")
+    redelivered += broker.said(" (d1")
     broker.stop()
     broker.start()
     sent.append({"x": 3, "y": 3, "z": 9})
