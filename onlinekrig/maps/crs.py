@@ -84,11 +84,11 @@ def georeference(crs: Any, space: Space, dims: Sequence[str]) -> Georeference | 
     if space.lonlat and not crs.is_geographic:
         raise InputError(f"the model is in longitude and latitude, but the CRS {crs.name} is projected")
     attributes = _GEOGRAPHIC_AXES if crs.is_geographic else _projected_axes(crs)
-    axes = dict(zip(_horizontal_factors(space, dims), attributes, strict=True))
+    axes = dict(zip(horizontal_factors(space, dims), attributes, strict=True))
     return Georeference(name=crs.to_string(), mapping=crs.to_cf(), axes=axes)
 
 
-def _horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
+def horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
     """East and north: as the model declares them, or by their names, or the grid's two numeric dimensions."""
     numeric = [name for name in space.names if name not in (*space.levels, *space.datetimes, space.time)]
     pair = space.lonlat or named_east_and_north(numeric) or [dim for dim in dims if dim in numeric]

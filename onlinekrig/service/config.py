@@ -8,6 +8,7 @@ from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.service.basemap import Basemap
+from onlinekrig.service.origins import Origin
 from onlinekrig.storage.spec import ModelSpec, Section
 
 Cell = float | str  # a factor's value: a number, a level or a time
@@ -26,6 +27,9 @@ class GridSpec(Section):
     axes: dict[str, Range | list[Cell] | Cell] = Field(min_length=1)
     layers: list[str] | dict[str, str] | None = None
     include_noise: bool = False
+    crs: Annotated[str, Field(max_length=10_000)] | int | None = Field(
+        None, description="The reference system of the horizontal factors, such as EPSG:28992."
+    )
     every: float = Field(1.0, ge=0, description="The least number of seconds between refreshes.")
 
 
@@ -99,4 +103,5 @@ class Settings(Section):
     studies: dict[str, StudySpec] = Field({})
     mqtt: MqttSettings | None = None
     basemap: Basemap | None = None
+    allowed_origins: list[Origin] = Field([], description="Those whose pages may use the service from a browser.")
     limits: Limits = Limits()

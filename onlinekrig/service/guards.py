@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from onlinekrig.service.config import Settings
 from onlinekrig.service.metrics import Metrics
+from onlinekrig.service.origins import open_to
 from onlinekrig.service.refusals import Refusal
 
 _PUBLIC_PATHS = ("/", "/healthz", "/docs", "/openapi.json")  # they hold no data, so they need no token
@@ -50,6 +51,7 @@ class Guard:
         self._loopback = loopback
         self._metrics = metrics
         self._security_headers = _security_headers(settings)
+        self._pass_on = open_to(settings.allowed_origins, self._pass_on_with_token)  # a preflight carries no token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -65,13 +67,18 @@ class Guard:
                 self._metrics.request_seconds.labels(route, message["status"]).observe(time.perf_counter() - began)
             await send(message)
 
-        headers = Headers(scope=scope)
         try:
-            self._check_origin(headers)
-            self._check_token(scope["method"], scope["path"], headers)
+            self._check_origin(Headers(scope=scope))
         except Refusal as refusal:
             return await refusal_response(refusal)(scope, receive, send_with_headers)
-        await self._app(scope, receive, send_with_headers)
+        await self._pass_on(scope, receive, send_with_headers)
+
+    async def _pass_on_with_token(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            self._check_token(scope["method"], scope["path"], Headers(scope=scope))
+        except Refusal as refusal:
+            return await refusal_response(refusal)(scope, receive, send)
+        await self._app(scope, receive, send)
 
     def _check_origin(self, headers: Headers) -> None:
         """A web page elsewhere can aim the user's browser at loopback, or rebind its own name to it."""
@@ -84,8 +91,8 @@ class Guard:
             raise Refusal(400, "the Host or Origin header is malformed") from None
         if self._loopback and not is_loopback(hostname):
             raise Refusal(403, "on loopback the Host header must be localhost or a loopback address")
-        if self._loopback and from_elsewhere:
-            raise Refusal(403, "requests from pages of another origin are refused")
+        if self._loopback and from_elsewhere and origin not in self._settings.allowed_origins:
+            raise Refusal(403, "requests from pages of another origin are refused, unless it is in allowed_origins")
 
     def _check_token(self, method: str, path: str, headers: Headers) -> None:
         settings = self._settings

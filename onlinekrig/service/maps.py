@@ -21,6 +21,7 @@ from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiles import Content
 from onlinekrig.service.config import GridSpec, Range
 from onlinekrig.service.events import to_json
+from onlinekrig.service.placement import check_crs
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
 from onlinekrig.stream.clocks import trusted_time
@@ -49,7 +50,7 @@ def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
             axes[name] = trusted_time(state) if now is None else now
         else:
             axes[name] = axis
-    return Grid(axes)
+    return Grid(axes, crs=spec.crs)
 
 
 def check_grid(name: str, spec: GridSpec, state: State, most_nodes: int) -> None:
@@ -60,6 +61,7 @@ def check_grid(name: str, spec: GridSpec, state: State, most_nodes: int) -> None
         limits = f"the limit is {most_nodes:,}, and {_MOST_ALONG_ONE_FACTOR:,} along one factor"
         raise Refusal(413, f"the grid {name} has {nodes:,} nodes; {limits}", retry_after=60)
     try:
+        check_crs(spec.crs)
         Nodes.of(grid_of(spec, state, now=0.0), state.space)  # any time will do, and there may be no reading yet
         parse_layers(spec.layers, state.space, state.setup.responses)
     except InputError as error:
