@@ -33,12 +33,23 @@ class GridSpec(Section):
     every: float = Field(1.0, ge=0, description="The least number of seconds between refreshes.")
 
 
+class FormerPosition(Section):
+    """Where a sensor stood before a move."""
+
+    until: Cell = Field(description="The time of the move.")
+    position: dict[str, Cell]
+
+
 class ServedSpec(ModelSpec):
     """The keys added here can change while the model lives."""
 
     sensors: dict[str, dict[str, Cell]] = Field(
         {}, description="For each sensor's id, the factors that its readings leave out."
     )
+    former_positions: dict[str, list[FormerPosition]] = Field(
+        {}, description="For each of the `sensors` that has moved, where it stood before, the earliest first."
+    )
+    retired_sensors: list[str] = Field([], description="Sensors that were deleted, and are no longer listed.")
     sensor_column: str = "sensor"
     sensor_health: bool = Field(True, description="Learn the offset and the health of each of the `sensors`.")
     stamp_on_arrival: bool = Field(False, description="Give a reading without a time the time of its arrival.")

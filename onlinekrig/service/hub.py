@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.service import maps
+from onlinekrig.service import maps, positions
 from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
@@ -183,6 +183,7 @@ class Hub:
         for name in spec.units:
             if name not in names:
                 raise InputError(f"units: {unknown_name('factor or response', name, names)}")
+        positions.check(spec, state.space)
         if len(spec.grids) > self.limits.grids:
             raise Refusal(429, f"a model can have at most {self.limits.grids} grids", retry_after=60)
         if len({name.lower() for name in spec.grids}) < len(spec.grids):

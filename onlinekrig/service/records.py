@@ -13,6 +13,7 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import is_number, label
 from onlinekrig.field.limits import with_sides
 from onlinekrig.field.times import ISO_DATE
+from onlinekrig.service import positions
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.stream import changes
 from onlinekrig.stream.readings import Batch
@@ -46,7 +47,7 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
         if not space.settled and name not in space.levels:
             _refuse_undeclared_levels(values, name, spec)
         columns[name] = _column(values, name, as_text=name in space.levels)
-    return columns
+    return positions.place_by_time(columns, records, state, spec)
 
 
 def checked(state: State, records: Sequence[Record], spec: ServedSpec) -> changes.Checked:

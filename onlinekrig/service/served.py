@@ -12,7 +12,7 @@ import orjson
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import MEASURED
-from onlinekrig.service import records, resending, sensor_health
+from onlinekrig.service import positions, records, resending, sensor_health
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import Events, to_json
 from onlinekrig.service.metrics import Metrics
@@ -129,6 +129,7 @@ class ServedModel:
         """The answer, and the id of each row."""
         rows = sent.rows
         checked = records.checked(sensor_health.following(draft.state, self.spec), rows, self.spec)
+        checked = checked._replace(state=positions.knowing_moves(checked.state, self.spec))
         taken = Taken.of(checked)
         if len(rows):
             draft.record(taken.outcome.state, entries.observed(draft.state, checked))

@@ -12,6 +12,7 @@ from onlinekrig.storage import model_file
 from onlinekrig.storage.log import Entry
 from onlinekrig.stream import changes, refits
 from onlinekrig.stream.readings import Batch
+from onlinekrig.stream.sensors import moves
 from onlinekrig.stream.state import State
 
 _FLOAT = "<f8"
@@ -29,6 +30,8 @@ def observed(before: State, checked: changes.Checked) -> Entry:
         header["sensor"] = checked.state.setup.sensor
     if new_sensors := checked.state.sensor_names[len(before.sensor_names) :]:
         header["sensors"] = new_sensors
+    if checked.state.memory.get(moves.MOVES) is not before.memory.get(moves.MOVES):
+        header["moves"] = moves.known(checked.state.memory).tolist()
     return _pack("observe", header, checked.batch.columns())
 
 
@@ -80,6 +83,8 @@ def replay(state: State, entry: Entry) -> State:
             state = changes.adapted(replace(state, space=space), state)
         if "sensors" in header:
             state = replace(state, sensor_names=state.sensor_names.extended(header["sensors"]))
+        if "moves" in header:
+            state = moves.knowing(state, np.array(header["moves"], float))
         # An entry without sensors is from release 0.1, which set nothing aside. Later entries rest on that.
         return changes.take_in(state, Batch.from_columns(arrays), trusting="sensor" not in arrays).state
     if entry.kind == "forget":

@@ -9,7 +9,7 @@ from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.stream.intervals.ends import at_floor
 from onlinekrig.stream.observations.kind import StateView, is_angle
 from onlinekrig.stream.readings import Batch
-from onlinekrig.stream.sensors import offsets
+from onlinekrig.stream.sensors import moves, offsets
 from onlinekrig.stream.sensors.monitor import Change, Monitor
 from onlinekrig.stream.sensors.panel import Panel
 from onlinekrig.stream.sensors.roster import MUTE, TRUST, Roster, times_of
@@ -132,6 +132,7 @@ def inspect(state: StateView, batch: Batch, cut: list[Ints], roster: Roster) -> 
     time = state.space.time_index
     assert time is not None
     prior = state.fitted_engine.prior
+    known_moves = moves.known(state.memory)
     noise = np.zeros(batch.y.shape)
     noise[batch.measured] = prior.noise.of(batch.readings()[0])
     has_no_value = (batch.sides != 0) | at_floor(state.fitted_parameters, batch)  # so it shows no fault or offset
@@ -150,13 +151,21 @@ def inspect(state: StateView, batch: Batch, cut: list[Ints], roster: Roster) -> 
 
         values = scale.values(y)
         faulty, shift = np.zeros(len(batch), bool), np.zeros(len(batch))
+        judged_rounds = []
         for rows in own_rounds:
+            if len(known_moves):
+                rows = rows[moves.follow(known_moves, tracks, places[:, time], batch.sensor[rows], batch.x[rows, time])]
+                if not len(rows):
+                    continue
+            judged_rounds.append(rows)
             sensor = batch.sensor[rows]
             faulty[rows] = monitor.judge(sensor, batch.x[rows], values[rows], noise[rows, response])
             shift[rows] = tracks.shift[sensor]
             findings.changes += [(change, float(places[change.sensor, time])) for change in monitor.changes]
             monitor.changes.clear()
-        judged = np.concatenate(own_rounds)
+        if not judged_rounds:
+            continue
+        judged = np.concatenate(judged_rounds)
         judged = judged[np.argsort(batch.id[judged])]
         findings.ids, findings.faulty, findings.shift = batch.id[judged], faulty[judged], shift[judged]
 
