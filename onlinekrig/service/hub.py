@@ -21,7 +21,7 @@ from onlinekrig.service.writer import Writer
 from onlinekrig.storage.log import Commit, Log, StorageError, Stream
 from onlinekrig.storage.spec import validate
 from onlinekrig.stream.state import State
-from onlinekrig_workers.refit_scheduler import OUTCOMES, RefitScheduler
+from onlinekrig_workers.refit_scheduler import RefitScheduler
 from onlinekrig_workers.service_cluster import ServiceCluster
 
 _TIDY_SECONDS = 30  # between prunings of the log
@@ -155,10 +155,7 @@ class Hub:
                 model.writer.reopen()
                 raise
             del self.models[name]
-            self.metrics.readings.remove(name)
-            self.metrics.anomalies.remove(name)
-            for outcome in OUTCOMES:
-                self.metrics.refits.remove(name, outcome)
+            self.metrics.forget_model(name)
             self.maps.remove(name)
 
     def reject(self, source: str, rejected: Iterable[tuple[str, str]]) -> None:

@@ -1,6 +1,10 @@
 """What /metrics reports."""
 
+from contextlib import suppress
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from onlinekrig_workers.refit_scheduler import OUTCOMES
 
 
 class Metrics:
@@ -28,3 +32,11 @@ class Metrics:
         self.request_seconds = Histogram(
             "onlinekrig_request_seconds", "Time to answer.", ("route", "status"), registry=self.registry
         )
+
+    def forget_model(self, name: str) -> None:
+        """Drop a deleted model's counters. Gauges are made anew whenever they are asked for."""
+        counted = [(self.readings, [name]), (self.anomalies, [name])]
+        counted += [(self.refits, [name, outcome]) for outcome in OUTCOMES]
+        for counter, labels in counted:
+            with suppress(KeyError):  # older versions of the library raise it for what was never counted
+                counter.remove(*labels)

@@ -5,7 +5,7 @@ import logging
 import socket
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from types import FrameType
 
@@ -65,7 +65,7 @@ def run(
         hub.start()
         needs_workers = any(model.state.estimated or model.spec.grids for model in hub.all_models())
         if cluster.address or needs_workers:  # ahead of the first refit or map, which then need not wait
-            threading.Thread(target=_connect, args=(cluster,), name="connect", daemon=True).start()
+            threading.Thread(target=_connect, args=(cluster, hub.stopping), name="connect", daemon=True).start()
         gc.freeze()  # full collections over the imported modules would show in the latency
         with server.capture_signals():
             ready(_url(host, listener), hub)
@@ -87,9 +87,9 @@ def _url(host: str, listener: socket.socket) -> str:
     return f"http://{host}:{port}"
 
 
-def _connect(cluster: ServiceCluster) -> None:
-    with suppress(ConnectionError):
-        try:
-            cluster.client()
-        except InputError as error:
+def _connect(cluster: ServiceCluster, stopping: threading.Event) -> None:
+    try:
+        cluster.client()
+    except ConnectionError as error:
+        if not stopping.is_set():
             _logger.warning("%s; readings are taken meanwhile, and it will be tried again", error)

@@ -23,9 +23,11 @@ _GROUP_SECONDS = 0.05  # a group takes no further change after this long, which 
 # The tail is the log since the last snapshot, which a restart must replay. A snapshot is due once it is this long.
 _TAIL_ENTRIES = 1000
 _TAIL_BYTES = 4 << 20
+_TAIL_SECONDS = 0.2  # of work to apply it, which a restart would spend again for each model
 # A large model waits for a tail in proportion to its snapshot, which keeps the cost of a row flat.
 _SNAPSHOT_BYTES_PER_TAIL_ENTRY = 1 << 14
 _SNAPSHOT_BYTES_PER_TAIL_BYTE = 2
+_SNAPSHOT_BYTES_PER_TAIL_SECOND = 2 << 20
 _logger = logging.getLogger("onlinekrig.log")
 
 
@@ -111,6 +113,7 @@ class Writer:
         self._snapshot_bytes = len(snapshot)
         self._tail_entries = 0
         self._tail_bytes = 0
+        self._tail_seconds = 0.0
         state = model_file.read(io.BytesIO(snapshot), f"the snapshot in {log.folder}") if snapshot else new
         self.published = self._replay_tail(state)
 
@@ -155,6 +158,7 @@ class Writer:
                 return
             self._tail_entries = 0
             self._tail_bytes = 0
+            self._tail_seconds = 0.0
             try:
                 snapshot = model_file.to_bytes(state)
                 self.log.save_snapshot(self.stream, seq, snapshot)
@@ -166,6 +170,7 @@ class Writer:
 
     def _replay_tail(self, state: State) -> Published:
         seq = self._snapshot_seq
+        began = time.thread_time()
         for seq, entry in self.log.entries(self.stream, self._snapshot_seq):
             try:
                 state = entries.replay(state, entry)
@@ -173,6 +178,7 @@ class Writer:
                 raise InputError(f"entry {seq} of the log in {self.log.folder} is damaged: {error}") from error
             self._tail_entries += 1
             self._tail_bytes += len(entry.body)
+        self._tail_seconds += time.thread_time() - began
         return Published(state, seq)
 
     def _has_room_for(self, rows: int) -> bool:
@@ -193,7 +199,10 @@ class Writer:
 
     def _write_group(self) -> None:
         """Apply waiting changes, make them durable together, publish their state, and only then answer them."""
+        began = time.thread_time()
         state, group, applied = self._apply_group()
+        if group.entries:
+            self._tail_seconds += time.thread_time() - began
         try:
             self._commit_and_publish(state, group)
         except Exception as error:
@@ -251,4 +260,7 @@ class Writer:
     def _snapshot_is_due(self) -> bool:
         most_entries = max(_TAIL_ENTRIES, self._snapshot_bytes // _SNAPSHOT_BYTES_PER_TAIL_ENTRY)
         most_bytes = max(_TAIL_BYTES, self._snapshot_bytes // _SNAPSHOT_BYTES_PER_TAIL_BYTE)
-        return self._tail_entries >= most_entries or self._tail_bytes >= most_bytes
+        most_seconds = max(_TAIL_SECONDS, self._snapshot_bytes / _SNAPSHOT_BYTES_PER_TAIL_SECOND)
+        return (
+            self._tail_entries >= most_entries or self._tail_bytes >= most_bytes or self._tail_seconds >= most_seconds
+        )

@@ -250,6 +250,11 @@ def test_dask_loads_only_for_a_map_and_then_listens_only_on_loopback(tmp_path):
 import json, sys
 import onlinekrig as ok
 
+def stay_on_this_host(event, arguments):
+    if event == "socket.connect" and arguments[1][0] != "127.0.0.1":
+        raise RuntimeError(f"a socket was aimed at {arguments[1]}")
+
+sys.addaudithook(stay_on_this_host)
 model = ok.Model(["x"], covariance=ok.Gaussian(variance=1.0, scale=1.0), noise=0.1)
 model.observe([[0.0], [1.0], [2.0]], [1.0, 2.0, 0.0])
 model.predict([[0.5]])

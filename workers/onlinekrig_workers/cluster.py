@@ -25,7 +25,7 @@ def embedded_client() -> Any:
     """A client of a cluster made of this process's threads, which is started on first use and kept.
 
     Threads are enough because the kernels release the GIL. Tasks travel in memory. The only sockets,
-    dask's HTTP health pages, are bound to loopback.
+    dask's HTTP ports, are bound to loopback and serve no page.
     """
     with _lock:
         client = _embedded.get(os.getpid())
@@ -35,14 +35,35 @@ def embedded_client() -> Any:
         return client
 
 
+def own_settings() -> dict[str, Any]:
+    """dask's settings for a cluster that we start. It insists on HTTP ports, whose pages anyone here could read."""
+    return {
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "distributed.worker.profile.enabled": False,
+    }
+
+
+def _settle_host_name() -> None:
+    """dask names this host once, in addresses within the process, by asking for a route to the internet.
+
+    Offline that warns and can be slow, and dask has no setting for it. So it is given the answer this once.
+    """
+    ask = inproc.get_ip
+    inproc.get_ip = lambda: "127.0.0.1"
+    try:
+        inproc.new_address()
+    finally:
+        inproc.get_ip = ask
+
+
 def _start_embedded() -> Any:
-    # dask would otherwise name this host by asking for a route to the internet.
-    inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
+    _settle_host_name()
     private = {"protocol": "inproc://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     scheduler = {"cls": Scheduler, "options": private}
     # No memory limit: the worker must not pause because the user's arrays fill the process.
     worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
-    with dask.config.set({"distributed.worker.profile.enabled": False}):
+    with dask.config.set(own_settings()):
         cluster = SpecCluster({0: worker}, scheduler, silence_logs=logging.ERROR)
         client = Client(cluster, set_as_default=False)
     atexit.register(_close, client, cluster, os.getpid())

@@ -1,9 +1,12 @@
 """The dask cluster of a long-running service: its own worker process, or the user's scheduler."""
 
+import copy
 import logging
-import os
+import signal
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -11,20 +14,32 @@ from distributed import Client, LocalCluster, Security, WorkerPlugin
 
 from onlinekrig.errors import InputError
 from onlinekrig.stream.state import cores
-from onlinekrig_workers.cluster import connect
+from onlinekrig_workers.cluster import connect, own_settings
 
 OUTAGE_DELAY = 15.0  # the most seconds between tries while the cluster is away
-_LOWEST_PRIORITY = 19  # as a niceness
 _FEWEST_THREADS = 2  # one for a fit and one for maps
 _CLOSE_SECONDS = 10
 
 
-class _LowPriority(WorkerPlugin):  # type: ignore[misc]
-    """Lowers the worker's priority, so that fits and maps give way to the service's requests."""
+class _IgnoreInterrupts(WorkerPlugin):  # type: ignore[misc]
+    """Ctrl-C reaches every process of a terminal. The worker leaves it to the service, which ends it in order."""
 
     def setup(self, worker: Any) -> None:
-        with suppress(AttributeError, OSError):
-            os.nice(_LOWEST_PRIORITY)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """Threads and processes that start meanwhile inherit the block, so it covers a worker that is still loading."""
+    if not hasattr(signal, "pthread_sigmask"):  # Windows
+        yield
+        return
+    resource_tracker.ensure_running()  # its first start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class ServiceCluster:
@@ -59,8 +74,9 @@ class ServiceCluster:
 
         A process of its own keeps fits off the service's GIL. It ends when its parent does, even
         by a kill. Throwaway TLS keys keep other local users from running code on it.
+        It keeps the service's priority: with a lower one, other programs on a busy host would starve it.
         """
-        with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}):
+        with dask.config.set(own_settings() | {"distributed.admin.tick.limit": "1h"}), _interrupts_blocked():
             security = Security.temporary()
             self._cluster = LocalCluster(
                 n_workers=1,
@@ -72,7 +88,8 @@ class ServiceCluster:
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                plugins=(_LowPriority(),),
+                plugins=(_IgnoreInterrupts(),),
+                config=copy.deepcopy(dask.config.config),  # for a worker that is started again later
             )
             return Client(self._cluster, security=security, set_as_default=False)
 
