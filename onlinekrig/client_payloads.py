@@ -70,6 +70,8 @@ def _has_columns(rows: object) -> bool:
 def _records_of_columns(table: Any) -> list[dict[str, Any]]:
     """A single value in place of a column stands for every row. With only such values there is one row."""
     given = {name: table[name] for name in getattr(table, "columns", table)}
+    if any(isinstance(value, Mapping) for value in given.values()):  # a device's message, whose lists are no columns
+        return [given]
     columns = {name: list(column) for name, column in given.items() if np.ndim(column)}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:

@@ -24,6 +24,7 @@ from onlinekrig.client import Client, Refused
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
 from onlinekrig.tables import formats, objects, sensors, wanted
+from onlinekrig.tables.fields import Fields
 from onlinekrig.tables.following import Chunk, Position, Row, read_on
 from onlinekrig.tables.style import RESPONSE, Ambiguous, Bounds, Style
 from onlinekrig.tables.table import Origin, Table
@@ -105,6 +106,7 @@ class _Target:
         self.stamps_on_arrival = bool(spec.get("stamp_on_arrival"))
         space = Space.declare(self.factors, time=spec.get("time"), categories=spec.get("categories"))
         self.wanted = wanted.of_service(space, self.responses, self.sensor_column, self.sensors)
+        self.fields = Fields(spec.get("fields", {}), self.factors, self.responses, self.sensor_column)
 
     def check_columns(self, table: Table) -> None:
         """Refuse a table that lacks a column as a whole, so that it is not refused row by row."""
@@ -112,13 +114,13 @@ class _Target:
         if self.sensor_column in present:
             for position in self.sensors.values():
                 present.update(position)
-        if self.stamps_on_arrival:
+        if self.stamps_on_arrival or wanted.TIMESTAMP in present:
             present.update(name for name, column in self.wanted.items() if column.is_clock)
         if present.isdisjoint(self.responses):
-            raise table.lacks(self.responses[0])
+            raise self.fields.missing_column(self.responses[0], table)
         for name in self.factors:
             if name not in present:
-                raise table.lacks(name)
+                raise self.fields.missing_column(name, table)
 
 
 class _Feeder:
@@ -176,7 +178,7 @@ class _Feeder:
 
     def _chunks(self, position: Position) -> Iterator[Chunk]:
         # A wide table's header names sensors.
-        names = dict.fromkeys(self._target.sensors, RESPONSE) | self._target.wanted
+        names = dict.fromkeys(self._target.sensors, RESPONSE) | self._target.fields.in_header(self._target.wanted)
         return read_on(self._table, position, self._follow, self._warn_once, names, self._style)
 
     def _table_of(self, chunk: Chunk) -> Table:
@@ -185,7 +187,8 @@ class _Feeder:
         rows = [row for row in chunk.rows if isinstance(row.record, dict)]
         origin = Origin(str(self._table), [row.line for row in rows])
         origin.skipped(chunk.skipped, "of titles, units, comments or totals")
-        table = objects.table_of([row.record for row in rows], origin, target.wanted, Bounds())
+        table = objects.table_of([row.record for row in rows], origin, target.fields.in_header(target.wanted), Bounds())
+        table = target.fields.of_table(table, target.wanted)
         table.separator = chunk.layout.separator
         table.station = chunk.layout.station
         return sensors.lengthened(table, target.sensors, target.sensor_column, target.responses, target.wanted)
@@ -205,7 +208,9 @@ class _Feeder:
         rows = []
         unmeasured_lines = []
         for index, (line, record) in enumerate(zip(table.origin.lines, records, strict=True)):
-            rows.append(Row(line=line, text=texts[line], record=faults.get(index, record)))
+            rows.append(
+                Row(line=line, text=texts[line], record=faults.get(index) or self._target.fields.as_sent(record))
+            )
             if index not in faults and all(record.get(name) is None for name in responses):
                 unmeasured_lines.append(line)
         table.origin.skipped(unmeasured_lines, f"without {' or '.join(responses)}")

@@ -38,11 +38,14 @@ def forecast(
     from onlinekrig import tables
     from onlinekrig.cli.results import warn_of_statuses
     from onlinekrig.cli.sources import fitted
-    from onlinekrig.tools.forecast_spec import forecaster_from
+    from onlinekrig.storage.spec import validate
+    from onlinekrig.tools.forecast_spec import ForecastSpec, forecaster_from
 
-    forecaster = forecaster_from(_document(spec, response, lags, inputs or []))
+    document = _document(spec, response, lags, inputs or [])
+    forecaster = forecaster_from(document)
+    fields = validate(ForecastSpec, document).field_paths
     names = [forecaster.response, *forecaster.inputs]
-    series = tables.read_columns(table, names, options.style(), response=forecaster.response)
+    series = tables.read_columns(table, names, options.style(), response=forecaster.response, fields=fields)
     coming = None
     if future is not None:
         coming, steps = _future_inputs(future, forecaster.inputs, steps, options)

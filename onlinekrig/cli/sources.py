@@ -15,6 +15,7 @@ from onlinekrig.inference.findings import Findings
 from onlinekrig.model import Model, fitted_state_of, from_spec, load, state_of
 from onlinekrig.storage import model_file, spec
 from onlinekrig.tables import reading, wanted
+from onlinekrig.tables.fields import Fields
 from onlinekrig.tables.table import Origin
 
 
@@ -26,15 +27,15 @@ def merge_options(document: dict[str, Any], given: dict[str, Any], spec_file: Pa
     return document | given
 
 
-def new_model(options: ModelOptions) -> Model:
-    """The empty model that the options and their spec file describe."""
+def new_model(options: ModelOptions) -> tuple[Model, Fields]:
+    """The empty model that the options and their spec file describe, and where a table holds its columns."""
     document = {} if options.spec is None else spec.read_document(options.spec)
     given = _spec_keys(options)
     if options.spec is None and not {"factors", "responses"} <= set(given):
         raise InputError("a table needs --factors and --response, or a --spec file")
     document = merge_options(document, given, options.spec)
     try:
-        return from_spec(document)
+        return from_spec(document), spec.validate(spec.SpecWithFields, document).field_paths
     except InputError as error:
         raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
 
@@ -76,10 +77,10 @@ def open_source(source: str, options: ModelOptions) -> Model:
         if _describes_a_model(options):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return load(source)
-    model = new_model(options)
+    model, paths = new_model(options)
     state = state_of(model)
     columns, origin = reading.read_observations(
-        source, state.space, model.responses, options.style(), options.positions, state.setup.sensor
+        source, state.space, model.responses, options.style(), options.positions, state.setup.sensor, paths
     )
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")

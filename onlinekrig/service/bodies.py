@@ -12,9 +12,11 @@ import orjson
 from starlette.requests import ClientDisconnect, Request
 
 from onlinekrig.errors import InputError
+from onlinekrig.field.times import EARLIEST_COUNT
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.tables import flags, formats, objects, sensors
+from onlinekrig.tables.fields import NO_FIELDS, Fields
 from onlinekrig.tables.reading import as_records
 from onlinekrig.tables.style import CHOICES, RESPONSE, Bounds, Column, Style, TooLarge, Wanted, matched
 from onlinekrig.tables.table import Origin, Table
@@ -27,7 +29,6 @@ _MOST_GZIP_MEMBERS = 1000  # each costs time, even if it is empty
 _GZIP_PIECE_BYTES = 1 << 16  # small, since zlib copies all of a piece that follows the end of a member
 _MOST_CONTAINERS = 2_000_000  # JSON objects and lists; parsed, each takes twenty times its text
 _OPENING_BYTES = 4096  # enough to tell JSON from other tables
-_EARLIEST_SECONDS = 1e8  # this is in 1973; a smaller number is more likely a spreadsheet's count of days
 _SOURCE = "the body"
 _OPTIONS = {
     "missing": "What marks a gap, such as -9999; several with commas.",
@@ -125,9 +126,14 @@ def parse_json(body: bytes, name: str = "the body") -> Any:
 
 
 def parse_records(
-    body: bytes, limits: Limits, wanted: Wanted, style: Style | None = None, wide: Wide | None = None
+    body: bytes,
+    limits: Limits,
+    wanted: Wanted,
+    style: Style | None = None,
+    wide: Wide | None = None,
+    fields: Fields = NO_FIELDS,
 ) -> tuple[list[Any], Origin]:
-    """The records of any kind of table, which is recognized by its content.
+    """The records of any kind of table, which is recognized by its content, under the names that `fields` gives.
 
     The origin has the warnings about it, and the line of each record unless the body is JSON.
     """
@@ -140,8 +146,10 @@ def parse_records(
     try:
         if objects.is_json(opening):
             records = _json_records(_as_utf8(body, style), opening.startswith("["), bounds)
+            if fields:
+                records = [fields.of_record(record) if type(record) is dict else record for record in records]
             return _tidied(records, wanted, style)
-        return _table_records(body, wanted, style, bounds, wide)
+        return _table_records(body, wanted, style, bounds, wide, fields)
     except TooLarge as error:
         raise Refusal(413, str(error), retry_after=1) from None
 
@@ -154,10 +162,11 @@ def json_as_sent(body: bytes, style: Style) -> list[Any]:
 
 
 def _table_records(
-    body: bytes, wanted: Wanted, style: Style, bounds: Bounds, wide: Wide | None
+    body: bytes, wanted: Wanted, style: Style, bounds: Bounds, wide: Wide | None, fields: Fields
 ) -> tuple[list[Any], Origin]:
     sensor_columns = {} if wide is None else dict.fromkeys(wide.sensors, RESPONSE)
-    table = formats.parse(body, _SOURCE, sensor_columns | dict(wanted), style, bounds)
+    table = formats.parse(body, _SOURCE, sensor_columns | fields.in_header(wanted), style, bounds)
+    table = fields.of_table(table, wanted)
     rows = len(table.origin.lines)
     if not rows:
         raise InputError("the body is not JSON, nor a table with a header and rows")
@@ -244,7 +253,7 @@ def _counts_days(cells: list[Any], column: Column, style: Style) -> bool:
     """Whether these numbers may be dates of a spreadsheet, being far too few seconds since 1970."""
     if column.is_clock and style.dates == "excel":
         return True
-    return column.kind == "time" and min(filter(None, cells), default=0) < _EARLIEST_SECONDS
+    return column.kind == "time" and min(filter(None, cells), default=0) < EARLIEST_COUNT
 
 
 def _has_sentinel(cells: list[Any]) -> bool:

@@ -9,7 +9,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.service.basemap import Basemap
 from onlinekrig.service.origins import Origin
-from onlinekrig.storage.spec import ModelSpec, Section
+from onlinekrig.storage.spec import ModelSpec, Section, SpecWithFields
 
 Cell = float | str  # a factor's value: a number, a level or a time
 Unit = Annotated[str, Field(max_length=40)]
@@ -40,7 +40,7 @@ class FormerPosition(Section):
     position: dict[str, Cell]
 
 
-class ServedSpec(ModelSpec):
+class ServedSpec(SpecWithFields):
     """The keys added here can change while the model lives."""
 
     sensors: dict[str, dict[str, Cell]] = Field(
@@ -68,6 +68,9 @@ class ServedSpec(ModelSpec):
     def model_part(self) -> dict[str, Any]:
         """The keys that describe the model itself, which cannot change."""
         return self.model_dump(include=set(ModelSpec.model_fields))
+
+    def _id_column(self) -> str:
+        return self.sensor_column
 
     @property
     def retention_seconds(self) -> float | None:

@@ -14,7 +14,7 @@ from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.refusals import Refusal, check_name
-from onlinekrig.service.sent import rejection
+from onlinekrig.service.sent import Rejected, rejection
 from onlinekrig.service.served import ServedModel
 from onlinekrig.service.studies import Studies
 from onlinekrig.service.writer import Writer
@@ -158,16 +158,16 @@ class Hub:
             self.metrics.forget_model(name)
             self.maps.remove(name)
 
-    def reject(self, source: str, rejected: Iterable[tuple[str, str]]) -> None:
-        """Keep (payload, reason) of messages that reach no model. Returns once they are durable."""
-        notes = [rejection(source, None, payload, reason) for payload, reason in rejected]
+    def reject(self, source: str, rejected: Iterable[Rejected]) -> None:
+        """Keep messages that no model has taken. Returns once they are durable."""
+        notes = [rejection(source, each.model, each.payload, each.reason, **each.envelope) for each in rejected]
         if notes:
             self.log.commit(None, Commit(notes=notes))
             self.metrics.rejected.labels(source).inc(len(notes))
 
     def _check(self, spec: ServedSpec, state: State) -> None:
         """Refuse a spec whose retention, sensors or grids do not suit the model or the limits."""
-        _ = spec.retention_seconds  # reading it checks it
+        _ = spec.retention_seconds, spec.field_paths  # reading them checks them
         if spec.sensor is not None and spec.sensor_column != spec.sensor:
             raise InputError("sensor and sensor_column name different columns; give only sensor")
         if state.setup.sensor is not None and not spec.sensor_health:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from onlinekrig.errors import InputError
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+NOT_TEXT = "the line is not UTF-8 text"
 Value = float | int | bool | str
 
 # Possessive repeats never backtrack, so the cost is linear in the body.
@@ -48,7 +49,7 @@ def parse(body: bytes, precision: str = "ns") -> Iterator[tuple[str, Point | Inp
         line = text[start:end].rstrip("\r\n")
         if _NOT_UTF8.search(line):
             line = line.encode(errors="surrogateescape").decode(errors="backslashreplace")
-            found = InputError("the line is not UTF-8 text")
+            found = InputError(NOT_TEXT)
         yield line, found
         start = _next_line(text, end)
 

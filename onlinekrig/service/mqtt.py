@@ -7,44 +7,33 @@ acknowledgement can reach a later connection, where the packet id might mean ano
 
 import logging
 import threading
+import time
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
-import orjson
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
 from paho.mqtt.reasoncodes import ReasonCode
 
-from onlinekrig.errors import InputError
-from onlinekrig.field.limits import speaks_of_limit
-from onlinekrig.service import mqtt_client
-from onlinekrig.service.bodies import parse_records
+from onlinekrig.service import mqtt_client, mqtt_messages
 from onlinekrig.service.config import MqttSettings
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
 from onlinekrig.service.mqtt_session import Session
 from onlinekrig.service.mqtt_topics import Topics
-from onlinekrig.service.originals import Originals
-from onlinekrig.service.records import wanted_columns
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.sent import MAX_KEPT_PAYLOAD, Message
+from onlinekrig.service.sent import Message, Rejected
 from onlinekrig.service.served import ServedModel
 from onlinekrig.storage.log import StorageError
-from onlinekrig.tables.style import TEXT, Style
-from onlinekrig.tables.table import Origin
 
 Result = TypeVar("Result")
-_SOURCE = "mqtt"
+_SOURCE = mqtt_messages.SOURCE
 _AT_LEAST_ONCE = 1  # the QoS at which the broker keeps a message until it is acknowledged
 _GROUP_MESSAGES = 1000  # these two bound what is committed together
 _GROUP_BYTES = 4 << 20
 _POLL_SECONDS = 0.2  # the wait for a first message, and so how soon a stop is noticed
 _FIRST_PAUSE = 0.1  # seconds before another try; it doubles while the trouble lasts
 _LONGEST_PAUSE = 5.0
-_BARE_NUMBER_BYTES = 100  # a longer payload is not tried as a single number
 _FILTERS_AT_ONCE = 8  # in one request to unsubscribe; some brokers take no more
-_IDENTIFYING = ("message_id", "time", "timestamp")  # keys that tell equal readings apart
 _SESSION_LOST = (
     "the broker has lost the session of the client id %s, so readings that were published while the service was away "
     "are gone; the broker may have restarted without persistence, or another client may have used this id"
@@ -220,54 +209,27 @@ class Subscriber:
         serials = self._patiently(lambda: self._serials.of(deliveries))
         by_model: dict[ServedModel, list[Message]] = {}
         rejected = []
+        arrived = time.time()
         for delivery, serial in zip(deliveries, serials, strict=True):
-            text = f"{delivery.topic} {delivery.payload[:MAX_KEPT_PAYLOAD].decode(errors='backslashreplace')}"
-            try:
-                name, from_topic = self._topics.route(delivery.topic)
-                model = self._hub.get(name)
-                sent, origin = self._records(model, delivery.payload)
-            except (InputError, Refusal) as error:
-                rejected.append((text, str(error).replace("the body", "the message")))
-                continue
-            records = [from_topic | record for record in sent]
-            originals = Originals(delivery.payload, Style(), sent, origin)
-            text_of = partial(_text_of_record, delivery.topic, originals) if len(records) > 1 else None
-            identity = delivery.digest if _identifies_itself(model, records) else serial
-            by_model.setdefault(model, []).append(Message(text, records, key=f"{_SOURCE}:{identity}", text_of=text_of))
+            found = mqtt_messages.read(self._hub, self._topics, delivery, serial, arrived)
+            if isinstance(found, Rejected):
+                rejected.append(found)
+            else:
+                by_model.setdefault(found[0], []).append(found[1])
         for model, messages in by_model.items():
             rejected += self._hand_over(model, messages)
         self._patiently(lambda: self._hub.reject(_SOURCE, rejected))
         self._recovered()
 
-    def _records(self, model: ServedModel, payload: bytes) -> tuple[list[dict[str, Any]], Origin]:
-        """A payload is any table that a request's body can be, or a bare reading if there is one response."""
-        limits = self._hub.limits
-        responses = model.state.setup.responses
-        if len(payload) > limits.body_bytes:
-            raise InputError(f"the message is larger than {limits.body_bytes:,} bytes")
-        if len(responses) == 1 and len(payload) < _BARE_NUMBER_BYTES:
-            with suppress(orjson.JSONDecodeError):
-                number = orjson.loads(payload)
-                if type(number) in (int, float):  # not a bool
-                    return [{responses[0]: number}], Origin(_SOURCE, lines=[1])
-            text = payload.decode(errors="replace").strip().strip('"')
-            if "\n" not in text and speaks_of_limit(text):  # as a record, so that it is read as any cell is
-                payload = orjson.dumps({responses[0]: text})
-        wanted = dict.fromkeys(_IDENTIFYING, TEXT) | wanted_columns(model.state, model.spec)
-        records, origin = parse_records(payload, limits, wanted)
-        if not records or not all(isinstance(record, dict) for record in records):
-            raise InputError("a list must hold one or more objects")
-        return records, origin
-
-    def _hand_over(self, model: ServedModel, messages: list[Message]) -> list[tuple[str, str]]:
-        """Give messages to a model. Returns (payload, reason) for those that it could neither use nor keep."""
+    def _hand_over(self, model: ServedModel, messages: list[Message]) -> list[Rejected]:
+        """Give messages to a model. Returns those that it could neither use nor keep."""
         try:
             self._patiently(lambda: model.take_messages(messages, _SOURCE).result())
         except _Stopped:
             raise
         except Exception as error:  # one message must not block all that follow it for ever
             if len(messages) == 1:
-                return [(messages[0].payload, str(error) or type(error).__name__)]
+                return [Rejected(messages[0].payload, str(error) or type(error).__name__, messages[0].envelope)]
             rejected = []
             for message in messages:
                 rejected += self._hand_over(model, [message])
@@ -288,14 +250,3 @@ class Subscriber:
             if self._hub.stopping.is_set():
                 raise _Stopped
             self._wait(trouble)
-
-
-def _text_of_record(topic: str, originals: Originals, row: int) -> str:
-    return f"{topic} {originals.text_of(row)}"
-
-
-def _identifies_itself(model: ServedModel, records: list[dict[str, Any]]) -> bool:
-    """Equal readings with a time or an id are one reading, even if the publisher sent it twice."""
-    space = model.state.space
-    names = _IDENTIFYING if space.time_index is None else (*_IDENTIFYING, space.names[space.time_index])
-    return all(any(record.get(name) is not None for name in names) for record in records)

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,16 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import is_number, label
 from onlinekrig.field.limits import with_sides
 from onlinekrig.field.times import ISO_DATE
-from onlinekrig.service import positions
+from onlinekrig.service import device_times, positions
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.stream import changes
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 from onlinekrig.tables import wanted
+from onlinekrig.tables.fields import NOISE
 from onlinekrig.tables.style import Column
 
 Record = Mapping[str, Any]
-NOISE = "noise"  # an optional column: the variance of that reading's error
 
 
 def wanted_columns(state: State, spec: ServedSpec) -> dict[str, Column]:
@@ -40,7 +39,7 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
     for column, name in enumerate(space.names):
         values = [record.get(name) for record in records]
         if None in values:
-            default = _now(state, name) if stamp and column == space.time_index else None
+            default = device_times.as_time(state, time.time_ns()) if stamp and column == space.time_index else None
             for row, value in enumerate(values):
                 if value is None:
                     values[row] = _from_sensor(records[row], row, name, spec, default)
@@ -52,10 +51,13 @@ def point_columns(records: Sequence[Record], state: State, spec: ServedSpec, sta
 
 def checked(state: State, records: Sequence[Record], spec: ServedSpec) -> changes.Checked:
     """The records as a batch. Raises `InputError` if the model cannot take them."""
+    records = device_times.with_times(records, state, spec)
+    if spec.fields and set(map(type, records)) == {dict}:  # a join or a status is best described by what it lacks
+        _check_some_response(records, state, spec)
     points = point_columns(records, state, spec, stamp=spec.stamp_on_arrival)
     noise = _noise(records, state)
     sensors = None if state.setup.sensor is None else _sensor_ids(records, spec.sensor_column)
-    return changes.check(state, points, response_columns(records, state), noise, sensor=sensors)
+    return changes.check(state, points, response_columns(records, state, spec), noise, sensor=sensors)
 
 
 def _sensor_ids(records: Sequence[Record], column: str) -> Array:
@@ -68,21 +70,27 @@ def _noise(records: Sequence[Record], state: State) -> Array | None:
     """(n, responses): a record's noise holds for all of its responses."""
     responses = state.setup.responses
     is_name_taken = NOISE in state.space.names or NOISE in responses
-    if is_name_taken or not any(NOISE in record for record in records):
+    if is_name_taken or all(record.get(NOISE) is None for record in records):
         return None
     column = _column([record.get(NOISE) for record in records], NOISE)
     return column[:, None].repeat(len(responses), axis=1)
 
 
-def response_columns(records: Sequence[Record], state: State) -> dict[str, Array]:
-    """The responses. A null is a missing reading, but a record that names none is refused as a likely slip."""
+def response_columns(records: Sequence[Record], state: State, spec: ServedSpec) -> dict[str, Array]:
+    """The responses. A null is a missing reading."""
     names = state.setup.responses
     columns = {name: [record.get(name) for record in records] for name in names}
     if None in columns[names[0]]:
-        for row, record in enumerate(records):
-            if not any(name in record for name in names):
-                raise InputError(f"row {row}: {unknown_name('key', names[0], record)}")
+        _check_some_response(records, state, spec)
     return {name: _column(values, name) for name, values in columns.items()}
+
+
+def _check_some_response(records: Sequence[Record], state: State, spec: ServedSpec) -> None:
+    """Refuse a record that names no response, as a likely slip."""
+    names = state.setup.responses
+    for row, record in enumerate(records):
+        if record.keys().isdisjoint(names):
+            raise InputError(f"row {row}: {spec.field_paths.lacks(names[0], record)}")
 
 
 def point_table(state: State, x: Floats) -> dict[str, Array]:
@@ -136,14 +144,10 @@ def _from_sensor(record: Record, row: int, name: str, spec: ServedSpec, default:
         raise InputError(f"row {row}: {unknown_name('sensor', sensor, spec.sensors)}")
     if name in record:
         raise InputError(f"row {row}: {name} is missing")
-    raise InputError(f"row {row}: {unknown_name('key', name, record)}")
-
-
-def _now(state: State, name: str) -> float | str:
-    """The present time: in seconds if this factor has had numbers so far, and else as a date."""
-    if state.space.settled and name not in state.space.datetimes:
-        return time.time()
-    return datetime.now(UTC).isoformat()
+    fields = spec.field_paths
+    is_sensors_part = sensor is None and any(name in each for each in spec.sensors.values())
+    lacking = spec.sensor_column if is_sensors_part and spec.sensor_column in fields.paths else name
+    raise InputError(f"row {row}: {fields.lacks(lacking, record)}")
 
 
 def _column(values: list[Any], name: str, as_text: bool = False) -> Array:

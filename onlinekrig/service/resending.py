@@ -10,7 +10,7 @@ import numpy as np
 
 from onlinekrig.arrays import Bools, Ints
 from onlinekrig.errors import InputError
-from onlinekrig.service import records
+from onlinekrig.service import device_times, records
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.records import Record
 from onlinekrig.service.writer import Draft
@@ -37,7 +37,9 @@ def rows_to_take_again(draft: Draft, spec: ServedSpec, rows: Sequence[Record], i
     state = draft.state
     is_aside = is_set_aside(state, ids)
     lacking = np.flatnonzero((ids >= 0) & (state.readings.locate(ids) < 0))
-    candidates = [row for row in lacking.tolist() if is_aside[row] or _may_be_pushed_out(draft, rows[row], ids[row])]
+    candidates = [
+        row for row in lacking.tolist() if is_aside[row] or _may_be_pushed_out(draft, spec, rows[row], ids[row])
+    ]
     if not candidates:
         return _NO_ROWS
     # A trial, which is thrown away. The earlier copies go first, since a reading must not confirm its own time.
@@ -51,11 +53,10 @@ def rows_to_take_again(draft: Draft, spec: ServedSpec, rows: Sequence[Record], i
     return np.array(candidates)[after.readings.locate(checked.batch.id) >= 0]
 
 
-def _may_be_pushed_out(draft: Draft, record: Record, given_id: int) -> bool:
+def _may_be_pushed_out(draft: Draft, spec: ServedSpec, record: Record, given_id: int) -> bool:
     """Whether a reading that has gone may have gone by a wrong clock."""
     state = draft.state
-    time = state.space.time_index
-    if time is None or record.get(state.space.names[time]) is None:  # it would be stamped as a new reading
+    if device_times.own_time(record, state, spec) is None:  # it would be stamped as a new reading
         return False
     window = state.setup.window
     if isinstance(window, int) and len(state.readings) >= window:

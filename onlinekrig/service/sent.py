@@ -1,7 +1,7 @@
 """What senders hand to a model, with the text that is kept if it cannot be used."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from onlinekrig.arrays import Ints
@@ -24,6 +24,16 @@ class Message:
     key: str | None = None
     digest: str = ""
     text_of: Callable[[int], str] | None = None  # the part of the payload that is one record's, if it has several
+    envelope: Mapping[str, Any] = field(default_factory=dict)  # what else a replay needs, such as the topic
+
+
+class Rejected(NamedTuple):
+    """A message that no model has taken."""
+
+    payload: str
+    reason: str
+    envelope: Mapping[str, Any]
+    model: str | None = None  # that it was for, if that exists
 
 
 class Sent(NamedTuple):
@@ -54,4 +64,6 @@ class Sent(NamedTuple):
 def rejection(source: str, model: str | None, payload: str, reason: str, **more: Any) -> Note:
     """The log's note of a message or a reading that could not be used."""
     note = {"source": source, "model": model, "reason": reason, "payload": payload[:MAX_KEPT_PAYLOAD]}
+    if len(payload) > MAX_KEPT_PAYLOAD:
+        more["cut"] = True
     return "rejected", note | more

@@ -211,7 +211,7 @@ class ServedModel:
         state = draft.state
         responses = state.setup.responses
         is_named = np.array([[name in row for name in responses] for row in rows], bool).reshape(-1, len(responses))
-        given, given_sides = intake.responses(records.response_columns(rows, state), len(ids), state.setup)
+        given, given_sides = intake.responses(records.response_columns(rows, state, self.spec), len(ids), state.setup)
         held = changes.readings_with(state, ids)
         y = np.where(is_named, given, held.y)
         sides = np.where(is_named, given_sides if given_sides.shape[1] else MEASURED, held.sides)
@@ -324,7 +324,7 @@ class ServedModel:
             self._forget(draft, left)
 
     def _reject(self, draft: Draft, message: Message, source: str, error: InputError) -> None:
-        self._keep(draft, [rejection(source, self.name, message.payload, str(error))], source)
+        self._keep(draft, [rejection(source, self.name, message.payload, str(error), **message.envelope)], source)
 
     # Refits
 

@@ -63,6 +63,7 @@ class Commit:
     receipts: dict[str, Receipt] = field(default_factory=dict)  # by their keys
     notes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # (kind, body)
     facts: dict[str, Any] = field(default_factory=dict)  # JSON by key; None removes one
+    restated: dict[int, str | None] = field(default_factory=dict)  # a note's new reason, by number; None drops it
     spec: Any = None  # replaces the stream's
     snapshot: bytes | None = None  # replaces the stream's, and includes all of `entries`
 
@@ -74,6 +75,7 @@ class Commit:
         self.receipts |= later.receipts
         self.notes += later.notes
         self.facts |= later.facts
+        self.restated |= later.restated
         if later.spec is not None:
             self.spec = later.spec
         if later.snapshot is not None:
@@ -187,6 +189,11 @@ class Log:
                 db.execute("DELETE FROM facts WHERE stream IS ? AND key = ?", (stream, key))
                 if value is not None:
                     db.execute("INSERT INTO facts VALUES (?, ?, ?)", (stream, key, json.dumps(value)))
+            for number, reason in commit.restated.items():
+                if reason is None:
+                    db.execute("DELETE FROM notes WHERE seq = ?", (number,))
+                else:
+                    db.execute("UPDATE notes SET body = json_set(body, '$.reason', ?) WHERE seq = ?", (reason, number))
             if commit.spec is not None:
                 db.execute("UPDATE streams SET spec = ? WHERE id = ?", (json.dumps(commit.spec), stream))
             if commit.snapshot is not None:
@@ -283,6 +290,11 @@ class Log:
             limit,
         )
         return [{"number": number} | json.loads(body) for number, body in rows]
+
+    def notes_after(self, kind: str, after: int, limit: int) -> list[dict[str, Any]]:
+        """Up to `limit` notes of one kind and of all streams, the oldest first, from beyond the number `after`."""
+        query = "SELECT seq, body FROM notes WHERE kind = ? AND seq > ? ORDER BY seq LIMIT ?"
+        return [{"number": number} | json.loads(body) for number, body in self._read(query, kind, after, limit)]
 
     def snapshot(self, stream: int) -> tuple[int, bytes]:
         """The last entry that the stream's snapshot includes, and its content; (0, b"") if it has none."""

@@ -19,11 +19,13 @@ from onlinekrig.storage.covariance_spec import TermSpec, Value, as_data, covaria
 from onlinekrig.storage.documents import MAX_SPEC_BYTES, Section, read_document, under_key, validate
 from onlinekrig.stream.constraints import Bound, SupportVectors
 from onlinekrig.stream.state import State
+from onlinekrig.tables.fields import NO_FIELDS, Fields
 
 __all__ = [
     "MAX_SPEC_BYTES",
     "ModelSpec",
     "Section",
+    "SpecWithFields",
     "TermSpec",
     "covariance_from",
     "covariance_to",
@@ -140,6 +142,28 @@ class ModelSpec(Section):
         return SupportVectors() if self.method == "support_vectors" else self.method
 
 
+class SpecWithFields(ModelSpec):
+    """A model's spec as users write it, which may also say how their records are shaped."""
+
+    fields: dict[str, str | list[str]] = Field(
+        {}, description="Where a record holds a factor, a response, `sensor`, `noise` or `message_id`."
+    )
+
+    @property
+    def field_paths(self) -> Fields:
+        """What reads records by `fields`. Raises `InputError` if that names something unknown."""
+        if not self.fields:
+            return NO_FIELDS
+        responses = [self.responses] if isinstance(self.responses, str) else self.responses
+        return Fields(self.fields, self._factor_columns(), responses, self._id_column())
+
+    def _factor_columns(self) -> list[str]:
+        return self.factors
+
+    def _id_column(self) -> str | None:
+        return self.sensor
+
+
 def _with_open_ends(valid: Any) -> Any:
     if isinstance(valid, list):
         return [_with_open_ends(each) for each in valid]
@@ -149,7 +173,9 @@ def _with_open_ends(valid: Any) -> Any:
 def new_state(spec: Mapping[str, Any] | PathLike) -> State:
     """The state of a new model, from a spec given as a mapping or as the path of a TOML or JSON file."""
     document = dict(spec) if isinstance(spec, Mapping) else read_document(spec)
-    return validate(ModelSpec, document).new_state()
+    checked = validate(SpecWithFields, document)
+    _ = checked.field_paths  # reading it checks it
+    return checked.new_state()
 
 
 def spec_of(state: State) -> dict[str, Any]:

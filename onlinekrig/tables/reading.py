@@ -14,6 +14,7 @@ from onlinekrig.arrays import Array, Bools
 from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.space import Space
 from onlinekrig.tables import formats, sensors
+from onlinekrig.tables.fields import NO_FIELDS, Fields
 from onlinekrig.tables.style import RESPONSE, Bounds, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.values import Values, check_no_gaps, gaps, records_of
@@ -23,10 +24,10 @@ from onlinekrig.tables.writing import unguarded
 _LARGEST_EXACT_INTEGER = 2**53  # in a float
 
 
-def open_table(source: str, wanted: Wanted, style: Style) -> Table:
-    """The raw cells of a file."""
+def open_table(source: str, wanted: Wanted, style: Style, fields: Fields = NO_FIELDS) -> Table:
+    """The raw cells of a file, under the names that `fields` gives."""
     raw, name = formats.load(source, Bounds())
-    return formats.parse(raw, name, wanted, style, Bounds())
+    return fields.of_table(formats.parse(raw, name, fields.in_header(wanted), style, Bounds()), wanted)
 
 
 def warn_of(origin: Origin) -> None:
@@ -44,11 +45,15 @@ def read_points(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Ar
 
 
 def read_columns(
-    source: str, names: Sequence[str], style: Style | None = None, response: str | None = None
+    source: str,
+    names: Sequence[str],
+    style: Style | None = None,
+    response: str | None = None,
+    fields: Fields = NO_FIELDS,
 ) -> dict[str, Array]:
     """Each named column as numbers, ISO 8601 times or text, whichever its cells show. `response` may hold limits."""
     wanted = {name: RESPONSE if name == response else Column() for name in names}
-    columns, _ = _read_and_warn(source, wanted, style or Style())
+    columns, _ = _read_and_warn(source, wanted, style or Style(), fields.only(names))
     return columns
 
 
@@ -70,6 +75,7 @@ def read_observations(
     style: Style,
     positions: str | None = None,
     sensor: str | None = None,
+    fields: Fields = NO_FIELDS,
 ) -> tuple[dict[str, Array], Origin]:
     """The rows that have every factor and some response, and where they came from.
 
@@ -80,13 +86,13 @@ def read_observations(
     if sensor is not None:
         wanted.setdefault(sensor, sensors.ID_COLUMN)
     if positions is None:
-        columns, origin = _read_wanted(source, wanted, style)
+        columns, origin = _read_wanted(source, wanted, style, fields)
     else:
         factors = of_model(space)
         listing = open_table(positions, factors, replace(style, sheet=None))  # the sheet is the main table's
         known = sensors.Positions(listing, factors, style, sensor)
         warn_of(listing.origin)
-        columns, origin = _read_by_sensor(source, wanted, responses, style, known)
+        columns, origin = _read_by_sensor(source, wanted, responses, style, known, fields)
     kept = _keep_complete_rows(columns, origin, space.names, responses)
     warn_of(origin)
     return {name: columns[name][kept] for name in wanted}, origin
@@ -104,41 +110,43 @@ def as_records(table: Table, values: Values, faults: dict[int, str] | None = Non
     return records
 
 
-def _read_and_warn(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
-    columns, origin = _read_wanted(source, wanted, style)
+def _read_and_warn(
+    source: str, wanted: Wanted, style: Style, fields: Fields = NO_FIELDS
+) -> tuple[dict[str, Array], Origin]:
+    columns, origin = _read_wanted(source, wanted, style, fields)
     warn_of(origin)
     return {name: _as_integers_if_whole(columns[name]) for name in wanted}, origin
 
 
-def _read_wanted(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
+def _read_wanted(source: str, wanted: Wanted, style: Style, fields: Fields) -> tuple[dict[str, Array], Origin]:
     """The wanted columns of a table that must have them all."""
-    table = open_table(source, wanted, style)
-    _check_present(table.select(wanted), wanted, table)
+    table = open_table(source, wanted, style, fields)
+    _check_present(table.select(wanted), wanted, table, fields)
     return Values(wanted, style).read(table), table.origin
 
 
 def _read_by_sensor(
-    source: str, wanted: Wanted, responses: Sequence[str], style: Style, known: sensors.Positions
+    source: str, wanted: Wanted, responses: Sequence[str], style: Style, known: sensors.Positions, fields: Fields
 ) -> tuple[dict[str, Array], Origin]:
     """The wanted columns of a wide or a long table, completed from the sensors' positions."""
     in_long_table = {known.column: Column("sensor", words=known.rows.keys()), **wanted}
     if wanted.get(known.column) is sensors.ID_COLUMN:  # the listed ids are never gaps, whatever they are
         in_long_table[known.column] = Column("sensor", words=known.rows.keys())
     in_either = dict.fromkeys(known.rows, RESPONSE) | in_long_table
-    table = open_table(source, in_either, style)
+    table = open_table(source, in_either, style, fields)
     table = sensors.lengthened(table, known.rows, known.column, responses, in_long_table)
     columns = known.placed(Values(in_long_table, style).read(table), table)
     for name, column in wanted.items():
         if column is sensors.ID_COLUMN:  # without a column of their own, the instruments are the listed sensors
             columns.setdefault(name, columns[known.column])
-    _check_present(columns, wanted, table)
+    _check_present(columns, wanted, table, fields)
     return columns, table.origin
 
 
-def _check_present(found: Mapping[str, Any], wanted: Wanted, table: Table) -> None:
+def _check_present(found: Mapping[str, Any], wanted: Wanted, table: Table, fields: Fields) -> None:
     for name in wanted:
         if name not in found:
-            raise table.lacks(name)
+            raise fields.missing_column(name, table)
 
 
 def _keep_complete_rows(

@@ -84,6 +84,7 @@ class Column(NamedTuple):
     words: Collection[str] = ()  # known levels, or words that may stand for a number
     is_clock: bool = False  # whether it is the model's time factor
     takes_limits: bool = False  # whether a number may be a limit, as in "<0.5"
+    is_spare: bool = False  # whether it may go unused, so that even a list or an object is read, as text
 
 
 Wanted: TypeAlias = Mapping[str, Column]

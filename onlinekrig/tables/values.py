@@ -10,7 +10,8 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
-from onlinekrig.field.columns import label
+from onlinekrig.field.columns import is_number, label
+from onlinekrig.field.times import EARLIEST_COUNT, ISO_DATE
 from onlinekrig.tables import flags, numbers
 from onlinekrig.tables.cells import CellReader, Unreadable, is_value, lines_of
 from onlinekrig.tables.style import Ambiguous, Column, Style, Wanted
@@ -94,7 +95,7 @@ class Values:
 
         hint = ""
         if kind == "any":
-            kind = self._shown_kind(cells)
+            kind = "time" if self.wanted[name].is_clock and _mixes_counts_and_dates(cells) else self._shown_kind(cells)
             if kind == "number":
                 hint = "; if it is a level, declare this column among the categories"
         convert = {"number": self._reader.number, "time": self._reader.time, "text": self._reader.text}[kind]
@@ -168,7 +169,7 @@ class Values:
                     if cell not in by_text:
                         by_text[cell] = convert(name, cell, column)
                     converted.append(by_text[cell])
-                elif isinstance(cell, _NOT_ONE_VALUE):
+                elif isinstance(cell, _NOT_ONE_VALUE) and not column.is_spare:
                     raise Unreadable("must be one value, not a list or an object")
                 elif cell is None or cell != cell:  # NaN
                     converted.append(None)
@@ -219,6 +220,12 @@ class Values:
                 f"give {self.style.option('dates', 'excel')}"
             )
         return values
+
+
+def _mixes_counts_and_dates(cells: Sequence[Any]) -> bool:
+    """Whether some cells are ISO dates, and all numbers among the rest are large enough to count from 1970."""
+    has_dates = any(isinstance(cell, str) and ISO_DATE.match(cell) for cell in cells)
+    return has_dates and not any(is_number(cell) and float(cell) < EARLIEST_COUNT for cell in cells)
 
 
 def _is_likely_sentinel(extreme: float, present: Floats) -> bool:

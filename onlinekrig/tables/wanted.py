@@ -1,10 +1,13 @@
 """The columns that a model asks of a table."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from onlinekrig.field.space import Space
-from onlinekrig.tables.style import NUMBER, RESPONSE, Column
+from onlinekrig.tables.style import NUMBER, RESPONSE, Column, folded
+
+TIMESTAMP = "timestamp"  # a device's own time, which stands in for a served model's time factor
 
 
 def of_model(space: Space, responses: Sequence[str] = ()) -> dict[str, Column]:
@@ -26,5 +29,14 @@ def _of_factor(space: Space, name: str) -> Column:
 
 
 def of_service(space: Space, responses: Sequence[str], sensor: str, sensors: Mapping[str, Any]) -> dict[str, Column]:
-    """The columns of a served model, whose rows may also give a noise, and a sensor in the column `sensor`."""
-    return {sensor: Column("sensor", words=sensors.keys()), "noise": NUMBER} | of_model(space, responses)
+    """The columns of a served model, whose rows may also give a noise, a timestamp and a `sensor`."""
+    columns = {sensor: Column("sensor", words=sensors.keys()), "noise": NUMBER} | of_model(space, responses)
+    if space.time_index is not None and takes_timestamp(tuple(columns)):
+        columns[TIMESTAMP] = Column("text", is_spare=True)  # so that it is never refused where it is not needed
+    return columns
+
+
+@lru_cache(maxsize=1024)
+def takes_timestamp(names: tuple[str, ...]) -> bool:
+    """Whether none of a model's own columns is called so."""
+    return TIMESTAMP not in map(folded, names)

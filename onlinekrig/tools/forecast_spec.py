@@ -3,16 +3,19 @@
 from pydantic import Field
 
 from onlinekrig.errors import InputError
-from onlinekrig.storage.spec import ModelSpec, validate
+from onlinekrig.storage.spec import SpecWithFields, validate
 from onlinekrig.tools.forecasting import Forecaster
 
 
-class ForecastSpec(ModelSpec):
+class ForecastSpec(SpecWithFields):
     """The keys of a model's spec, and `lags` and `inputs` as `Forecaster` takes them."""
 
     factors: list[str] = Field([])
     lags: int | list[int] = 1
     inputs: dict[str, int | list[int]] = Field({})
+
+    def _factor_columns(self) -> list[str]:
+        return list(self.inputs)
 
 
 def forecaster_from(document: object) -> Forecaster:

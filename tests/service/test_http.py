@@ -182,7 +182,7 @@ def test_sensors_of_the_config_file_send_only_their_ids(service):
     service.call("POST", f"{path}/observations", [{"sensor": "gate", "z": 1}, {"sensor": 7, "z": 2, "y": 9}])
     refused = service.http.post(f"{path}/observations", json={"sensor": "gat", "z": 1})
     assert refused.status_code == 422 and "did you mean 'gate'" in refused.text
-    refused = service.http.post(f"{path}/observations", json={"sensor": "gate", "time": 1_714_557_600_000, "z": 1})
+    refused = service.http.post(f"{path}/observations", json={"sensor": "gate", "time": 1e30, "z": 1})
     assert refused.status_code == 422 and "seconds since 1970" in refused.text
     assert service.call("PUT", f"{path}/sensors", content="sensor,x,y\nshed,4,5\n") == {"sensors": 1}
     service.call("POST", f"{path}/observations", content="sensor,time,z\nshed,2024-05-01T12:00:00+02:00,3\n")

@@ -15,7 +15,7 @@ from pydantic import Field
 from onlinekrig import tables
 from onlinekrig.errors import InputError
 from onlinekrig.inference.portable import latent_of
-from onlinekrig.service import records
+from onlinekrig.service import device_times, records
 from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import to_json
@@ -40,6 +40,7 @@ from onlinekrig.storage import entries
 from onlinekrig.storage.spec import Section, validate
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
+from onlinekrig.tables.fields import NO_FIELDS, Fields
 from onlinekrig.tables.style import RESPONSE, TEXT, Column
 from onlinekrig.tables.table import Origin
 
@@ -64,11 +65,16 @@ class _Sent(NamedTuple):
 
 
 async def _read_table(
-    request: Request, hub: Hub, wanted: dict[str, Column], key: str | None = None, wide: Wide | None = None
+    request: Request,
+    hub: Hub,
+    wanted: dict[str, Column],
+    key: str | None = None,
+    wide: Wide | None = None,
+    fields: Fields = NO_FIELDS,
 ) -> _Sent:
     body = await read_body(request, hub.limits)
     style = style_of(request)
-    parse = partial(parse_records, body, hub.limits, wanted, style, wide)
+    parse = partial(parse_records, body, hub.limits, wanted, style, wide, fields)
     if len(body) < _INLINE_BYTES and body.startswith((b"[", b"{")):
         rows, origin = parse()
     else:
@@ -93,7 +99,9 @@ async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = Non
     state = model.state
     spec = model.spec
     wide = Wide(sensors=spec.sensors, sensor_column=spec.sensor_column, responses=state.setup.responses)
-    sent = await _read_table(request, hub, records.wanted_columns(state, spec), key, wide)
+    sent = await _read_table(request, hub, records.wanted_columns(state, spec), key, wide, spec.field_paths)
+    if warning := device_times.zone_warning(sent.rows, state, spec):
+        sent.origin.notes.append(warning)
     with sent.origin.located():
         reply = await asyncio.wrap_future(model.observe(sent.rows, key or None, sent.digest, sent.originals.text_of))
     return noted(reply, sent.origin.notes)
@@ -103,7 +111,7 @@ async def observe(model: TheModel, request: Request, hub: TheHub, key: Key = Non
 async def correct(model: TheModel, request: Request, hub: TheHub, key: Key = None) -> Response:
     """Replace responses. Each row has the `id` of an observation and the new values."""
     wanted = {"id": TEXT} | dict.fromkeys(model.state.setup.responses, RESPONSE)
-    sent = await _read_table(request, hub, wanted, key)
+    sent = await _read_table(request, hub, wanted, key, fields=model.spec.field_paths.only(wanted))
     ids = [_id_of(record, row) for row, record in enumerate(sent.rows)]
     with sent.origin.located():
         reply = await asyncio.wrap_future(
