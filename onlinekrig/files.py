@@ -25,14 +25,15 @@ def replacing(path: str | Path) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    sync(target.parent)
 
 
-def _sync_folder(folder: Path) -> None:
-    """Make a renaming in the folder durable. Windows cannot open a folder to do so."""
-    if os.name != "posix":
+def sync(path: Path) -> None:
+    """Make a file's content durable, or the renamings in a folder. Windows cannot open a folder to do so."""
+    is_posix = os.name == "posix"
+    if not is_posix and path.is_dir():
         return
-    descriptor = os.open(folder, os.O_RDONLY)
+    descriptor = os.open(path, os.O_RDONLY if is_posix else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:

@@ -88,9 +88,14 @@ def georeference(crs: Any, space: Space, dims: Sequence[str]) -> Georeference | 
     return Georeference(name=crs.to_string(), mapping=crs.to_cf(), axes=axes)
 
 
+def spatial_factors(space: Space) -> list[str]:
+    """Those that could run east or north: all but categories and times."""
+    return [name for name in space.names if name not in (*space.levels, *space.datetimes, space.time)]
+
+
 def horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
     """East and north: as the model declares them, or by their names, or the grid's two numeric dimensions."""
-    numeric = [name for name in space.names if name not in (*space.levels, *space.datetimes, space.time)]
+    numeric = spatial_factors(space)
     pair = space.lonlat or named_east_and_north(numeric) or [dim for dim in dims if dim in numeric]
     if len(pair) != 2:
         raise InputError("a CRS needs to know which factors run east and north; name them x and y")

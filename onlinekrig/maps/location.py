@@ -1,7 +1,8 @@
 """Where a map is stored, and the same few file operations for a folder and for an object store."""
 
+import errno
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,11 +13,14 @@ import zarr
 from onlinekrig.aliases import PathLike
 from onlinekrig.errors import InputError
 from onlinekrig.extras import require
+from onlinekrig.files import sync
 
 METADATA = "zarr.json"  # describes the group or the array in whose folder it lies
 PRIVATE = "_onlinekrig"  # a subgroup for bookkeeping, which xarray passes over
 RUNS_NAME = "runs"
 RUNS = f"{PRIVATE}/{RUNS_NAME}"  # says which run may write, so it outlives an overwrite
+# zarr may leave an empty chunk unwritten, and some file systems cannot sync.
+_NOTHING_TO_SYNC = (errno.ENOENT, errno.EINVAL, errno.ENOTSUP)
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,11 @@ class Location:
         # Checking a chunk for being all fill would cost as much as writing it.
         return array.with_config({"write_empty_chunks": True})
 
-    def dataset(self) -> Any:
-        """The map as a lazy xarray Dataset."""
+    def dataset(self, **options: Any) -> Any:
+        """The map as a lazy xarray Dataset. The options are those of `open_zarr`."""
         import xarray  # slow to load, and the workers never need it
 
-        return xarray.open_zarr(self.url, consolidated=False, zarr_format=3, **self.arguments)
+        return xarray.open_zarr(self.url, consolidated=False, zarr_format=3, **self.arguments, **options)
 
     def entries(self, folder: str = "") -> list[str]:
         """The names in a folder. A file in its place gives one nameless entry, so that it never looks vacant."""
@@ -81,6 +85,31 @@ class Location:
         with self._remote(folder) as (system, key), suppress(FileNotFoundError):
             return [entry.rstrip("/").rpartition("/")[2] for entry in system.ls(key, detail=False)]
         return []
+
+    def files_under(self, folder: str) -> list[str]:
+        """The names of all files in a folder and below it."""
+        if self.is_local:
+            paths = Path(self.url, folder).rglob("*")
+            return [path.relative_to(self.url).as_posix() for path in paths if path.is_file()]
+        with self._remote(folder) as (system, key):
+            return [folder + found.removeprefix(key) for found in system.find(key)]
+
+    def sync(self, names: Iterable[str]) -> None:
+        """Make files, and the folders that lead to them, outlast a power cut. An object store has done so already."""
+        if not self.is_local:
+            return
+        files = [Path(name) for name in names]
+        for path in [*files, *{folder for file in files for folder in file.parents}]:
+            try:
+                sync(self.url / path)
+            except OSError as error:
+                if error.errno not in _NOTHING_TO_SYNC:
+                    raise
+
+    def sync_tree(self, folder: str) -> None:
+        """`sync` all files in a folder and below it."""
+        if self.is_local:
+            self.sync(self.files_under(folder))
 
     def read(self, name: str) -> bytes | None:
         """The content of a file, or None if there is none."""

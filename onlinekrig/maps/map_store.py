@@ -12,6 +12,7 @@ from zarr.codecs import BloscCodec
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.maps.crs import named_east_and_north, spatial_factors
 from onlinekrig.maps.location import METADATA, PRIVATE, RUNS_NAME, Location
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiling import Region, Tiling
@@ -22,6 +23,7 @@ FORMAT = 2
 LEDGER_NAME = "ledger"  # among the private arrays
 CONVENTIONS = "CF-1.11"
 CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")  # the fastest, so that writing keeps up with kriging
+UNREADABLE = (FileNotFoundError, KeyError, ValueError, RuntimeError)  # what zarr raises for a lost or torn file
 
 _ZARR_MARKERS = {METADATA, ".zgroup", ".zarray"}  # one of them tops any zarr store, of version 3 or 2
 _COORDINATE_CHUNK = 1 << 20  # values; an axis can be too long for one chunk
@@ -88,9 +90,8 @@ class MapStore:
     ) -> "MapStore":
         """Replace whatever is at `location` by a map with its coordinates, and with every node pending."""
         store = cls(location, _emptied_group(location))
-        for name, values in nodes.axes.items():
+        for name, values in _coordinates(nodes).items():
             store._write_coordinate(nodes, name, values)
-        store.write_fixed(nodes)
         if nodes.crs:
             store.group.create_array("crs", shape=(), dtype="int32", dimension_names=[], attributes=nodes.crs.mapping)
         for dim, labels in _trailing_dimensions(arrays).items():
@@ -98,6 +99,7 @@ class MapStore:
         for name, trailing in arrays.items():
             store._create_values(name, nodes, tiling, trailing, responses)
         store.group.create_group(PRIVATE)
+        location.sync_tree("")
         # Last, because the layout marks the creation as finished.
         store.describe(layout=layout, tiling=[tiling.patch, tiling.chunk, tiling.tile])
         return store
@@ -112,12 +114,26 @@ class MapStore:
         self.describe(complete=False)
         self.drop(LEDGER_NAME)
         self._create_values("status", nodes, tiling, arrays["status"], responses)
+        self.location.sync_tree("status")
         self.describe(onlinekrig_format=FORMAT)
 
-    def write_fixed(self, nodes: Nodes) -> None:
-        """Write the fixed factors as scalar coordinates. An update may change them."""
-        for name, value in nodes.fixed.items():
-            self._write_coordinate(nodes, name, np.array(value))
+    def update_coordinates(self, nodes: Nodes, arrays: dict[str, Trailing]) -> None:
+        """Rewrite those that are not as they should be: a fixed factor that has changed, or one that was damaged."""
+        for name, values in _coordinates(nodes).items():
+            if not self._holds(name, *_stored_coordinate(nodes, name, values)):
+                self.mark_incomplete()
+                self._write_coordinate(nodes, name, values)
+                self.location.sync_tree(name)
+        for dim, labels in _trailing_dimensions(arrays).items():
+            if not self._holds(dim, np.array(labels, object), {}):
+                self._write_labels(dim, labels)
+                self.location.sync_tree(dim)
+
+    def _holds(self, name: str, values: Array, attributes: dict[str, str]) -> bool:
+        with suppress(*UNREADABLE):
+            array = self.location.array(name)
+            return np.array_equal(array[...], values) and attributes.items() <= dict(array.attrs).items()
+        return False
 
     def _write_coordinate(self, nodes: Nodes, name: str, values: Floats) -> None:
         """Write a factor's values along its dimension, or its one fixed value."""
@@ -136,7 +152,9 @@ class MapStore:
     def _write_labels(self, dim: str, labels: list[Any]) -> None:
         """Write the coordinate of a trailing dimension: names of responses, or numbers of realizations."""
         label_type: Any = type(labels[0])
-        array = self.group.create_array(dim, shape=(len(labels),), dtype=label_type, dimension_names=[dim])
+        array = self.group.create_array(
+            dim, shape=(len(labels),), dtype=label_type, dimension_names=[dim], overwrite=True
+        )
         array[:] = np.array(labels, object if label_type is str else label_type)
 
     def _create_values(
@@ -162,12 +180,19 @@ class MapStore:
         """Set some of the map's attributes, and keep the others."""
         as_stored = json.loads(json.dumps(attributes))  # tuples become lists, as when they are read back
         self.group = self.group.update_attributes(as_stored)
+        self.location.sync([METADATA])
+
+    def mark_incomplete(self) -> None:
+        """Call it before any value changes."""
+        if self.group.attrs["complete"]:
+            self.describe(complete=False)
 
     def consolidate(self) -> None:
         """Gather the metadata, or plain `xarray.open_zarr` warns. `describe` drops it again."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             zarr.consolidate_metadata(self.group.store, self.group.path, zarr_format=3)
+        self.location.sync([METADATA])
 
     def put_bytes(self, name: str, data: bytes) -> None:
         """Keep a file in the store, such as the model, for the workers to fetch with `get_bytes`."""
@@ -236,6 +261,7 @@ def _emptied_group(location: Location) -> Any:
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     # First, so that a crash leaves an unfinished map and not a finished one with holes.
     location.write(METADATA, json.dumps(metadata).encode())
+    location.sync([METADATA])
     location.clear("", but={METADATA, PRIVATE})
     location.clear(PRIVATE, but={RUNS_NAME})
     return location.group()
@@ -244,6 +270,11 @@ def _emptied_group(location: Location) -> Any:
 def _trailing_dimensions(arrays: dict[str, Trailing]) -> Trailing:
     """Every dimension that follows the grid's in any of the arrays."""
     return {dim: labels for trailing in arrays.values() for dim, labels in trailing.items()}
+
+
+def _coordinates(nodes: Nodes) -> dict[str, Floats]:
+    """The values along each dimension, and each fixed factor as a scalar."""
+    return nodes.axes | {name: np.array(value) for name, value in nodes.fixed.items()}
 
 
 def _stored_coordinate(nodes: Nodes, name: str, values: Floats) -> tuple[Array, dict[str, str]]:
@@ -255,6 +286,9 @@ def _stored_coordinate(nodes: Nodes, name: str, values: Floats) -> tuple[Array, 
         return np.round(values * _MICROSECONDS).astype(np.int64), _TIME_ATTRIBUTES
     if nodes.crs and name in nodes.crs.axes:
         return values, nodes.crs.axes[name]
+    horizontal = None if nodes.crs else named_east_and_north(spatial_factors(space))
+    if horizontal and name in horizontal:  # without this GDAL does not place the pixels
+        return values, {"axis": "X" if name == horizontal[0] else "Y"}
     return values, {}
 
 

@@ -74,6 +74,18 @@ class Tiling:
         """How many patches lie along each dimension. The last may be cut short by the grid's edge."""
         return tuple((size + side - 1) // side for size, side in zip(self.shape, self.patch, strict=True))
 
+    @property
+    def tiles(self) -> tuple[int, ...]:
+        """How many tiles lie along each dimension."""
+        return tuple((size + side - 1) // side for size, side in zip(self.shape, self.tile, strict=True))
+
+    def tiles_of(self, patches: Array) -> Array:
+        """The number of the tile that each of these patches lies in. Tiles are numbered in C order."""
+        patch_index = np.unravel_index(patches, self.patches)
+        patches_in_tile = [tile // patch for tile, patch in zip(self.tile, self.patch, strict=True)]
+        tile_index = [along // count for along, count in zip(patch_index, patches_in_tile, strict=True)]
+        return np.asarray(np.ravel_multi_index(tile_index, self.tiles))
+
     def regions(self, patches: Array) -> list[Region]:
         """The box of nodes of each patch with these numbers."""
         starts = np.column_stack(np.unravel_index(patches, self.patches)) * self.patch
@@ -82,10 +94,7 @@ class Tiling:
 
     def by_tile(self, patches: Array) -> Iterator[Array]:
         """Group patch numbers by the tile that they lie in, with the tiles in C order."""
-        patch_index = np.unravel_index(patches, self.patches)
-        patches_in_tile = [tile // patch for tile, patch in zip(self.tile, self.patch, strict=True)]
-        tile_index = [along // count for along, count in zip(patch_index, patches_in_tile, strict=True)]
-        tiles = np.ravel_multi_index(tile_index, self.patches)
+        tiles = self.tiles_of(patches)
         order = np.argsort(tiles, kind="stable")
         # No tile has the number -1, so the first group's start and the last one's end show as changes too.
         bounds = np.flatnonzero(np.diff(tiles[order], prepend=-1, append=-1))

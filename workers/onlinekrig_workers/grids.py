@@ -21,6 +21,7 @@ from onlinekrig.maps.location import Location
 from onlinekrig.maps.map_claim import claimed
 from onlinekrig.maps.map_store import MapStore, check_names
 from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.seals import Seals, TileFiles
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig.model import fitted_state_of
 from onlinekrig.snapshot import Reader
@@ -276,19 +277,25 @@ def write_map(
     with claimed(location) as claim:
         _wait_for_old_writes(client, location)
         store = MapStore.existing(location, overwrite, update, layout)
+        is_new = store is None
         if store is None:
             store = MapStore.create(location, nodes, tiling, arrays, state.setup.responses, layout)
         else:
             tiling = Tiling(nodes.shape, *map(tuple, store.group.attrs["tiling"]))
             store.migrate(nodes, tiling, arrays, state.setup.responses)
+            store.update_coordinates(nodes, arrays)
         signature = signature_of(state, nodes, content, first_node)
         ledger = _current_ledger(state, store, signature, math.prod(tiling.patches))
-        if store.group.attrs.get("signature", signature) != signature:
-            store.write_fixed(nodes)
+        seals = Seals(store, TileFiles.of(location, tiling, arrays), tiling)
+        if not is_new:
+            _strike_out_broken_tiles(store, ledger, seals, tiling)
 
         stale = np.flatnonzero(ledger.fingerprints == STRUCK_OUT)
         if len(stale):
-            target = OpenMap(nodes=nodes, content=content, claim=claim, store=store, ledger=ledger, tiling=tiling)
+            store.mark_incomplete()
+            target = OpenMap(
+                nodes=nodes, content=content, claim=claim, store=store, ledger=ledger, seals=seals, tiling=tiling
+            )
             MapRun(state, target, stale, client or embedded_client(), progress).compute()
         claim.check()
         _mark_complete(store, state, content, signature)
@@ -323,16 +330,26 @@ def _wait_for_old_writes(client: "Client | None", location: Location) -> None:
 
 def _current_ledger(state: State, store: MapStore, signature: str, patches: int) -> Ledger:
     """The store's ledger, with all that is out of date struck out. The store is marked as incomplete first."""
-    if store.group.attrs.get("signature") != signature and store.group.attrs["complete"]:
-        store.describe(complete=False)
+    if store.group.attrs.get("signature") != signature:
+        store.mark_incomplete()
     locality = state.fitted_engine.locality()
     ledger = Ledger(store, signature, patches, locality.record_width)
     entered = np.flatnonzero(ledger.fingerprints != STRUCK_OUT)
     changed = entered[ledger.fingerprints[entered] != fingerprints(locality, ledger.records[entered])]
     if len(changed):
-        store.describe(complete=False)
-        ledger.enter(changed, STRUCK_OUT)
+        store.mark_incomplete()
+        ledger.strike_out(changed)
     return ledger
+
+
+def _strike_out_broken_tiles(store: MapStore, ledger: Ledger, seals: Seals, tiling: Tiling) -> None:
+    """A tile that was lost or damaged is computed again as a whole."""
+    broken = seals.broken()
+    if len(broken):
+        store.mark_incomplete()
+        entered = np.flatnonzero(ledger.fingerprints != STRUCK_OUT)
+        ledger.strike_out(entered[np.isin(tiling.tiles_of(entered), broken)])
+        seals.discard(broken)
 
 
 def _mark_complete(store: MapStore, state: State, content: tiles.Content, signature: str) -> None:

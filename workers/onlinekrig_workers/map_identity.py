@@ -1,7 +1,10 @@
 """Digests that tell whether a stored map can be kept. Stores hold them, so what goes in is a format."""
 
 import hashlib
+import inspect
 import json
+import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from onlinekrig.arrays import Floats
-from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiles import Content, Trailing
 from onlinekrig.storage import model_file
 from onlinekrig.storage.spec import spec_of
@@ -18,6 +21,7 @@ from onlinekrig.version import __version__
 
 _SPEC_KEYS = ("factors", "drift", "mean", "lonlat", "bounds", "method")  # those that predictions depend on
 _HEX_DIGITS = 32
+_SAMPLED_NODES = 1 << 16  # about so many stand for a drift function, which has no digest
 
 
 def layout_of(nodes: Nodes, arrays: dict[str, Trailing]) -> str:
@@ -37,13 +41,42 @@ def signature_of(state: State, nodes: Nodes, content: Content, first_node: Float
         [spec[key] for key in _SPEC_KEYS],
         model_file.parameters_to(state.fitted_parameters),
         engine.locality().signature(),
-        engine.prior.drift.values(first_node).tolist(),  # a sample of the user's functions, which have no digest
+        engine.prior.drift.values(first_node).tolist(),
         [(first, _hashed(matrix)) for first, matrix in state.channels.batches],
         nodes.fixed,
         {name: tokenize(field) for name, field in nodes.fields.items()},
         asdict(content),
     ]
+    if functions := model_file.drift_functions(state):
+        x = _sampled_points(nodes)
+        described += [[_values_of(function, x), _code_of(function)] for function in functions]
     return _digest(described)
+
+
+def _sampled_points(nodes: Nodes) -> Floats:
+    """(n, d) the nodes that get computed, or of a large grid an even sample of them."""
+    counts = list(nodes.shape)
+    while math.prod(counts) > _SAMPLED_NODES:
+        counts[counts.index(max(counts))] //= 2
+    sample = nodes.cut(tuple(slice(None, None, size // count) for size, count in zip(nodes.shape, counts, strict=True)))
+    x = sample.points(np.unravel_index(np.arange(math.prod(sample.shape)), sample.shape))
+    wanted = np.isfinite(x).all(axis=1)
+    if MASK in sample.fields:
+        wanted &= sample.fields[MASK].ravel() == 0
+    return np.asarray(x[wanted])
+
+
+def _values_of(function: Callable[..., Any], x: Floats) -> str:
+    return _hashed(np.asarray(function(x.copy()), float)) if len(x) else ""
+
+
+def _code_of(function: Any) -> list[Any]:
+    """A function's instructions and the numbers built into it, for a change that shows only off the sampled nodes."""
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return []
+    built_in = [*code.co_consts, *(function.__defaults__ or ()), *inspect.getclosurevars(function).nonlocals.values()]
+    return [code.co_code.hex(), [repr(each) for each in built_in if isinstance(each, int | float)]]
 
 
 def _hashed(values: Floats) -> str:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -18,6 +19,7 @@ from onlinekrig.maps.ledger import Ledger
 from onlinekrig.maps.map_claim import Claim
 from onlinekrig.maps.map_store import MapStore
 from onlinekrig.maps.nodes import Nodes
+from onlinekrig.maps.seals import Seal, Seals
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig.storage import model_file
 from onlinekrig.stream.state import State
@@ -36,6 +38,7 @@ _TASK_TILES = 4  # at most
 
 _EXCERPT_TRIES = 2  # an excerpt that falls short is widened once; then the tile gets the whole model
 _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
+_SYNC_THREADS = 8  # they wait for the disk, which takes several files in one go, so that no worker has to
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class OpenMap:
     claim: Claim
     store: MapStore
     ledger: Ledger
+    seals: Seals
     tiling: Tiling
 
 
@@ -55,6 +59,16 @@ class _Wanted(NamedTuple):
 
     patches: Ints
     records: Floats | None = None  # of a try that fell short
+
+
+class _Written(NamedTuple):
+    """The patches of one tile, which are not in the ledger yet."""
+
+    tile: int
+    patches: Ints
+    records: Floats
+    seal: Seal
+    synced: Future[None]
 
 
 def fingerprints(locality: Locality, records: Floats) -> Ints:
@@ -78,6 +92,7 @@ class MapRun:
             content=target.content,
             strata=self._locality.strata,
             functions=model_file.drift_functions(state),
+            files=target.seals.files,
         )
         self._edges: dict[str, Floats] = {}
         if any(layer.kind == "cell_mean" for layer in target.content.layers):
@@ -87,7 +102,8 @@ class MapRun:
         self._tiles_in_a_task = self._choose_tiles_in_a_task()
 
         self._stored_files: set[str] = set()
-        self._unentered: list[tuple[Ints, Floats]] = []  # written patches, with their records
+        self._unentered: list[_Written] = []
+        self._syncing = ThreadPoolExecutor(_SYNC_THREADS, "sync")
         self._entered_at = time.monotonic()
         self._done = 0
 
@@ -103,6 +119,7 @@ class MapRun:
                     break
         finally:
             tile_task.release(claim.name)
+            self._syncing.shutdown()
             if claim.holds:
                 self._enter_in_ledger()
                 for file in self._stored_files:
@@ -119,8 +136,8 @@ class MapRun:
         ):
             for patches_by_tile, outcomes in results:
                 for patches, outcome in zip(patches_by_tile, outcomes, strict=True):
-                    if outcome.written:
-                        self._note_written(patches, outcome.records)
+                    if outcome.seal is not None:
+                        self._note_written(patches, outcome.records, outcome.seal)
                     else:
                         short.append(_Wanted(patches, outcome.records))
         return short
@@ -134,11 +151,15 @@ class MapRun:
     def _tile(self, wanted: _Wanted, whole_model: bool) -> tile_task.Tile:
         target = self._target
         piece = tiles.Piece.cut(target.nodes, self._edges, target.tiling.regions(wanted.patches))
-        tile = tile_task.Tile(piece, None if whole_model else self._excerpt(piece, wanted))
+        excerpt = None if whole_model else self._excerpt(piece, wanted)
+        tile = tile_task.Tile(self._tile_of(wanted.patches), piece, excerpt)
         if not self._in_process and tile.file not in self._stored_files:
             target.store.put_bytes(tile.file, self._contents_of(tile.file))
             self._stored_files.add(tile.file)
         return tile
+
+    def _tile_of(self, patches: Ints) -> int:
+        return int(self._target.tiling.tiles_of(patches[:1])[0])
 
     def _excerpt(self, piece: tiles.Piece, wanted: _Wanted) -> Excerpt | None:
         if self._excerpter is None:
@@ -153,8 +174,11 @@ class MapRun:
         assert self._excerpter is not None
         return self._excerpter.outline()
 
-    def _note_written(self, patches: Ints, records: Floats) -> None:
-        self._unentered.append((patches, records))
+    def _note_written(self, patches: Ints, records: Floats, seal: Seal) -> None:
+        files = self._target.seals.files
+        tile = self._tile_of(patches)
+        synced = self._syncing.submit(files.location.sync, files.names(tile))
+        self._unentered.append(_Written(tile, patches, records, seal, synced))
         self._done += len(patches)
         if time.monotonic() - self._entered_at > _LEDGER_SECONDS:
             self._target.claim.check()
@@ -164,11 +188,20 @@ class MapRun:
             self._progress(self._done, len(self._stale))
 
     def _enter_in_ledger(self) -> None:
-        if not self._unentered:
+        """Enter the tiles whose files have reached the disk. The others wait for the next turn."""
+        ready: list[_Written] = []
+        waiting: list[_Written] = []
+        for written in self._unentered:
+            (ready if written.synced.done() else waiting).append(written)
+        self._unentered = waiting
+        if not ready:
             return
-        patches, records = map(np.concatenate, zip(*self._unentered, strict=True))
+        for written in ready:
+            written.synced.result()
+        self._target.seals.enter({written.tile: written.seal for written in ready})
+        patches = np.concatenate([written.patches for written in ready])
+        records = np.concatenate([written.records for written in ready])
         self._target.ledger.enter(patches, fingerprints(self._locality, records), records)
-        self._unentered.clear()
 
     def _choose_tiles_in_a_task(self) -> int:
         is_slow = self._state.fitted_engine.uses_all_rows or self._target.content.ensemble is not None

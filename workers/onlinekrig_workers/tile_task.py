@@ -12,6 +12,7 @@ from onlinekrig.arrays import Array, Floats
 from onlinekrig.inference.simulation import Simulator
 from onlinekrig.maps import map_store, tiles
 from onlinekrig.maps.map_claim import Claim
+from onlinekrig.maps.seals import Seal, TileFiles
 from onlinekrig.maps.tiling import Region
 from onlinekrig.storage import model_file
 from onlinekrig.stream.state import State
@@ -33,11 +34,13 @@ class Job:
     content: tiles.Content
     strata: list[int]  # of the whole model
     functions: list[Callable[..., Any]]  # of the drift, which no file can hold
+    files: TileFiles
 
 
 class Tile(NamedTuple):
     """The patches of one tile, and the rows for them unless the whole model is to be used."""
 
+    number: int
     piece: tiles.Piece
     excerpt: Excerpt | None
 
@@ -49,7 +52,7 @@ class Tile(NamedTuple):
 
 class Outcome(NamedTuple):
     records: Floats  # of each patch
-    written: bool  # false if the excerpt proved too small
+    seal: Seal | None  # of what was written; None if the excerpt proved too small
 
 
 @dataclass
@@ -87,7 +90,7 @@ async def settle(url: str) -> None:
 
 
 def _write_tile(job: Job, tile: Tile) -> Outcome:
-    piece, excerpt = tile
+    number, piece, excerpt = tile
     opened = _open(job, tile.file)
     state = opened.state if excerpt is None else excerpt.state(opened.state)
     if piece.whole:
@@ -96,9 +99,9 @@ def _write_tile(job: Job, tile: Tile) -> Outcome:
         values = map_store.read_region(opened.arrays, piece.region)
     records = tiles.compute(state, job.content, piece, values, job.strata, opened.simulator)
     if excerpt is not None and not excerpt.sufficed(state, records):
-        return Outcome(records, written=False)
+        return Outcome(records, seal=None)
     _write(job.claim, opened.arrays, piece.region, values)
-    return Outcome(records, written=True)
+    return Outcome(records, job.files.seal(number))
 
 
 def _write(claim: Claim, arrays: dict[str, Any], region: Region, values: dict[str, Array]) -> None:
