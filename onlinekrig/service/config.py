@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
+from onlinekrig.service.alerts.rules import AlertSettings, Rule
 from onlinekrig.service.basemap import Basemap
 from onlinekrig.service.origins import Origin
 from onlinekrig.storage.spec import ModelSpec, Section, SpecWithFields
@@ -57,6 +58,7 @@ class ServedSpec(SpecWithFields):
     anomaly_score: float = Field(4.0, gt=0)
     retention: float | str | None = Field(None, description="How long the log keeps a windowed model's history.")
     grids: dict[str, GridSpec] = Field({})
+    alerts: dict[str, Rule] = Field({}, description="Rules by name.")
 
     @model_validator(mode="after")
     def _read_ids_from_the_sensor(self) -> Self:
@@ -90,6 +92,7 @@ class Limits(Section):
     queued_requests: int = Field(default=1000, ge=1)
     grid_nodes: int = Field(default=100_000_000, ge=1)
     grids: int = Field(default=32, ge=0, description="For one model.")
+    alerts: int = Field(default=100, ge=0, description="Rules for one model.")
     models: int = Field(default=1000, ge=1)
     studies: int = Field(default=1000, ge=0)
     event_streams: int = Field(default=200, ge=1)
@@ -118,4 +121,5 @@ class Settings(Section):
     mqtt: MqttSettings | None = None
     basemap: Basemap | None = None
     allowed_origins: list[Origin] = Field([], description="Those whose pages may use the service from a browser.")
+    alerts: AlertSettings = AlertSettings()
     limits: Limits = Limits()

@@ -10,6 +10,8 @@ from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.service import maps, positions
+from onlinekrig.service.alerts import model_rules
+from onlinekrig.service.alerts.keeper import AlertKeeper
 from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.metrics import Metrics
@@ -49,6 +51,7 @@ class Hub:
         self.maps = maps.MapKeeper(self.log.folder / "maps", self.all_models, cluster, self.stopping)
         try:
             self.studies = Studies(self.log, self.limits, settings.studies)
+            self.alerts = AlertKeeper(self.log, settings, self.all_models, self.broker, self.stopping)
             self._restore_models()
             self._put_configured_models()
         except BaseException:
@@ -70,12 +73,14 @@ class Hub:
     def start(self) -> None:
         self.scheduler.start()
         self.maps.start()
+        self.alerts.start()
         threading.Thread(target=self._keep_tidy, name="tidy", daemon=True).start()
 
     def close(self) -> None:
         """Finish the queued changes, save a snapshot of each model, and release the data folder."""
         self.stopping.set()
         self.scheduler.stop()
+        self.alerts.close()
         for model in self.all_models():
             model.writer.close(Refusal(503, "the service is shutting down", retry_after=5))
             model.writer.save_snapshot()
@@ -188,6 +193,7 @@ class Hub:
         for name, grid in spec.grids.items():
             check_name(name, "grid")
             maps.check_grid(name, grid, state, self.limits.grid_nodes)
+        model_rules.check(spec, state, self.limits.alerts)
 
     def _serve(self, stream: Stream, spec: ServedSpec, new: State) -> None:
         writer = Writer(self.log, stream.id, new, self._threads, self.limits, self.metrics)

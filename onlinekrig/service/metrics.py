@@ -26,6 +26,10 @@ class Metrics:
         self.set_aside = gauge("set_aside", "Readings that a model has ever set aside.", "model", "reason")
         self.sensors = gauge("sensors", "A model's sensors by their health.", "model", "status")
         self.queued = gauge("queued_rows", "Rows waiting for a model's writer.", "model")
+        self.alerts = gauge("alerts", "Open alerts.", "model", "rule")
+        self.alert_rules = gauge("alert_rules", "1 for the state that a rule is in.", "model", "rule", "state")
+        self.alerts_waiting = gauge("alerts_waiting", "Messages that a receiver has yet to take.", "receiver")
+        self.alerts_dropped = gauge("alerts_dropped", "Messages that a receiver never got.", "receiver")
         self.commit_seconds = Histogram(
             "onlinekrig_commit_seconds", "Time to make a group of changes durable.", registry=self.registry
         )

@@ -20,7 +20,7 @@ from onlinekrig.storage import log_spans
 from onlinekrig.storage.log_file import StorageError as StorageError, connect
 from onlinekrig.storage.log_spans import Span
 
-MAX_NOTES = {"refit": 1000, "rejected": 100_000}  # of each kind, for one stream
+MAX_NOTES = {"alert": 10_000, "refit": 1000, "rejected": 100_000}  # of each kind, for one stream
 RECEIPT_SECONDS = 7 * 86400  # for how long a repeated request is recognised, at the least
 
 _PIECE_BYTES = 1 << 22  # a snapshot is written in pieces, so that commits get their turn between them

@@ -39,7 +39,7 @@ async def events(
     seconds: Annotated[float | None, Query(ge=0, description="End the stream after this long.")] = None,
 ) -> StreamingResponse:
     """Server-sent events: `observations` with every score, `anomaly`, `correct`, `forget`, `sensor`,
-    `refit` and `grid`. `gap` says that some were missed.
+    `refit`, `grid` and `alert`. `gap` says that some were missed.
     """
     listeners: set[object] = request.app.state.listeners
     if len(listeners) >= hub.limits.event_streams:
@@ -118,4 +118,5 @@ def metrics(hub: TheHub) -> Response:
             hub.metrics.set_aside.labels(model.name, reason).set(count)
         for status, count in sensor_health.counts(model.state).items():
             hub.metrics.sensors.labels(model.name, status).set(count)
+    hub.alerts.measure(hub.metrics)
     return Response(generate_latest(hub.metrics.registry), media_type=CONTENT_TYPE_LATEST)
