@@ -4,9 +4,11 @@ WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY onlinekrig onlinekrig
 COPY workers workers
-RUN python -m venv /opt/onlinekrig && /opt/onlinekrig/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/onlinekrig && /opt/onlinekrig/bin/pip install --no-cache-dir ".[geotiff]"
 
 FROM python:3.11-slim
+# rasterio's wheel brings GDAL, but takes this library from the system.
+RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
 RUN groupadd --gid 10001 onlinekrig \
     && useradd --uid 10001 --gid 10001 --create-home --shell /usr/sbin/nologin onlinekrig \
     && install -d -o 10001 -g 10001 /data /var/cache/onlinekrig

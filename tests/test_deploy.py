@@ -105,6 +105,20 @@ def test_the_image_holds_only_the_package_and_compiles_as_its_user():
     assert instructions("EXPOSE") == ["8000"]
 
 
+def test_the_image_can_write_geotiff():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    (extra,) = re.findall(r'pip install .*"\.\[(\w+)\]"', DOCKERFILE)
+    assert any(each.startswith("rasterio") for each in extras[extra])
+    assert "libexpat1" in DOCKERFILE.rpartition("\nFROM ")[2]
+
+
+def test_telegraf_has_no_removed_option_and_adds_no_tag_to_a_point():
+    telegraf = tomllib.loads((DEPLOY / "telegraf.conf").read_text())
+    (source,) = telegraf["inputs"]["tail"]
+    assert "from_beginning" not in source and source["initial_read_offset"] == "beginning"
+    assert source["path_tag"] == "" and telegraf["agent"]["omit_hostname"]
+
+
 def test_compose_is_valid_unprivileged_and_keeps_dask_inside():
     assert len(PyCompose.from_json(json.dumps(COMPOSE))) == 4
     for service in SERVICES.values():

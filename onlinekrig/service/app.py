@@ -32,7 +32,7 @@ def create_app(hub: Hub, loopback: bool) -> FastAPI:
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
-    return refusal_response(_as_refusal(error))
+    return refusal_response(_as_refusal(error), request.scope["path"])
 
 
 def _as_refusal(error: Exception) -> Refusal:

@@ -1,6 +1,5 @@
 """Who may ask what: tokens, and on loopback the Host and Origin headers."""
 
-import hmac
 import ipaddress
 import time
 from urllib.parse import urlsplit
@@ -9,13 +8,12 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from onlinekrig.service import influx_errors
 from onlinekrig.service.config import Settings
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.origins import open_to
 from onlinekrig.service.refusals import Refusal
-
-_PUBLIC_PATHS = ("/", "/healthz", "/docs", "/openapi.json")  # they hold no data, so they need no token
-_TOKEN_SCHEMES = ("bearer", "token")  # InfluxDB's clients send the second
+from onlinekrig.service.tokens import check_token
 
 
 def _security_headers(settings: Settings) -> list[tuple[bytes, bytes]]:
@@ -32,14 +30,17 @@ def is_loopback(host: str | None) -> bool:
         return False
 
 
-def refusal_response(refusal: Refusal) -> JSONResponse:
+def refusal_response(refusal: Refusal, path: str) -> JSONResponse:
     headers = {}
     if refusal.retry_after is not None:
         headers["Retry-After"] = str(refusal.retry_after)
     if refusal.status == 401:
-        headers["WWW-Authenticate"] = "Bearer"
+        headers["WWW-Authenticate"] = "Bearer"  # never Basic, for which a browser would prompt
     detail = str(refusal).encode(errors="replace").decode()  # it may quote input that UTF-8 cannot hold
-    return JSONResponse({"detail": detail}, refusal.status, headers)
+    body = {"detail": detail}
+    if path in influx_errors.PATHS:
+        body |= influx_errors.keys_for(refusal.status, detail)
+    return JSONResponse(body, refusal.status, headers)
 
 
 class Guard:
@@ -70,14 +71,14 @@ class Guard:
         try:
             self._check_origin(Headers(scope=scope))
         except Refusal as refusal:
-            return await refusal_response(refusal)(scope, receive, send_with_headers)
+            return await refusal_response(refusal, scope["path"])(scope, receive, send_with_headers)
         await self._pass_on(scope, receive, send_with_headers)
 
     async def _pass_on_with_token(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            self._check_token(scope["method"], scope["path"], Headers(scope=scope))
+            check_token(self._settings, scope)
         except Refusal as refusal:
-            return await refusal_response(refusal)(scope, receive, send)
+            return await refusal_response(refusal, scope["path"])(scope, receive, send)
         await self._app(scope, receive, send)
 
     def _check_origin(self, headers: Headers) -> None:
@@ -93,34 +94,6 @@ class Guard:
             raise Refusal(403, "on loopback the Host header must be localhost or a loopback address")
         if self._loopback and from_elsewhere and origin not in self._settings.allowed_origins:
             raise Refusal(403, "requests from pages of another origin are refused, unless it is in allowed_origins")
-
-    def _check_token(self, method: str, path: str, headers: Headers) -> None:
-        settings = self._settings
-        is_public = path in _PUBLIC_PATHS or path.startswith("/static/")
-        if is_public or not (settings.token or settings.read_token):
-            return
-        authorization = headers.get("authorization", "")
-        if _presents(authorization, settings.token):
-            return
-        if not _presents(authorization, settings.read_token):
-            raise Refusal(401, "send a valid token as 'Authorization: Bearer TOKEN'")
-        if not _only_reads(method, path):
-            raise Refusal(403, "this token may only read")
-
-
-def _presents(authorization: str, token: str | None) -> bool:
-    """Whether an Authorization header holds this token. The time taken does not show how much of it matched."""
-    scheme, _, given = authorization.partition(" ")
-    if not token or scheme.lower() not in _TOKEN_SCHEMES:
-        return False
-    return hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
-
-
-def _only_reads(method: str, path: str) -> bool:
-    if method in ("GET", "HEAD"):
-        return True
-    parts = path.strip("/").split("/")  # v1, models, the name, the action
-    return method == "POST" and len(parts) == 4 and parts[-1] in ("predict", "simulate")
 
 
 def _list_allowed_methods(scope: Scope, route: str, message: Message) -> None:

@@ -14,7 +14,9 @@ from onlinekrig.service.alerts import model_rules
 from onlinekrig.service.alerts.keeper import AlertKeeper
 from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
+from onlinekrig.service.health import HealthMetrics
 from onlinekrig.service.metrics import Metrics
+from onlinekrig.service.receipt_age import receipt_seconds
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.sent import Rejected, rejection
 from onlinekrig.service.served import ServedModel
@@ -43,6 +45,7 @@ class Hub:
         self.stopping = threading.Event()
         self.broker = Broker() if settings.mqtt else None
         self.models: dict[str, ServedModel] = {}
+        self.metrics.registry.register(HealthMetrics(self.broker, self.all_models))
         self._started_at = time.time()
         self._started_monotonic = time.monotonic()
         self._lock = threading.RLock()  # held while a model is created, amended or deleted
@@ -220,7 +223,7 @@ class Hub:
                 if retention is not None and (self.log.tail_age(stream) or 0) > retention:
                     # Only entries that are in a snapshot can go, and a quiet model would never be due for one.
                     model.writer.save_snapshot()
-                self.log.prune(stream, retention)
+                self.log.prune(stream, retention, receipt_seconds(self.log, stream, model.state, retention))
         except StorageError as error:
             if not self.stopping.is_set():
                 _logger.warning("the log was not pruned: %s", error)

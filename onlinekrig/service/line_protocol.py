@@ -9,6 +9,9 @@ from onlinekrig.errors import InputError
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
 NOT_TEXT = "the line is not UTF-8 text"
+AUTO = "auto"  # the precision that goes by each timestamp's size
+_UNITS = NANOSECONDS | {"m": 60 * 10**9, "h": 3600 * 10**9, AUTO: None}
+_LATEST_GUESS = 5 * 10**18  # nanoseconds, in the year 2128; a timestamp that would be later is in a finer unit
 Value = float | int | bool | str
 
 # Possessive repeats never backtrack, so the cost is linear in the body.
@@ -41,7 +44,7 @@ def parse(body: bytes, precision: str = "ns") -> Iterator[tuple[str, Point | Inp
     while start < len(text):
         found: Point | InputError
         try:
-            found, end = _point(text, start, NANOSECONDS[precision])
+            found, end = _point(text, start, _UNITS[precision])
         except InputError as error:
             found = error.with_traceback(None)  # a body can hold very many bad lines, and their frames add up
             newline = text.find("\n", start)
@@ -60,7 +63,7 @@ def _next_line(text: str, at: int) -> int:
     return nothing.end() if nothing else at
 
 
-def _point(text: str, start: int, unit: int) -> tuple[Point, int]:
+def _point(text: str, start: int, unit: int | None) -> tuple[Point, int]:
     """The point that begins at `start`, and where its line ends. `unit` is the timestamp's, in nanoseconds."""
     measurement = _MEASUREMENT.match(text, start)
     if not measurement:
@@ -73,11 +76,18 @@ def _point(text: str, start: int, unit: int) -> tuple[Point, int]:
     end = _END.match(text, at)
     if not end:
         raise _expected("a timestamp in whole numbers, or the end of the line", start, at)
-    nanoseconds = None if end[1] is None else int(end[1]) * unit
+    nanoseconds = None if end[1] is None else _nanoseconds(int(end[1]), unit)
     if nanoseconds is not None and abs(nanoseconds) >= _TIMESTAMP_LIMIT:
         raise InputError("the timestamp is not between the years 1677 and 2262; is the precision right?")
     name = _unescaped(measurement[0], " ,")
     return Point(measurement=name, tags=tags, fields=fields, nanoseconds=nanoseconds), end.end()
+
+
+def _nanoseconds(timestamp: int, unit: int | None) -> int:
+    """Without a unit, take the coarsest of seconds and their thousandths that gives a likely date."""
+    if unit is None:
+        unit = max((each for each in NANOSECONDS.values() if abs(timestamp) * each < _LATEST_GUESS), default=1)
+    return timestamp * unit
 
 
 def _tags(text: str, at: int) -> tuple[dict[str, str], int]:

@@ -319,6 +319,7 @@ class Log:
     ) -> None:
         """Drop a stream's surplus notes, and its receipts that are older than `receipt_seconds`.
 
+        Receipts of HTTP requests, which hold whole answers, never outlast `RECEIPT_SECONDS`.
         With a `retention` in seconds, also drop its older entries, as far as the snapshot includes them.
         With no stream, see to all that belongs to no model. The cost follows what is dropped.
         """
@@ -334,6 +335,7 @@ class Log:
             self._drop_deleted()
             return
         self._drop("receipts", "stream = ? AND at < ?", stream, now - receipt_seconds)
+        self._drop("receipts", "stream = ? AND at < ? AND key GLOB 'http:*'", stream, now - RECEIPT_SECONDS)
         if retention is not None:
             # The plus keeps SQLite from walking through all of the stream's entries by their numbers.
             in_snapshot = "+seq <= (SELECT snapshot FROM streams WHERE id = ?1)"

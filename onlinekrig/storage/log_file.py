@@ -45,6 +45,7 @@ CREATE INDEX entries_by_kind ON entries (stream, kind, seq);
 CREATE INDEX entries_by_age ON entries (stream, at);
 DROP INDEX receipts_by_age;
 CREATE INDEX receipts_by_age ON receipts (stream, at);
+CREATE INDEX requests_by_age ON receipts (stream, at) WHERE key GLOB 'http:*';
 CREATE INDEX notes_by_kind ON notes (kind, seq);
 CREATE TABLE facts (stream INTEGER REFERENCES streams ON DELETE CASCADE, key TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX facts_by_key ON facts (stream, key);

@@ -210,6 +210,10 @@ class Readings:
             return float(latest.max(initial=-np.inf))
         return float(self.store["x"][self.store.live_slots(), column].max(initial=-np.inf))
 
+    def lowest_id(self, default: int) -> int:
+        """The lowest id held, or `default` if that is lower. O(n)."""
+        return int(self.store["id"][self.store.live_slots()].min(initial=default))
+
     def locate(self, ids: Ints) -> Ints:
         """The slot of each id, or -1 if it is not held."""
         store = self.store

@@ -75,8 +75,8 @@ def test_every_route_asks_for_the_token_that_it_needs(service):
     for template, operations in service.call("GET", "/openapi.json")["paths"].items():
         path = template.replace("{name}", "absent").replace("{grid}", "predict")
         for method in operations:
-            if path in ("/", "/docs", "/healthz"):
-                assert status(method, path, "") == 200
+            if path in ("/", "/docs", "/healthz", "/health", "/ping"):
+                assert status(method, path, "") == (204 if path == "/ping" else 200)
                 continue
             assert {status(method, path, token) for token in ("", f"Bearer {WRITE}x", f"Basic {WRITE}")} == {401}, path
             reads = method == "get" or template.endswith(("/predict", "/simulate"))

@@ -1,13 +1,8 @@
 """A real service and a real mosquitto, on loopback."""
 
-import getpass
 import json
-import os
 import random
 import resource
-import shutil
-import socket
-import subprocess
 import threading
 import time
 from collections import Counter
@@ -15,52 +10,21 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from paho.mqtt import publish
 
 import onlinekrig as ok
+from brokers import Broker
 from onlinekrig.service.mqtt_deliveries import Delivery, Serials
 from onlinekrig.service.mqtt_topics import Topics
 from onlinekrig.storage.log import Log
 from serving import FIXED, Service, until
 
-MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
 SPEC = FIXED | {"sensors": {"a": {"x": 0.1, "y": 0.2}, "b": {"x": 0.7, "y": 0.9}}}
-
-
-class Broker:
-    def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        self.config, self.messages = folder / "mosquitto.conf", folder / "mosquitto.txt"
-        self.config.write_text(
-            f"listener {self.port} 127.0.0.1\nallow_anonymous true\nuser {getpass.getuser()}\npersistence true\n"
-            f"persistence_location {folder}/\nmax_queued_messages 0\nset_tcp_nodelay true\nlog_type all\n"
-        )
-
-    def start(self):
-        with self.messages.open("w") as messages:
-            self.process = subprocess.Popen([MOSQUITTO, "-c", self.config], stderr=messages)
-        until(lambda: self.said(" running"), 20, "the broker")
-
-    def said(self, text):
-        return self.messages.read_text().count(text)
-
-    def stop(self):
-        self.process.terminate()
-        self.process.wait()
-
-    def publish(self, topic, *payloads, retain=False):
-        publish.multiple([(topic, payload, 1, retain) for payload in payloads], "127.0.0.1", self.port)
 
 
 @pytest.fixture(scope="module")
 def broker(tmp_path_factory):
-    if not MOSQUITTO:
-        pytest.skip("mosquitto is not installed")
-    running = Broker(tmp_path_factory.mktemp("broker"))
-    running.start()
-    yield running
-    running.stop()
+    with Broker(tmp_path_factory.mktemp("broker")) as running:
+        yield running
 
 
 @pytest.fixture(scope="module")

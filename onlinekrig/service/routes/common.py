@@ -3,11 +3,14 @@
 import asyncio
 import hashlib
 import time
+from collections.abc import Collection, Iterator
 from typing import Annotated, Any
 
 from fastapi import Depends, Header, Path, Request, Response
+from fastapi.dependencies.models import Dependant
 from pydantic import BaseModel
 
+from onlinekrig.errors import unknown_name
 from onlinekrig.service.bodies import STYLE_PARAMETERS
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
@@ -40,6 +43,29 @@ async def _model(name: Name, hub: TheHub) -> ServedModel:
 
 
 TheModel = Annotated[ServedModel, Depends(_model)]
+
+
+def refuse_unknown_parameters(request: Request, also: Collection[str] = ()) -> None:
+    """Refuse a query parameter that the route does not declare, and that is not among `also`."""
+    route = request.scope["route"]
+    known = [*also, *_declared_parameters(route.dependant)]
+    known += [each["name"] for each in (route.openapi_extra or {}).get("parameters", ()) if each["in"] == "query"]
+    for name in request.query_params:
+        if name not in known:
+            raise unknown_name("query parameter", name, known)
+
+
+def _declared_parameters(dependant: Dependant) -> Iterator[str]:
+    yield from (parameter.alias for parameter in dependant.query_params)
+    for each in dependant.dependencies:
+        yield from _declared_parameters(each)
+
+
+async def _only_known_parameters(request: Request) -> None:
+    refuse_unknown_parameters(request)
+
+
+STRICT = Depends(_only_known_parameters)  # among a route's `dependencies`, it gives 422 for an unknown parameter
 
 
 class Problem(BaseModel):

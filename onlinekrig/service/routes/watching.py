@@ -11,6 +11,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from onlinekrig.service import sensor_health
 from onlinekrig.service.events import Event
+from onlinekrig.service.health import summary
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import TheHub, TheModel, answer
@@ -102,8 +103,11 @@ def rejected(
 
 @router.get("/healthz")
 async def health(hub: TheHub) -> Response:
-    """Answers while the service is up. `workers` says whether it is connected to dask."""
-    return answer({"status": "ok", "version": __version__, "workers": hub.cluster.connected})
+    """Answers 200 while the service is up, since a restart would not bring a broker back.
+
+    `status` is `degraded` while the MQTT broker is lost. `workers` says whether dask is connected.
+    """
+    return answer(summary(hub.broker, hub.all_models()) | {"version": __version__, "workers": hub.cluster.connected})
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
