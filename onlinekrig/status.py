@@ -35,6 +35,9 @@ class Status(IntFlag):
         128: a grid node that has not been computed yet.
     MEAN_FROM_VARIANCE
         256: under a transform, the mean owes more to the variance than to readings; use the median.
+    OUTSIDE_TIME
+        512: a model with a window holds no readings of about this time. It lies before the first of them, or
+        so far from any that the answer is little more than the mean.
 
     Examples
     --------
@@ -55,3 +58,4 @@ class Status(IntFlag):
     NO_VARIANCE = 64
     PENDING = 128
     MEAN_FROM_VARIANCE = 256
+    OUTSIDE_TIME = 512

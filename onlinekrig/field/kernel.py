@@ -20,6 +20,8 @@ from onlinekrig.field.space import Axis, Space
 
 MAX_PRODUCTS = 256
 _NUGGET_SCALE = 2.0**-150  # any gap at all is then far beyond the profile table's first row
+_FADED = 0.02  # a correlation that leaves a prediction hardly better than the mean
+_LAGS_IN_SCALES = np.geomspace(0.01, 1000, 200)  # at which a profile is tried, in steps of 6%
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,10 @@ class Element:
         """Whether the embedding does no more than divide each coordinate by a scale."""
         return self.period is None and self.delays is None and not self.angles.size
 
+    def fading_scale(self, factor: int) -> float:
+        """The lag along a plain factor at which r is 1, if the other factors follow so as to keep r least."""
+        return float(np.linalg.norm(np.linalg.inv(self.matrix)[self.coordinates.index(factor)]))
+
     def embed(self, z: Floats, response: Ints) -> Array:
         """(n, columns) the embedding of centred coordinates z, for these responses."""
         delayed = z if self.delays is None else z - self.delays[response]
@@ -129,6 +135,29 @@ class Kernel:
             not any(element.profile.is_intrinsic for element in self.elements_of(summand)) for summand in self.summands
         ]
         return np.asarray(np.einsum("pqq->q", self.coefficients[is_stationary]))
+
+    @cached_property
+    def time_reach(self) -> float:
+        """The lag beyond which all that fades with time has faded, wherever it has moved to; infinite if none does.
+
+        What lasts or recurs, such as a station's level or a fixed daily cycle, does not count.
+        """
+        fading = {
+            at: element.fading_scale(self.space.time_index)
+            for at, element in enumerate(self.elements)
+            if self.space.time_index in element.factors and element.period is None
+        }
+        if not fading or any(self.elements[at].profile.is_intrinsic for at in fading):
+            return math.inf
+        lags = np.sort(np.outer(list(fading.values()), _LAGS_IN_SCALES).ravel())
+        left, whole = np.zeros((len(lags), self.responses)), np.zeros(self.responses)
+        for summand, coefficient in zip(self.summands, self.coefficients, strict=True):
+            own = [at for at in summand.elements if at in fading]
+            if own and not any(self.elements[at].profile.is_white for at in own):
+                profiles = [self.elements[at].profile((lags / fading[at]) ** 2) for at in own]
+                left += np.outer(np.abs(np.prod(profiles, axis=0)), np.diag(coefficient))
+                whole += np.diag(coefficient)
+        return float(lags[(left > _FADED * whole).any(axis=1)].max(initial=0.0))
 
     @cached_property
     def linear(self) -> Floats | None:

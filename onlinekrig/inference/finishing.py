@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import EXACT
@@ -12,6 +12,7 @@ from onlinekrig.field import functionals
 from onlinekrig.field.atoms import subdivided
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.transform import BoxCox
+from onlinekrig.inference import coverage
 from onlinekrig.inference.results import Latent, Prediction
 from onlinekrig.status import STATUS_TYPE, Status
 from onlinekrig.stream.observations.kind import Moments
@@ -102,7 +103,7 @@ def finish(
     variance = flagged.variance.reshape(shape)
     response = sites.response.reshape(shape)
     finished = on_response_scale(state, response, mean, variance)
-    status = flagged.status.reshape(shape).astype(STATUS_TYPE)
+    status = with_time_flag(state, sites.x, flagged.status).reshape(shape)
     latent = None
     if finished.transform is not None:
         latent = Latent(mean, variance, finished.transform)
@@ -118,6 +119,15 @@ def finish(
         responses=state.setup.responses,
         _latent=latent,
     )
+
+
+def with_time_flag(state: State, x: Floats, status: Array) -> Array:
+    """An engine's flags at these points as users get them, with OUTSIDE_TIME where that applies to a value."""
+    status = status.astype(STATUS_TYPE)
+    is_outside = coverage.flagged(state, x)
+    if is_outside is not None:
+        status[is_outside & (status != _EMPTY)] |= Status.OUTSIDE_TIME.value
+    return status
 
 
 def _rests_on_variance(state: State, response: Ints, mean: Floats, latent: Latent) -> Bools:

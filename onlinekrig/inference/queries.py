@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from onlinekrig.aliases import Table
-from onlinekrig.arrays import Floats, Ints
+from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines.angular import linear_part
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
@@ -15,7 +15,14 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.fitting.variogram import Variogram, variogram
 from onlinekrig.inference import groups
-from onlinekrig.inference.finishing import finish, mean_needs_variance, reading_noise, targets
+from onlinekrig.inference.finishing import (
+    finish,
+    for_responses,
+    mean_needs_variance,
+    reading_noise,
+    targets,
+    with_time_flag,
+)
 from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
 from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
@@ -43,12 +50,21 @@ def predict(state: State, at: Places, include_noise: bool = False) -> Prediction
     """The field at points or functionals, or with `include_noise` a new reading there."""
     state = _state_for(state, at)
     sites, shape = targets(state, at)
-    found = estimates(state, sites)
-    noise = reading_noise(state, sites) if include_noise else None
-    prediction = finish(state, sites, found, shape, noise)
+    prediction = _predict_sites(state, sites, shape, include_noise)
     if is_labelled(at):
         return over_cells(prediction, cells_of(at, state.space.names))
     return prediction
+
+
+def predict_encoded(state: State, x: Floats, include_noise: bool = False) -> Prediction:
+    """`predict` at (n, factors) points in the model's own numbers."""
+    return _predict_sites(state, *for_responses(state, x, Sites.points(x).parts), include_noise)
+
+
+def _predict_sites(state: State, sites: Sites, shape: tuple[int, ...], include_noise: bool) -> Prediction:
+    found = estimates(state, sites)
+    noise = reading_noise(state, sites) if include_noise else None
+    return finish(state, sites, found, shape, noise)
 
 
 def predict_mean(state: State, at: Places) -> Floats:
@@ -66,6 +82,14 @@ def realizations(state: State, at: Places, n: int, seed: int | None, conditional
     state = _state_for(state, at)
     sites, shape = targets(state, at)
     return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
+
+
+def realizations_encoded(state: State, x: Floats, n: int, seed: int | None) -> tuple[Floats, Array]:
+    """n conditional fields at points in the model's own numbers, and which values are EMPTY or OUTSIDE_TIME."""
+    sites, shape = for_responses(state, x, Sites.points(x).parts)
+    values = simulate(state, sites, n, seed, conditional=True, method="auto").reshape(n, len(sites))
+    status = with_time_flag(state, sites.x, np.isnan(values[0]) * Status.EMPTY.value)
+    return values.reshape(n, *shape), status.reshape(shape)
 
 
 def cross_validate(state: State, include_noise: bool, numbers: Ints | None = None) -> Prediction:

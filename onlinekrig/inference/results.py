@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from onlinekrig.aliases import Frame
-from onlinekrig.arrays import Array, Bools, Floats
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.errors import InputError
 from onlinekrig.field.angles import HALF_TURN
 from onlinekrig.field.columns import as_numbers
@@ -275,3 +276,21 @@ def concatenated(predictions: Sequence[Prediction]) -> Prediction:
         responses=predictions[0].responses,
         _latent=latent,
     )
+
+
+def gathered(pieces: Sequence[tuple[Ints, Prediction]]) -> Prediction:
+    """One prediction from those for groups of its targets, each with their positions. They are of one model."""
+    positions, parts = zip(*pieces, strict=True)
+    if len(parts) == 1:
+        return pieces[0][1]
+    order = np.argsort(np.concatenate(positions))
+
+    def whole(path: str) -> Array:
+        return np.concatenate([np.broadcast_to(attrgetter(path)(part), part.mean.shape) for part in parts])[order]
+
+    latent = parts[0]._latent
+    if latent is not None:
+        transform = BoxCox(exponent=whole("_latent.transform.exponent"), pivot=whole("_latent.transform.pivot"))
+        angular = None if latent.angular is None else whole("_latent.angular")
+        latent = Latent(whole("_latent.mean"), whole("_latent.variance"), transform, angular)
+    return replace(pieces[0][1], mean=whole("mean"), variance=whole("variance"), status=whole("status"), _latent=latent)

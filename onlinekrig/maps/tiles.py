@@ -12,7 +12,7 @@ from onlinekrig.engines.forest import lattice_order
 from onlinekrig.engines.protocol import Locality
 from onlinekrig.engines.reach import Reach
 from onlinekrig.field.sites import Sites
-from onlinekrig.inference.finishing import finish, for_responses, reading_noise
+from onlinekrig.inference.finishing import finish, for_responses, reading_noise, with_time_flag
 from onlinekrig.inference.predictors import estimates
 from onlinekrig.inference.results import Prediction
 from onlinekrig.inference.simulation import Simulator
@@ -204,6 +204,7 @@ def _simulate(simulator: Simulator, x: Floats, waves: Floats | None, reach: Reac
     sites, _ = for_responses(simulator.state, x, Sites.points(x).parts)
     fields = None if waves is None else waves.reshape(len(waves), len(sites))
     values, status = simulator.at(sites, fields, reach)
+    status = with_time_flag(simulator.state, sites.x, status)
     if simulator.rests_on_all_rows:
         reach.note_unlimited()
     responses = len(simulator.state.setup.responses)

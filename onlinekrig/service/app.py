@@ -10,7 +10,19 @@ from onlinekrig.errors import InputError
 from onlinekrig.service.guards import Guard, refusal_response
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes import alerts, common, influx, models, observations, page, sensors, studies, watching
+from onlinekrig.service.routes import (
+    alerts,
+    common,
+    exports,
+    influx,
+    models,
+    observations,
+    page,
+    sensors,
+    series,
+    studies,
+    watching,
+)
 from onlinekrig.storage.log import StorageError
 from onlinekrig.version import __version__
 
@@ -20,7 +32,7 @@ def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.hub = hub
     app.state.listeners = set()  # a token for each open event stream
-    for routes in (observations, alerts, influx, models, sensors, studies, watching):
+    for routes in (observations, exports, series, alerts, influx, models, sensors, studies, watching):
         app.include_router(routes.router, responses=common.PROBLEMS)
     app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):

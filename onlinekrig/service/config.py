@@ -88,6 +88,7 @@ class ServedSpec(SpecWithFields):
 class Limits(Section):
     body_bytes: int = Field(default=32 << 20, ge=1024, description="After decompression.")
     rows: int = Field(default=200_000, ge=1, description="In one request.")
+    history_readings: int = Field(default=2_000_000, ge=1, description="Read from the log to answer one request.")
     queued_rows: int = Field(default=1_000_000, ge=1, description="Waiting for one model's writer.")
     queued_requests: int = Field(default=1000, ge=1)
     grid_nodes: int = Field(default=100_000_000, ge=1)

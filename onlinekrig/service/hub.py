@@ -16,6 +16,7 @@ from onlinekrig.service.broker import Broker
 from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.health import HealthMetrics
 from onlinekrig.service.metrics import Metrics
+from onlinekrig.service.past import Past
 from onlinekrig.service.receipt_age import receipt_seconds
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.sent import Rejected, rejection
@@ -46,6 +47,7 @@ class Hub:
         self.broker = Broker() if settings.mqtt else None
         self.models: dict[str, ServedModel] = {}
         self.metrics.registry.register(HealthMetrics(self.broker, self.all_models))
+        self.past = Past(self.limits, self.stopping)
         self._started_at = time.time()
         self._started_monotonic = time.monotonic()
         self._lock = threading.RLock()  # held while a model is created, amended or deleted

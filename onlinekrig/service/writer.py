@@ -46,8 +46,8 @@ class Draft:
 
     def record(self, state: State, entry: Entry) -> None:
         """Go on to a new state, with the log entry whose replay leads to it."""
+        self.commit.entries.append(entries.dated(entry, self.state))
         self.state = state
-        self.commit.entries.append(entry)
 
 
 class Published(NamedTuple):

@@ -1,19 +1,24 @@
 """A model's changes as log entries. Replaying them on the state before gives the state after."""
 
 import json
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.errors import InputError
 from onlinekrig.field.columns import label
 from onlinekrig.storage import model_file
 from onlinekrig.storage.log import Entry
+from onlinekrig.storage.log_spans import Span
 from onlinekrig.stream import changes, refits
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors import moves
 from onlinekrig.stream.state import State
+
+NO_TIME: Span = (math.inf, -math.inf)  # the span of an entry without readings, which meets no other
 
 _FLOAT = "<f8"
 _INTEGER = "<i8"
@@ -32,7 +37,27 @@ def observed(before: State, checked: changes.Checked) -> Entry:
         header["sensors"] = new_sensors
     if checked.state.memory.get(moves.MOVES) is not before.memory.get(moves.MOVES):
         header["moves"] = moves.known(checked.state.memory).tolist()
-    return _pack("observe", header, checked.batch.columns())
+    entry = _pack("observe", header, checked.batch.columns())
+    column = checked.state.space.time_index
+    return entry if column is None else entry._replace(span=span_of(checked.batch.x[:, column]))
+
+
+def span_of(times: Floats) -> Span:
+    """The span of an entry whose readings have these times."""
+    return (float(times.min()), float(times.max())) if len(times) else NO_TIME
+
+
+def dated(entry: Entry, before: State) -> Entry:
+    """An entry that corrects or forgets, with the span of its readings. Any other comes back as it is."""
+    column = before.space.time_index
+    if entry.kind not in ("correct", "forget") or entry.span is not None or column is None:
+        return entry
+    ids = arrays_of(entry)["ids"]
+    try:
+        named = changes.readings_with(before, ids[ids != changes.SKIPPED])
+    except InputError:  # some are no longer held; without a span the entry is always read
+        return entry
+    return entry._replace(span=span_of(named.x[:, column]))
 
 
 def forgotten(ids: Ints) -> Entry:
@@ -68,8 +93,13 @@ def fit_from(stored: dict[str, Any]) -> refits.Fit:
 
 def batch_of(entry: Entry) -> Batch:
     """The batch in an entry that `observed` made."""
+    return Batch.from_columns(arrays_of(entry))
+
+
+def arrays_of(entry: Entry) -> dict[str, Array]:
+    """The arrays in an entry, by name."""
     _, arrays = _unpack(entry)
-    return Batch.from_columns(arrays)
+    return arrays
 
 
 def replay(state: State, entry: Entry) -> State:
@@ -133,7 +163,7 @@ def _unpack(entry: Entry) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays = {}
     offset = end_of_line + 1
     for name, stored_type, shape in header["arrays"]:
-        flat = np.frombuffer(entry.body, _STORED_TYPES[stored_type], count=int(np.prod(shape)), offset=offset)
+        flat = np.frombuffer(entry.body, _STORED_TYPES[stored_type], count=math.prod(shape), offset=offset)
         arrays[name] = flat.reshape(shape).copy()
         offset += flat.nbytes
     return header, arrays

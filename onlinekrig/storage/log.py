@@ -249,12 +249,20 @@ class Log:
 
         The cost follows what is found, however long the log is.
         """
-        numbers = log_spans.numbers_within(self._read, stream, kind, start, stop)
-        wanted = sorted(number for number in numbers if number <= last)
-        query = f"{_SELECT_ENTRIES} WHERE seq IN ({{}}) ORDER BY seq"
-        for first in range(0, len(wanted), _PAGE_ENTRIES):
-            page = wanted[first : first + _PAGE_ENTRIES]
-            yield from map(_numbered_entry, self._read(query.format(",".join("?" * len(page))), *page))
+        numbers = self.numbers_within(stream, start, stop, kind)
+        return self.numbered(sorted(number for number in numbers if number <= last))
+
+    def numbers_within(self, stream: int, start: float, stop: float, kind: str = "observe") -> list[int]:
+        """The numbers of `entries_within`, in any order."""
+        return log_spans.numbers_within(self._read, stream, kind, start, stop)
+
+    def numbered(self, numbers: list[int]) -> Iterator[tuple[int, Entry]]:
+        """The entries with these numbers, in this order. Those that were dropped are passed over."""
+        for first in range(0, len(numbers), _PAGE_ENTRIES):
+            page = numbers[first : first + _PAGE_ENTRIES]
+            rows = self._read(f"{_SELECT_ENTRIES} WHERE seq IN ({','.join('?' * len(page))})", *page)
+            found = dict(map(_numbered_entry, rows))
+            yield from ((number, found[number]) for number in page if number in found)
 
     def set_spans(self, spans: Mapping[int, Span]) -> None:
         """Give spans to entries, by their numbers. Those of format 1 were written without."""

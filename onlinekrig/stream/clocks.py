@@ -120,6 +120,14 @@ def trusted_time(state: State) -> float:
     return float(state.derived["trusted_time"])
 
 
+def earliest_time(state: State) -> float:
+    """The first time held by a state that has a time factor; inf if there is none. O(n) without a window."""
+    if is_guarded(state):
+        return state.readings.earliest()
+    store = state.readings.store
+    return float(store["x"][store.live_slots(), state.space.time_index].min(initial=np.inf))
+
+
 def _latest_ordinary(state: State, column: int) -> float:
     """A model without a window holds wild times too, so they are told from the others here."""
     store = state.readings.store

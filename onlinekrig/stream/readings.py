@@ -214,6 +214,22 @@ class Readings:
         """The lowest id held, or `default` if that is lower. O(n)."""
         return int(self.store["id"][self.store.live_slots()].min(initial=default))
 
+    def earliest(self) -> float:
+        """The first time held under a window; inf if there is none."""
+        assert self.spans is not None
+        return float(self.spans[:, 0].min(initial=np.inf))
+
+    def between(self, start: float, stop: float) -> Batch:
+        """The observations from `start` to `stop` under a window, in any order."""
+        slots, times = self.near(start, stop)
+        return self.take(slots[(start <= times) & (times <= stop)])
+
+    def near(self, start: float, stop: float) -> tuple[Ints, Floats]:
+        """The slots and the times of `between`, and of other observations that are stored beside those."""
+        assert self.spans is not None
+        earliest, latest = self.spans.T
+        return self._live_in(np.flatnonzero((earliest <= stop) & (latest >= start)))
+
     def locate(self, ids: Ints) -> Ints:
         """The slot of each id, or -1 if it is not held."""
         store = self.store

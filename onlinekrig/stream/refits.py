@@ -211,6 +211,12 @@ def adopt(state: State, fitted: Fit, arrived: int = 0) -> State:
     return replace(_reviewed(fitted_state), watch=watch, version=state.version + 1)
 
 
+def judged_afresh(state: State) -> State:
+    """A state that has parameters, with an engine, and its unjudged readings judged as after a fit."""
+    state = review.screened(state) if state.estimated else state
+    return _reviewed(state.with_engine(state.fitted_parameters))
+
+
 def _reviewed(state: State) -> State:
     """Intervals are settled before the readings are judged, and again under the weights that this gave."""
     state = settled = state.settled()

@@ -12,6 +12,7 @@ from onlinekrig.engines.exact import MAX_ROWS
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.reach import Part, Probes
 from onlinekrig.engines.rows import Rows
+from onlinekrig.inference import coverage
 from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiles import Content
 from onlinekrig.storage import model_file
@@ -61,7 +62,7 @@ class Excerpter:
 
     def outline(self) -> bytes:
         """The model's file without its observations."""
-        state = self._state
+        state = coverage.pinned(self._state) if coverage.applies(self._state) else self._state
         no_readings = Readings.of(state.readings.take(np.empty(0, int)), state.space.time_index, False)
         return model_file.to_bytes(replace(state, readings=no_readings))
 

@@ -12,6 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from onlinekrig.arrays import Floats
+from onlinekrig.inference import coverage
 from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiles import Content, Trailing
 from onlinekrig.storage import model_file
@@ -50,7 +51,19 @@ def signature_of(state: State, nodes: Nodes, content: Content, first_node: Float
     if functions := model_file.drift_functions(state):
         x = _sampled_points(nodes)
         described += [[_values_of(function, x), _code_of(function)] for function in functions]
+    if (uncovered := _uncovered_times(state, nodes)) is not None:
+        described.append(_hashed(uncovered))
     return _digest(described)
+
+
+def _uncovered_times(state: State, nodes: Nodes) -> Floats | None:
+    """The map's times that have the status OUTSIDE_TIME, which readings anywhere can change. None if none has."""
+    if not coverage.applies(state) or state.space.time_index is None:
+        return None
+    name = state.space.names[state.space.time_index]
+    times = np.unique(np.asarray({**nodes.fixed, **nodes.fields, **nodes.axes}[name], float))
+    is_outside = coverage.outside(state, times := times[np.isfinite(times)])
+    return None if is_outside is None else times[is_outside]
 
 
 def _sampled_points(nodes: Nodes) -> Floats:

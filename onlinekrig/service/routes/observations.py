@@ -1,26 +1,24 @@
 """Readings in, and predictions out."""
 
 import asyncio
-import io
 import re
-from collections.abc import Iterator
 from functools import partial
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-import numpy as np
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.responses import StreamingResponse
 from pydantic import Field
 
-from onlinekrig import tables
+from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
+from onlinekrig.inference import queries
 from onlinekrig.inference.portable import latent_of
-from onlinekrig.service import device_times, records
+from onlinekrig.service import device_times, moments, records
 from onlinekrig.service.bodies import Wide, parse_json, parse_records, read_body, style_of
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import to_json
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.originals import Originals
+from onlinekrig.service.past import times_of
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import (
     READINGS_BODY,
@@ -35,10 +33,7 @@ from onlinekrig.service.routes.common import (
     noted,
 )
 from onlinekrig.service.served import ServedModel
-from onlinekrig.snapshot import Snapshot
-from onlinekrig.storage import entries
 from onlinekrig.storage.spec import Section, validate
-from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 from onlinekrig.tables.fields import NO_FIELDS, Fields
 from onlinekrig.tables.style import RESPONSE, TEXT, Column
@@ -46,9 +41,7 @@ from onlinekrig.tables.table import Origin
 
 router = APIRouter(prefix="/v1/models/{name}", tags=["observations"])
 _INLINE_BYTES = 1 << 18  # a larger body is parsed off the event loop
-_EXPORT_ROWS = 20_000  # written at a time, which bounds the memory of an export
 _ID = re.compile("[0-9]{1,18}")  # so many digits always fit an int64
-_MEDIA_TYPES = {"json": "application/json", "jsonl": "application/x-ndjson", "csv": "text/csv"}
 
 
 class Forgetting(Section):
@@ -151,12 +144,17 @@ async def predict(
         bool, Query(description="Also give the Gaussian on the transformed scale, from which any quantile follows.")
     ] = False,
 ) -> Response:
-    """`mean`, `std` and `status` at each point, and the `version` that gave them."""
+    """`mean`, `std` and `status` at each point, and the `version` that gave them.
+
+    A time may be any that the log holds, `now`, or the like of `now+1h`. One that is not held has 512 in its `status`.
+    """
     rows, origin = await _read_points(request, hub, model)
     state = await fitted_state(hub, model)
+    with origin.located():
+        x = await asyncio.to_thread(_encoded, rows, state, model.spec)
 
     def compute() -> bytes:
-        predicted = Snapshot(state).predict(records.point_columns(rows, state, model.spec), include_noise=include_noise)
+        predicted = hub.past.predict(model, state, x, include_noise)
         arrays = {"mean": predicted.mean, "std": predicted.std, "status": predicted.status}
         if quantile is not None:
             arrays["quantile"] = predicted.quantile(quantile)
@@ -170,7 +168,13 @@ async def predict(
         return to_json(body)
 
     with origin.located():
-        return noted(await asyncio.to_thread(compute), origin.notes)
+        return noted(await hub.past.in_turn(state, times_of(state, x), compute), origin.notes)
+
+
+def _encoded(rows: list[Any], state: State, spec: ServedSpec) -> Floats:
+    """(n, factors) the points, whose time may be "now" or relative to that."""
+    _, x = state.space.encode(records.point_columns(moments.resolved(rows, state), state, spec))
+    return x
 
 
 @router.post("/simulate", openapi_extra=RECORDS_BODY)
@@ -181,83 +185,20 @@ async def simulate(
     n: Annotated[int, Query(ge=1, le=1000)] = 1,
     seed: Annotated[int | None, Query(ge=0, le=2**53)] = None,
 ) -> Response:
-    """`realizations`: n conditional draws of the field, each with a value for each point."""
+    """`realizations`: n conditional draws of the field, each with a value for each point, and each point's `status`."""
     rows, origin = await _read_points(request, hub, model)
     if n * len(rows) > hub.limits.rows:
         raise Refusal(413, f"{n * len(rows):,} values are more than the limit of {hub.limits.rows:,}", retry_after=1)
     state = await fitted_state(hub, model)
+    with origin.located():
+        x = await asyncio.to_thread(_encoded, rows, state, model.spec)
+    times = times_of(state, x)
 
     def compute() -> bytes:
-        values = Snapshot(state).simulate(records.point_columns(rows, state, model.spec), n, seed=seed)
+        values, status = queries.realizations_encoded(hub.past.state_at(model, state, times), x, n, seed)
         if len(state.setup.responses) == 1:
-            values = values.reshape(n, len(rows))
-        return to_json({"realizations": values, "version": state.version})
+            values, status = values.reshape(n, len(rows)), status.ravel()
+        return to_json({"realizations": values, "status": status, "version": state.version})
 
     with origin.located():
-        return noted(await asyncio.to_thread(compute), origin.notes)
-
-
-@router.get(
-    "/observations",
-    response_class=StreamingResponse,
-    responses={200: {"content": {"application/json": {}, "application/x-ndjson": {}, "text/csv": {}}}},
-)
-def export(
-    model: TheModel,
-    hub: TheHub,
-    format: Literal["json", "jsonl", "csv"] = "json",
-    history: Annotated[
-        bool, Query(description="Every reading that the log retains, as it was sent, not only those held.")
-    ] = False,
-) -> StreamingResponse:
-    """The observations, with their ids. A reading below or above a limit is a text such as "<0.5"."""
-    state, seq = model.writer.published
-    batches = _logged(hub, model, seq) if history else _held(state)
-    write = {"json": _as_json, "jsonl": _as_json_lines, "csv": _as_csv}[format]
-    return StreamingResponse(write(state, model.spec, batches), media_type=_MEDIA_TYPES[format])
-
-
-def _held(state: State) -> Iterator[Batch]:
-    held = state.readings.all()
-    for first in range(0, len(held), _EXPORT_ROWS):
-        yield held[first : first + _EXPORT_ROWS]
-
-
-def _logged(hub: Hub, model: ServedModel, last: int) -> Iterator[Batch]:
-    for _, entry in hub.log.entries(model.writer.stream, 0, last):
-        if entry.kind == "observe":
-            batch = entries.batch_of(entry)
-            yield batch[batch.id >= 0]  # a skipped row has no id
-
-
-def _as_csv(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
-    def text_of(batch: Batch, header: bool) -> bytes:
-        text = io.StringIO()
-        tables.write_csv(records.observation_table(state, batch, spec), text, header=header)
-        return text.getvalue().encode()
-
-    no_rows = state.readings.take(np.empty(0, int))
-    yield text_of(no_rows, header=True)
-    for batch in batches:
-        yield text_of(batch, header=False)
-
-
-def _as_json_lines(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
-    for rows in _records_by_batch(state, spec, batches):
-        yield b"".join(to_json(row) + b"\n" for row in rows)
-
-
-def _as_json(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[bytes]:
-    """One list, sent in pieces."""
-    has_begun = False
-    for rows in _records_by_batch(state, spec, batches):
-        without_brackets = to_json(rows)[1:-1]
-        yield (b"," if has_begun else b"[") + without_brackets
-        has_begun = True
-    yield b"]" if has_begun else b"[]"
-
-
-def _records_by_batch(state: State, spec: ServedSpec, batches: Iterator[Batch]) -> Iterator[list[dict[str, Any]]]:
-    for batch in batches:
-        if len(batch):
-            yield records.rows_of(records.observation_table(state, batch, spec))
+        return noted(await hub.past.in_turn(state, times, compute), origin.notes)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from onlinekrig.arrays import Floats, Ints
+from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.engines.rows import Rows
 from onlinekrig.errors import InputError
 from onlinekrig.field.covariances import Covariance
@@ -32,18 +32,21 @@ class Transform(ReadingKind):
     may_have_floor: tuple[bool, ...]  # by response
 
     def check(self, batch: Batch) -> None:
-        for name, exponent, floor, y in zip(
-            self.responses, self.exponents, self.may_have_floor, batch.y.T, strict=True
-        ):
-            if exponent is None:
-                continue
-            allows_zero = exponent > 0 if isinstance(exponent, float) else floor
-            invalid = y < 0 if allows_zero else y <= 0
+        for name, y, invalid in zip(self.responses, batch.y.T, self.refuses(batch.y).T, strict=True):
             if invalid.any():
                 row = np.argmax(invalid)
                 advice = _ADVICE_FOR_ZEROS if y[row] == 0 else ""
                 raise InputError(f"row {row}: {name} is {y[row]:g}, but its transform needs positive values{advice}")
-            self.check_targets(batch.parts)
+        self.check_targets(batch.parts)
+
+    def refuses(self, y: Floats) -> Bools:
+        """Which of these (n, responses) values cannot be transformed."""
+        invalid = np.zeros(y.shape, bool)
+        for response, (exponent, floor) in enumerate(zip(self.exponents, self.may_have_floor, strict=True)):
+            if exponent is not None:
+                allows_zero = exponent > 0 if isinstance(exponent, float) else floor
+                invalid[:, response] = y[:, response] < 0 if allows_zero else y[:, response] <= 0
+        return invalid
 
     def check_targets(self, parts: Floats) -> None:
         if parts.any():
