@@ -15,6 +15,7 @@ from onlinekrig.storage.log import Log, Stream
 _NAME = "onlinekrig"  # the whole client id in release 0.1, and the start of those that are made up
 _RANDOM_BYTES = 6  # the id stays within the 23 letters and digits that every broker must take
 _DEEPEST = 8  # levels of a topic; about 3 * 2 ** levels filters can match it
+_LONGEST = 256  # characters of a topic, which bounds what is remembered of those filters
 _MOST_SWEPT = 20_000  # filters that one run unsubscribes from on suspicion
 
 
@@ -70,7 +71,8 @@ class Session:
     def suspects(self, topic: str) -> list[str]:
         """If filters may be unrecorded, all that could match a topic and are not wanted. None is given twice."""
         levels = topic.split("/")
-        if self.is_known or len(levels) > _DEEPEST or len(self._swept) >= _MOST_SWEPT or topic in self._swept:
+        is_too_large = len(levels) > _DEEPEST or len(topic) > _LONGEST
+        if self.is_known or is_too_large or len(self._swept) >= _MOST_SWEPT or topic in self._swept:
             return []
         found = set(_filters_matching(levels)) - self._swept
         self._swept |= found

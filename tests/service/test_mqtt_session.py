@@ -116,7 +116,7 @@ def test_the_suspects_are_all_the_filters_that_match_but_the_wanted(tmp_path):
         session = Session(log, "adopted", ["a/+/a"])
         session.connected(is_present=True)
         assert set(session.suspects("a/b/a")) == matching - {"a/+/a"}
-        assert session.suspects("a/b/a") == session.suspects("a/" * 40) == []
+        assert session.suspects("a/b/a") == session.suspects("a/" * 40) == session.suspects("a" * 300) == []
         assert sum(len(session.suspects(f"{n}/b/c/d")) for n in range(5000)) < 21_000
 
 

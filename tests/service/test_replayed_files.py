@@ -1,8 +1,10 @@
-"""Telegraf sends its whole file again at each start, here over weeks of a clock that the test moves."""
+"""Telegraf's resends and the time of the last reading, over weeks of a clock that the test moves."""
 
 import sqlite3
 import time
+import zipfile
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import pytest
 from fastapi.testclient import TestClient
@@ -10,6 +12,7 @@ from fastapi.testclient import TestClient
 from onlinekrig.service.app import create_app
 from onlinekrig.service.config import Settings
 from onlinekrig.service.hub import Hub
+from onlinekrig.service.refusals import Refusal
 from onlinekrig_workers.service_cluster import ServiceCluster
 
 DAY = 86400
@@ -83,3 +86,35 @@ def test_receipts_go_once_their_readings_have_and_requests_keep_a_week(on_day, t
     with closing(sqlite3.connect(tmp_path / "log.sqlite")) as db:
         kinds = [key.partition(":")[0] for (key,) in db.execute("SELECT key FROM receipts")]
     assert 14 <= kinds.count("influx") <= 16 and kinds.count("http") == 8
+
+
+def test_a_full_queue_has_each_version_of_telegraf_send_again(on_day):
+    with on_day(0, {}) as http:
+        http.app.state.hub.get("air").writer.close(Refusal(429, "the queue is full", retry_after=1))
+        for path, status in (("/write", 503), ("/api/v2/write", 429), ("/api/v3/write_lp", 429)):
+            answer = http.post(path, content="air,x=1 z=1")
+            assert (answer.status_code, answer.headers["Retry-After"]) == (status, "1")
+
+
+def test_only_an_accepted_reading_is_the_last_and_its_time_outlasts_the_history(on_day):
+    spec = {"window": "2d", "retention": "1d", "valid": [-1, 1]}
+    with on_day(0, spec) as http:
+        assert http.get("/healthz").json()["last_reading_seconds_ago"] is None
+        write(http, [0])
+    with on_day(2, spec) as http:
+        write(http, [0, 2])  # a repeat, and one that is invalid
+        health = http.get("/healthz").json()
+        assert (health["status"], health["mqtt"], health["last_reading_seconds_ago"]) == ("ok", None, 2 * DAY)
+        assert f'onlinekrig_last_reading_age_seconds{{model="air"}} {2 * DAY}' in http.get("/metrics").text
+        http.delete("/v1/models/air").raise_for_status()
+        assert "age_seconds{" not in http.get("/metrics").text
+
+
+def test_a_released_folder_knows_its_last_reading(tmp_path):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures" / "data-1.zip") as archive:
+        archive.extractall(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "log.sqlite")) as db:
+        *_, (stream, written) = db.execute("SELECT stream, at FROM entries WHERE kind = 'observe' ORDER BY seq")
+    with closing(Hub(tmp_path, Settings(), ServiceCluster())) as hub:
+        (model,) = [each for each in hub.all_models() if each.writer.stream == stream]
+        assert model.last_reading_at == pytest.approx(written, abs=0.001, rel=0)
