@@ -261,6 +261,21 @@ class Client:
         """
         return self._call("POST", name, "/refits?wait=true", timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS))
 
+    def alerts(self, name: str) -> JsonObject:
+        """Say which of a model's alerts are open, and how its rules stand.
+
+        Parameters
+        ----------
+        name : str
+            The model. Its rules are under `alerts` in its spec.
+
+        Returns
+        -------
+        dict
+            `state` is "firing", "unknown", "pending" or "ok". `open`, `rules` and `history` are lists.
+        """
+        return self._call("GET", name, "/alerts")
+
     def events(self, name: str, seconds: float | None = None) -> Iterator[tuple[str, JsonObject]]:
         """Listen to what happens to a model from this call on. A lost connection is opened again.
 

@@ -196,6 +196,20 @@ def test_changing_removing_and_deleting_resolve_what_was_open(rig):
     assert rig.answer()["open"] == []
 
 
+def test_a_large_grid_takes_turns_and_is_given_up_with_its_rule(rig):
+    fine = AIR | {"grids": {"line": {"axes": {"x": {"start": 0, "stop": 3, "count": 900_000}, "time": "now"}}}}
+    rig.put(fine, everywhere={"above": 50, "grid": "line"}, high=HIGH)
+    rig.send(s0=60)
+    keeper = rig.hub.alerts
+    for _ in range(3):
+        keeper.look(rig.now, rig.now)
+        assert keeper.evaluator.work()
+    assert [rule["state"] for rule in rig.answer()["rules"]] == ["unknown", "pending"]
+    rig.put(fine, high=HIGH)
+    keeper.look(rig.now, rig.now)
+    assert [keeper.evaluator.work(), keeper.evaluator.work()] == [True, False]
+
+
 def test_an_error_in_one_rule_is_shown_and_resolves_nothing(rig, monkeypatch):
     rig.put(high=HIGH, other=HIGH | {"above": 90})
     rig.send(s0=60)

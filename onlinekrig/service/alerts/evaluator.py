@@ -28,6 +28,7 @@ class Job:
         self.finding = Finding(None, "it has not been evaluated yet")
         self.version: int | None = None  # of the state that the finding is about
         self.is_running = False
+        self.is_wanted = True  # until its rule is gone, when its evaluation is given up
         self._retry_at = float("inf")
 
     def is_due(self, state: State) -> bool:
@@ -38,7 +39,7 @@ class Job:
         self._retry_at = float("inf")
         try:
             evaluation = levels.evaluate(self.rule, spec, state)
-            while True:
+            while self.is_wanted:
                 next(evaluation)
                 yield True
         except StopIteration as end:

@@ -162,7 +162,8 @@ class AlertKeeper:
     def look(self, clock: float, now: float) -> None:
         """Advance every rule, and tell of what fires and resolves. `clock` is monotonic, and `now` Unix time."""
         models = {model.writer.stream: model for model in self._models()}
-        self._rules = {stream: rules for stream, rules in self._rules.items() if stream in models}
+        for deleted in self._rules.keys() - models.keys():
+            self._rules.pop(deleted).give_up()
         in_force = self._look_at_broker(clock, now)
         for model in models.values():
             in_force += self._look_at_model(model, clock, now)

@@ -100,9 +100,15 @@ class ModelRules:
             self._log.remember(self.model.writer.stream, _MEMORY, memory)
             self._saved = memory
 
+    def give_up(self, names: Collection[str] | None = None) -> None:
+        """Stop evaluating these rules, or all."""
+        for name in self._jobs if names is None else names:
+            self._jobs[name].is_wanted = False
+
     def _take_rules(self, spec: ServedSpec) -> None:
         definitions = {name: definition_of(rule, spec) for name, rule in spec.alerts.items()}
         same = {name for name in definitions if definitions[name] == self._definitions.get(name)}
+        self.give_up(self._jobs.keys() - same)
         self._jobs = {
             name: self._jobs[name] if name in same else Job(f"the rule {name} of {self.model.name}", rule)
             for name, rule in spec.alerts.items()
