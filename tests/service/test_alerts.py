@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from brokers import Broker
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 import onlinekrig as ok
+from brokers import Broker
 from onlinekrig.service.alerts.outbox import Outbox, Sender
 from onlinekrig.service.alerts.receivers import Webhook
 from onlinekrig.storage.log import MAX_NOTES, Log

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
-from onlinekrig.service.routes.common import TheHub, TheModel, answer
+from onlinekrig.service.routes.common import STRICT, TheHub, TheModel, answer
 
-router = APIRouter(tags=["watching"])
+router = APIRouter(tags=["watching"], dependencies=[STRICT])
 Limit = Annotated[int, Query(ge=0, le=1000, description="Of the history.")]
 
 
