@@ -130,6 +130,14 @@ def test_old_readings_are_no_all_clear_without_a_rule_on_silence(rig):
     assert [rig.wait(1799), rig.wait(2)] == ["ok", "unknown"]
 
 
+def test_a_time_that_no_reading_speaks_for_is_no_all_clear(rig):
+    rig.put(soon=HIGH | {"ahead": "10min"}, far=HIGH | {"ahead": "30d"})
+    rig.send()
+    rig.wait()
+    assert [rule["state"] for rule in rig.answer()["rules"]] == ["ok", "unknown"]
+    assert "say nothing about that time" in rig.why(1)
+
+
 def test_a_level_does_not_resolve_because_its_sensor_has_died(rig):
     rig.put(high=HIGH)
     for _ in range(2):

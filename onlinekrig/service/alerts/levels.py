@@ -10,6 +10,7 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.sites import Sites
+from onlinekrig.inference import coverage
 from onlinekrig.inference.finishing import finish
 from onlinekrig.inference.predictors import estimates
 from onlinekrig.maps.nodes import Nodes
@@ -66,7 +67,17 @@ def evaluate(rule: Rule, spec: ServedSpec, state: State) -> Generator[None, None
     likeliest = sites_of(np.array([np.nanargmax(chances)])).x
     details = {"response": state.setup.responses[response], "level": rule.level}
     details |= _place_and_time(replace(state, space=nodes.space), likeliest)
-    return _finding(rule, chance_anywhere(state, chances, sites_of), empty, details)
+    finding = _finding(rule, chance_anywhere(state, chances, sites_of), empty, details)
+    return finding.doubted(_why_not_covered(nodes, state))
+
+
+def _why_not_covered(nodes: Nodes, state: State) -> str | None:
+    """Far in time from all readings, a prediction is the plain mean whatever happens."""
+    if state.space.time_index is None:
+        return None
+    name = state.space.names[state.space.time_index]
+    watched = nodes.axes[name] if name in nodes.axes else np.array([nodes.fixed[name]])
+    return None if coverage.outside(state, watched) is None else "the readings held say nothing about that time"
 
 
 def _response_of(rule: Rule, state: State) -> int:
