@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 from urllib.parse import quote
 
 import httpx
@@ -194,7 +194,8 @@ class Client:
         name : str
             The model.
         at : data frame, mapping of columns, record or list of records
-            n points, each with the factors by name, or with a known `sensor`.
+            n points, each with the factors by name, or with a known `sensor`. A time may be any that the
+            service's log holds, "now", or the like of "now+1h".
         include_noise : bool, default False
             Give the uncertainty of a new reading, not of the field.
 
@@ -209,6 +210,32 @@ class Client:
         if "latent" not in answer and self.describe(name)["spec"].get("transform") not in (None, "none"):
             warnings.warn(_WITHOUT_TRANSFORM, KrigingWarning, stacklevel=2)
         return prediction_from(answer, self._responses(name))
+
+    def series(
+        self, name: str, at: Mapping[str, Any] | str, start: object = None, stop: object = None, every: object = None
+    ) -> list[JsonObject]:
+        """Follow the field at one place through time.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+        at : mapping or str
+            Each factor but the time, or a sensor's id.
+        start, stop : str, datetime or number, optional
+            Both are included. "now-2d" and the like count from the latest reading. By default, the times held.
+        every : str or number, optional
+            The step, such as "1h". By default a round one, for up to 500 times.
+
+        Returns
+        -------
+        list of dict
+            Each `time` with its `mean`, `std` and `status`, and the `lower` and `upper` end of a 95% interval.
+        """
+        place = {"sensor": at} if isinstance(at, str) else {f"at.{factor}": value for factor, value in at.items()}
+        query = place | {"from": start, "to": stop, "every": every}
+        given = {key: str(value) for key, value in query.items() if value is not None}
+        return cast(list[JsonObject], self._call("GET", name, "/series", params=given))
 
     def correct(self, name: str, ids: ObservationIds, y: Table) -> None:
         """Replace the responses of earlier observations, all or none.

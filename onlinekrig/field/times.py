@@ -13,6 +13,8 @@ from onlinekrig.field.columns import QUOTED_LENGTH
 
 ISO_DATE = re.compile(r"\s*\d{4}-\d{2}-\d{2}")
 EARLIEST_COUNT = 1e8  # seconds since 1970, in 1973; a smaller number is more likely a count of something else
+# "now", perhaps with a sign and a duration. A query turns "+" into a space.
+NOW = re.compile(r" {0,9}now(?: {0,9}([-+ ]) {0,9}(\S.{0,79}))? {0,9}", re.IGNORECASE)
 _HAS_OFFSET = r"[T ]\d.*(?:Z|[+-]\d{2}(?::?\d{2})?)$"  # a time of day, then Z or an offset such as +01:00
 _HAS_UNIT = re.compile("[A-Za-z:]")  # a letter, or a colon as in 01:30:00
 _DAYS_OR_WEEKS = re.compile(r"(?<=[\d ])[dw]\b")

@@ -17,9 +17,7 @@ from onlinekrig.stream.state import State
 
 HELP = "An ISO 8601 date, seconds or milliseconds since 1970, `now`, or the like of `now-2d` and `now+1h`."
 
-# A query turns "+" into a space.
-_RELATIVE = re.compile(r"\s*now(?:\s*([-+ ])\s*(\S.*?))?\s*", re.IGNORECASE | re.DOTALL)
-_SPACE_FOR_PLUS = re.compile(r"(\d[T ]\d{2}:\d{2}(?::\d{2}(?:\.\d+)?)?) (\d{2}(?::?\d{2})?)$")
+_SPACE_FOR_PLUS = re.compile(r"(\d[T ]\d{2}:\d{2}(?::\d{2}(?:\.\d+)?)?) (\d{2}(?::?\d{2})?)$")  # as a query has it
 _LONG_UNITS = re.compile(r"(\d{1,6})([My])")  # Grafana's months and years, which have no fixed length
 _DAYS_IN = {"M": 30, "y": 365}
 _EPOCH_SECONDS = (1e8, 1e11)  # from 1973 to 5138; a larger number counts milliseconds or less
@@ -35,8 +33,8 @@ def resolved(rows: list[Any], state: State) -> list[Any]:
         return rows
     name = state.space.names[state.space.time_index]
     given = [row.get(name) if type(row) is dict else None for row in rows]
-    texts = {text for text in given if type(text) is str and len(text) <= _LONGEST_TEXT}
-    relative = {text: moment(state, text, name) for text in texts if _RELATIVE.fullmatch(text)}
+    texts = {text for text in given if type(text) is str}
+    relative = {text: moment(state, text, name) for text in texts if times.NOW.fullmatch(text)}
     if not relative:
         return rows
     written: dict[str, Any] = relative
@@ -88,7 +86,7 @@ def duration(state: State, given: str) -> float:
 def _read(state: State, text: str) -> float:
     if len(text) > _LONGEST_TEXT:
         raise InputError("it is too long")
-    if relative := _RELATIVE.fullmatch(text):
+    if relative := times.NOW.fullmatch(text):
         sign, length = relative.groups()
         shift = 0.0 if length is None else duration(state, length)
         return now_of(state) + (-shift if sign == "-" else shift)

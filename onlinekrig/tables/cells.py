@@ -9,6 +9,7 @@ from typing import Any
 
 from onlinekrig.field import limits
 from onlinekrig.field.columns import label
+from onlinekrig.field.times import NOW
 from onlinekrig.tables import dates, numbers
 from onlinekrig.tables.style import Ambiguous, Column, Style
 from onlinekrig.tables.text import UNDECODED
@@ -104,6 +105,8 @@ class CellReader:
             return None
         if word in column.words:
             return word
+        if column.takes_now and NOW.fullmatch(cell):
+            return cell
         by_mark = numbers.readings(cell)
         if by_mark:
             return self._chosen_number(name, cell, by_mark)
@@ -145,6 +148,8 @@ class CellReader:
             return text
         if text.lower() in self._gaps:
             return None
+        if column.takes_now and NOW.fullmatch(text):
+            return text
         if not isinstance(cell, str) or numbers.readings(text):
             return self._counted_time(self.number(name, cell, column))
         by_order = dates.readings(text)

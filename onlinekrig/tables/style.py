@@ -85,6 +85,7 @@ class Column(NamedTuple):
     is_clock: bool = False  # whether it is the model's time factor
     takes_limits: bool = False  # whether a number may be a limit, as in "<0.5"
     is_spare: bool = False  # whether it may go unused, so that even a list or an object is read, as text
+    takes_now: bool = False  # whether the like of "now+1h" is passed on, for the caller to judge
 
 
 Wanted: TypeAlias = Mapping[str, Column]

@@ -78,8 +78,9 @@ async def _read_table(
 
 async def _read_points(request: Request, hub: Hub, model: ServedModel) -> tuple[list[Any], Origin]:
     used = {*model.state.space.names, model.spec.sensor_column}
-    known_columns = records.wanted_columns(model.state, model.spec)
-    sent = await _read_table(request, hub, {name: column for name, column in known_columns.items() if name in used})
+    known = records.wanted_columns(model.state, model.spec)
+    wanted = {name: column._replace(takes_now=column.is_clock) for name, column in known.items() if name in used}
+    sent = await _read_table(request, hub, wanted)
     return sent.rows, sent.origin
 
 
