@@ -214,7 +214,7 @@ class _Reader:
         inner = range(int(first), int(last) + 1)
         beyond = math.ceil(distance / self._pace.length)
         numbers = [*self._beside(inner[0], -1, beyond)[::-1], *inner, *self._beside(inner[-1], 1, beyond)]
-        stretches = [self._stretch(number) for number in numbers]
+        stretches = [self._stretch(number) for number in numbers if number * self._pace.length <= self._edge]
         span = self._span(numbers[0], numbers[-1])
         key = (self._history.stream, state.version, span)
         sources, built = self._past.states.get(key) or ([], state)
