@@ -303,6 +303,29 @@ class Client:
         """
         return self._call("GET", name, "/alerts")
 
+    def replay(self, name: str) -> JsonObject:
+        """Try the model's rejected messages again, once their cause is mended. None counts twice.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+
+        Returns
+        -------
+        dict
+            The messages' numbers under `replayed`, `set_aside` and `repeats`, and under `rejected` the
+            `number` and `reason` of each that still cannot be used.
+        """
+        outcomes: JsonObject = {"replayed": [], "set_aside": [], "repeats": [], "rejected": []}
+        patient = httpx.Timeout(None, connect=_CONNECT_SECONDS)
+        after = 0
+        while after is not None:
+            answer = self._call_path("POST", "/v1/rejected/replay", {"model": name, "after": after}, timeout=patient)
+            outcomes = {outcome: listed + answer[outcome] for outcome, listed in outcomes.items()}
+            after = answer["next"]
+        return outcomes
+
     def events(self, name: str, seconds: float | None = None) -> Iterator[tuple[str, JsonObject]]:
         """Listen to what happens to a model from this call on. A lost connection is opened again.
 
@@ -361,13 +384,16 @@ class Client:
         self, method: str, name: str, tail: str = "", body: object = None, key: str | None = None, **options: Any
     ) -> JsonObject:
         """Send a request to a model's URL followed by `tail`, and parse the answer."""
+        return self._call_path(method, _path(name) + tail, body, key, **options)
+
+    def _call_path(self, method: str, path: str, body: object, key: str | None = None, **options: Any) -> JsonObject:
         content = None if body is None else payloads.to_json(body)
         headers = {"Content-Type": "application/json"}
         if key:
             if not _suits_a_header(key):
                 raise InputError("a key is printable ASCII text with no space at either end")
             headers["Idempotency-Key"] = key
-        request = self._http.build_request(method, _path(name) + tail, content=content, headers=headers, **options)
+        request = self._http.build_request(method, path, content=content, headers=headers, **options)
         try:
             answer: JsonObject = orjson.loads(self._send(request).content)
         except orjson.JSONDecodeError:

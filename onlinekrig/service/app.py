@@ -18,6 +18,7 @@ from onlinekrig.service.routes import (
     models,
     observations,
     page,
+    rejected,
     sensors,
     series,
     studies,
@@ -32,7 +33,7 @@ def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.hub = hub
     app.state.listeners = set()  # a token for each open event stream
-    for routes in (observations, exports, series, alerts, influx, models, sensors, studies, watching):
+    for routes in (observations, exports, series, alerts, influx, models, sensors, studies, watching, rejected):
         app.include_router(routes.router, responses=common.PROBLEMS)
     app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):

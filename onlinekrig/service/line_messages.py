@@ -86,7 +86,7 @@ def _key_of(model: ServedModel, point: Point) -> str | None:
     elif spec.fields:
         fields = spec.field_paths.of_record(point.fields)
         names = [name for name in (spec.sensor_column, time_name) if name in spec.field_paths.paths]
-        identity += tuple(fields[name] for name in names if name in fields)
+        identity += tuple(fields[name] for name in names if name in fields and name not in point.fields)
     return f"{SOURCE}:{_hash(identity)}"
 
 

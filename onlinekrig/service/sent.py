@@ -25,6 +25,7 @@ class Message:
     digest: str = ""
     text_of: Callable[[int], str] | None = None  # the part of the payload that is one record's, if it has several
     envelope: Mapping[str, Any] = field(default_factory=dict)  # what else a replay needs, such as the topic
+    number: int | None = None  # of its note among the rejected, if it is being replayed
 
 
 class Rejected(NamedTuple):

@@ -246,9 +246,10 @@ class ServedModel:
     def take_messages(self, messages: Sequence[Message], source: str) -> Future[int]:
         """Use what can be used, and keep the rest with its reason. The result counts the rejected."""
         rows = sum(len(message.records) for message in messages)
-        return self.writer.submit(lambda draft: self._take_messages(draft, messages, source), rows)
+        return self.writer.submit(lambda draft: self.take_in_draft(draft, messages, source), rows)
 
-    def _take_messages(self, draft: Draft, messages: Sequence[Message], source: str) -> int:
+    def take_in_draft(self, draft: Draft, messages: Sequence[Message], source: str) -> int:
+        """What `take_messages` does in the writer."""
         fresh: dict[str | int, Message] = {}  # by key, or by position if there is none
         repeats: dict[str, tuple[Message, Receipt]] = {}
         for position, message in enumerate(messages):
@@ -324,7 +325,10 @@ class ServedModel:
             self._forget(draft, left)
 
     def _reject(self, draft: Draft, message: Message, source: str, error: InputError) -> None:
-        self._keep(draft, [rejection(source, self.name, message.payload, str(error), **message.envelope)], source)
+        if message.number is not None:
+            draft.commit.restated[message.number] = str(error)
+        else:
+            self._keep(draft, [rejection(source, self.name, message.payload, str(error), **message.envelope)], source)
 
     # Refits
 

@@ -132,6 +132,8 @@ class Fields:
             return InputError(f"{error}; if it is nested, give its path under fields") if is_nested else error
         present = [path for path in islice(_paths_in(record), _SUGGESTED_PATHS) if path not in (*self.paths, NOISE)]
         first, *others = self.paths[name]
+        if name in record:
+            return InputError(f"fields.{name}: {first!r} is empty")
         tried = f"; nor is there {' or '.join(map(repr, others))}" if others else ""
         return InputError(f"fields.{name}: {unknown_name('key', first, present)}{tried}")
 

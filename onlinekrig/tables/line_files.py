@@ -34,7 +34,7 @@ def opened_as_lines(path: Path, followed: Followed) -> Iterator[IO[bytes]]:
     """The followed file or a rotation of it. If the former is not plain lines, a temporary copy that is."""
     with path.open("rb", buffering=0) as file:  # a buffer could hide a truncation
         is_rotation = path != followed.path
-        if is_rotation or _is_lines(file.read(MAX_LINE), followed.style):
+        if is_rotation or _is_lines(file.read(MAX_LINE), followed):
             yield file
             return
         if followed.growing:
@@ -47,28 +47,28 @@ def opened_as_lines(path: Path, followed: Followed) -> Iterator[IO[bytes]]:
             yield copy
 
 
-def _is_lines(head: bytes, style: Style) -> bool:
+def _is_lines(head: bytes, followed: Followed) -> bool:
     """Whether a file that begins so can be split into its rows at the byte of a line feed."""
     if head.startswith(formats.GZIP) or formats.is_binary(head):
         return False
-    if encoding_of(head, style.encoding).startswith(("utf-16", "utf-32")):
+    if encoding_of(head, followed.style.encoding).startswith(("utf-16", "utf-32")):
         return False
     text = decode_loosely(head)
     if "\n" not in text and "\r" in text.rstrip():  # the line ends of old Macs
         return False
     if objects.is_json(text):  # a first line that is unfinished or damaged does not make it a document
-        return objects.is_json_lines(text) or not _JSON_DOCUMENT.match(text)
+        return objects.is_json_lines(text, followed.wanted) or not _JSON_DOCUMENT.match(text)
     return True
 
 
 def _as_lines(raw: bytes, followed: Followed) -> bytes:
     """An unpacked table as plain lines: as it is, or as UTF-8 with line feeds, or else as JSON Lines."""
-    if _is_lines(raw[:MAX_LINE], followed.style):
+    if _is_lines(raw[:MAX_LINE], followed):
         return raw
     if not formats.is_binary(raw):
         text = _LONE_CARRIAGE_RETURN.sub("\n", formats.text_of(raw, followed.wanted, followed.style))
         recoded = codecs.BOM_UTF8 + text.encode()  # the mark overrides an encoding that the user gave
-        if _is_lines(recoded, followed.style):
+        if _is_lines(recoded, followed):
             return recoded
     return _as_json_lines(raw, followed)
 

@@ -35,33 +35,36 @@ def parse(text: str, source: str, line: int = 1) -> Any:
         raise InputError(f"{source}, line {line}: the JSON nests too deeply, or holds an endless number") from None
 
 
-def is_json_lines(text: str) -> bool:
+def is_json_lines(text: str, wanted: Wanted) -> bool:
     """Whether the first line is a whole record, and not a table of its own."""
-    first_line = re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0]
+    first_line, *rest = re.split(r"[\r\n]", text.strip(), maxsplit=1)
     try:
         first = json.loads(first_line)
     except (ValueError, RecursionError):
         return False
-    return isinstance(first, dict) and _records_in(first) == [first]
+    # A device's message may hold a list of objects, so only one that stands alone is taken to wrap the table.
+    return isinstance(first, dict) and (bool(rest) or _records_in(first, wanted) == [first])
 
 
 def read_json(text: str, source: str, wanted: Wanted, bounds: Bounds) -> Table:
     """The cells of a JSON document, or of JSON Lines."""
-    if is_json_lines(text):
+    if is_json_lines(text, wanted):
         lines = {number: line for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()}
         bounds.check(source, rows=len(lines))
         records = [parse(line, source, number) for number, line in lines.items()]
         origin = Origin(source, list(lines))
     else:
-        records = _records_in(parse(text, source))
+        records = _records_in(parse(text, source), wanted)
         origin = Origin(source, range(1, len(records) + 1), unit="record")
     return table_of(records, origin, wanted, bounds)
 
 
-def _records_in(document: Any) -> list[Any]:
+def _records_in(document: Any, wanted: Wanted) -> list[Any]:
     """The records of a list, of an object of columns, of an object that wraps one list, or a lone record."""
     if isinstance(document, list):
         return document
+    if any("." in name and isinstance(document.get(name.partition(".")[0]), dict) for name in wanted):
+        return [document]  # a path of `fields` leads into it
     lists = [value for value in document.values() if isinstance(value, list)]
     has_only_equal_lists = len(lists) == len(document) and len(set(map(len, lists))) == 1
     if has_only_equal_lists and not _holds_objects(lists[0]):

@@ -91,16 +91,6 @@ async def anomalies(model: TheModel) -> Response:
     return answer(list(model.anomalies)[::-1])
 
 
-@router.get("/v1/rejected")
-def rejected(
-    hub: TheHub,
-    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-    before: Annotated[int | None, Query(ge=0, le=2**53)] = None,
-) -> Response:
-    """Unusable messages and readings that were set aside, newest first, with the reason. Page by `number`."""
-    return answer(hub.log.notes(None, "rejected", limit, before))
-
-
 @router.get("/healthz")
 async def health(hub: TheHub) -> Response:
     """Answers 200 while the service is up, since a restart would not bring a broker back.
