@@ -5,7 +5,7 @@ import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from typing import Any, Self, TypeAlias, cast
 from urllib.parse import quote
@@ -28,6 +28,9 @@ JsonObject: TypeAlias = dict[str, Any]
 
 Spec: TypeAlias = Mapping[str, Any]
 """The keys of a model's spec, with values that JSON can hold."""
+
+When: TypeAlias = str | float | datetime | timedelta | None
+"""A time or a duration, as in "now-2d" or "1h"; None leaves it to the service."""
 
 _PASSING_STATUSES = (429, 502, 503, 504, 507)  # a full queue, a proxy's trouble, a restart, a full disk
 _BACK_OFF = tenacity.wait_random_exponential(multiplier=0.1, max=5)  # seconds
@@ -212,7 +215,7 @@ class Client:
         return prediction_from(answer, self._responses(name))
 
     def series(
-        self, name: str, at: Mapping[str, Any] | str, start: object = None, stop: object = None, every: object = None
+        self, name: str, at: Mapping[str, object] | str, start: When = None, stop: When = None, every: When = None
     ) -> list[JsonObject]:
         """Follow the field at one place through time.
 
@@ -224,7 +227,7 @@ class Client:
             Each factor but the time, or a sensor's id.
         start, stop : str, datetime or number, optional
             Both are included. "now-2d" and the like count from the latest reading. By default, the times held.
-        every : str or number, optional
+        every : str, timedelta or number, optional
             The step, such as "1h". By default a round one, for up to 500 times.
 
         Returns

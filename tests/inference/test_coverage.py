@@ -64,10 +64,8 @@ def test_how_far_a_forecast_is_ordinary(covariance, ordinary, too_far):
 def test_maps_are_flagged_and_an_update_follows_the_window(tmp_path):
     model = model_at(np.arange(20.0), window=20.0, neighbors=2)
     grid = ok.Grid({"t": [1.0, 15.0, 60.0], "x": (0, 1, 2)})
-    for mapped in (
-        ok.simulate_grid(model, grid, tmp_path / "drawn", seed=0),
-        ok.predict_grid(model, grid, tmp_path / "a"),
-    ):
+    drawn = ok.simulate_grid(model, grid, tmp_path / "drawn", seed=0)
+    for mapped in (drawn, ok.predict_grid(model, grid, tmp_path / "a")):
         assert mapped["status"].values.tolist() == [[0, 0], [0, 0], [OUTSIDE, OUTSIDE]]
 
     # Readings far away in space are nobody's neighbours, and yet they bring the map's time into reach.

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import random
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -132,7 +132,7 @@ def test_the_band_follows_a_transform_across_the_edge_of_the_window(air):
         predicted = client.predict("air", {"x": 1.5, "y": 0.5, "time": ["now", stamp(2)]})
         assert predicted.quantile(0.75) == pytest.approx(column(points, "upper")[[39, 2]])
         first = datetime.fromtimestamp(seconds(0), UTC)
-        assert client.series("air", {"x": 1.5, "y": 0.5}, first, "now", "1h") == series(air, 0, 39)
+        assert client.series("air", {"x": 1.5, "y": 0.5}, first, "now", timedelta(hours=1)) == series(air, 0, 39)
         assert client.series("air", "s1") == air.call("GET", "/series?x=1&y=0")
 
 
