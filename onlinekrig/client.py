@@ -132,7 +132,7 @@ class Client:
         spec : mapping
             The keys of a spec file: `factors`, `responses` and the other arguments of `Model`. The
             service's own keys, such as `sensors` and `grids`, can be changed by a later call. A
-            difference in any other key is refused.
+            difference in any other key is refused; `change` makes one.
 
         Returns
         -------
@@ -141,6 +141,26 @@ class Client:
         """
         self._known_responses.pop(name, None)
         return self._call("PUT", name, body=dict(spec))
+
+    def change(self, name: str, keys: Spec) -> JsonObject:
+        """Change part of a model's spec, and wait until the model is rebuilt from its log if it must be.
+
+        Parameters
+        ----------
+        name : str
+            The model.
+        keys : mapping
+            Those to change, such as ``{"window": "30d"}``. Mappings are merged, and None removes a key.
+
+        Returns
+        -------
+        dict
+            The model, as `describe` gives it, with any `warnings`.
+        """
+        self._known_responses.pop(name, None)
+        return self._call(
+            "PATCH", name, "?wait=true", body=dict(keys), timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS)
+        )
 
     def describe(self, name: str) -> JsonObject:
         """Say what a model is, and what it holds.

@@ -161,7 +161,7 @@ class Space:
             x = np.array(points, dtype=float, order="C")
         else:
             space, x = self._encode_table(points)
-        self._check(x)
+        self.check_points(x)
         if len(x) and not space.settled:
             space = replace(space, settled=True)
         return space, x
@@ -259,7 +259,7 @@ class Space:
             return self, encoded
         return replace(self, levels={**self.levels, name: tuple(numbers)}), encoded
 
-    def _check(self, x: Floats) -> None:
+    def check_points(self, x: Floats) -> None:
         """Refuse numbers that are not finite, times that are implausible, and latitudes beyond the poles."""
         # Written with "not", so that NaN fails too.
         if len(x) and not np.abs(x).max() <= LARGEST_NUMBER:

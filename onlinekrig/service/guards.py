@@ -98,6 +98,6 @@ class Guard:
 
 def _list_allowed_methods(scope: Scope, route: str, message: Message) -> None:
     """Mend the Allow header, in which Starlette names only the methods of the first route with this path."""
-    methods = scope["app"].openapi()["paths"].get(route)
+    methods = scope["app"].openapi()["paths"].get(route.replace(":path}", "}"))
     if methods:
         MutableHeaders(scope=message)["allow"] = ", ".join(sorted(methods)).upper()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.service import maps, positions
+from onlinekrig.service import maps, positions, spec_changes
 from onlinekrig.service.alerts import model_rules
 from onlinekrig.service.alerts.keeper import AlertKeeper
 from onlinekrig.service.broker import Broker
@@ -17,6 +17,8 @@ from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.health import HealthMetrics
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.past import Past
+from onlinekrig.service.rebuild_queue import CONFIGURED
+from onlinekrig.service.rebuilder import Rebuilder
 from onlinekrig.service.receipt_age import receipt_seconds
 from onlinekrig.service.refusals import Refusal, check_name
 from onlinekrig.service.sent import Rejected, rejection
@@ -50,9 +52,10 @@ class Hub:
         self.past = Past(self.limits, self.stopping)
         self._started_at = time.time()
         self._started_monotonic = time.monotonic()
-        self._lock = threading.RLock()  # held while a model is created, amended or deleted
+        self.lock = threading.RLock()  # held while a model is created, amended or deleted
         self._threads = ThreadPoolExecutor(_WRITER_THREADS, "writer")
         self.scheduler = RefitScheduler(self.all_models, cluster)
+        self.rebuilder = Rebuilder(self)
         self.maps = maps.MapKeeper(self.log.folder / "maps", self.all_models, cluster, self.stopping)
         try:
             self.studies = Studies(self.log, self.limits, settings.studies)
@@ -71,7 +74,11 @@ class Hub:
     def _put_configured_models(self) -> None:
         for name, spec in self.settings.models.items():
             try:
-                self.put(name, spec)
+                if name in self.models:
+                    self.rebuilder.configure(self.models[name], spec)
+                else:
+                    self.put(name, spec)
+                    self.log.remember(self.models[name].writer.stream, CONFIGURED, spec_changes.as_configured(spec))
             except (InputError, Refusal) as error:
                 raise InputError(f"models.{name}: {error}") from None
 
@@ -79,6 +86,7 @@ class Hub:
         self.scheduler.start()
         self.maps.start()
         self.alerts.start()
+        self.rebuilder.start()
         threading.Thread(target=self._keep_tidy, name="tidy", daemon=True).start()
 
     def close(self) -> None:
@@ -86,6 +94,7 @@ class Hub:
         self.stopping.set()
         self.scheduler.stop()
         self.alerts.close()
+        self.rebuilder.stop()
         for model in self.all_models():
             model.writer.close(Refusal(503, "the service is shutting down", retry_after=5))
             model.writer.save_snapshot()
@@ -106,7 +115,7 @@ class Hub:
     def put(self, name: str, spec: ServedSpec) -> bool:
         """Create a model, or change the keys of its spec that may change. Returns whether it is new."""
         check_name(name, "model")
-        with self._lock:
+        with self.lock:
             model = self.models.get(name)
             if model is None:
                 self._create(name, spec)
@@ -122,29 +131,36 @@ class Hub:
         if len(self.models) >= self.limits.models:
             raise Refusal(429, f"the service holds its limit of {self.limits.models} models", retry_after=60)
         state = spec.new_state()
-        self._check(spec, state)
+        self.check(spec, state)
         self.maps.remove(name)  # what a crash may have left of an earlier model of this name
-        self._serve(self.log.create("model", name, _stored(spec)), spec, state)
+        self._serve(self.log.create("model", name, spec_changes.stored(spec)), spec, state)
 
     def amend(self, model: ServedModel, changes: dict[str, Any]) -> None:
         """Durably change keys of a model's spec, and remove the maps of grids that are gone from it."""
-        with self._lock:
-            if self.models.get(model.name) is not model:
-                raise Refusal(404, f"the model {model.name} was deleted")
-            spec = model.spec.model_copy(update=changes)
-            if spec == model.spec:
+        with self.lock:
+            self.refuse_deleted(model)
+            before = model.spec
+            spec = spec_changes.without_stale_sensors(before.model_copy(update=changes))
+            if spec == before:
                 return
-            self._check(spec, model.state)
-            self.log.respecify(model.writer.stream, _stored(spec))
-            removed_grids = [name for name in model.spec.grids if name not in spec.grids]
+            self.check(spec, model.state)
+            self.log.respecify(model.writer.stream, spec_changes.stored(spec))
             model.spec = spec
-            for name in removed_grids:
-                self.maps.remove(model.name, name)
-            self.maps.wake()
+            self.respecified(model, before)
+
+    def respecified(self, model: ServedModel, before: ServedSpec) -> None:
+        """See to the maps and the refits of a model whose spec has just changed."""
+        for name in before.grids.keys() - model.spec.grids.keys():
+            self.maps.remove(model.name, name)
+        self._changed()
+
+    def refuse_deleted(self, model: ServedModel) -> None:
+        if self.models.get(model.name) is not model:
+            raise Refusal(404, f"the model {model.name} was deleted")
 
     def put_grid(self, model: ServedModel, name: str, grid: GridSpec | None) -> bool:
         """Register a grid, or remove it if `grid` is None. Returns whether it is new."""
-        with self._lock:
+        with self.lock:
             grids = dict(model.spec.grids)
             is_new = name not in grids
             if grid is None:
@@ -156,7 +172,7 @@ class Hub:
 
     def delete(self, name: str) -> None:
         """Remove a model with its log and its maps. If the log cannot be written, the model goes on."""
-        with self._lock:
+        with self.lock:
             model = self.get(name)
             model.writer.close(Refusal(404, f"the model {name} was deleted"))
             try:
@@ -165,6 +181,7 @@ class Hub:
                 model.writer.reopen()
                 raise
             del self.models[name]
+            self.rebuilder.cancel(model)
             self.metrics.forget_model(name)
             self.maps.remove(name)
 
@@ -175,13 +192,13 @@ class Hub:
             self.log.commit(None, Commit(notes=notes))
             self.metrics.rejected.labels(source).inc(len(notes))
 
-    def _check(self, spec: ServedSpec, state: State) -> None:
+    def check(self, spec: ServedSpec, state: State) -> None:
         """Refuse a spec whose retention, sensors or grids do not suit the model or the limits."""
         _ = spec.retention_seconds, spec.field_paths  # reading them checks them
         if spec.sensor is not None and spec.sensor_column != spec.sensor:
             raise InputError("sensor and sensor_column name different columns; give only sensor")
         if state.setup.sensor is not None and not spec.sensor_health:
-            raise InputError("sensor_health: it cannot be false for a model that tells sensors apart already")
+            raise InputError("sensor_health: it cannot be false for a model that tells sensors apart, except by PATCH")
         for sensor, position in spec.sensors.items():
             for factor in position:
                 if factor not in state.space.names:
@@ -218,17 +235,20 @@ class Hub:
         try:
             self.log.prune(None)
             for model in self.all_models():
-                stream = model.writer.stream
-                retention = model.spec.retention_seconds
-                if retention is not None:
-                    retention += self._clock_jump()
-                if retention is not None and (self.log.tail_age(stream) or 0) > retention:
-                    # Only entries that are in a snapshot can go, and a quiet model would never be due for one.
-                    model.writer.save_snapshot()
-                self.log.prune(stream, retention, receipt_seconds(self.log, stream, model.state, retention))
+                with self.rebuilder.pruning(model) as is_allowed:
+                    self._prune(model, model.spec.retention_seconds if is_allowed else None)
         except StorageError as error:
             if not self.stopping.is_set():
                 _logger.warning("the log was not pruned: %s", error)
+
+    def _prune(self, model: ServedModel, retention: float | None) -> None:
+        stream = model.writer.stream
+        if retention is not None:
+            retention += self._clock_jump()
+        if retention is not None and (self.log.tail_age(stream) or 0) > retention:
+            # Only entries that are in a snapshot can go, and a quiet model would never be due for one.
+            model.writer.save_snapshot()
+        self.log.prune(stream, retention, receipt_seconds(self.log, stream, model.state, retention))
 
     def _clock_jump(self) -> float:
         """Seconds by which this machine's clock was put forward since the start. History does not age by them."""
@@ -237,16 +257,9 @@ class Hub:
 
 
 def _check_same_model(model: ServedModel, spec: ServedSpec) -> None:
-    """Refuse a spec that differs from the model's in a key that cannot change."""
-    given = spec.model_part()
-    held = model.spec.model_part()
-    # Types matter too: a window of 500 is a count, and one of 500.0 a span.
-    differing = [key for key in given if given[key] != held[key] or type(given[key]) is not type(held[key])]
-    if differing:
-        keys = ", ".join(differing)
-        raise Refusal(409, f"the model {model.name} exists with another {keys}; delete it first, or use another name")
-
-
-def _stored(spec: ServedSpec) -> dict[str, Any]:
-    """The spec as the log keeps it. Defaults are written out, so that new ones cannot change a stored model."""
-    return spec.model_dump(mode="json")
+    """Refuse a spec that differs from the model's in a key that only PATCH can change."""
+    fixed = {*spec.model_part(), *spec.model_fields_set & {"former_positions"}}
+    keys = ", ".join(key for key in spec_changes.differing(model.spec, spec) if key in fixed)
+    if keys:
+        message = f"the model {model.name} exists with another {keys}; change it with PATCH, or use another name"
+        raise Refusal(409, message)

@@ -1,5 +1,6 @@
 """Where each listed sensor stood at each time. `sensors` has the latest positions, and `former_positions` the rest."""
 
+import time
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -14,6 +15,7 @@ from onlinekrig.field.columns import label
 from onlinekrig.field.space import Space
 from onlinekrig.service.config import Cell, ServedSpec
 from onlinekrig.storage.documents import under_key
+from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.sensor_ids import NO_SENSOR
 from onlinekrig.stream.sensors import moves
 from onlinekrig.stream.state import State
@@ -75,6 +77,15 @@ def is_dated(space: Space) -> bool:
     return space.time_index is not None and space.names[space.time_index] in space.datetimes
 
 
+def at_present(state: State, spec: ServedSpec) -> dict[str, Position]:
+    """Where each listed sensor stands: at its latest position, unless the date of that move is still to come."""
+    moved = [sensor for sensor in spec.former_positions if sensor in spec.sensors]
+    if not moved or not is_dated(state.space):
+        return spec.sensors
+    now = max(time.time(), trusted_time(state))
+    return spec.sensors | {sensor: Itinerary.of(spec, sensor).at(now) for sensor in moved}
+
+
 def place_by_time(
     columns: dict[str, Array], records: Sequence[Mapping[str, Any]], state: State, spec: ServedSpec
 ) -> dict[str, Array]:
@@ -87,8 +98,8 @@ def place_by_time(
     if not moved:
         return columns
     itineraries = {sensor: Itinerary.of(spec, sensor) for sensor in moved if sensor is not None}
-    time = space.names[space.time_index]
-    _, seconds = space.encode_column(time, columns[time])
+    time_factor = space.names[space.time_index]
+    _, seconds = space.encode_column(time_factor, columns[time_factor])
     placed = dict(columns)
     for row, sensor in enumerate(sensors):
         if sensor is None or sensor not in itineraries:

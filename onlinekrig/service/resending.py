@@ -13,12 +13,34 @@ from onlinekrig.errors import InputError
 from onlinekrig.service import device_times, records
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.records import Record
+from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.writer import Draft
+from onlinekrig.storage import entries
 from onlinekrig.storage.log import Receipt
 from onlinekrig.stream import changes
 from onlinekrig.stream.state import State
 
 _NO_ROWS = np.empty(0, np.int64)
+
+
+def receipt_key(key: str) -> str:
+    """Under which the answer to an Idempotency-Key is kept."""
+    return f"http:{key}"
+
+
+def refuse_other_request(receipt: Receipt, digest: str) -> None:
+    if receipt.digest != digest:
+        raise Refusal(409, "this Idempotency-Key was already used for another request")
+
+
+def withdraw(draft: Draft, ids: Ints) -> None:
+    """Log that these readings have come again, whether or not the model still knows of them.
+
+    Else they would count twice: one that waits for its time, and one that a longer window brings back.
+    """
+    if len(ids):
+        entry = entries.forgotten(ids, if_known=True)
+        draft.record(entries.replay(draft.state, entry), entry)
 
 
 def note_taken_back(draft: Draft, ids: Ints) -> None:

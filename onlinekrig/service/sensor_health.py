@@ -9,9 +9,11 @@ import numpy as np
 from onlinekrig.arrays import Array
 from onlinekrig.errors import unknown_name
 from onlinekrig.field.columns import label
-from onlinekrig.service import records
+from onlinekrig.service import positions, records
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.refusals import Refusal
+from onlinekrig.service.writer import Draft
+from onlinekrig.storage import entries
 from onlinekrig.stream import changes
 from onlinekrig.stream.sensor_ids import NO_SENSOR
 from onlinekrig.stream.sensors.reporting import report
@@ -30,7 +32,16 @@ def following(state: State, spec: ServedSpec) -> State:
     return changes.with_sensor(state, spec.sensor_column)
 
 
-def knowing(state: State, spec: ServedSpec, sensor: str) -> State:
+def overrule(draft: Draft, spec: ServedSpec, sensor: str, verdict: str) -> None:
+    """Add an operator's verdict on a sensor to a change."""
+    state = _knowing(draft.state, spec, sensor)
+    if state is not draft.state:  # a batch of no readings carries the new name into the log
+        nothing = changes.Checked(state, state.readings.take(np.empty(0, int)))
+        draft.record(changes.observe(*nothing)[0], entries.observed(draft.state, nothing))
+    draft.record(changes.overrule(draft.state, sensor, verdict), entries.overruled(sensor, verdict))
+
+
+def _knowing(state: State, spec: ServedSpec, sensor: str) -> State:
     """A state that knows this sensor, which may be listed and not have sent anything yet."""
     state = following(state, spec)
     if state.setup.sensor is None:
@@ -43,9 +54,13 @@ def knowing(state: State, spec: ServedSpec, sensor: str) -> State:
     return replace(state, sensor_names=names)
 
 
-def counts(state: State) -> Counter[str]:
-    """How many of the sensors that the model has met have each status."""
-    return Counter() if state.setup.sensor is None else Counter(map(str, report(state)["status"]))
+def counts(state: State, spec: ServedSpec) -> Counter[str]:
+    """How many of the sensors that the model has met, and that were not deleted, have each status."""
+    if state.setup.sensor is None:
+        return Counter()
+    retired = set(spec.retired_sensors)
+    statuses = zip(map(label, state.sensor_names), report(state)["status"], strict=True)
+    return Counter(str(status) for sensor, status in statuses if sensor not in retired)
 
 
 def listing(state: State, spec: ServedSpec) -> list[dict[str, Any]]:
@@ -58,9 +73,12 @@ def listing(state: State, spec: ServedSpec) -> list[dict[str, Any]]:
         health = dict(zip(map(label, state.sensor_names), records.rows_of(columns), strict=True))
         unheard = dict.fromkeys(columns) | {"status": "silent", "readings": 0}
     places = _last_places(state) if health.keys() - spec.sensors.keys() else {}
+    places |= positions.at_present(state, spec)
+    retired = set(spec.retired_sensors) - spec.sensors.keys()
     return [
-        {**spec.sensors.get(sensor, places.get(sensor, {})), **health.get(sensor, unheard), "id": sensor}
+        {**places.get(sensor, {}), **health.get(sensor, unheard), "id": sensor}
         for sensor in dict.fromkeys([*spec.sensors, *health])
+        if sensor not in retired
     ]
 
 

@@ -17,13 +17,13 @@ from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.events import Events, to_json
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.outcomes import Taken, amended, listed_reasons, notes_of, reasons_now
+from onlinekrig.service.rebuild_queue import Queue
 from onlinekrig.service.records import Record
-from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.sent import Message, Note, Sent, rejection
 from onlinekrig.service.writer import Draft, Published, Writer
 from onlinekrig.storage import entries
 from onlinekrig.storage.log import Receipt
-from onlinekrig.stream import changes, intake, refits
+from onlinekrig.stream import changes, intake, refits, triage
 from onlinekrig.stream.state import State
 
 _KEPT_ANOMALIES = 200
@@ -49,6 +49,8 @@ class ServedModel:
         self.events = Events()
         self.anomalies: deque[dict[str, Any]] = deque(maxlen=_KEPT_ANOMALIES)
         self.last_reading_at: float | None = writer.log.recall(writer.stream, _LAST_READING_AT)  # Unix time
+        self.rebuilds = Queue.recalled(writer.log, writer.stream)
+        self.rebuilt_at = 0  # the version that the last rebuild since the start gave it
         self._metrics = metrics
         self._changed = changed
 
@@ -111,14 +113,14 @@ class ServedModel:
         def change(draft: Draft) -> bytes:
             if key is None:
                 return act(draft)
-            stored_key = f"http:{key}"
+            stored_key = resending.receipt_key(key)
             receipt = draft.receipt(stored_key)
             if receipt is None:
                 receipt = Receipt(digest, act(draft))
                 draft.commit.receipts[stored_key] = receipt
-            elif receipt.digest != digest:
-                raise Refusal(409, "this Idempotency-Key was already used for another request")
-            elif repeat is not None and (reply := repeat(draft, receipt.reply)) != receipt.reply:
+                return receipt.reply
+            resending.refuse_other_request(receipt, digest)
+            if repeat is not None and (reply := repeat(draft, receipt.reply)) != receipt.reply:
                 receipt = Receipt(digest, reply)
                 draft.commit.receipts[stored_key] = receipt
             return receipt.reply
@@ -135,7 +137,7 @@ class ServedModel:
             draft.record(taken.outcome.state, entries.observed(draft.state, checked))
         self._keep(draft, taken.notes(sent, self.name, self.spec), sent.source)
         body = taken.answer()
-        reply = self._announce_change(draft, "observations", body)
+        reply = self.announce_change(draft, "observations", body)
 
         accepted = body["accepted"] + len(taken.outcome.admitted)
         if accepted:
@@ -158,9 +160,7 @@ class ServedModel:
         rows = resending.rows_to_take_again(draft, self.spec, sent.rows, ids)
         if not len(rows):
             return rows, b"", rows
-        earlier_copies = ids[rows][resending.is_set_aside(draft.state, ids[rows])]
-        if len(earlier_copies):  # else one that waits for its time would count twice
-            draft.record(changes.forget(draft.state, earlier_copies), entries.forgotten(earlier_copies))
+        resending.withdraw(draft, ids[rows])
         return rows, *self._observe(draft, sent.only(rows))
 
     def _answer_repeat(self, draft: Draft, sent: Sent, reply: bytes) -> bytes:
@@ -204,7 +204,7 @@ class ServedModel:
     def _forget(self, draft: Draft, ids: Ints) -> bytes:
         draft.record(changes.forget(draft.state, ids), entries.forgotten(ids))
         resending.note_taken_back(draft, ids)
-        return self._announce_change(draft, "forget", {"ids": ids})
+        return self.announce_change(draft, "forget", {"ids": ids})
 
     def _correct(self, draft: Draft, ids: Ints, sent: Sent) -> bytes:
         rows = sent.rows
@@ -219,17 +219,13 @@ class ServedModel:
         resending.note_taken_back(draft, ids[np.isnan(y).all(axis=1)])
         reasons = reasons_now(draft.state, ids)
         self._keep(draft, notes_of(reasons, ids, sent, self.name), sent.source)
-        return self._announce_change(draft, "correct", {"ids": ids, "set_aside": listed_reasons(reasons)})
+        return self.announce_change(draft, "correct", {"ids": ids, "set_aside": listed_reasons(reasons)})
 
     def _set_sensor(self, draft: Draft, sensor: str, verdict: str) -> bytes:
-        state = sensor_health.knowing(draft.state, self.spec, sensor)
-        if state is not draft.state:  # a batch of no readings carries the new name into the log
-            nothing = changes.Checked(state, state.readings.take(np.empty(0, int)))
-            draft.record(changes.observe(*nothing)[0], entries.observed(draft.state, nothing))
-        draft.record(changes.overrule(draft.state, sensor, verdict), entries.overruled(sensor, verdict))
-        return self._announce_change(draft, "sensor", {"id": sensor, "verdict": verdict})
+        sensor_health.overrule(draft, self.spec, sensor, verdict)
+        return self.announce_change(draft, "sensor", {"id": sensor, "verdict": verdict})
 
-    def _announce_change(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
+    def announce_change(self, draft: Draft, kind: str, body: dict[str, Any]) -> bytes:
         """Announce a change to the readings, with the version and the count of observations after it."""
         after = {"version": draft.state.version, "observations": len(draft.state.readings)}
         return self._announce(draft, kind, body | after)
@@ -320,9 +316,11 @@ class ServedModel:
             return
         # The rows cannot be paired, so the new ones are observed and what is left of the old ones is forgotten.
         self._take_fresh(draft, [message], source)
-        left = ids[(draft.state.readings.locate(ids) >= 0) | resending.is_set_aside(draft.state, ids)]
-        if len(left) and draft.receipt(key) != earlier:  # an unchanged receipt means that it was rejected
-            self._forget(draft, left)
+        if draft.receipt(key) != earlier:  # an unchanged receipt means that it was rejected
+            is_left = triage.knows(draft.state, ids)
+            resending.withdraw(draft, ids[~is_left & (ids >= 0)])
+            if is_left.any():
+                self._forget(draft, ids[is_left])
 
     def _reject(self, draft: Draft, message: Message, source: str, error: InputError) -> None:
         if message.number is not None:
@@ -339,6 +337,9 @@ class ServedModel:
         rest, so readings hardly wait.
         """
         state, seq = self.writer.published
+        outdated = record | {"outcome": "rejected", "detail": "the model was rebuilt meanwhile"}
+        if base.version < self.rebuilt_at:
+            return outdated
         candidate: State | None = entries.adopted(state, fit, state.next_id - base.next_id)
         for _ in range(_CATCH_UP_ROUNDS):
             latest = self.writer.published
@@ -346,6 +347,8 @@ class ServedModel:
             seq = latest.seq
 
         def change(draft: Draft) -> dict[str, Any]:
+            if base.version < self.rebuilt_at:
+                return outdated
             arrived = draft.state.next_id - base.next_id
             ready = self._caught_up(candidate, seq, self.writer.published)
             if ready is None:
@@ -363,13 +366,13 @@ class ServedModel:
     def _caught_up(self, candidate: State | None, seq: int, target: Published) -> State | None:
         """Replay on a candidate the log's entries after `seq`, up to those of `target`.
 
-        Returns None if the retention has dropped one of them, now or in an earlier round.
+        Returns None if the retention has dropped one of them or the model was rebuilt, now or in an earlier round.
         """
         if candidate is None or seq == target.seq:
             return candidate
         missed = [entry for _, entry in self.writer.log.entries(self.writer.stream, seq, target.seq)]
         # Each entry adds one to the version, and adopting the fit has put the candidate one ahead.
-        if candidate.version + len(missed) != target.state.version + 1:
+        if candidate.version + len(missed) != target.state.version + 1 or self.rebuilt_at >= candidate.version:
             return None
         for entry in missed:
             candidate = entries.replay(candidate, entry)

@@ -156,16 +156,14 @@ class Writer:
             state, seq = self.published
             if seq <= self._snapshot_seq:
                 return
-            self._tail_entries = 0
-            self._tail_bytes = 0
-            self._tail_seconds = 0.0
+            self._clear_tail()
             try:
                 snapshot = model_file.to_bytes(state)
                 self.log.save_snapshot(self.stream, seq, snapshot)
             except StorageError as error:  # the log still has everything
                 _logger.warning("no snapshot was saved: %s", error)
                 return
-            self._snapshot_seq = seq
+            self._snapshot_seq = max(self._snapshot_seq, seq)  # a rebuild may have stored a later one meanwhile
             self._snapshot_bytes = len(snapshot)
 
     def _replay_tail(self, state: State) -> Published:
@@ -212,6 +210,8 @@ class Writer:
         for change in applied:
             change.answer()
         self._extend_tail(group.entries)
+        if group.snapshot is not None:
+            self._clear_tail()
         if self._snapshot_is_due() and not self._saving.locked() and self._closed is None:
             self._threads.submit(self.save_snapshot)
 
@@ -240,7 +240,7 @@ class Writer:
             applied.append(_Applied(waiting.outcome, draft, result=result))
             state = draft.state
             group.extend(draft.commit)
-            if group.snapshot is not None:  # it would lack the changes after it
+            if group.spec is not None:  # later changes need it in use, and its snapshot would lack them
                 break
         return state, group, applied
 
@@ -250,7 +250,15 @@ class Writer:
             with self._metrics.commit_seconds.time():
                 # A group of only notes and receipts has no new number.
                 seq = self.log.commit(self.stream, group) or seq
+        if group.snapshot is not None:
+            self._snapshot_seq = seq
+            self._snapshot_bytes = len(group.snapshot)
         self.published = Published(state, seq)
+
+    def _clear_tail(self) -> None:
+        self._tail_entries = 0
+        self._tail_bytes = 0
+        self._tail_seconds = 0.0
 
     def _extend_tail(self, written: list[Entry]) -> None:
         # Replaying a refit builds the whole engine anew, so it counts as a full tail.

@@ -99,14 +99,15 @@ def under_key(key: str) -> Iterator[None]:
 
 def validate(kind: type[Checked], document: Any) -> Checked:
     """Check a document against a schema. The error names the key."""
-    _check_nesting(document)
+    check_nesting(document)
     try:
         return kind.model_validate(document)
     except ValidationError as failure:
         raise _explained(failure, document, kind) from None
 
 
-def _check_nesting(document: Any) -> None:
+def check_nesting(document: Any) -> None:
+    """Refuse a document that is too deep to be walked by recursion."""
     level = [document]
     for _ in range(MAX_NESTING):
         deeper: list[Any] = []

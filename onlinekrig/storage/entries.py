@@ -13,7 +13,7 @@ from onlinekrig.field.columns import label
 from onlinekrig.storage import model_file
 from onlinekrig.storage.log import Entry
 from onlinekrig.storage.log_spans import Span
-from onlinekrig.stream import changes, refits
+from onlinekrig.stream import changes, refits, triage
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors import moves
 from onlinekrig.stream.state import State
@@ -60,9 +60,9 @@ def dated(entry: Entry, before: State) -> Entry:
     return entry._replace(span=span_of(named.x[:, column]))
 
 
-def forgotten(ids: Ints) -> Entry:
-    """The entry for `changes.forget`."""
-    return _pack("forget", {}, {"ids": ids})
+def forgotten(ids: Ints, if_known: bool = False) -> Entry:
+    """The entry for `changes.forget`. With `if_known`, some of the readings may be left only in the log."""
+    return _pack("forget", {"if_known": True} if if_known else {}, {"ids": ids})
 
 
 def corrected(ids: Ints, y: Floats, censored: Ints | None = None) -> Entry:
@@ -79,6 +79,19 @@ def overruled(sensor: Any, verdict: str) -> Entry:
 def refitted(fit: refits.Fit, arrived: int) -> Entry:
     """The entry for `adopted`."""
     return _pack("parameters", fit_to(fit) | {"arrived": arrived}, {})
+
+
+def rebuilt(exact: list[bool]) -> Entry:
+    """The entry that marks a change of spec. It is committed with a snapshot, and so never replayed.
+
+    `exact` says for each response whether the model's noise was zero until then.
+    """
+    return _pack("rebuild", {"exact": exact}, {})
+
+
+def relocated(ids: Ints, x: Floats, time: int) -> Entry:
+    """The entry that gives earlier readings other points, at the same times. An entry of `rebuilt` follows it."""
+    return _pack("move", {}, {"ids": ids, "x": x})._replace(span=span_of(x[:, time]))
 
 
 def fit_to(fit: refits.Fit) -> dict[str, Any]:
@@ -102,6 +115,12 @@ def arrays_of(entry: Entry) -> dict[str, Array]:
     return arrays
 
 
+def header_of(entry: Entry) -> dict[str, Any]:
+    """What an entry holds beside its arrays."""
+    header, _ = _unpack(entry)
+    return header
+
+
 def replay(state: State, entry: Entry) -> State:
     """The state after the change that an entry records."""
     header, arrays = _unpack(entry)
@@ -118,7 +137,8 @@ def replay(state: State, entry: Entry) -> State:
         # An entry without sensors is from release 0.1, which set nothing aside. Later entries rest on that.
         return changes.take_in(state, Batch.from_columns(arrays), trusting="sensor" not in arrays).state
     if entry.kind == "forget":
-        return changes.forget(state, arrays["ids"])
+        ids = arrays["ids"]
+        return changes.forget(state, ids[triage.knows(state, ids)] if "if_known" in header else ids)
     if entry.kind == "correct":
         return changes.correct(state, arrays["ids"], arrays["y"], censored=arrays.get("censored"))
     if entry.kind == "overrule":

@@ -1,8 +1,10 @@
 """The readings that a model's log holds, as they were sent or as they now stand."""
 
 import math
+from bisect import bisect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 
 ALL_TIME: Span = (-math.inf, math.inf)
-REVISING_KINDS = ("correct", "forget")  # of entries that change readings which were logged before
+REVISING_KINDS = ("correct", "forget", "move")  # of entries that change readings which were logged before
 
 _ROWS_AT_ONCE = 4096  # small entries are joined up to this, as each batch has a fixed cost
 _SPANS_AT_ONCE = 1000  # in one transaction, so that commits get their turn
@@ -58,11 +60,14 @@ class History:
                 yield logged if wanted.all() else logged.only(wanted)
 
     def standing(self, span: Span = ALL_TIME, from_entry: int = 0, newest_first: bool = False) -> Iterator[Logged]:
-        """As `as_sent`, but corrected, and without those that were forgotten."""
+        """As `as_sent`, but corrected, re-placed after a move, and without those that were forgotten."""
         revising = self._revising(span, 0 if newest_first else from_entry)
-        revisions = _Revisions.of(revising, len(self.state.setup.responses))
+        revisions = _Revisions.of(
+            [entry for entry in revising if entry.kind != "move"], len(self.state.setup.responses)
+        )
+        places = _Places.of([entry for entry in revising if entry.kind == "move"], len(self.state.space.names))
         for logged in self.as_sent(span, from_entry, newest_first):
-            logged = Logged(revisions.applied_to(logged.batch), logged.entry)
+            logged = Logged(places.applied_to(revisions.applied_to(logged.batch)), logged.entry)
             has_value = np.asarray(logged.batch.measured.any(axis=1))
             if has_value.any():
                 yield logged if has_value.all() else logged.only(has_value)
@@ -93,7 +98,7 @@ class History:
         waiting: list[tuple[int, Batch]] = []
         rows = 0
         for number, entry in numbered:
-            batch = self._padded(entries.batch_of(entry))
+            batch = self._under_present_noise(number, entries.batch_of(entry))
             waiting.append((number, batch[::-1] if newest_first else batch))
             rows += len(batch)
             if rows >= _ROWS_AT_ONCE:
@@ -102,19 +107,16 @@ class History:
         if rows:
             yield together(waiting)
 
-    def _padded(self, batch: Batch) -> Batch:
-        """With a column for each of the state's responses."""
-        noise = self.state.setup.noise
-        if batch.y.shape[1] == len(noise):
-            return batch
-        own_channels = np.array([EXACT if variance == 0 else number for number, variance in enumerate(noise)])
-        return replace(
-            batch,
-            y=_widened(batch.y, np.full(len(noise), np.nan)),
-            weight=_widened(batch.weight, np.ones(len(noise))),
-            channel=_widened(batch.channel, own_channels),
-            censored=_widened(batch.sides, np.zeros(len(noise), np.int64)) if batch.censored.size else batch.censored,
-        )
+    @cached_property
+    def _noise_by_epoch(self) -> tuple[list[int], list[list[bool]]]:
+        """The numbers of the rebuilds' entries, and which responses were exact before each and after the last."""
+        rebuilds = list(self.log.entries(self.stream, last=self.last, kinds=["rebuild"]))
+        exact = [entries.header_of(entry)["exact"] for _, entry in rebuilds]
+        return [number for number, _ in rebuilds], [*exact, exact_responses(self.state)]
+
+    def _under_present_noise(self, number: int, batch: Batch) -> Batch:
+        rebuilds, exact = self._noise_by_epoch
+        return under_noise(batch, exact[bisect(rebuilds, number)], self.state)
 
     def _fill_spans(self) -> None:
         """Give spans to the entries of a data folder of format 1. That reads them all, once."""
@@ -169,6 +171,54 @@ class _Revisions(NamedTuple):
         sides = np.where(is_revised, self.sides[at], batch.sides)
         y = np.where(is_revised, self.y[at], batch.y)
         return replace(batch, y=y, censored=sides if sides.any() else sides[:, :0])
+
+
+class _Places(NamedTuple):
+    """The latest point of each reading that a sensor's move has re-placed."""
+
+    ids: Ints  # rising
+    x: Floats
+
+    @classmethod
+    def of(cls, moves: list[Entry], factors: int) -> "_Places":
+        newest_first = [entries.arrays_of(entry) for entry in reversed(moves)]
+        ids = np.concatenate([np.empty(0, np.int64), *(arrays["ids"] for arrays in newest_first)])
+        x = np.concatenate([np.empty((0, factors)), *(arrays["x"] for arrays in newest_first)])
+        distinct, latest = np.unique(ids, return_index=True)
+        return cls(distinct, x[latest])
+
+    def applied_to(self, batch: Batch) -> Batch:
+        if not len(self.ids):
+            return batch
+        at = np.minimum(self.ids.searchsorted(batch.id), len(self.ids) - 1)
+        return replace(batch, x=np.where((self.ids[at] == batch.id)[:, None], self.x[at], batch.x))
+
+
+def exact_responses(state: State) -> list[bool]:
+    """For each response, whether the model takes its readings to be without noise."""
+    return [bool(noise == 0) for noise in state.setup.noise]
+
+
+def under_noise(batch: Batch, was_exact: list[bool], state: State) -> Batch:
+    """Readings that came to a model with these exact responses, as they would have come to this state.
+
+    A noise that a reading brought itself stays, unless it is zero and the model's was too.
+    """
+    exact = exact_responses(state)
+    count = len(exact)
+    if exact == was_exact and batch.y.shape[1] == count:
+        return batch
+    own_channels = np.where(exact, EXACT, np.arange(count))
+    shared = min(count, len(was_exact))  # a reader's state may be from just before a response was added
+    channel = batch.channel[:, :shared]
+    had_own = (channel >= 0) | ((channel == EXACT) & was_exact[:shared])
+    return replace(
+        batch,
+        y=_widened(batch.y, np.full(count, np.nan)),
+        weight=_widened(batch.weight, np.ones(count)),
+        channel=_widened(np.where(had_own, own_channels[:shared], channel), own_channels),
+        censored=_widened(batch.sides, np.zeros(count, np.int64)) if batch.censored.shape[1] else batch.censored,
+    )
 
 
 def _widened(values: Array, row: Array) -> Array:

@@ -23,6 +23,11 @@ class Triage(NamedTuple):
     evicted: Batch | None = None  # readings that were held, and have turned out to be too new
 
 
+def knows(state: State, ids: Ints) -> Bools:
+    """Which of these observations the state holds or keeps aside."""
+    return np.asarray((state.readings.locate(ids) >= 0) | np.isin(ids, state.aside.batch.id))
+
+
 def without_bad_values(state: State, batch: Batch, codes: bool = True) -> Batch:
     """The batch with NaN for each value that is invalid, or a code if those are looked for."""
     why = bad_values.find(state.setup, state.readings, batch, codes)

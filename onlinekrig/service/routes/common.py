@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Collection, Iterator
+from concurrent.futures import Future
 from typing import Annotated, Any
 
 from fastapi import Depends, Header, Path, Request, Response
@@ -136,6 +137,16 @@ def noted(body: bytes, notes: list[str]) -> Response:
     if notes:  # spliced in, so that a long reply need not be parsed again
         body = body.removesuffix(b"}") + b',"warnings":' + to_json(notes) + b"}"
     return answer(body)
+
+
+async def outcome_of(work: Future[Any], hub: Hub, model: ServedModel) -> Any:
+    """Wait for background work on a model, unless the service stops or the model is deleted first."""
+    while not work.done():
+        if hub.stopping.is_set():
+            raise Refusal(503, "the service is shutting down", retry_after=5)
+        hub.refuse_deleted(model)
+        await asyncio.sleep(POLL_SECONDS)
+    return work.result()
 
 
 async def fitted_state(hub: Hub, model: ServedModel) -> State:

@@ -11,8 +11,9 @@ from onlinekrig.service.bodies import parse_json, read_body
 from onlinekrig.service.config import GridSpec, ServedSpec
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import POLL_SECONDS, Name, TheHub, TheModel, answer, body_of, fitted_state
+from onlinekrig.service.routes.common import STRICT, Name, TheHub, TheModel, answer, body_of, fitted_state, outcome_of
 from onlinekrig.service.served import ServedModel
+from onlinekrig.service.spec_changes import SpecChange
 from onlinekrig.storage import model_file
 from onlinekrig.storage.spec import covariance_to, validate
 
@@ -21,6 +22,22 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 _RATE_SECONDS = 10  # a model's rate is the mean over so many
 _EXAMPLE_GRID = {"axes": {"x": {"start": 0, "stop": 1, "count": 100}, "y": [0.25, 0.75]}}
 _CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
+_REBUILDING: dict[int | str, dict[str, Any]] = {
+    202: {"description": "Accepted and durable; the rebuild is under way.", "content": {"application/json": {}}}
+}
+_PART_OF_SPEC = {
+    "schema": {
+        "type": "object",
+        "description": "Any keys of a model's spec. Objects are merged, and null removes a key.",
+    },
+    "example": {"anomaly_score": 5},
+}
+_PATCH_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": _PART_OF_SPEC, "application/merge-patch+json": _PART_OF_SPEC},
+    }
+}
 
 
 def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
@@ -42,6 +59,7 @@ def summary(hub: Hub, model: ServedModel) -> dict[str, Any]:
 
 def described(hub: Hub, model: ServedModel) -> dict[str, Any]:
     """A model's summary, with its parameters and its spec."""
+    rebuilds = model.rebuilds.described()  # first, so that all else is at least as new as it says
     fitted = model.state.parameters
     parameters = None
     if fitted is not None:
@@ -51,7 +69,7 @@ def described(hub: Hub, model: ServedModel) -> dict[str, Any]:
             "noise": fitted.noise,
         }
     spec = model.spec.model_dump(mode="json", exclude_defaults=True)
-    return summary(hub, model) | {"parameters": parameters, "spec": spec}
+    return summary(hub, model) | {"parameters": parameters, "spec": spec} | rebuilds
 
 
 @router.get("")
@@ -68,6 +86,22 @@ async def put_model(name: Name, request: Request, hub: TheHub) -> Response:
     document = parse_json(await read_body(request, hub.limits))
     new = await asyncio.to_thread(lambda: hub.put(name, validate(ServedSpec, document)))
     return answer(described(hub, hub.get(name)), 201 if new else 200)
+
+
+@router.patch("/{name}", openapi_extra=_PATCH_BODY, responses=_REBUILDING, dependencies=[STRICT])
+async def patch_model(model: TheModel, request: Request, hub: TheHub, wait: bool = False) -> Response:
+    """Change part of the spec, as in a JSON merge patch. The model is rebuilt from its log if need be.
+
+    That happens in the background, and GET shows it as `rebuilding` and then as `last_rebuild`.
+    With `wait`, the answer comes once it is done.
+    """
+    body = await read_body(request, hub.limits)
+    job = await asyncio.to_thread(lambda: hub.rebuilder.ask(model, SpecChange.patching(parse_json(body))))
+    if job is not None and not wait and not job.is_quick:
+        return answer(described(hub, model) | {"warnings": job.warnings}, 202)
+    if job is not None:
+        await outcome_of(job.outcome, hub, model)
+    return answer(described(hub, model) | {"warnings": [] if job is None else job.warnings})
 
 
 @router.get("/{name}")
@@ -115,13 +149,7 @@ async def force_refit(model: TheModel, hub: TheHub, wait: bool = False) -> Respo
     outcome = hub.scheduler.force(model)
     if not wait:
         return answer({"queued": True}, 202)
-    while not outcome.done():
-        if hub.stopping.is_set():
-            raise Refusal(503, "the service is shutting down", retry_after=5)
-        if hub.models.get(model.name) is not model:
-            raise Refusal(404, f"the model {model.name} was deleted")
-        await asyncio.sleep(POLL_SECONDS)
-    return answer(outcome.result())
+    return answer(await outcome_of(outcome, hub, model))
 
 
 def _grid(model: ServedModel, grid: str) -> GridSpec:

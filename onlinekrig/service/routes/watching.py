@@ -110,7 +110,7 @@ def metrics(hub: TheHub) -> Response:
         hub.metrics.queued.labels(model.name).set(model.writer.queued_rows)
         for reason, count in model.state.aside.counts.items():
             hub.metrics.set_aside.labels(model.name, reason).set(count)
-        for status, count in sensor_health.counts(model.state).items():
+        for status, count in sensor_health.counts(model.state, model.spec).items():
             hub.metrics.sensors.labels(model.name, status).set(count)
     hub.alerts.measure(hub.metrics)
     return Response(generate_latest(hub.metrics.registry), media_type=CONTENT_TYPE_LATEST)
