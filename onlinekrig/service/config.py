@@ -42,7 +42,7 @@ class FormerPosition(Section):
 
 
 class ServedSpec(SpecWithFields):
-    """The keys added here can change while the model lives."""
+    """The keys added here can change without a rebuild of the model."""
 
     sensors: dict[str, dict[str, Cell]] = Field(
         {}, description="For each sensor's id, the factors that its readings leave out."
@@ -68,7 +68,7 @@ class ServedSpec(SpecWithFields):
         return self
 
     def model_part(self) -> dict[str, Any]:
-        """The keys that describe the model itself, which cannot change."""
+        """The keys that describe the model itself, which only a rebuild can change."""
         return self.model_dump(include=set(ModelSpec.model_fields))
 
     def _id_column(self) -> str:

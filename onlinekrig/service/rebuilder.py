@@ -131,7 +131,7 @@ class Rebuilder:
         overlapping = [job for job in ahead if job.change.keys & change.keys]
         if not keys and finish is None and change.configured is None:
             return overlapping[-1] if overlapping else None
-        reads_log = bool(keys_to_rebuild_for(state, before, after) or moved_sensors(before, after))
+        reads_log = bool(keys_to_rebuild_for(state, before, after) or moved_sensors(before, after, change.moved))
         job = Job(change, finish, is_quick=not reads_log and not ahead)
         is_plain = not reads_log and not KEYS_FOR_LATER.intersection(keys)
         if ahead or not is_plain:
@@ -145,7 +145,9 @@ class Rebuilder:
         if len(ahead) >= _MOST_QUEUED:
             raise Refusal(429, f"{len(ahead)} changes are already waiting for this model", retry_after=30)
         if reads_log:
-            trial = Rebuild(model.writer, present, after, progress=lambda _: None)
+            trial = Rebuild(
+                model.writer, present, SpecChange(whole=spec_changes.stored(after)), progress=lambda _: None
+            )
             if keys_to_rebuild_for(state, before, after):
                 trial.try_on_held()
             job.warnings = _warnings(trial)
@@ -224,13 +226,13 @@ class Rebuilder:
 
         before = model.spec
         after = job.change.applied_to(before)
-        rebuild = Rebuild(model.writer, before, after, progress)
+        rebuild = Rebuild(model.writer, before, job.change, progress)
         needs_new_model = bool(keys_to_rebuild_for(model.state, before, after))
         if not needs_new_model and not rebuild.moves_any():
             try:
                 return self._commit(model, job, lambda draft, spec: _retouch(model, rebuild, draft, spec))
             except _MisplacedReadingError:
-                rebuild = Rebuild(model.writer, before, after, progress)
+                rebuild = Rebuild(model.writer, before, job.change, progress)
 
         job.warnings = _warnings(rebuild)
         with self._turn(progress):

@@ -14,6 +14,7 @@ from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.service import successors
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.service.relocation import Relocation
+from onlinekrig.service.spec_changes import SpecChange
 from onlinekrig.service.writer import Published, Writer
 from onlinekrig.storage import entries, history
 from onlinekrig.storage.history import History, Logged
@@ -36,14 +37,14 @@ class Rebuild:
     `progress` is told how many readings were just read. It may raise, to end the work.
     """
 
-    def __init__(self, writer: Writer, before: ServedSpec, after: ServedSpec, progress: Callable[[int], None]) -> None:
+    def __init__(self, writer: Writer, before: ServedSpec, change: SpecChange, progress: Callable[[int], None]) -> None:
+        after = change.applied_to(before)
         self._writer = writer
-        self._after = after
         self._progress = progress
         self.reached = writer.published  # of the old model
         old = self._old = self.reached.state
         self._history = History(writer.log, writer.stream, old, self.reached.seq)
-        self._relocation = Relocation(before, after, old.space, self._first_named)
+        self._relocation = Relocation(before, after, change.moved, old.space, self._first_named)
         self._blank = successors.blank(replace(old, space=self._relocation.space), before, after)
         self._known = _known_readings(old)
         self._moved: list[tuple[Ints, Floats]] = []

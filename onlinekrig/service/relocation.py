@@ -1,6 +1,6 @@
 """Re-placing the readings that were logged before it became known that their sensor had moved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,19 +15,19 @@ from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensor_ids import NO_SENSOR, SensorNames
 
 
-def moved_sensors(before: ServedSpec, after: ServedSpec) -> list[str]:
-    """The sensors of both specs whose former positions differ. A new entry in `sensors` alone moves no reading."""
-    with_past = dict.fromkeys([*before.former_positions, *after.former_positions])
-    return [
-        sensor
-        for sensor in with_past
-        if sensor in before.sensors
-        and sensor in after.sensors
-        and (
-            before.former_positions.get(sensor, []) != after.former_positions.get(sensor, [])
-            or Itinerary.of(before, sensor).moved_at != Itinerary.of(after, sensor).moved_at
-        )
-    ]
+def moved_sensors(before: ServedSpec, after: ServedSpec, asked: Collection[str]) -> list[str]:
+    """The sensors of both specs whose logged readings may lie at the wrong place.
+
+    A new latest position alone holds only for later readings, unless a move of that sensor was `asked` for.
+    """
+    moved = []
+    for sensor in dict.fromkeys([*before.former_positions, *after.former_positions, *asked]):
+        if sensor in before.sensors and sensor in after.sensors:
+            was, now = Itinerary.of(before, sensor), Itinerary.of(after, sensor)
+            has_other_past = was.moved_at != now.moved_at or was.positions[:-1] != now.positions[:-1]
+            if has_other_past or (sensor in asked and was != now):
+                moved.append(sensor)
+    return moved
 
 
 def encoded(space: Space, positions: list[Position]) -> tuple[Space, Floats]:
@@ -47,11 +47,18 @@ class Relocation:
     are known by their position alone.
     """
 
-    def __init__(self, before: ServedSpec, after: ServedSpec, space: Space, first_named: Callable[[], int]) -> None:
+    def __init__(
+        self,
+        before: ServedSpec,
+        after: ServedSpec,
+        asked: Collection[str],
+        space: Space,
+        first_named: Callable[[], int],
+    ) -> None:
         self._before = before
         self._first_named = first_named
         self._itineraries: dict[str, list[tuple[Floats, Floats]]] = {}  # the times and the places, before and after
-        for sensor in moved_sensors(before, after) if space.time_index is not None else ():
+        for sensor in moved_sensors(before, after, asked) if space.time_index is not None else ():
             self._itineraries[sensor] = []
             for spec in (before, after):
                 itinerary = Itinerary.of(spec, sensor)

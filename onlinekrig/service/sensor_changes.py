@@ -68,10 +68,10 @@ def place(hub: Hub, model: ServedModel, asked: Placement, key: str | None, diges
         if sensor in spec.sensors and since is None:
             since = _after_last_reading(state, spec, sensor)
         if sensor not in spec.sensors or since is None:
-            since, patch = None, {"sensors": {sensor: position}}
+            since, change = None, SpecChange(patch={"sensors": {sensor: position}})
         else:
-            patch = _moved(spec, sensor, position, since)
-        job = hub.rebuilder.ask_in_turn(model, SpecChange(patch=patch), finish)
+            change = SpecChange(patch=_moved(spec, sensor, position, since), moved=[sensor])
+        job = hub.rebuilder.ask_in_turn(model, change, finish)
     assert job is not None
     return job
 

@@ -23,6 +23,7 @@ class SpecChange:
 
     patch: Document = field(default_factory=dict)  # merged as in RFC 7386
     whole: Document = field(default_factory=dict)  # keys that get just these values, even null
+    moved: list[str] = field(default_factory=list)  # sensors whose new positions hold for logged readings too
     configured: Document | None = None  # what the config file says of the model, if that is the cause
 
     @classmethod

@@ -82,6 +82,15 @@ def test_a_backdated_move_gives_the_model_that_knew_of_it(service, monkeypatch, 
     assert sum((row["x"], row["y"]) == (0, 0) for row in model.exported()) == 8
 
 
+def test_a_move_can_be_corrected_in_its_place_and_in_its_time(service):
+    model = service.model("air")
+    model.observe(rows(0, 1, 2, 3))
+    for x, hour, expected in [(25, 2, [0, 0, 25, 25]), (2.5, 2, [0, 0, 2.5, 2.5]), (2.5, 1, [0, 2.5, 2.5, 2.5])]:
+        model.call("PUT", "/sensors/s0", {"x": x, "from": stamp(hour)})
+        assert [x for x, _ in places(model)] == expected
+    assert len(model.call("GET")["spec"]["former_positions"]["s0"]) == 1
+
+
 def test_a_move_into_a_dirtier_place_is_no_fault(service):
     """The same readings raise an alarm in a model that gets the new position but is not told of a move."""
     grid = {f"s{i}": {"x": i % 5, "y": i // 5} for i in range(20)}
