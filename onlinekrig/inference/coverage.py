@@ -12,6 +12,7 @@ from onlinekrig.stream.state import State
 _STRETCHES = "coverage.stretches"  # in a state's memory: (k, 2) the first and the last time of each covered stretch
 _STEPS_AHEAD = 1.5  # the next reading at the usual pace is an ordinary forecast, however fast the field forgets
 _WINDOWS_AHEAD = 10  # a window shows nothing of what lasts so much longer than itself
+_READINGS_PER_SEARCH = 2000  # sorting so many costs about as much as one search near some times
 _RECENT = 256  # readings that settle most questions for a model without a window
 
 
@@ -29,15 +30,21 @@ def outside(state: State, times: Floats) -> Bools | None:
     """Which of these times are not covered; None if all are. The state has an engine and a time factor."""
     if not len(times):
         return None
-    if _STRETCHES in state.memory:
-        is_outside = ~_within(state.memory[_STRETCHES], times)
-        return is_outside if is_outside.any() else None
+    stretches = state.memory.get(_STRETCHES, state.derived.get(_STRETCHES))
+    if stretches is not None:
+        is_outside = ~_within(stretches, times)
+        return is_outside if np.count_nonzero(is_outside) else None
     if not len(state.readings):
         return np.ones(len(times), bool)
     known, distance = _some_times(state), reach(state)
     first, last = (times[0], times[0]) if len(times) == 1 else (times.min(), times.max())
     if max(known[0], known[-1] - distance) <= first and last <= known[-1] + distance:  # about now, as is usual
         return None
+    # A stream's state is asked once or twice, and a look at all its readings would not pay. Another's is asked often.
+    state.derived["time_searches"] = state.derived.get("time_searches", 0) + 1
+    if state.derived["time_searches"] * _READINGS_PER_SEARCH >= len(state.readings):
+        state.derived[_STRETCHES] = _all_stretches(state)
+        return outside(state, times)
     is_outside = ~_within(_stretches(known, distance), times)
     if is_outside.any():
         doubtful = times[is_outside]
@@ -47,11 +54,15 @@ def outside(state: State, times: Floats) -> Bools | None:
 
 
 def pinned(state: State) -> State:
-    """The state with its coverage written down, which holds without a window and without the readings. O(n log n)."""
+    """The state with its coverage written down, which holds without a window and without the readings."""
     if _STRETCHES in state.memory:
         return state
-    stretches = _stretches(np.unique(_times_near(state, -np.inf, np.inf)), reach(state))
-    return state.with_memory({**state.memory, _STRETCHES: stretches})
+    return state.with_memory({**state.memory, _STRETCHES: _all_stretches(state)})
+
+
+def _all_stretches(state: State) -> Floats:
+    """O(n log n)."""
+    return _stretches(np.unique(_times_near(state, -np.inf, np.inf)), reach(state))
 
 
 def reach(state: State) -> float:

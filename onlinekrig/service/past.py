@@ -40,7 +40,7 @@ _READINGS_IN_STATES, _MOST_STATES = 200_000, 4  # that are kept; even a small on
 _LEAST_CHARGE = 100  # readings that a stretch counts as, so that empty ones are bounded too
 _NUMBERS_IN_A_READING = 12
 _AT_ONCE = 2  # requests; more would take the threads that parse new readings
-_RECENT = 4096  # readings that show the network's pace
+_RECENT, _RECENT_ROUNDS = 4096, 3  # so many readings show the network's pace, and so many of each sensor
 
 
 class _Stretch(NamedTuple):
@@ -146,18 +146,26 @@ def _pace_of(state: State) -> _Pace:
 def _measured_pace(state: State) -> _Pace:
     """Lengths are powers of two, so that they seldom change while the window moves."""
     assert state.readings.time is not None and state.setup.window is not None
-    line = timeline.Timeline.of(state.readings.recent(_RECENT), state.readings.time)
-    distinct = np.unique(line.time)
-    between = timeline.usual_step(line.time) or state.clock.step or float(np.diff(distinct).min(initial=np.inf))
-    between = between if math.isfinite(between) else float(state.setup.window)
+    recent = state.readings.recent(max(_RECENT, _RECENT_ROUNDS * len(state.sensor_names)))
+    line = timeline.Timeline.of(recent, state.readings.time)
+    gaps = np.diff(np.unique(line.time))
+    step = _step_of_a_sender(line) or state.clock.step or float(gaps.min() if len(gaps) else state.setup.window)
     # Outages do not count as time, as the past is to be sized by the network at work.
-    working = np.minimum(np.diff(distinct), _STRETCH_STEPS * between).sum() + between
-    rate = max(len(line), 1) / working
-    step = (len(line.senders) if line.is_network else 1) / rate
+    rate = max(len(line), 1) / (np.minimum(gaps, _STRETCH_STEPS * step).sum() + step)
     length = max(_STRETCH_ROWS / rate, _STRETCH_STEPS * step)
     if state.setup.needs_all_rows:
         length = max(len(state.readings) / 4, _FEWEST_ROWS) / rate
     return _Pace(step=step, rate=rate, length=2.0 ** math.ceil(math.log2(length)))
+
+
+def _step_of_a_sender(line: timeline.Timeline) -> float:
+    """The usual time between two readings of one sensor, which may be far longer than between any two; or zero."""
+    if not line.is_network:
+        return timeline.usual_step(line.time)
+    ordered = line[np.lexsort((line.time, line.sender))]
+    gaps = np.diff(ordered.time)
+    own = gaps[(np.diff(ordered.sender) == 0) & (gaps > 0)]
+    return float(np.median(own)) if len(own) else 0.0
 
 
 def _grounds_of(state: State) -> tuple[Any, ...]:

@@ -1,5 +1,7 @@
 """The flag for times that a windowed model holds no readings of."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -35,7 +37,8 @@ def test_the_flag_agrees_with_the_distance_to_every_reading():
     expected = (OUTSIDE * ((asked < held.min()) | (distance > REACH)))[is_clear].tolist()
     assert 50 < np.count_nonzero(expected) < 300
     assert flags(model, asked[is_clear]) == expected
-    assert [flags(model, [time])[0] for time in asked[is_clear]] == expected
+    unasked = (model_holding(replace(fitted_state_of(model))) for _ in expected)  # each searches anew
+    assert [flags(each, [time])[0] for each, time in zip(unasked, asked[is_clear], strict=True)] == expected
 
 
 def test_without_a_window_time_is_a_factor_like_any_other():

@@ -117,6 +117,14 @@ def test_estimated_parameters_serve_the_past(tmp_path):
     assert found.mean[:120] == pytest.approx([row["z"] for row in records[4::6]], abs=1.5)
 
 
+def test_sensors_that_report_in_a_burst_are_paced_by_their_rounds(tmp_path):
+    records = [row | {"t": row["t"] + 1e-5 * (at % 6)} for at, row in enumerate(network(np.arange(100)))]
+    with opened(tmp_path) as hub:
+        stream(hub, records, 120)
+        found = predicted(hub, [10.5, 50.0])
+    np.testing.assert_allclose(found.mean, holding_all(records).predict(points([10.5, 50.0])).mean, atol=1e-6)
+
+
 def test_what_retention_has_dropped_is_flagged(tmp_path):
     with opened(tmp_path, retention=0) as hub:
         stream(hub, network(np.arange(60)), 60)
