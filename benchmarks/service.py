@@ -1,4 +1,4 @@
-"""The service over HTTP on loopback: ingestion, latency during a refit, and memory."""
+"""The service over HTTP on loopback: ingestion, latency during a refit, a busy host, and memory."""
 
 import re
 import sqlite3
@@ -113,6 +113,25 @@ def latency() -> None:
     row("ratio", "", *(np.percentile(busy, [50, 99]) / np.percentile(idle, [50, 99])))
 
 
+def busy() -> None:
+    """A new model's first prediction, which waits for the worker and for a fit of 400 rows, on a busy host."""
+    x, z = scattered(400)
+    rows = [{"x": a, "y": b, "z": c} for (a, b), c in zip(x.tolist(), z.tolist(), strict=True)]
+    taken = []
+    for rivals in (0, 2 * psutil.cpu_count()):
+        with _running({"factors": ["x", "y"], "responses": ["z"]}) as (http, _):
+            spinning = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(rivals)]
+            try:
+                _send(http, [orjson.dumps(rows)])
+                taken.append(seconds(lambda: http.post("m/predict", json=rows[:1]).raise_for_status()))
+            finally:
+                for process in spinning:
+                    process.kill()
+                    process.wait()
+    row("idle host, s", "two busy programs for each core, s", "ratio")
+    row(*taken, taken[1] / taken[0])
+
+
 def memory() -> None:
     """Five million readings through a window of 50,000."""
     row("readings", "resident memory, MB")
@@ -127,4 +146,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--bare"]:
         _serve_bare(sys.argv[2])
     else:
-        arguments(__doc__, {"ingestion": ingestion, "latency": latency, "memory": memory})
+        arguments(__doc__, {"ingestion": ingestion, "latency": latency, "busy": busy, "memory": memory})
