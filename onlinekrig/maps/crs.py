@@ -20,7 +20,7 @@ class CrsObject(Protocol):
 CrsLike: TypeAlias = str | int | tuple[str, str] | Mapping[str, Any] | CrsObject
 """Whatever pyproj takes: a code such as "EPSG:28992" or 28992, WKT, PROJ parameters, or a CRS object."""
 
-_EAST = re.compile(r"(?i)(utm_?)?(x|east|easting|lon|long|longitude)(_.*|coord)?")
+_EAST = re.compile(r"(?i)(utm_?)?(x|east|easting|lon|lng|long|longitude)(_.*|coord)?")
 _NORTH = re.compile(r"(?i)(utm_?)?(y|north|northing|lat|latitude)(_.*|coord)?")
 _GEOGRAPHIC_AXES = (
     {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
@@ -99,6 +99,10 @@ def horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
     pair = space.lonlat or named_east_and_north(numeric) or [dim for dim in dims if dim in numeric]
     if len(pair) != 2:
         raise InputError("a CRS needs to know which factors run east and north; name them x and y")
+    first, second = pair
+    is_east_first = space.lonlat or _EAST.fullmatch(first) or _NORTH.fullmatch(second)
+    if not is_east_first and (_NORTH.fullmatch(first) or _EAST.fullmatch(second)):  # one name is enough to tell
+        return second, first
     return pair
 
 

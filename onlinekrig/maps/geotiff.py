@@ -34,7 +34,7 @@ _NOT_TAGS = ("Conventions", "bidx", "ns")  # the last two are arguments of raste
 def write_geotiff(dataset: Any, path: str) -> None:
     """Write every variable of a Dataset, north up."""
     rasterio = require("rasterio", "geotiff", "export to GeoTIFF")
-    east, north = _raster_dims(dataset)
+    east, north = raster_dims(dataset)
     dataset, east_step = _evenly_spaced(dataset, east, rising=True)
     dataset, north_step = _evenly_spaced(dataset, north, rising=False)
     # A node is the centre of its pixel, and the transform starts from a corner.
@@ -98,7 +98,7 @@ def _as_text(value: Any) -> str:
     return str(value)
 
 
-def _raster_dims(dataset: Any) -> tuple[str, str]:
+def raster_dims(dataset: Any) -> tuple[str, str]:
     """The dimensions of the image's columns and of its rows, which every variable must have."""
     arrays = list(dataset.data_vars.values())
     pair = east_and_north(dataset)

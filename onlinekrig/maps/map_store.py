@@ -294,10 +294,11 @@ def _stored_coordinate(nodes: Nodes, name: str, values: Floats) -> tuple[Array, 
 
 def _linking_attributes(nodes: Nodes) -> dict[str, str]:
     """The CF attributes that tie an array to the scalar coordinates and to the CRS."""
+    scalars = [name for name in nodes.fixed if name.split() == [name]]  # blanks part the names in this list
     if nodes.crs:
-        return {"coordinates": " ".join([*nodes.fixed, "crs"]), "grid_mapping": "crs"}
-    if nodes.fixed:
-        return {"coordinates": " ".join(nodes.fixed)}
+        return {"coordinates": " ".join([*scalars, "crs"]), "grid_mapping": "crs"}
+    if scalars:
+        return {"coordinates": " ".join(scalars)}
     return {}
 
 

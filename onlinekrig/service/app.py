@@ -7,6 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.utils import get_openapi
 
 from onlinekrig.errors import InputError
+from onlinekrig.service.gis.atlas import Atlas
 from onlinekrig.service.guards import Guard, refusal_response
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
@@ -15,6 +16,7 @@ from onlinekrig.service.routes import (
     common,
     exports,
     influx,
+    maps,
     models,
     observations,
     page,
@@ -33,7 +35,8 @@ def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app = FastAPI(title="onlinekrig", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.hub = hub
     app.state.listeners = set()  # a token for each open event stream
-    for routes in (observations, exports, series, alerts, influx, models, sensors, studies, watching, rejected):
+    app.state.atlas = Atlas(hub)
+    for routes in (observations, exports, series, alerts, influx, maps, models, sensors, studies, watching, rejected):
         app.include_router(routes.router, responses=common.PROBLEMS)
     app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):

@@ -92,6 +92,8 @@ class Limits(Section):
     queued_rows: int = Field(default=1_000_000, ge=1, description="Waiting for one model's writer.")
     queued_requests: int = Field(default=1000, ge=1)
     grid_nodes: int = Field(default=100_000_000, ge=1)
+    map_values: int = Field(default=1 << 25, ge=1, description="In all bands of one GeoTIFF.")
+    timed_map_nodes: int = Field(default=1 << 22, ge=1, description="Of a map that is computed for `?time=`.")
     grids: int = Field(default=32, ge=0, description="For one model.")
     alerts: int = Field(default=100, ge=0, description="Rules for one model.")
     models: int = Field(default=1000, ge=1)

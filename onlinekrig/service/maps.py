@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -21,6 +22,8 @@ from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiles import Content
 from onlinekrig.service.config import GridSpec, Range
 from onlinekrig.service.events import to_json
+from onlinekrig.service.gis.editions import Edition
+from onlinekrig.service.gis.scratch import ScratchFolder
 from onlinekrig.service.placement import check_crs
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.served import ServedModel
@@ -34,6 +37,7 @@ _LONGEST_DELAY = 300.0  # seconds before a failed map is tried again
 _MOST_DOUBLINGS = 9  # of that delay, which is then past the longest
 _POLL_SECONDS = 0.2  # how soon the end of a delay is noticed
 _MOST_ALONG_ONE_FACTOR = 1_000_000  # nodes; each axis is held in memory whole
+_SCRATCH = "map-cache"  # the folder, beside that of the maps, for editions and the files made of them
 _logger = logging.getLogger("onlinekrig.maps")
 
 
@@ -53,16 +57,28 @@ def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
     return Grid(axes, crs=spec.crs)
 
 
+def nodes_of(spec: GridSpec, state: State, now: float | None = None) -> Nodes:
+    return Nodes.of(grid_of(spec, state, now), state.space)
+
+
+def node_count(spec: GridSpec) -> int:
+    return math.prod(map(_size_of, spec.axes.values()))
+
+
+def _content_of(spec: GridSpec, state: State) -> Content:
+    layers = parse_layers(spec.layers, state.space, state.setup.responses)
+    return Content(layers=layers, include_noise=spec.include_noise)
+
+
 def check_grid(name: str, spec: GridSpec, state: State, most_nodes: int) -> None:
     """Refuse a grid that is too large, or whose axes or layers do not suit the model."""
-    sizes = [_size_of(axis) for axis in spec.axes.values()]
-    nodes = math.prod(sizes)
-    if nodes > most_nodes or max(sizes) > _MOST_ALONG_ONE_FACTOR:
+    nodes = node_count(spec)
+    if nodes > most_nodes or max(map(_size_of, spec.axes.values())) > _MOST_ALONG_ONE_FACTOR:
         limits = f"the limit is {most_nodes:,}, and {_MOST_ALONG_ONE_FACTOR:,} along one factor"
         raise Refusal(413, f"the grid {name} has {nodes:,} nodes; {limits}", retry_after=60)
     try:
         check_crs(spec.crs)
-        Nodes.of(grid_of(spec, state, now=0.0), state.space)  # any time will do, and there may be no reading yet
+        nodes_of(spec, state, now=0.0)  # any time will do, and there may be no reading yet
         parse_layers(spec.layers, state.space, state.setup.responses)
     except InputError as error:
         raise InputError(f"grids.{name}: {error}") from None
@@ -116,6 +132,8 @@ class MapKeeper:
         self._cluster = cluster
         self._stopping = stopping
         self._standings: WeakKeyDictionary[ServedModel, dict[str, Standing]] = WeakKeyDictionary()
+        self._editions: dict[Path, Edition] = {}  # by store, the last that was finished
+        self.scratch = ScratchFolder(folder.parent / _SCRATCH)
         self._wake = threading.Event()
         self._lock = threading.Lock()  # orders the removal of stores against the start and the end of a refresh
         self._current: Path | None = None  # the store that is being written
@@ -134,7 +152,7 @@ class MapKeeper:
         return self.folder / model / f"{grid}.zarr"
 
     def describe(self, model: ServedModel, name: str, spec: GridSpec) -> dict[str, Any]:
-        standing = self._standing(model, name, spec)
+        standing = self.standing(model, name, spec)
         return {
             "name": name,
             "spec": spec.model_dump(mode="json"),
@@ -146,15 +164,30 @@ class MapKeeper:
             "error": standing.error,
         }
 
+    def edition(self, model: ServedModel, name: str, spec: GridSpec) -> Edition | None:
+        """The last finished map of a grid as it is now specified, if there is one."""
+        edition = self._editions.get(self.path(model.name, name))
+        return edition if edition is not None and edition.spec == spec else None
+
+    def edition_apart(self, state: State, spec: GridSpec, now: float) -> Edition:
+        """Compute a map that is not kept current. It does not wait for those that are."""
+        nodes = nodes_of(spec, state, now)
+        edition = Edition.of(self.scratch.new(), spec, state, nodes, _content_of(spec, state))
+        progress = partial(self._stop_if_unwanted, edition.store)
+        write_map(state, nodes, edition.content, Location.of(edition.store), self._cluster.client(), progress=progress)
+        edition.write_overview(nodes)
+        return edition
+
     def remove(self, model: str, grid: str | None = None) -> None:
         """Delete a grid's store, or without a grid all the model's stores."""
         path = self.path(model, grid)
         with self._lock:
             if self._current is not None and self._current.is_relative_to(path):
                 self._unwanted.add(self._current)  # its run stops, and clears up after itself
+            self._editions = {store: kept for store, kept in self._editions.items() if not store.is_relative_to(path)}
             shutil.rmtree(path, ignore_errors=True)
 
-    def _standing(self, model: ServedModel, name: str, spec: GridSpec) -> Standing:
+    def standing(self, model: ServedModel, name: str, spec: GridSpec) -> Standing:
         """A grid's standing, which starts afresh when its spec is replaced."""
         by_grid = self._standings.setdefault(model, {})
         if name not in by_grid or by_grid[name].spec is not spec:
@@ -167,6 +200,7 @@ class MapKeeper:
     def _loop(self) -> None:
         while not self._stopping.is_set():
             self._wake.clear()
+            self.scratch.sweep()
             due = self._due_maps()
             if due:
                 first = min(due, key=lambda each: each.standing.not_before)
@@ -178,7 +212,7 @@ class MapKeeper:
         due = []
         for model in self._models():
             for name, spec in model.spec.grids.items():
-                standing = self._standing(model, name, spec)
+                standing = self.standing(model, name, spec)
                 if standing.is_due(model.state):
                     due.append(_Due(standing, model, name))
         return due
@@ -211,22 +245,28 @@ class MapKeeper:
         model.events.publish("grid", to_json(self.describe(model, name, standing.spec)))
 
     def _write(self, state: State, spec: GridSpec, path: Path) -> int:
-        """Compute the stale patches of a store. Returns how many there were."""
-
-        def stop_if_unwanted(done: int, due: int) -> None:
-            if not self._is_wanted(path):
-                raise InterruptedError("the map was not wanted any more")
-
-        layers = parse_layers(spec.layers, state.space, state.setup.responses)
-        content = Content(layers=layers, include_noise=spec.include_noise)
-        nodes = Nodes.of(grid_of(spec, state), state.space)
+        """Compute the stale patches of a store, and take an edition of it. Returns how many there were."""
+        content = _content_of(spec, state)
+        nodes = nodes_of(spec, state)
         location = Location.of(path)
         client = self._cluster.client()
+        progress = partial(self._stop_if_unwanted, path)
         try:
-            return write_map(state, nodes, content, location, client, update=True, progress=stop_if_unwanted)
+            patches = write_map(state, nodes, content, location, client, update=True, progress=progress)
         except StoreExistsError:  # the grid has changed, or its store is damaged; it is ours to replace
             shutil.rmtree(path, ignore_errors=True)
-            return write_map(state, nodes, content, location, client, progress=stop_if_unwanted)
+            patches = write_map(state, nodes, content, location, client, progress=progress)
+        edition = Edition.of(self.scratch.new(), spec, state, nodes, content)
+        edition.copy_from(path)
+        edition.write_overview(nodes, earlier=self._editions.get(path))
+        with self._lock:
+            if self._is_wanted(path):
+                self._editions[path] = edition
+        return patches
+
+    def _stop_if_unwanted(self, path: Path, done: int, due: int) -> None:
+        if not self._is_wanted(path):
+            raise InterruptedError("the map was not wanted any more")
 
     def _is_wanted(self, path: Path) -> bool:
         return not self._stopping.is_set() and path not in self._unwanted

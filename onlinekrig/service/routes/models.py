@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from onlinekrig.errors import unknown_name
 from onlinekrig.report import Report
 from onlinekrig.service.bodies import parse_json, read_body
 from onlinekrig.service.config import GridSpec, ServedSpec
+from onlinekrig.service.gis.atlas import grid_named
 from onlinekrig.service.hub import Hub
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import STRICT, Name, TheHub, TheModel, answer, body_of, fitted_state, outcome_of
@@ -152,12 +152,6 @@ async def force_refit(model: TheModel, hub: TheHub, wait: bool = False) -> Respo
     return answer(await outcome_of(outcome, hub, model))
 
 
-def _grid(model: ServedModel, grid: str) -> GridSpec:
-    if grid not in model.spec.grids:
-        raise Refusal(404, str(unknown_name("grid", grid, model.spec.grids)))
-    return model.spec.grids[grid]
-
-
 @router.get("/{name}/grids")
 async def list_grids(model: TheModel, hub: TheHub) -> Response:
     """Every registered grid."""
@@ -169,17 +163,17 @@ async def put_grid(model: TheModel, grid: Name, request: Request, hub: TheHub) -
     """Register a grid, which is then kept current in zarr."""
     spec = validate(GridSpec, parse_json(await read_body(request, hub.limits)))
     new = await asyncio.to_thread(hub.put_grid, model, grid, spec)
-    return answer(hub.maps.describe(model, grid, _grid(model, grid)), 201 if new else 200)
+    return answer(hub.maps.describe(model, grid, grid_named(model, grid)), 201 if new else 200)
 
 
 @router.get("/{name}/grids/{grid}")
 async def describe_grid(model: TheModel, grid: Name, hub: TheHub) -> Response:
     """Where its store is in the data folder, and whether it is current."""
-    return answer(hub.maps.describe(model, grid, _grid(model, grid)))
+    return answer(hub.maps.describe(model, grid, grid_named(model, grid)))
 
 
 @router.delete("/{name}/grids/{grid}", status_code=204)
 def delete_grid(model: TheModel, grid: Name, hub: TheHub) -> None:
     """Stop keeping it, and remove its store."""
-    _grid(model, grid)  # refuses an unknown one
+    grid_named(model, grid)  # refuses an unknown one
     hub.put_grid(model, grid, None)
