@@ -4,7 +4,9 @@ import resource
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -13,6 +15,7 @@ from scipy.spatial.distance import cdist
 import onlinekrig as ok
 from common import arguments, grid_model, row, scattered, seconds, square
 from onlinekrig.arrays import Floats
+from onlinekrig.maps.seals import Seal, TileFiles
 
 _GSTAT = """
 suppressMessages({library(gstat); library(sp)})
@@ -72,5 +75,19 @@ def peers() -> None:
         row("relative gap between its 32nd and 33rd neighbour", float(tie), "")
 
 
+def syncing() -> None:
+    """The same map with and without syncing and sealing its tiles, in turns."""
+    model = grid_model(*scattered(100_000))
+    with tempfile.TemporaryDirectory() as folder:
+        write = partial(ok.predict_grid, model, square(1000), Path(folder, "map.zarr"), overwrite=True)
+        write()
+        safe, unsafe = [], []
+        for _ in range(5):
+            safe.append(seconds(write))
+            with mock.patch("os.fsync"), mock.patch.object(TileFiles, "seal", return_value=Seal(0, 0)):
+                unsafe.append(seconds(write))
+        row("time with syncing and seals, over that without", float(np.median(safe) / np.median(unsafe)))
+
+
 if __name__ == "__main__":
-    arguments(__doc__, {"peers": peers})
+    arguments(__doc__, {"peers": peers, "syncing": syncing})

@@ -194,6 +194,7 @@ def test_a_reader_keeps_its_version_while_the_map_moves_on(service):
     assert fetch(service, path).status_code == 409
 
 
+@pytest.mark.long
 def test_responses_angles_and_further_axes(service):
     model = "/v1/models/wind"
     spec = {"factors": ["x", "y", "level"], "responses": ["speed", "heading"], "categories": {"level": ["low", "high"]}}
@@ -222,6 +223,7 @@ def test_responses_angles_and_further_axes(service):
         assert answer.status_code == 409 and "`crs`" in answer.text
 
 
+@pytest.mark.long
 def test_a_map_for_any_time_that_the_log_holds(service):
     model, day = "/v1/models/timed", "2024-05-{:02}T00:00:00Z".format
     places = {"a": {"x": 0, "y": 0}, "b": {"x": 1, "y": 0}, "c": {"x": 0, "y": 1}}

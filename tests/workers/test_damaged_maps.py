@@ -54,6 +54,7 @@ def test_an_update_restores_just_the_lost_and_torn_tiles(model, sound, tmp_path)
     assert update(model, store)[1] == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("table", ["ledger", "seals"])
 def test_torn_bookkeeping_only_costs_work(model, sound, tmp_path, table):
     store = shutil.copytree(sound[0], tmp_path / "map.zarr")

@@ -188,12 +188,8 @@ class MapRun:
             self._progress(self._done, len(self._stale))
 
     def _enter_in_ledger(self) -> None:
-        """Enter the tiles whose files have reached the disk. The others wait for the next turn."""
-        ready: list[_Written] = []
-        waiting: list[_Written] = []
-        for written in self._unentered:
-            (ready if written.synced.done() else waiting).append(written)
-        self._unentered = waiting
+        """Wait until the written tiles have reached the disk, as all but the latest have, and enter them."""
+        ready, self._unentered = self._unentered, []
         if not ready:
             return
         for written in ready:

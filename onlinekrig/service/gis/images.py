@@ -46,7 +46,9 @@ class Scale(NamedTuple):
             raise InputError("the colours of an angle go once around from 0 to 360, so min and max cannot be chosen")
         scale = self._replace(low=self.low if low is None else low, high=self.high if high is None else high)
         if not 0 < scale.high - scale.low < math.inf:
-            raise InputError(f"min must be below max, but they are {scale.low:g} and {scale.high:g}")
+            raise InputError(
+                f"min must be below max, and their difference finite; they are {scale.low:g} and {scale.high:g}"
+            )
         return scale
 
     def rgba(self, values: Floats) -> Array:
