@@ -16,6 +16,7 @@ import httpx
 from numba.core.caching import UserProvidedCacheLocator
 
 import onlinekrig
+from onlinekrig.service.page_files import LIBRARIES
 
 COMMAND = Path(sys.executable).with_name("onlinekrig")
 PACKAGE = Path(onlinekrig.__file__).parent
@@ -54,7 +55,10 @@ def check_service(server, messages):
             linked = re.findall(r'"(static/[^"]+)"', http.get(page).raise_for_status().text)
             assert linked, f"{page} loads no static file"
             for name in {*linked, *(f"static/{file.name}" for file in (PACKAGE / "service/static").iterdir())}:
-                assert http.get(name).content == (PACKAGE / "service" / name).read_bytes(), name
+                if not name.startswith("static/lib/"):
+                    assert http.get(name).content == (PACKAGE / "service" / name).read_bytes(), name
+        for name in LIBRARIES:
+            assert http.get(f"static/{name}").raise_for_status().content, name
         covariance = {"family": "exponential", "variance": 1, "scale": 1}
         spec = {"factors": ["x"], "responses": ["z"], "covariance": covariance, "noise": 0.1}
         http.put("/v1/models/line", json=spec).raise_for_status()

@@ -33,14 +33,24 @@ _CHANGE_STD = 0.06  # radians a second, so that the pattern also changes its sha
 _PM10_MEAN = 40
 _PM10_STD = 9
 _CALM_NOISE = 0.5
-_GUSTY_NOISE = 1.2
+_GUSTY_NOISE = 0.9
 _PM10_SPIKE = (9, 14)  # the range of what a faulty reading adds
 
+_PM10_LIMIT = 50  # µg/m³
+_MISCALIBRATED = 17  # the sensor that starts to read too high
+_MISCALIBRATION = 18
+_DEAD = 41  # the sensor that stops reporting
+
+_GAUGE_LIMIT_M = 2.75
 _GAUGE_NOISE_M = 0.03
 _GAUGE_SPIKE_M = 0.4
 
 # The script, in seconds. Second 0 is the start, and readings from before it are sent at once.
-_AIR_HISTORY = 10
+_AIR_HISTORY = 45
+_MISCALIBRATED_FROM = 4
+_MISCALIBRATED_FOR = 45  # in each cycle
+_FAULT_CYCLE = 90
+_DEAD_FROM = -8
 _RIVER_HISTORY = 80
 _FIRST_GUSTS = 6
 _WEATHER_LASTS = 40
@@ -50,6 +60,9 @@ _GAUGE_SPIKE_AT = 5  # in each cycle
 _GAUGE_OUTAGE = range(20, 30)
 _STRAY_EVERY = 60  # a reading from an unknown sensor, so that the page has a rejected message to show
 _STRAY_AT = 3
+
+_POLL_SECONDS = 0.1
+_QUICKLY = {"fire_after": 2, "clear_after": 5}  # for alerts, which usually wait for minutes
 
 Rows = list[dict[str, Any]]
 
@@ -70,25 +83,33 @@ class Network:
         """The service's two models, one for the air and one for the river."""
         east, north = ({"start": 0.0, "stop": km, "count": int(_NODES_A_KM * km) + 1} for km in _EXTENT_KM)
         air = {
-            "factors": ["east_km", "north_km", "time"],
+            "factors": ["east", "north", "time"],
             "responses": ["pm10"],
             "covariance": {"family": "matern", "nu": 2.5, "scale": [None, None, None]},
             "drift": 0,
             "neighbors": 32,
             "window": 20 * _SENSORS,
             "sensors": {
-                name: {"east_km": x, "north_km": y}
-                for name, (x, y) in zip(self._names, self._places.tolist(), strict=True)
+                name: {"east": x, "north": y} for name, (x, y) in zip(self._names, self._places.tolist(), strict=True)
             },
-            "grids": {"now": {"axes": {"east_km": east, "north_km": north, "time": "now"}, "every": 5.0}},
+            "grids": {"now": {"axes": {"east": east, "north": north, "time": "now"}, "every": 5.0}},
+            "units": {"pm10": "µg/m³", "east": "km", "north": "km"},
+            "retention": "1h",
+            "alerts": {
+                "pm10-limit": {"above": _PM10_LIMIT, "grid": "now", **_QUICKLY},
+                "faulty-sensor": {"when": "sick_sensor", **_QUICKLY},
+                "silent-sensor": {"when": "silent_sensor", **_QUICKLY},
+            },
         }
         river = {
             "factors": ["time"],
-            "responses": ["level_m"],
+            "responses": ["level"],
             "covariance": {"family": "matern", "nu": 2.5, "variance": 0.1, "scale": 12.0},
             "drift": 0,
             "noise": _GAUGE_NOISE_M**2,
             "window": 90,
+            "units": {"level": "m"},
+            "alerts": {"high-water": {"above": _GAUGE_LIMIT_M, "at": {}, **_QUICKLY}},
         }
         return validate(Settings, {"models": {"air-quality": air, "river-level": river}})
 
@@ -97,7 +118,7 @@ class Network:
         return second > 0 and spell % 2 == 0
 
     def air(self, second: int) -> Rows:
-        """A reading of each sensor. Now and then one of them spikes, which shows as an anomaly."""
+        """A reading of each sensor. Now and then one spikes, one reads too high for a while, and one has died."""
         angles = self._places @ self._wavenumbers.T - self._frequencies * second + self._phases
         field = np.cos(angles).sum(axis=1) / (_WAVES / 2) ** 0.5  # each wave has a variance of a half
         noise = _GUSTY_NOISE if self.is_gusty(second) else _CALM_NOISE
@@ -105,9 +126,12 @@ class Network:
         if second > 0 and second % _PM10_SPIKE_EVERY == 0:
             faulty = self._rng.integers(_SENSORS)
             values[faulty] += self._rng.uniform(*_PM10_SPIKE)
+        if second >= _MISCALIBRATED_FROM and (second - _MISCALIBRATED_FROM) % _FAULT_CYCLE < _MISCALIBRATED_FOR:
+            values[_MISCALIBRATED] += _MISCALIBRATION
         return [
             {"sensor": name, "time": self._stamp(second), "pm10": round(value, 2)}
             for name, value in zip(self._names, values.tolist(), strict=True)
+            if second < _DEAD_FROM or name != self._names[_DEAD]
         ]
 
     def river(self, second: int) -> Rows:
@@ -118,7 +142,7 @@ class Network:
             return []
         if in_cycle == _GAUGE_SPIKE_AT:
             level += _GAUGE_SPIKE_M
-        return [{"time": self._stamp(second), "level_m": round(level, 3)}]
+        return [{"time": self._stamp(second), "level": round(level, 3)}]
 
     def _stamp(self, second: int) -> str:
         return datetime.fromtimestamp(self._began + second, UTC).isoformat()
@@ -144,8 +168,12 @@ def _feed(network: Network, hub: Hub) -> None:
     river = hub.get("river-level")
     began = time.monotonic()
     try:
-        air.observe([row for second in range(-_AIR_HISTORY, 0) for row in network.air(second)]).result()
+        for second in range(-_AIR_HISTORY, 0):  # one at a time, or the window would set the older ones aside
+            air.observe(network.air(second)).result()
         river.observe([row for second in range(-_RIVER_HISTORY, 0) for row in network.river(second)]).result()
+        while air.state.engine is None:  # the sensors are judged only from the first estimate on
+            if hub.stopping.wait(_POLL_SECONDS):
+                return
         for second in itertools.count():
             if hub.stopping.wait(max(began + second - time.monotonic(), 0)):
                 return

@@ -3,6 +3,7 @@
 import re
 
 from pydantic import Field, field_validator
+from pydantic_core import PydanticCustomError
 
 from onlinekrig.storage.spec import Section
 
@@ -25,7 +26,7 @@ class Basemap(Section):
         address = _ADDRESS.fullmatch(tiles)
         used = set(re.findall(r"\{([^}]*)\}", address[2])) if address else set()
         if not ({"z", "x"} <= used <= _PLACEHOLDERS and used & {"y", "-y"}):
-            raise ValueError("give an http or https address such as https://tiles.example.org/{z}/{x}/{y}.png")
+            raise PydanticCustomError("tiles", "an http or https address with {z}, {x} and {y} in its path")
         return tiles
 
     @property

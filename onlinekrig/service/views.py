@@ -16,6 +16,11 @@ from onlinekrig.field.sites import Sites
 from onlinekrig.inference.finishing import finish, for_responses
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
+from onlinekrig.service.config import ServedSpec
+from onlinekrig.service.glance import usual_pace
+from onlinekrig.service.placement import placement_of
+from onlinekrig.service.view_earth import earth_of
+from onlinekrig.service.view_sensors import sensors_of
 from onlinekrig.status import Status
 from onlinekrig.stream.clocks import trusted_time
 from onlinekrig.stream.readings import Batch, Readings
@@ -27,7 +32,7 @@ _FEWEST_NODES = 256  # 16 by 16
 _CURVE_NODES = 500
 _EXACT_WORK = 4e9  # nodes times rows², which keeps a slice of a large exact model quick
 _SAMPLED_ROWS = 10_000  # so that the cost of a slice does not grow with the model
-_MOST_SENSORS = 1000  # drawn on a slice, besides the anomalous ones
+_MOST_MARKS = 1000  # drawn on a slice, besides the anomalous ones
 _MOST_LEVELS = 500  # offered for a categorical factor
 _NEAR = 0.1  # readings within this share of a held factor's span are drawn on the slice
 
@@ -44,6 +49,20 @@ class Choice(NamedTuple):
     response: int
 
 
+def view_of(state: State, spec: ServedSpec, choice: Choice, anomalous: Sequence[int]) -> dict[str, Any]:
+    """The slice, with the model's `sensors` and, if it is a map of places, where it lies on the `earth`."""
+    _check(state, choice)
+    shown = slice_of(state, choice, anomalous)
+    until = next((value for column, value in choice.held if column == state.space.time_index), None)
+    names = [state.space.names[axis["factor"]] for axis in shown["axes"]]
+    return shown | {
+        "response": choice.response,
+        "sensors": sensors_of(state, spec, choice.response, until, anomalous),
+        "earth": earth_of(placement_of(state.space, spec.grids), names, shown["axes"]),
+        "pace": usual_pace(state),
+    }
+
+
 def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str, Any]:
     """Mean and std on at most about 5,000 nodes, last axis fastest, and the readings near them.
 
@@ -52,7 +71,6 @@ def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str
     """
     if not len(state.readings):
         return {"note": "No readings yet.", "factors": [], "axes": []}
-    _check(state, choice)
     sample = _sample(state)
     sample = sample[~ordinary_extent(state.space, sample.x).excludes(state.space, sample.x)]
     if state.space.time_index is not None:  # a wrong clock must not stretch the slice, nor be its present
@@ -61,7 +79,7 @@ def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str
     # The sample sets the extent of the slice. The engine, and so the prediction, still rests on all rows.
     state = replace(state, readings=Readings.of(sample, state.space.time_index, False))
     factors = [_describe_factor(state, column, sample.x[:, column]) for column in range(sample.x.shape[1])]
-    shown = {"version": state.version, "factors": factors, "response": choice.response, "axes": []}
+    shown = {"version": state.version, "factors": factors, "near": _NEAR, "axes": []}
     along = _axis_columns(state, choice, factors)
     if not along:
         return shown | {"note": "There is nothing to draw until the readings differ in a numeric factor."}
@@ -72,7 +90,7 @@ def slice_of(state: State, choice: Choice, anomalous: Sequence[int]) -> dict[str
     nodes = _nodes(state, along, held)
     shown["axes"] = [_describe_axis(state, nodes, column) for column in along]
     near = _near_slice(sample, factors, held, choice.response)
-    shown["sensors"] = _sensors(near, along, choice.response, anomalous)
+    shown["readings"] = _marks(near, along, state.space.time_index, choice.response, anomalous)
     return shown | _predicted(state, nodes, choice.response)
 
 
@@ -176,7 +194,8 @@ def _predicted(state: State, nodes: Nodes, response: int) -> dict[str, Any]:
     except InputError as error:
         return {"note": f"This slice cannot be predicted: {error}"}
     # A mean that rests on the variance is left blank, as it would take up the whole scale.
-    blank = np.where(predicted.status & Status.MEAN_FROM_VARIANCE.value, np.nan, 0.0)
+    # So is one for a time that no reading speaks for, which would pass for an estimate.
+    blank = np.where(predicted.status & (Status.MEAN_FROM_VARIANCE | Status.OUTSIDE_TIME).value, np.nan, 0.0)
     band = {"band": [end + blank for end in predicted.interval(0.95)]} if len(nodes.shape) == 1 else {}
     return {"mean": predicted.mean + blank, "std": predicted.std + blank} | band
 
@@ -189,9 +208,11 @@ def _near_slice(sample: Batch, factors: list[Factor], held: dict[int, float], re
     return sample[near]
 
 
-def _sensors(readings: Batch, along: list[int], response: int, anomalous: Sequence[int]) -> dict[str, Any]:
+def _marks(
+    readings: Batch, along: list[int], time: int | None, response: int, anomalous: Sequence[int]
+) -> dict[str, Any]:
     """The marks to draw: on a map the latest reading at each place, and on a curve each reading."""
-    newest_first = readings[::-1]
+    newest_first = readings[::-1] if time is None else readings[np.argsort(readings.x[:, time], kind="stable")[::-1]]
     at = newest_first.x[:, along]
     flagged = np.isin(newest_first.id, anomalous)
     candidates = np.arange(len(newest_first))
@@ -200,7 +221,7 @@ def _sensors(readings: Batch, along: list[int], response: int, anomalous: Sequen
         place = place.ravel()
         flagged = np.isin(place, place[flagged])  # a place is marked if any of its readings is
         candidates = np.sort(newest_at_place)
-    stride = len(candidates) // _MOST_SENSORS + 1
+    stride = len(candidates) // _MOST_MARKS + 1
     kept = np.union1d(candidates[::stride], candidates[flagged[candidates]])
     return {
         "at": at[kept],

@@ -46,7 +46,7 @@ def test_limits_come_in_by_every_way_and_go_out_as_they_came(service):
         for name, model in models.items():
             assert held(service, model) == held(service, model, history=True) == SENT
             assert client.predict(name, AT).mean == pytest.approx(local.predict(AT).mean)
-    assert service.call("GET", f"{models['json']}/view")["slice"]["sensors"]["value"] == [-0.25, 1.5, 0.9, 0.5]
+    assert service.call("GET", f"{models['json']}/view")["slice"]["readings"]["value"] == [-0.25, 1.5, 0.9, 0.5]
 
 
 def test_a_non_detect_without_its_limit_is_refused_by_every_way(service):

@@ -2,44 +2,34 @@
 
 import asyncio
 import hashlib
+import re
+import time
 from dataclasses import dataclass, field
-from importlib.resources import files
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import orjson
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import MAX_FACTORS
+from onlinekrig.service import page_files
 from onlinekrig.service.events import to_json
+from onlinekrig.service.glance import glance
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.service.routes.common import TheHub, TheModel, answer
+from onlinekrig.service.routes.common import STRICT, TheHub, TheModel, answer
 from onlinekrig.service.routes.models import summary
 from onlinekrig.service.served import ServedModel
-from onlinekrig.service.views import Choice, slice_of
+from onlinekrig.service.views import Choice, view_of
 
 router = APIRouter(include_in_schema=False)
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_TAKES_GZIP = re.compile(r"\bgzip(?!\s*;\s*q=0(?![.0]*[1-9]))")
 _KEPT_SLICES = 4  # for each model, so that a few viewers with different choices do not displace each other
 _MOST_WAITING = 16  # requests for slices of one model
 
 
-def _read_static_files() -> dict[str, tuple[bytes, str]]:
-    """The content and the media type of each, by name. No request can then reach the file system."""
-    found = {}
-    for file in files("onlinekrig.service").joinpath("static").iterdir():
-        ending = file.name.rpartition(".")[2]
-        if ending in _TYPES:
-            found[file.name] = (file.read_bytes(), _TYPES[ending])
-    return found
-
-
-_FILES = _read_static_files()
-
-
 class _Slice(NamedTuple):
-    made_from: object  # the model's version and its latest anomaly; the slice is stale once they differ
+    made_from: object  # the model's version, spec and latest anomaly; the slice is stale once they differ
     digest: str
     content: bytes  # JSON
 
@@ -56,22 +46,40 @@ class _Slices:
 _slices: WeakKeyDictionary[ServedModel, _Slices] = WeakKeyDictionary()
 
 
-@router.get("/static/{name}")
-async def static(name: str) -> Response:
-    if name not in _FILES:
-        raise Refusal(404, "there is no such file")
-    content, media_type = _FILES[name]
-    return Response(content, media_type=media_type, headers={"Cache-Control": "no-cache"})
+@router.get("/static/{name:path}")
+def static(name: str, request: Request) -> Response:
+    """A browser asks each time whether its copy is current, so an upgrade shows at once."""
+    file = page_files.read(name)
+    headers = {"Cache-Control": "no-cache", "ETag": file.etag, "Vary": "Accept-Encoding"}
+    if file.etag in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=headers)
+    if _TAKES_GZIP.search(request.headers.get("accept-encoding", "")):
+        return Response(file.gzipped, media_type=file.media_type, headers=headers | {"Content-Encoding": "gzip"})
+    return Response(file.content, media_type=file.media_type, headers=headers)
 
 
 @router.get("/")
-async def page() -> Response:
-    return await static("index.html")
+def page(request: Request) -> Response:
+    return static("index.html", request)
 
 
 @router.get("/docs")
-async def reference() -> Response:
-    return await static("reference.html")
+def reference(request: Request) -> Response:
+    return static("reference.html", request)
+
+
+@router.get("/v1/view", dependencies=[STRICT])
+def overview(hub: TheHub) -> Response:
+    """How every model and the broker stand, by the service's `clock`."""
+    now, broker = time.time(), hub.broker
+    lost_since = None if broker is None else broker.lost_since
+    return answer(
+        {
+            "clock": now,
+            "models": [summary(hub, model) | glance(model) for model in hub.all_models()],
+            "broker": None if broker is None else {"lost_for": None if lost_since is None else now - lost_since},
+        }
+    )
 
 
 @router.get("/v1/models/{name}/view")
@@ -91,11 +99,27 @@ async def view(
         "covariance": None if fitted is None else repr(fitted.covariance),
         "estimated": model.state.estimated,
         "anomaly_score": model.spec.anomaly_score,
+        "clock": time.time(),
+        "units": model.spec.units,
+        "angular": model.state.setup.angular,
+        "limits": _limits(model),
+        "basemap": None if hub.settings.basemap is None else hub.settings.basemap.model_dump(),
+        "sensor_column": model.state.setup.sensor,
         "rates": model.events.rates(),
         "digest": current.digest,
         "slice": None if have == current.digest else orjson.Fragment(current.content),
     }
-    return answer(summary(hub, model) | details)
+    return answer(summary(hub, model) | await asyncio.to_thread(glance, model) | details)
+
+
+def _limits(model: ServedModel) -> list[dict[str, Any]]:
+    """The levels of the model's alerts, and the place of each that has one."""
+    first = model.state.setup.responses[0]
+    return [
+        {"rule": name, "kind": rule.kind, "value": rule.level, "response": rule.response or first, "at": rule.at}
+        for name, rule in model.spec.alerts.items()
+        if rule.level is not None
+    ]
 
 
 def _parse_hold(text: str) -> tuple[int, float]:
@@ -125,12 +149,12 @@ async def _slice_in_turn(model: ServedModel, choice: Choice) -> _Slice:
 
 async def _up_to_date(model: ServedModel, choice: Choice, kept: _Slice | None) -> _Slice:
     """The kept slice if it is still current, or else a new one."""
-    state = model.state
+    state, spec = model.state, model.spec
     anomalies = list(model.anomalies)
-    made_from = (state.version, anomalies[-1:])
+    made_from = (state.version, spec, anomalies[-1:])
     if kept is not None and kept.made_from == made_from:
         return kept
-    shown = state.setup.responses[choice.response : choice.response + 1]  # `slice_of` refuses a wrong number
+    shown = state.setup.responses[choice.response : choice.response + 1]  # `view_of` refuses a wrong number
     ids = [anomaly["id"] for anomaly in anomalies if anomaly["response"] in shown]
-    content = await asyncio.to_thread(lambda: to_json(slice_of(state, choice, ids)))
+    content = await asyncio.to_thread(lambda: to_json(view_of(state, spec, choice, ids)))
     return _Slice(made_from, digest=hashlib.blake2b(content, digest_size=12).hexdigest(), content=content)

@@ -48,3 +48,35 @@ export function moment(seconds) {
   const date = new Date(seconds * 1000);
   return Number.isNaN(+date) ? "–" : date.toISOString().slice(0, 19).replace("T", " ");
 }
+
+/** A length of time in its largest unit, as in "3 min". */
+export function lasting(seconds) {
+  const [size, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Math.max(Math.floor(seconds / size), 0).toLocaleString("en")} ${unit}`;
+}
+
+export const sentence = (text) => text[0].toUpperCase() + text.slice(1);
+export const withUnit = (text, unit) => (unit && text !== "–" ? `${text}${unit === "°" ? "" : " "}${unit}` : text);
+export const titled = (name, unit) => (unit ? `${name} (${unit})` : name);
+export const SIGNS = { "-1": "<", 1: ">" }; // before a reading that is a limit
+
+/** A place or a time, from the factors by name as the service writes them. */
+export function placeText(at, units) {
+  const text = (value) =>
+    typeof value === "number" ? number(value, 6) : String(value).replace(/^(\d{4}-\d\d-\d\d)T([\d:]{8}).*Z$/, "$1 $2");
+  return Object.entries(at).map(([name, value]) => `${name} ${withUnit(text(value), unitOf(units, name))}`).join(", ");
+}
+
+export const unitOf = (units, name) => (Object.hasOwn(units, name) ? units[name] : undefined);
+
+export const figures = (facts) =>
+  Object.entries(facts).map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value)));
+
+/** `options` are [number, text]. */
+export function select(label, options, chosen, choose) {
+  const items = options.map(([value, text]) => el("option", { value, selected: value === chosen }, text));
+  const input = el("select", { ariaLabel: label, onchange: () => choose(Number(input.value)) }, items);
+  return el("div.control", {}, el("label", {}, el("span", {}, label), input));
+}
+
+export const estimate = (mean, std, unit) => withUnit(number(mean) + (Number.isFinite(std) ? ` ± ${number(std, 2)}` : ""), unit);

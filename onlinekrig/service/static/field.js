@@ -1,38 +1,48 @@
-// A slice through a model: two maps, or a curve with its band, and the controls that choose it.
+// A slice through a model: a map, or a curve with its band, and the controls that choose it.
 
 import { get } from "./api.js";
-import { Chart, EMBER, OCEAN, extent } from "./chart.js";
-import { el, fill, moment, number, rounded } from "./dom.js";
+import { Chart } from "./chart.js";
+import { SIGNS, el, estimate, fill, moment, number, select, titled, unitOf, withUnit } from "./dom.js";
+import { FieldMap } from "./map.js";
+import { COMPASS, EMBER, OCEAN, Scale, extent, steady, turned } from "./scales.js";
+import { SHAPES, shapeOf } from "./sensors.js";
+import { inNodes, sampler } from "./surface.js";
 
 const STEPS = 200;
+const LAYERS = ["Value", "Uncertainty"];
 const varies = (factor) => factor.low !== factor.high;
 const worded = (factor, value) => (factor.kind === "datetime" ? `${moment(value)} UTC` : number(value, 5));
 const labelled = (text, ...parts) => el("label", {}, el("span", {}, text), ...parts);
 const node = (axis, at) => axis.low + ((axis.high - axis.low) * at) / (axis.count - 1);
-const nearest = (axis, value) => Math.round(((value - axis.low) / (axis.high - axis.low)) * (axis.count - 1));
 
-function select(label, options, chosen, choose) {
-  const items = options.map(([value, text]) => el("option", { value, selected: value === chosen }, text));
-  const input = el("select", { ariaLabel: label, onchange: () => choose(Number(input.value)) }, items);
-  return el("div.control", {}, labelled(label, input));
+/** A factor's value as the service writes it, from the model's own number. */
+function decoded(factor, value) {
+  if (factor.levels) return factor.levels[value];
+  return factor.kind === "datetime" ? new Date(value * 1000).toISOString() : value;
 }
 
-/** A range that stays put while it fits the values well, so that colours keep their meaning. */
-function steady(before, [low, high]) {
-  if (before && before.low <= low && high <= before.high && high - low > 0.6 * (before.high - before.low)) return before;
-  const margin = 0.04 * (high - low);
-  return { low: low >= 0 ? Math.max(low - margin, 0) : low - margin, high: high + margin };
+/** The inverse of `decoded`; NaN if there is no such value. */
+function encoded(factor, value) {
+  if (factor.levels) return factor.levels.includes(String(value)) ? factor.levels.indexOf(String(value)) : NaN;
+  return factor.kind === "datetime" && typeof value === "string" ? Date.parse(value) / 1000 : Number(value ?? NaN);
 }
+
+/** A map across the date line runs from 0 to 360. */
+const onAxis = (value, axis) => (axis.factor.kind === "longitude" && axis.high > 180 && value < 0 ? value + 360 : value);
 
 export class Field {
-  constructor(path, refresh) {
-    Object.assign(this, { path, refresh, along: [], held: new Map(), response: 0, ranges: {}, sliders: [] });
-    this.charts = { mean: new Chart("Mean"), std: new Chart("Uncertainty"), curve: new Chart("Curve") };
+  /** `choose` is called with {sensor} or {place} at a click. */
+  constructor(path, refresh, choose) {
+    Object.assign(this, { path, refresh, choose, along: [], held: new Map(), response: 0, layer: 0, ranges: {}, sliders: [] });
+    this.map = new FieldMap((at) => this.pick(at));
+    this.curve = new Chart("Curve", (at) => this.pick([at]));
     this.controls = el("div.controls");
     this.note = el("p.empty", {}, "Loading…");
-    this.plots = el("div.pair");
+    this.legend = el("div.legend");
     this.key = el("p.key");
-    this.node = el("section.card.stack", { id: "field" }, this.controls, this.note, this.plots, this.key);
+    const parts = [this.controls, this.note, this.map.node, this.curve.node, this.legend, this.key];
+    this.node = el("section.card.stack", { id: "field" }, parts);
+    this.map.node.hidden = this.curve.node.hidden = true;
   }
 
   query() {
@@ -54,8 +64,10 @@ export class Field {
     if (model.slice && query === this.query()) {
       this.digest = model.digest;
       this.drawControls(model.slice, model.responses);
-      this.draw(model.slice, model);
+      this.slice = model.slice;
     }
+    this.model = model;
+    if (this.slice) this.draw();
     return model;
   }
 
@@ -76,6 +88,7 @@ export class Field {
       const respond = (at) => this.change(() => Object.assign(this, { response: at, ranges: {} }));
       return [
         responses.length > 1 && select("Response", [...responses.entries()], this.response, respond),
+        along.length === 2 && select("Show", [...LAYERS.entries()], this.layer, (at) => ((this.layer = at), this.draw())),
         factors.length > 2 && this.axisSelects(factors, along),
         factors.map((factor, column) => !along.includes(column) && this.holder(factor, column)),
       ];
@@ -115,80 +128,160 @@ export class Field {
     return el("div.control", {}, labelled(factor.name, slider), output, factor.time && el("label", {}, now, "now"));
   }
 
-  draw(slice, model) {
-    const [response, count] = [model.responses[slice.response], slice.axes.length];
+  /** What is shown: the response's `name` and `unit`, whether it is `cyclic`, and its limits as `levels`. */
+  get shown() {
+    const { responses, units, angular, limits } = this.model;
+    const name = responses[this.slice.response];
+    const cyclic = angular[this.slice.response];
+    const unit = unitOf(units, name) ?? (cyclic ? "°" : undefined);
+    const values = [...new Set(limits.filter((limit) => limit.response === name).map((limit) => limit.value))];
+    return { name, unit, cyclic, levels: values.map((value) => ({ value, label: `limit ${withUnit(number(value, 6), unit)}` })) };
+  }
+
+  /** Every factor but the time, for a point of the slice. */
+  placeAt(point) {
+    const { factors, axes } = this.slice;
+    const values = factors.map((factor) => factor.value);
+    axes.forEach((axis, side) => {
+      const grain = 10 ** Math.floor(Math.log10((axis.high - axis.low) / 10_000)); // finer than anybody points
+      values[axis.factor] = +(Math.round(point[side] / grain) * grain).toPrecision(14);
+    });
+    return Object.fromEntries(factors.flatMap((factor, at) => (factor.time ? [] : [[factor.name, decoded(factor, values[at])]])));
+  }
+
+  pick(point) {
+    this.choose({ place: this.placeAt(point) });
+  }
+
+  /** Where a place lies on the map, unless it is far from the slice. */
+  pointOf(place) {
+    const isNear = this.slice.factors.every((factor) => {
+      if (factor.time || this.axes.some((axis) => axis.factor === factor) || !(factor.name in place)) return true;
+      const room = factor.levels ? 0 : this.slice.near * (factor.high - factor.low);
+      return Math.abs(encoded(factor, place[factor.name]) - factor.value) <= room;
+    });
+    const point = this.axes.map((axis) => onAxis(encoded(axis.factor, place[axis.factor.name]), axis));
+    return isNear && point.length === 2 && point.every(Number.isFinite) ? point : undefined;
+  }
+
+  /** Mark a place as the chosen one. */
+  mark(place, reveal) {
+    this.chosen = place;
+    this.draw();
+    const point = reveal && place && this.pointOf(place);
+    if (point) this.map.reveal(point);
+  }
+
+  draw() {
+    const { slice, model, shown } = this;
+    const drawn = JSON.stringify([this.digest, this.layer, this.chosen, shown, model.units, model.basemap]);
+    if (drawn === this.drawn && slice === this.drawnSlice) return;
+    Object.assign(this, { drawn, drawnSlice: slice });
     const unknown = slice.mean?.every((value) => value === null) && "The readings in reach do not determine this slice.";
     this.note.hidden = !(this.note.textContent = slice.note || unknown || "");
-    this.node.dataset.version = slice.version ?? "";
-    const figure = (chart, title, aside) =>
-      el("figure", {}, el("h2", {}, title, el("small", {}, aside)), this.charts[chart].node);
-    fill(this.plots, [count, response], () => [
-      count === 1 && figure("curve", "Mean", `${response}, with its 95% band`),
-      count === 2 && [figure("mean", "Mean", response), figure("std", "Uncertainty", "standard deviation")],
-    ]);
-    this.plots.hidden = this.key.hidden = !count;
-    if (!count) return;
-    const noun = count === 1 ? "reading" : "sensor";
-    const words = [slice.sensors.thinned && "a sample", slice.factors.length > count && "near this slice"].filter(Boolean);
-    fill(this.key, [noun, words, model.covariance], () => [
-      el("span.dot", {}, words.length ? `${noun} (${words.join(", ")})` : noun),
-      el("span.ring", {}, "anomaly"),
-      el("code", { title: model.covariance ?? "" }, rounded(model.covariance)),
-    ]);
-    const axes = slice.axes.map((axis) => {
+    this.axes = slice.axes.map((axis) => {
       const factor = slice.factors[axis.factor];
-      const dated = factor.kind === "datetime";
-      return { ...axis, factor, dated, label: dated ? `${factor.name} (UTC)` : factor.name };
+      const [dated, unit] = [factor.kind === "datetime", unitOf(model.units, factor.name)];
+      return { ...axis, factor, dated, unit, label: titled(factor.name, dated ? "UTC" : unit) };
     });
-    // A map across the date line runs from 0 to 360.
-    const turned = (value, axis) => (axis.factor.kind === "longitude" && value < axis.low - 1e-6 ? value + 360 : value);
-    const at = axes.map((axis, side) => slice.sensors.at.map((point) => turned(point[side], axis)));
-    if (count === 1) this.drawCurve(slice, axes[0], at[0], response);
-    else this.drawMaps(slice, axes, at);
-  }
-
-  drawCurve({ mean = [], std = [], band: [low, high] = [[], []], sensors }, x, at, response) {
-    const nodes = mean.map((_, index) => node(x, index));
-    this.ranges.curve = steady(this.ranges.curve, extent([...low, ...high, ...mean, ...sensors.value]));
-    this.charts.curve.draw({
-      height: 360,
-      x,
-      y: { ...this.ranges.curve, label: response },
-      marks: [
-        { kind: "band", x: nodes, low, high },
-        { kind: "points", x: at, y: sensors.value, flagged: sensors.anomalous },
-        { kind: "line", x: nodes, y: mean },
-      ],
-      tip: (across) => {
-        const index = nearest(x, across);
-        return `${worded(x.factor, node(x, index))}\nmean ${number(mean[index])}, std ${number(std[index], 2)}`;
-      },
-    });
-  }
-
-  drawMaps(slice, [x, y], at) {
-    const narrowing = (axis) => (axis.factor.kind === "latitude" ? Math.cos(((axis.low + axis.high) * Math.PI) / 360) : 1);
-    const aspect = ((x.high - x.low) * narrowing(y)) / ((y.high - y.low) * narrowing(x));
-    const tip = (across, up) => {
-      const index = nearest(x, across) * y.count + nearest(y, up);
-      const values = `mean ${number(slice.mean?.[index])}, std ${number(slice.std?.[index], 2)}`;
-      return `${worded(x.factor, across)}, ${worded(y.factor, up)}\n${values}`;
-    };
-    for (const [layer, palette] of Object.entries({ mean: OCEAN, std: EMBER })) {
-      const values = slice[layer]?.some((value) => value !== null) && slice[layer];
-      const colours = values && { ...(this.ranges[layer] = steady(this.ranges[layer], extent(values))), palette };
-      this.charts[layer].draw({
-        height: 440,
-        aspect: x.dated || y.dated || aspect < 0.4 || aspect > 3 ? 1.4 : aspect,
-        x,
-        y,
-        colours,
-        marks: [
-          values && { kind: "image", values, columns: x.count, rows: y.count },
-          { kind: "points", x: at[0], y: at[1], flagged: slice.sensors.anomalous },
-        ],
-        tip,
-      });
+    const count = this.axes.length;
+    const healthy = slice.sensors.filter((sensor) => shapeOf(sensor.status) === "ok").map((sensor) => sensor.value);
+    const values = slice.mean ? [...slice.mean, ...healthy] : [...(slice.readings?.value ?? []), ...healthy];
+    this.ranges.mean = steady(this.ranges.mean, extent(values));
+    this.scale = new Scale(shown.cyclic ? COMPASS : { ...this.ranges.mean, palette: OCEAN });
+    this.map.node.hidden = this.legend.hidden = count !== 2;
+    this.curve.node.hidden = count !== 1;
+    this.key.hidden = !count;
+    if (count) {
+      const points = slice.readings.at.map((point) => point.map((value, side) => onAxis(value, this.axes[side])));
+      if (count === 1) this.drawCurve(slice, points.flat(), shown);
+      else this.drawMap(slice, points, shown);
     }
+    this.node.dataset.version = slice.version ?? "";
+  }
+
+  drawCurve({ mean = [], std = [], band: [low, high] = [[], []], readings }, at, { name, unit, cyclic, levels }) {
+    const [x] = this.axes;
+    const nodes = mean.map((_, index) => node(x, index));
+    const tips = mean.map((value, index) => `${worded(x.factor, nodes[index])}\n${estimate(value, std[index], unit)}`);
+    const wild = (values) => values.filter((_, index) => readings.anomalous[index]);
+    fill(this.key, [readings.thinned, this.slice.factors.length], () =>
+      el("span", {}, readings.thinned && "A sample of the readings. ", this.slice.factors.length > 1 && "Readings near this slice are shown."),
+    );
+    this.curve.draw({
+      height: 360,
+      view: JSON.stringify([x.label, name]),
+      x: { label: x.label, dated: x.dated },
+      y: { label: titled(name, unit), ...(cyclic && { range: [0, 360], dtick: 90 }) },
+      levels,
+      marks: [
+        ...Chart.estimate({ x: nodes, y: mean, low, high, tips, cyclic }),
+        { kind: "points", name: "reading", x: at, y: readings.value.map(cyclic ? turned : Number) },
+        { kind: "rings", name: "anomaly", x: wild(at), y: wild(readings.value) },
+      ],
+    });
+  }
+
+  drawMap(slice, points, { name, unit, cyclic, levels }) {
+    const { axes } = this;
+    const isMean = !this.layer;
+    const values = isMean ? slice.mean : slice.std;
+    if (!isMean) this.ranges.std = steady(this.ranges.std, extent(values ?? []));
+    const scale = isMean ? this.scale : new Scale({ ...this.ranges.std, palette: EMBER });
+    const lines = isMean ? levels.map((level) => level.value) : [];
+    const [meanAt, stdAt] = [sampler(slice.mean ?? [], axes, cyclic), sampler(slice.std ?? [], axes)];
+    const tip = (point) => {
+      const at = point.map((value, side) => inNodes(axes[side], value));
+      const where = point.map((value, side) => withUnit(worded(axes[side].factor, value), axes[side].unit)).join(", ");
+      const mean = meanAt(...at);
+      return Number.isFinite(mean) ? `${estimate(cyclic ? turned(mean) : mean, stdAt(...at), unit)}\n${where}` : where;
+    };
+    const marks = this.marks(points, unit, (value) => (isMean ? scale.css(value) : ""));
+    const chosen = this.chosen && this.pointOf(this.chosen);
+    this.map.draw({ axes, values, scale, levels: lines, marks, chosen, basemap: this.model.basemap, earth: slice.earth, tip });
+    const caption = titled(isMean ? name : `standard deviation of ${name}`, unit);
+    fill(this.legend, [caption, scale.low, scale.high, lines], () => [el("span", {}, caption), scale.legend(lines)]);
+    const used = new Set(marks.flatMap((mark) => mark.classes.split(" ")));
+    const meanings = { ...SHAPES, reading: slice.readings.thinned ? "reading (a sample)" : "reading", anomaly: "anomaly" };
+    const entries = Object.entries(meanings).filter(([shape]) => used.has(shape));
+    fill(this.key, [entries, isMean && levels], () => [
+      entries.map(([shape, text]) => el("span", {}, el("span.pin", {}, el(`i.${shape}`)), text)),
+      isMean && levels.map((level) => el("span.limit", {}, level.label)),
+    ]);
+  }
+
+  /** The sensors, and the readings that lie at no sensor's place. */
+  marks(points, unit, colour) {
+    const { sensors, readings } = this.slice;
+    const onMap = sensors.flatMap((sensor) => {
+      const [at, shape] = [this.pointOf(sensor.place), shapeOf(sensor.status)];
+      if (!at) return [];
+      const value = withUnit((SIGNS[sensor.side] ?? "") + number(sensor.value), unit);
+      return {
+        key: `sensor ${sensor.id}`,
+        at,
+        colour: ["ok", "faulty"].includes(shape) ? colour(sensor.value) : "",
+        classes: shape + (sensor.anomalous ? " anomaly" : ""),
+        isUrgent: shape !== "ok" || sensor.anomalous,
+        tip: () => [el("b", {}, sensor.id), ` ${value}`, sensor.status && ` · ${sensor.status}`],
+        choose: () => this.choose({ sensor: sensor.id }),
+      };
+    });
+    const taken = new Set(onMap.map((mark) => `${mark.at}`));
+    const others = points.map((at, index) => ({
+      key: `${at}`,
+      at,
+      colour: colour(readings.value[index]),
+      classes: `reading${readings.anomalous[index] ? " anomaly" : ""}`,
+      isUrgent: readings.anomalous[index],
+      tip: () => withUnit(number(readings.value[index]), unit),
+      choose: () => this.pick(at),
+    }));
+    return [...onMap, ...others.filter((mark) => !taken.has(mark.key))];
+  }
+
+  close() {
+    this.map.close();
+    this.curve.close();
   }
 }

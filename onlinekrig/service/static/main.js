@@ -1,12 +1,14 @@
 // Navigation, polling and the state of the connection.
 //
-// A section has an `id`, a `title`, `list()`, which gives {name, label, detail} for each entry, and
-// `open(name, refresh)`, which gives a view: {node, update()}. Its entries live at #/id/name.
+// A section has an `id`, a `title`, `list(overview)`, which gives {name, label, detail, tone} for each entry, and
+// `open(name, refresh)`, which gives a view: {node, update(), focus(query), close()}. Its entries live at
+// #/id/name, and a ?query after that says what to focus on.
 
 import { Refused, hasToken, setToken } from "./api.js";
-import { el, fill, small } from "./dom.js";
+import { el, fill, moment, small } from "./dom.js";
 import { models, welcome } from "./models.js";
 import { service } from "./rejected.js";
+import { Standing, overview } from "./standing.js";
 import { studies } from "./studies.js";
 
 const SECTIONS = [models, studies, service];
@@ -15,13 +17,15 @@ const PAUSE = 1000;
 const [nav, main, connection] = ["nav", "main", "#connection"].map((each) => document.querySelector(each));
 const banner = el("p.banner.bad", { hidden: true, role: "alert" });
 const stage = el("div.view");
-main.replaceChildren(banner, stage);
-let view, viewKey, timer, busy, again;
+const standing = new Standing();
+main.replaceChildren(banner, standing.node, stage);
+let view, viewKey, answeredAt, timer, busy, again;
 
 const link = (section, name) => `#/${section.id}/${encodeURIComponent(name)}`;
 
 function show(key, open) {
   if (key === viewKey) return;
+  view?.close?.();
   [viewKey, view] = [key, open()];
   stage.replaceChildren(view.node);
 }
@@ -54,19 +58,28 @@ function missing() {
 }
 
 async function update() {
-  const lists = await Promise.all(SECTIONS.map((section) => section.list()));
+  const asked = overview();
+  const [latest, ...lists] = await Promise.all([asked, ...SECTIONS.map((section) => section.list(asked))]);
+  standing.draw(latest);
+  answeredAt = Date.now() / 1000;
   const entries = SECTIONS.flatMap((section, at) =>
     lists[at].map((entry) => ({ ...entry, section, href: link(section, entry.name) })),
   );
   const first = entries.find((entry) => entry.section !== service);
   if (location.hash.length < 3 && first) history.replaceState(null, "", first.href);
-  const chosen = entries.find((entry) => entry.href === location.hash);
+  const [address, query] = location.hash.split("?");
+  const chosen = entries.find((entry) => entry.href === address);
   drawNavigation(entries, chosen);
-  document.title = chosen ? `${chosen.label} · onlinekrig` : "onlinekrig";
+  const open = latest.alerts.open.length;
+  document.title = `${open ? `(${open}) ` : ""}${chosen ? `${chosen.label} · ` : ""}onlinekrig`;
   if (chosen) show(chosen.href, () => chosen.section.open(chosen.name, refresh));
   else if (location.hash.length < 3) show("welcome", welcome);
   else show("missing", missing);
   await view.update?.();
+  if (query && location.hash === `${address}?${query}`) {
+    history.replaceState(null, "", address); // so that the same link works again
+    view.focus?.(new URLSearchParams(query));
+  }
 }
 
 /** Links stay in place while their details change, so that a click or the focus is never lost. */
@@ -81,6 +94,7 @@ function drawNavigation(entries, chosen) {
   );
   nav.querySelectorAll("a").forEach((anchor, at) => {
     anchor.ariaCurrent = entries[at] === chosen ? "page" : null;
+    anchor.dataset.tone = entries[at].tone ?? "";
     anchor.lastChild.firstChild.data = entries[at].detail;
   });
 }
@@ -99,13 +113,16 @@ async function refresh() {
     if (error.status === 401) {
       show("token", tokenForm);
       view.refused.hidden = !hasToken();
+      standing.node.hidden = true;
       fill(nav, null, () => []);
       setConnection("Locked", "warn");
     } else if (!(error instanceof Refused)) {
       setConnection("Retrying", "warn", `This view could not be drawn: ${error.message}`);
       reportError(error);
     } else if ([0, 502, 503, 504].includes(error.status)) {
-      setConnection("Disconnected", "bad", "The service does not answer. What you see may be old. Trying again…");
+      const age = answeredAt ? ` What you see is from ${moment(answeredAt)} UTC.` : "";
+      standing.doubt();
+      setConnection("Disconnected", "bad", `The service does not answer.${age} Trying again…`);
     } else {
       setConnection("Retrying", "warn", `The service answered: ${error.message}`);
     }

@@ -1,16 +1,14 @@
 // The studies, and the view of one: its progress, best point, outlook and trials.
 
 import { get } from "./api.js";
-import { Chart, extent } from "./chart.js";
-import { badge, card, el, fill, number, small, table } from "./dom.js";
+import { Chart } from "./chart.js";
+import { badge, card, el, figures, fill, number, small, table } from "./dom.js";
 
 const SHOWN = 200;
 const TONES = { done: "good", pending: "warn", failed: "bad" };
 const cell = (value) => (typeof value === "number" ? number(value, 5) : String(value));
 const goalOf = ({ goal, responses: [response] }) =>
   typeof goal === "string" ? `${goal} ${response}` : `find where ${response} is ${number(goal.contour)}`;
-const figures = (facts) =>
-  Object.entries(facts).map(([term, value]) => el("div", {}, el("dt", {}, term), el("dd", {}, value)));
 
 const trialColumns = (study) => [
   ["Trial", (row) => String(row.id)],
@@ -35,22 +33,17 @@ function progressPlot(study, trials) {
   const [response] = study.responses;
   const done = trials.filter((row) => row.status === "done");
   const [y, level] = [done.map((row) => row[response]), study.goal.contour];
-  const [low, high] = extent([...y, level]);
-  const last = Math.max(trials.length - 1, 1);
   const steps = study.progress.flatMap((best, id) => [[id, study.progress[id - 1] ?? null], [id, best]]);
-  const line = level === undefined ? steps : [[0, level], [last, level]];
+  const tips = done.map((row) => `trial ${row.id}: ${number(row[response], 5)}`);
   return {
     height: 260,
-    x: { low: -0.5, high: last + 0.5, label: "trial", format: (at) => (Number.isInteger(at) ? String(at) : "") },
-    y: { low: low - 0.06 * (high - low), high: high + 0.06 * (high - low), label: response },
+    x: { label: "trial", range: [-0.5, Math.max(trials.length - 1, 1) + 0.5], ...(trials.length < 12 && { dtick: 1 }) },
+    y: { label: response },
+    levels: level === undefined ? [] : [{ value: level, label: "sought" }],
     marks: [
-      { kind: "line", x: line.map(([at]) => at), y: line.map(([, value]) => value) },
-      { kind: "points", x: done.map((row) => row.id), y },
+      level === undefined && { kind: "line", x: steps.map(([at]) => at), y: steps.map(([, value]) => value) },
+      { kind: "points", x: done.map((row) => row.id), y, tips },
     ],
-    tip(at) {
-      const row = trials[Math.round(at)];
-      return row ? `trial ${row.id}: ${row.status === "done" ? number(row[response], 5) : row.status}` : "no trial";
-    },
   };
 }
 
@@ -94,6 +87,6 @@ export const studies = {
       chart.draw(progressPlot(study, trials));
     }
 
-    return { node, update };
+    return { node, update, close: () => chart.close() };
   },
 };
