@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -218,6 +219,17 @@ def test_token_then_empty_states_then_disconnection(browser, tmp_path):
 
 
 @pytest.mark.long
+def test_a_lost_broker_shows_before_any_alert_does(browser, tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        mqtt = {"host": "127.0.0.1", "port": deaf.getsockname()[1], "topics": {"air/#": "air"}}
+        config = {"models": {"air": FIXED}, "mqtt": mqtt, "alerts": {"fire_after": "1h"}}
+        with Service(tmp_path, config=config) as alone, visit(browser, alone.url) as page:
+            expect(page.locator("#standing")).to_contain_text("The MQTT broker has been away")
+            expect(page.locator("#standing h2")).to_have_text("1 warning")
+
+
+@pytest.mark.long
 def test_the_reference_shows_every_operation(browser, service):
     paths = service.call("GET", "/openapi.json")["paths"]
     assert not any(path.endswith("/view") for path in paths)
@@ -284,6 +296,22 @@ def test_an_operator_sees_alerts_sensors_and_their_history(browser, service, rng
             expect(chart(page, "History")).to_contain_text(said)
         assert trace(page, "History", "estimate")[1][0] is None
         assert page.locator("main img, main script").count() == 0
+
+        def shown_times():
+            return chart(page, "History").evaluate("node => node.layout.xaxis.range")
+
+        whole, box = shown_times(), chart(page, "History").bounding_box()
+        page.mouse.move(box["x"] + 200, box["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 350, box["y"] + 250, steps=3)
+        page.mouse.up()
+        zoomed = until(lambda: shown_times() != whole and shown_times(), 30, "a zoom")
+        later = {"sensor": HOSTILE, "t": datetime.fromtimestamp(latest + 3600, UTC).isoformat(), "z": 20.0}
+        service.call("POST", "/v1/models/air/observations", [later])
+        until(lambda: len(trace(page, "History", "readings")[1]) > len(own), 30, "the new reading")
+        assert shown_times() == zoomed
+        page.mouse.dblclick(box["x"] + 200, box["y"] + 100)
+        until(lambda: shown_times()[0] < zoomed[0] and shown_times()[1] > whole[1], 30, "the whole span")
         page.locator("#standing a", has_text="high").click()
         expect(page.locator("#history")).to_contain_text("x 3, y 0")
         expect(page.locator("#history .latest")).to_contain_text(re.compile(r"^(49\.9|50)"))

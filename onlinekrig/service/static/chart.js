@@ -12,7 +12,7 @@ import { el } from "./dom.js";
 const plain = (text) => String(text ?? "").replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;").replace(/\n/g, "<br>");
 const DARK = matchMedia("(prefers-color-scheme: dark)");
 const TOUCH = matchMedia("(pointer: coarse)");
-const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "reset" };
+const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "autosize" };
 let loading;
 
 /** plotly.js is large, so it is fetched when first needed, and the alerts and the map do not wait for it. */
@@ -51,7 +51,7 @@ const TRACES = {
   }),
 };
 
-function layoutOf({ x, y, height, levels = [], zones = [], marks, view = "" }, theme, across) {
+function layoutOf({ x, y, height, levels = [], zones = [], marks }, theme, across) {
   const axis = ({ label, dated, range, ...rest }, convert) => ({
     type: dated ? "date" : "linear",
     title: { text: plain(label), standoff: 6, font: { size: 11.5 } },
@@ -66,7 +66,6 @@ function layoutOf({ x, y, height, levels = [], zones = [], marks, view = "" }, t
   const caption = (text, color, more) => ({ text: plain(text), font: { color, size: 11 }, ...more });
   return {
     height,
-    uirevision: view || "kept",
     margin: { l: 8, r: 10, t: 8, b: 8 },
     font: { family: theme.sans, size: 11.5, color: theme.quiet },
     paper_bgcolor: "rgba(0,0,0,0)",
@@ -145,9 +144,22 @@ export class Chart {
       hovertext: mark.tips?.map(plain),
       hoverinfo: mark.tips ? "text" : "skip",
     }));
-    await plotly.react(this.node, traces, { ...layoutOf({ ...plot, marks }, theme, across), width }, CONFIG);
-    if (!isFirst || !this.pick) return;
-    this.node.on("plotly_click", ({ points: [{ x }] }) => this.pick(typeof x === "string" ? Date.parse(`${x.replace(" ", "T")}${x.length > 10 ? "Z" : ""}`) / 1000 : x));
+    const layout = { ...layoutOf({ ...plot, marks }, theme, across), width };
+    if (this.zoom && this.zoom.view === plot.view) [layout.xaxis.range, layout.yaxis.range] = structuredClone(this.zoom.ranges);
+    await plotly.react(this.node, traces, layout, CONFIG);
+    if (isFirst && this.plot) this.listen();
+  }
+
+  /** plotly would drop the user's zoom whenever time moves the range on, so it is kept here. */
+  listen() {
+    this.node.on("plotly_relayout", (change) => {
+      const { xaxis, yaxis } = this.node.layout;
+      if (change["xaxis.range[0]"] === undefined && change["yaxis.range[0]"] === undefined) return;
+      this.zoom = { view: this.plot.view, ranges: structuredClone([xaxis.range, yaxis.range]) };
+    });
+    this.node.on("plotly_doubleclick", () => setTimeout(() => Object.assign(this, { zoom: undefined, shown: "zoomed" }).redraw()));
+    const seconds = (text) => Date.parse(text.length > 10 ? `${text.replace(" ", "T")}Z` : text) / 1000;
+    this.node.on("plotly_click", ({ points: [{ x }] }) => this.pick?.(this.plot.x.dated ? seconds(x) : x));
   }
 
   close() {

@@ -2,7 +2,7 @@
 
 import { Refused, get } from "./api.js";
 import { Chart } from "./chart.js";
-import { el, estimate, fill, moment, number, placeText, select, small, titled, withUnit } from "./dom.js";
+import { el, estimate, fill, moment, number, placeText, select, small, titled, unitOf, withUnit } from "./dom.js";
 import { roundStep, turned } from "./scales.js";
 import { healthBadge } from "./sensors.js";
 
@@ -10,12 +10,14 @@ const DAY = 86400;
 const SPANS = [[60, "minute"], [600, "10 minutes"], [3600, "hour"], [21600, "6 hours"], [DAY, "day"], [7 * DAY, "week"], [30 * DAY, "30 days"], [365 * DAY, "year"]];
 const TIMES = 200; // at most, in a span
 const AHEAD = 0.2; // the forecast, as a share of the span
+const LABELLED = 0.2; // the share of the chart that has room for a label
 const MOST_READINGS = 2000;
 const PAUSE = 2000; // ms between refreshes, or three times what the last one took, as it may read the log
 const FLAGS = [[512, "no readings"], [256, "too uncertain"], [1, "not determined"]]; // statuses that leave no usable mean
 const SYMBOLS = { "<": "triangle-down-open", ">": "triangle-up-open" };
 
 const seconds = (time) => (typeof time === "string" ? Date.parse(time) / 1000 : time);
+const nearest = (lengths, wanted) => lengths.reduce((best, each) => (best * each < wanted ** 2 ? each : best)); // by ratio; they rise
 const flagOf = (status) => FLAGS.find(([bit]) => status & bit)?.[1];
 
 /** [length, text] for each span on offer. Those of a time that is a plain number are round, about what is held. */
@@ -32,7 +34,7 @@ function flaggedZones(rows, step) {
     if (flag && rows[at - 1]?.flag === flag) zones.at(-1).to = time + step / 2;
     else if (flag) zones.push({ from: time - step / 2, to: time + step / 2, label: flag, strong: true });
   });
-  return zones;
+  return zones.map((zone) => (zone.to - zone.from < LABELLED * rows.length * step ? { ...zone, label: "" } : zone));
 }
 
 export class History {
@@ -55,7 +57,7 @@ export class History {
     fill(this.where, where, (text) => text);
     const spans = time ? spansOf(time) : [];
     const usual = time && Math.min(time.high - time.low, TIMES * pace || Infinity);
-    const span = time && (this.span ?? (spans.find(([length]) => length >= usual) ?? spans.at(-1))[0]);
+    const span = time && (this.span ?? nearest(spans.map(([length]) => length), usual));
     const options = spans.some(([length]) => length === span) || !time ? spans : [[span, number(span)], ...spans];
     fill(this.spans, [options, span], () => time && select("Last", options, span, (length) => Object.assign(this, { span: length }).show(this.given)));
     const subject = JSON.stringify([sensor?.id ?? place, shown, span, model.units]);
@@ -75,7 +77,6 @@ export class History {
       draw = await (given.time ? this.loadSeries(given, span) : this.loadPoint(given));
     } catch (error) {
       if (!(error instanceof Refused)) reportError(error);
-      draw = undefined;
       if (subject === this.subject) this.say(error.status ? `No estimate here: ${error.message}` : "The history could not be fetched.");
     }
     this.isLoading = false;
@@ -143,12 +144,13 @@ export class History {
     const text = now.flag ?? estimate(now.mean, now.std, unit);
     fill(this.latest, [text, now.time], () => [text, small(`estimated for ${when(now.time)}`)]);
     const cut = readings.length === MOST_READINGS ? ` Only the latest ${number(MOST_READINGS)} readings are shown.` : "";
-    const shaded = rows.some((row) => row.flag) ? " Grey times have no estimate." : "";
+    const flags = [...new Set(rows.flatMap((row) => row.flag ?? []))];
+    const shaded = flags.length ? ` Grey: ${flags.join(", ")}.` : "";
     this.remark.textContent = `The band is for the true value, so noisy readings can lie outside it.${shaded}${cut}`;
     this.chart.draw({
       height: innerWidth < 760 ? 300 : 400,
       view: this.subject,
-      x: { dated, range: [from, to], label: titled(time.name, dated ? "UTC" : model.units[time.name]) },
+      x: { dated, range: [from, to], label: titled(time.name, dated ? "UTC" : unitOf(model.units, time.name)) },
       y: { label: titled(name, unit), ...(cyclic && { range: [0, 360], dtick: 90 }) },
       levels,
       zones: [{ from: time.high, to }, ...flaggedZones(rows, step)],

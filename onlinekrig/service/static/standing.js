@@ -34,8 +34,9 @@ function warningsOf({ name: model, sensors, stale }, open) {
 export async function overview() {
   const [service, alerts] = await Promise.all([get("v1/view"), get("v1/alerts?limit=0")]);
   const { open, rules, delivery } = alerts;
-  const isBrokerLost = Number.isFinite(service.broker?.lost_for) && !open.some((alert) => alert.kind === "lost_broker");
-  const unsettled = rules.filter((rule) => ["pending", "unknown"].includes(rule.state) && rule.kind !== "lost_broker");
+  const isAway = Number.isFinite(service.broker?.lost_for); // which is all that the broker's own rules can say then
+  const isBrokerLost = isAway && !open.some((alert) => alert.kind === "lost_broker");
+  const unsettled = rules.filter((rule) => ["pending", "unknown"].includes(rule.state) && (rule.model || !isAway));
   const warnings = [
     ...(isBrokerLost ? [{ text: `The MQTT broker has been away for ${lasting(service.broker.lost_for)}.` }] : []),
     ...service.models.flatMap((model) => warningsOf(model, open)),
