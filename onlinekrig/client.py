@@ -4,27 +4,20 @@ import time
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import closing, suppress
-from datetime import UTC, datetime, timedelta
-from email.utils import parsedate_to_datetime
+from datetime import datetime, timedelta
 from typing import Any, Self, TypeAlias, cast
 from urllib.parse import quote
 
-import httpx
 import numpy as np
-import orjson
-import tenacity
 
 from onlinekrig import client_payloads as payloads
 from onlinekrig.aliases import Table
+from onlinekrig.client_connection import NO_TIMEOUT, Connection, JsonObject
 from onlinekrig.client_payloads import NamedRows, ObservationIds
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.portable import prediction_from
 from onlinekrig.inference.results import Prediction
-
-JsonObject: TypeAlias = dict[str, Any]
-"""An answer of the service, as parsed from JSON."""
 
 Spec: TypeAlias = Mapping[str, Any]
 """The keys of a model's spec, with values that JSON can hold."""
@@ -32,30 +25,7 @@ Spec: TypeAlias = Mapping[str, Any]
 When: TypeAlias = str | float | datetime | timedelta | None
 """A time or a duration, as in "now-2d" or "1h"; None leaves it to the service."""
 
-_PASSING_STATUSES = (429, 502, 503, 504, 507)  # a full queue, a proxy's trouble, a restart, a full disk
-_BACK_OFF = tenacity.wait_random_exponential(multiplier=0.1, max=5)  # seconds
-_CONNECT_SECONDS = 5
-_ANSWER_SECONDS = 120  # the service may itself wait a minute for a model's first fit
-_RECONNECT_SECONDS = 0.2  # the pause before an event stream is opened again
-_DEADLINE_ROUNDING = 0.001  # the length of an event stream is sent in whole milliseconds
-_LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 _WITHOUT_TRANSFORM = "this service is too old to send its transform, so quantiles and exceedances are wrong"
-
-
-class Refused(InputError):
-    """The service turned a request down. `status` is the HTTP status of its answer."""
-
-    def __init__(self, message: str, status: int = 422) -> None:
-        super().__init__(message)
-        self.status = status
-
-
-class _Busy(Exception):
-    """The service cannot answer now, and asks to be left alone for `seconds`."""
-
-    def __init__(self, message: str, seconds: float) -> None:
-        super().__init__(message)
-        self.seconds = seconds
 
 
 class Client:
@@ -109,18 +79,8 @@ class Client:
     """
 
     def __init__(self, url: str, token: str | None = None, *, patience: float = 60.0) -> None:
-        base = _parse_url(url)
-        if token and not _suits_a_header(token):
-            raise InputError("a token is printable ASCII text with no space at either end")
-        self._patience = patience
-        self._shown_url = base.copy_with(userinfo=b"")  # messages must not show a password
+        self._connection = Connection(url, token, patience)
         self._known_responses: dict[str, tuple[str, ...]] = {}  # by model
-        self._http = httpx.Client(
-            base_url=base,
-            headers={"Authorization": f"Bearer {token}"} if token else None,
-            timeout=httpx.Timeout(_ANSWER_SECONDS, connect=_CONNECT_SECONDS),
-            trust_env=base.host not in _LOOPBACK_HOSTS,  # a proxy cannot reach these
-        )
 
     def create(self, name: str, spec: Spec) -> JsonObject:
         """Create a model. Repeating the call is safe.
@@ -158,9 +118,7 @@ class Client:
             The model, as `describe` gives it, with any `warnings`.
         """
         self._known_responses.pop(name, None)
-        return self._call(
-            "PATCH", name, "?wait=true", body=dict(keys), timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS)
-        )
+        return self._call("PATCH", name, "?wait=true", body=dict(keys), timeout=NO_TIMEOUT)
 
     def describe(self, name: str) -> JsonObject:
         """Say what a model is, and what it holds.
@@ -309,7 +267,7 @@ class Client:
             candidate forecasts worse than the model in use, or "failed". In the last two cases the
             model is unchanged, and `detail` says why.
         """
-        return self._call("POST", name, "/refits?wait=true", timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS))
+        return self._call("POST", name, "/refits?wait=true", timeout=NO_TIMEOUT)
 
     def alerts(self, name: str) -> JsonObject:
         """Say which of a model's alerts are open, and how its rules stand.
@@ -341,10 +299,11 @@ class Client:
             `number` and `reason` of each that still cannot be used.
         """
         outcomes: JsonObject = {"replayed": [], "set_aside": [], "repeats": [], "rejected": []}
-        patient = httpx.Timeout(None, connect=_CONNECT_SECONDS)
         after = 0
         while after is not None:
-            answer = self._call_path("POST", "/v1/rejected/replay", {"model": name, "after": after}, timeout=patient)
+            answer = self._connection.call(
+                "POST", "/v1/rejected/replay", {"model": name, "after": after}, timeout=NO_TIMEOUT
+            )
             outcomes = {outcome: listed + answer[outcome] for outcome, listed in outcomes.items()}
             after = answer["next"]
         return outcomes
@@ -363,40 +322,22 @@ class Client:
         -------
         iterator of (str, dict)
             The kind of each event, and its data. The kinds are "observations", "anomaly", "correct",
-            "forget", "sensor", "refit" and "grid", and "gap" where events may have been missed.
+            "forget", "sensor", "refit", "rebuild", "grid" and "alert", and "gap" where some may have been missed.
         """
         deadline = None if seconds is None else time.monotonic() + seconds
-        events = self._events(name, deadline)
+        events = self._connection.events(f"{_path(name)}/events", deadline)
         next(events)  # this connects, so that it listens from here on and not from the first read
         return events
 
     def close(self) -> None:
         """Close the connections to the service."""
-        self._http.close()
+        self._connection.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _events(self, name: str, deadline: float | None) -> Iterator[tuple[str, JsonObject]]:
-        """A connection that has no event to resume from begins with a gap. `events` drops the first."""
-        resume: dict[str, str] = {}
-        while True:
-            query = "" if deadline is None else f"?seconds={max(deadline - time.monotonic(), 0):.3f}"
-            request = self._http.build_request("GET", f"{_path(name)}/events{query}", headers=resume)
-            with closing(self._send(request, stream=True)) as response, suppress(httpx.TransportError):
-                if not resume:
-                    yield "gap", {}
-                for fields in _server_sent_events(response):
-                    if "id" in fields:
-                        resume = {"Last-Event-ID": fields["id"]}
-                    if "data" in fields:
-                        yield fields["event"], orjson.loads(fields["data"])
-            if deadline is not None and time.monotonic() >= deadline - _DEADLINE_ROUNDING:
-                return
-            time.sleep(_RECONNECT_SECONDS)
 
     def _responses(self, name: str) -> tuple[str, ...]:
         if name not in self._known_responses:
@@ -407,56 +348,7 @@ class Client:
         self, method: str, name: str, tail: str = "", body: object = None, key: str | None = None, **options: Any
     ) -> JsonObject:
         """Send a request to a model's URL followed by `tail`, and parse the answer."""
-        return self._call_path(method, _path(name) + tail, body, key, **options)
-
-    def _call_path(self, method: str, path: str, body: object, key: str | None = None, **options: Any) -> JsonObject:
-        content = None if body is None else payloads.to_json(body)
-        headers = {"Content-Type": "application/json"}
-        if key:
-            if not _suits_a_header(key):
-                raise InputError("a key is printable ASCII text with no space at either end")
-            headers["Idempotency-Key"] = key
-        request = self._http.build_request(method, path, content=content, headers=headers, **options)
-        try:
-            answer: JsonObject = orjson.loads(self._send(request).content)
-        except orjson.JSONDecodeError:
-            raise ConnectionError(f"{self._shown_url} does not answer as an onlinekrig service does") from None
-        return answer
-
-    def _send(self, request: httpx.Request, stream: bool = False) -> httpx.Response:
-        retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception_type((httpx.TransportError, _Busy)),
-            stop=tenacity.stop_before_delay(self._patience),
-            wait=_pause,
-            reraise=True,
-        )
-        try:
-            return retrying(self._attempt, request, stream)
-        except (httpx.TransportError, _Busy) as error:
-            raise ConnectionError(f"{self._shown_url} is not available: {str(error) or type(error).__name__}") from None
-
-    def _attempt(self, request: httpx.Request, stream: bool) -> httpx.Response:
-        response = self._http.send(request, stream=stream)
-        if response.is_success:
-            return response
-        status = response.status_code
-        try:
-            detail = str(orjson.loads(response.read())["detail"])
-        except (ValueError, KeyError, TypeError):  # the answer is not the service's, but perhaps a proxy's
-            detail = f"{status} {response.reason_phrase}"
-        if status in _PASSING_STATUSES:
-            raise _Busy(detail, _seconds_to_wait(response.headers.get("Retry-After", "")))
-        if status < httpx.codes.INTERNAL_SERVER_ERROR:
-            raise Refused(detail, status)
-        raise ConnectionError(f"{self._shown_url} failed: {detail}")
-
-
-def _parse_url(url: str) -> httpx.URL:
-    with suppress(httpx.InvalidURL):
-        parsed = httpx.URL(url)
-        if parsed.scheme in ("http", "https") and parsed.host:
-            return parsed
-    raise InputError(f"{url[:200]!r} is not a URL like http://127.0.0.1:8000")
+        return self._connection.call(method, _path(name) + tail, body, key, **options)
 
 
 def _path(name: str) -> str:
@@ -465,35 +357,5 @@ def _path(name: str) -> str:
     return f"/v1/models/{quote(name, safe='')}"
 
 
-def _suits_a_header(text: str) -> bool:
-    return text.isascii() and text.isprintable() and text == text.strip()
-
-
 def _new_key() -> str:
     return uuid.uuid4().hex
-
-
-def _pause(state: tenacity.RetryCallState) -> float:
-    """Seconds before the next attempt: a growing random pause, or what the service asked for if that is longer."""
-    error = None if state.outcome is None else state.outcome.exception()
-    asked = error.seconds if isinstance(error, _Busy) else 0.0
-    return max(asked, _BACK_OFF(state))
-
-
-def _seconds_to_wait(retry_after: str) -> float:
-    """Read a Retry-After header, which holds seconds or a date."""
-    with suppress(ValueError, TypeError):
-        if retry_after.isdecimal():
-            return float(retry_after)
-        return (parsedate_to_datetime(retry_after) - datetime.now(UTC)).total_seconds()
-    return 0.0
-
-
-def _server_sent_events(response: httpx.Response) -> Iterator[dict[str, str]]:
-    """The fields of each event. Events are lines of "name: value", with an empty line after each."""
-    unfinished = b""
-    for piece in response.iter_bytes():
-        *blocks, unfinished = (unfinished + piece).split(b"\n\n")
-        for block in blocks:
-            lines = (line.partition(": ") for line in block.decode().split("\n"))
-            yield {name: value for name, _, value in lines}

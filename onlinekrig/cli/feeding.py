@@ -20,7 +20,8 @@ from platformdirs import user_state_path
 
 from onlinekrig.cli.console import say
 from onlinekrig.cli.feed_progress import Progress, append_refused
-from onlinekrig.client import Client, Refused
+from onlinekrig.client import Client
+from onlinekrig.client_connection import Refused
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
 from onlinekrig.tables import formats, objects, sensors, wanted
