@@ -14,6 +14,7 @@ import dense
 import onlinekrig as ok
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig_workers import map_run
+from onlinekrig_workers.cluster import embedded_client
 
 SQUARE = {"x": (0, 1, 9), "y": (0, 1, 7)}
 
@@ -243,6 +244,11 @@ def test_a_users_cluster_with_a_worker_process(tmp_path, rng):
         assert list(done.values()) == [8]
     with pytest.raises(ok.InputError, match="client is closed"):
         ok.predict_grid(model, ok.Grid(SQUARE), store, client, overwrite=True)
+
+
+def test_the_embedded_worker_is_never_given_up_for_missing_heartbeats():
+    scheduler = embedded_client().cluster.scheduler
+    assert not scheduler.worker_ttl and "worker-ttl" not in scheduler.periodic_callbacks
 
 
 def test_dask_loads_only_for_a_map_and_then_listens_only_on_loopback(tmp_path):

@@ -63,7 +63,8 @@ def _start_embedded() -> Any:
     scheduler = {"cls": Scheduler, "options": private}
     # No memory limit: the worker must not pause because the user's arrays fill the process.
     worker = {"cls": Worker, "options": private | {"nthreads": cores(), "memory_limit": 0}}
-    with dask.config.set(own_settings()):
+    # Nor may it be given up for missing its heartbeats, as when the clock jumps: nothing would replace it.
+    with dask.config.set(own_settings() | {"distributed.scheduler.worker-ttl": None}):
         cluster = SpecCluster({0: worker}, scheduler, silence_logs=logging.ERROR)
         client = Client(cluster, set_as_default=False)
     atexit.register(_close, client, cluster, os.getpid())

@@ -41,6 +41,7 @@ def report(state: State) -> dict[str, Array]:
         note(tracks.sick, _FAULT_NAMES[tracks.fault.astype(int)], tracks.since)
     if state.space.time_index is not None:
         note(roster.silent(), "silent", roster.last_seen)
+        note(roster.readings == 0, "silent", np.nan)  # what it sent left the window before the first fit
     is_invalid = (roster.invalid_run >= _INVALID_RUN) | ((roster.invalid_run > 0) & (roster.readings == 0))
     note(is_invalid, "invalid", roster.invalid_since)
     note(roster.verdict == MUTE, "muted", np.where(roster.readings > 0, roster.verdict_since, np.nan))

@@ -345,3 +345,13 @@ def test_unused_readings_take_no_place_among_the_neighbours(robust):
 
     with_muted.forget(with_muted.ids)
     assert with_muted.predict(at).status == ok.Status.EMPTY
+
+
+def test_a_sensor_whose_readings_left_the_window_before_the_first_fit_is_silent():
+    rng = np.random.default_rng(5)
+    model = ok.Model(["x", "time"], "v", sensor="id", window=10.0)
+    for hour in range(30):
+        ids = np.arange(6 if hour < 5 else 5)
+        values = np.sin(ids / 3 + hour / 5) + rng.normal(0, 0.05, len(ids))
+        model.observe({"id": ids, "x": ids / 5, "time": np.full(len(ids), hour), "v": values})
+    assert model.sensors()["status"].tolist() == ["ok"] * 5 + ["silent"]
