@@ -14,7 +14,7 @@ from onlinekrig.service.served import ServedModel
 def summary(broker: Broker | None, models: Iterable[ServedModel]) -> dict[str, Any]:
     """For /healthz. Anyone may read that, so it names no model and no address."""
     arrivals = [model.last_reading_at for model in models if model.last_reading_at is not None]
-    lost_since = broker and broker.lost_since  # read once, as another thread changes it
+    lost_since = None if broker is None else broker.lost_since  # read once, as another thread changes it
     mqtt = broker and {
         "connected": lost_since is None,
         "lost_seconds": _seconds_since(lost_since),

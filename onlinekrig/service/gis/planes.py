@@ -103,7 +103,7 @@ class _Raster:
         self.north, self.east = (_Axis(values[dim].values) for dim in values.dims)
 
     def read(self, rows: Ints | slice, columns: Ints | slice) -> Floats:
-        values = self._values[rows, columns].values.astype(float)
+        values: Floats = self._values[rows, columns].values.astype(float)
         values[(self._status[rows, columns].values & self._hidden != 0) | np.isinf(values)] = np.nan
         return values
 
