@@ -11,6 +11,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.labelled import flat_columns, is_labelled
+from onlinekrig.field.no_data import without_no_data
 
 NUMERIC_KINDS = "fiub"  # NumPy's letters for floats, signed and unsigned integers, and booleans
 QUOTED_LENGTH = 80  # how many characters of a bad value a message repeats
@@ -39,7 +40,7 @@ def label(value: Any) -> str:
 
 def is_missing(value: Any) -> bool:
     """Whether this is None, or the marker that NumPy or pandas has for a missing value. Text never is."""
-    if value is None:
+    if value is None or value is np.ma.masked:
         return True
     return not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT")
 
@@ -98,9 +99,12 @@ def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
 
 
 def as_array(values: Any, what: str) -> Array:
-    """Anything like an array as one, with masked entries as NaN. Messages call it `what`."""
-    if np.ma.isMaskedArray(values):
-        return np.asarray(np.ma.filled(values.astype(float), np.nan))
+    """Anything like an array as one, with NaN for what it declares to be no data. Messages call it `what`."""
+    if isinstance(values, list | tuple):
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+            values = [np.nan if each is np.ma.masked else without_no_data(each) for each in values]
+    elif type(values) is not np.ndarray:
+        values = without_no_data(values)
     try:
         array = np.asarray(values)
     except ValueError:

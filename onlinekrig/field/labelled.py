@@ -11,6 +11,7 @@ import numpy as np
 
 from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.no_data import without_no_data
 
 _Variable: TypeAlias = Any  # an xarray.Variable: values with named dimensions
 
@@ -126,7 +127,7 @@ def _sizes(used: list[_Variable], every: list[_Variable]) -> dict[str, int]:
 
 def _flat(variable: _Variable, sizes: dict[str, int]) -> Array:
     """The variable broadcast over these dimensions, as one column."""
-    return np.asarray(variable.to_base_variable().set_dims(sizes).values).ravel()
+    return np.asarray(without_no_data(variable.to_base_variable()).set_dims(sizes).values).ravel()
 
 
 def _check_aligned(given: list[Any]) -> None:

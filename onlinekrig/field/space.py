@@ -192,7 +192,7 @@ class Space:
 
     def _is_encoded(self, points: Any) -> bool:
         """Whether these are an (n, d) array of floats that can be taken as they are."""
-        if self.levels or not isinstance(points, np.ndarray):
+        if self.levels or type(points) is not np.ndarray:  # a subclass may have a mask
             return False
         return points.dtype.kind == "f" and points.ndim == 2 and points.shape[1] == len(self.names)
 
