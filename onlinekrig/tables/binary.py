@@ -111,14 +111,19 @@ def _read_sheet(
     names = rows.names_of(header_row.cells)
     skipped = [row.line for row in head.rows[: head.header.row]]
     lines_before_data = header_row.line
+    units: tuple[str, ...] = ()
     if below_header and rows.is_units(below_header[0].cells, names, wanted, below=below_header[-1].cells):
         lines_before_data = below_header[0].line
         skipped.append(lines_before_data)
+        units = rows.units_of([below_header[0].cells], len(names))
     origin.skipped(skipped, "of titles or units")
     data = islice(sheet, lines_before_data, None)
     # A sheet leaves out a row's last empty cells, and may hold notes beside its table.
     fitted = ((line, rows.padded(cells, len(names), blank=None)) for line, cells in data)
-    return rows.gather(fitted, names, origin, wanted, bounds)
+    table = rows.gather(fitted, names, origin, wanted, bounds)
+    table.preamble = [" ".join(map(str, rows.filled(row.cells))) for row in head.rows[: head.header.row]]
+    table.units = units
+    return table
 
 
 def read_parquet(raw: bytes, source: str, wanted: Wanted, bounds: Bounds) -> Table:

@@ -36,6 +36,8 @@ class Layout(NamedTuple):
     lines: int = 0  # before the first row
     skipped: tuple[int, ...] = ()  # those of them that hold titles or units
     station: str | None = None  # of a TOA5 file
+    preamble: tuple[str, ...] = ()  # the lines above the header
+    units: tuple[str, ...] = ()  # for each name, if the table has rows of units
 
 
 class _Merit(NamedTuple):
@@ -64,6 +66,8 @@ def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds:
         raise InputError(f"{source}, line {line} is not valid CSV: {reason}") from None
     table.separator = layout.separator
     table.station = layout.station
+    table.preamble = layout.preamble
+    table.units = layout.units
     return table
 
 
@@ -123,6 +127,7 @@ def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> Layout:
         if best_merit is None or merit > best_merit:
             best_merit = merit
             best_layout = _layout_below(found, header, names, separator, wanted)
+            best_layout = best_layout._replace(preamble=tuple(map(str.strip, head[: found[header.row].line - 1])))
     return best_layout
 
 
@@ -151,6 +156,7 @@ def _layout_below(found: list[NumberedRow], header: Header, names: list[str], se
         separator=separator,
         lines=last.line + line_breaks_in(last.cells),
         skipped=tuple(row.line for row in [*titles, *units]),
+        units=rows.units_of([row.cells for row in units], len(names)),
     )
 
 

@@ -91,6 +91,12 @@ def is_units(cells: Cells, names: Sequence[str], wanted: Wanted, below: Cells = 
     return len(names) > 1 and any(word == "-" or word not in numbers.MISSING for word in words)
 
 
+def units_of(unit_rows: Sequence[Cells], width: int) -> tuple[str, ...]:
+    """What some rows of units say of each column. Without such rows it is empty."""
+    columns = zip(*(padded(names_of(cells), width) for cells in unit_rows), strict=True)
+    return tuple(" ".join(filter(None, column)) for column in columns)
+
+
 def is_total(cells: Cells, wanted: Wanted) -> bool:
     """Whether a row begins with a word such as "Total", and holds no known level."""
     present = filled(cells)

@@ -63,6 +63,8 @@ class Table:
     columns: list[Sequence[Any]]  # text, or numbers and None from a format that has them
     separator: str = ""  # of a table of text; it is a hint at the decimal mark
     station: str | None = None  # of a TOA5 file, and None for any other
+    preamble: Sequence[str] = ()  # the lines above the header
+    units: Sequence[str] = ()  # what stands below each name in rows of units; empty if there are none
 
     def select(self, wanted: Wanted) -> dict[str, Sequence[Any]]:
         """The wanted columns that are there. A TOA5 file also supplies the time factor and the sensor."""
