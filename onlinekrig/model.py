@@ -14,6 +14,7 @@ from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.covariances import Covariance, Estimate
 from onlinekrig.fitting.policy import RefitPolicy
+from onlinekrig.geo.crs import CrsLike, check_new_model, check_points, crs_text
 from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.queries import Places
 from onlinekrig.report import Report
@@ -129,6 +130,8 @@ class Model(Reader):
         0 says that the response cannot be negative, and that a zero is a reading at or below that
         floor, as for rain. "auto" assumes so where parameters are estimated and the readings pile up
         at zero. None takes zeros as they stand.
+    crs : str, int or CRS, optional
+        What the factors that run east and north are in, such as "EPSG:28992". Maps inherit it.
 
     Examples
     --------
@@ -169,6 +172,7 @@ class Model(Reader):
         valid: ValidRange | Sequence[ValidRange | None] | None = None,
         rounding: Assumption = "auto",
         floor: Assumption = "auto",
+        crs: CrsLike | None = None,
     ) -> None:
         self._state = State.declare(
             factors,
@@ -193,7 +197,9 @@ class Model(Reader):
             valid=valid,
             rounding=rounding,
             floor=floor,
+            crs=crs_text(crs),
         )
+        check_new_model(self._state)
         self._lock = threading.RLock()
 
     def observe(
@@ -237,6 +243,7 @@ class Model(Reader):
             # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
             before, batch = changes.check(state, X, y, noise, sensor, censored)
+            check_points(before, batch.x)
             outcome = changes.take_in(before, batch)
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)

@@ -30,7 +30,6 @@ def map_grid(
     realizations: Annotated[
         int | None, Option(min=1, help="Write this many conditional realizations, not mean and std.")
     ] = None,
-    crs: Annotated[str | None, Option("--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992.")] = None,
     seed: Seed = None,
     scheduler: Scheduler = None,
     plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
@@ -58,7 +57,7 @@ def map_grid(
 
         figures.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(state_of(model), axes, crs=crs)
+    nodes = default_grid(state_of(model), axes, crs=state_of(model).setup.crs)
     Nodes.of(nodes, state_of(model).space)  # nor should that of a grid which does not suit the model
     with connect(scheduler) if scheduler else nullcontext() as client:
         fitted(model)

@@ -38,7 +38,7 @@ class TableOptions:
     separator: Annotated[
         str | None, Option(metavar="NAME", help="comma, semicolon, tab, bar or space. The default is to detect it.")
     ] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, or the GIS file's layer.")] = None
 
     def style(self) -> "Style":
         from onlinekrig.tables.style import Style
@@ -65,6 +65,12 @@ class ModelOptions(TableOptions):
     lonlat: Annotated[str | None, Option(metavar="LON,LAT", help="The two factors that are degrees on the sphere.")] = (
         None
     )
+    crs: Annotated[
+        str | None,
+        Option(
+            "--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992. A GIS file is reprojected to it."
+        ),
+    ] = None
     categories: Annotated[
         str | None, Option(metavar="A,B", help="Factors that are categories though written as numbers.")
     ] = None

@@ -9,8 +9,11 @@ import numpy as np
 from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
+from onlinekrig.cli.placing import in_crs, placing_keys
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import is_number
+from onlinekrig.geo.crs import crs_of
+from onlinekrig.geo.vectors import vector_format
 from onlinekrig.inference.findings import Findings
 from onlinekrig.model import Model, fitted_state_of, from_spec, load, state_of
 from onlinekrig.storage import model_file, spec
@@ -27,10 +30,12 @@ def merge_options(document: dict[str, Any], given: dict[str, Any], spec_file: Pa
     return document | given
 
 
-def new_model(options: ModelOptions) -> tuple[Model, Fields]:
+def new_model(options: ModelOptions, source: str | None = None) -> tuple[Model, Fields]:
     """The empty model that the options and their spec file describe, and where a table holds its columns."""
     document = {} if options.spec is None else spec.read_document(options.spec)
     given = _spec_keys(options)
+    if source is not None and vector_format(source):
+        given |= placing_keys(source, document | given, options.style())
     if options.spec is None and not {"factors", "responses"} <= set(given):
         raise InputError("a table needs --factors and --response, or a --spec file")
     document = merge_options(document, given, options.spec)
@@ -51,6 +56,8 @@ def _spec_keys(options: ModelOptions) -> dict[str, Any]:
     given: dict[str, Any] = {key: listed(text) for key, text in lists.items() if text is not None}
     if len(given.get("responses", ())) == 1:  # so that a saved model predicts (n,), not (n, 1)
         given["responses"] = given["responses"][0]
+    if options.crs is not None:
+        given["crs"] = options.crs
     if options.timezone:
         given["timezone"] = options.timezone
     if options.sensor is not None:
@@ -68,7 +75,7 @@ def _for_responses(text: str) -> Any:
 def _describes_a_model(options: ModelOptions) -> bool:
     """Whether any option is given besides those on how tables are written."""
     names = {field.name for field in fields(ModelOptions)} - {field.name for field in fields(TableOptions)}
-    return any(getattr(options, name) is not None for name in names)
+    return any(getattr(options, name) is not None for name in names - {"crs"})
 
 
 def open_source(source: str, options: ModelOptions) -> Model:
@@ -76,11 +83,12 @@ def open_source(source: str, options: ModelOptions) -> Model:
     if model_file.is_model_file(source):
         if _describes_a_model(options):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
-        return load(source)
-    model, paths = new_model(options)
+        return in_crs(load(source), options.crs, source)
+    model, paths = new_model(options, source)
     state = state_of(model)
+    style = replace(options.style(), crs=crs_of(state))
     columns, origin = reading.read_observations(
-        source, state.space, model.responses, options.style(), options.positions, state.setup.sensor, paths
+        source, state.space, model.responses, style, options.positions, state.setup.sensor, paths
     )
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")

@@ -1,27 +1,24 @@
 """Where a grid lies on the Earth, in the attributes of the CF (Climate and Forecast) conventions."""
 
-import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 from onlinekrig.errors import InputError
-from onlinekrig.extras import require
+from onlinekrig.field.east_north import east_first, named_east_and_north, spatial_factors
 from onlinekrig.field.space import Space
+from onlinekrig.geo.crs import WGS84, CrsLike, crs_name, parse_crs, same_crs
 
+__all__ = [
+    "CrsLike",
+    "Georeference",
+    "georeference",
+    "horizontal_factors",
+    "named_east_and_north",
+    "parse_crs",
+    "spatial_factors",
+]
 
-class CrsObject(Protocol):
-    """A coordinate reference system of pyproj, rasterio or a like library."""
-
-    def to_wkt(self) -> str: ...
-
-
-CrsLike: TypeAlias = str | int | tuple[str, str] | Mapping[str, Any] | CrsObject
-"""Whatever pyproj takes: a code such as "EPSG:28992" or 28992, WKT, PROJ parameters, or a CRS object."""
-
-_EAST = re.compile(r"(?i)(utm_?)?(x|east|easting|lon|lng|long|longitude)(_.*|coord)?")
-_NORTH = re.compile(r"(?i)(utm_?)?(y|north|northing|lat|latitude)(_.*|coord)?")
 _GEOGRAPHIC_AXES = (
     {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
     {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
@@ -35,7 +32,6 @@ _WGS84 = {
     "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
-_QUOTED_CHARACTERS = 80  # of a CRS in a message; WKT runs to thousands
 
 
 @dataclass(frozen=True)
@@ -47,28 +43,16 @@ class Georeference:
     axes: dict[str, dict[str, str]]  # those of the two horizontal coordinates, by factor
 
 
-def parse_crs(given: CrsLike) -> Any:
-    """The pyproj CRS for what a user gave. It must be projected, or geographic and in degrees."""
-    pyproj = require("pyproj", "crs", "a CRS")
-    try:
-        crs = pyproj.CRS.from_user_input(given)
-    except (pyproj.exceptions.CRSError, TypeError, ValueError):
-        quoted = str(given)[:_QUOTED_CHARACTERS]
-        raise InputError(f"{quoted!r} is not a known CRS; give one such as 'EPSG:28992', or WKT") from None
-    if not crs.is_projected and not crs.is_geographic:
-        raise InputError(f"the CRS {crs.name} is neither projected nor geographic, so it cannot place a map")
-    if crs.is_geographic and not math.isclose(crs.axis_info[0].unit_conversion_factor, math.radians(1)):
-        raise InputError(f"the CRS {crs.name} is in {crs.axis_info[0].unit_name}; a geographic one must be in degrees")
-    return crs
-
-
-def named_east_and_north(names: Sequence[str]) -> tuple[str, str] | None:
-    """The horizontal pair, if names such as x and y or lon and lat leave no doubt."""
-    east = [name for name in names if _EAST.fullmatch(str(name))]
-    north = [name for name in names if _NORTH.fullmatch(str(name))]
-    if len(east) == 1 and len(north) == 1:
-        return east[0], north[0]
-    return None
+def crs_of_map(of_grid: Any, of_model: str | None, space: Space) -> Any:
+    """The grid's CRS, or else the model's, as `georeference` takes it. The two must agree."""
+    if of_model is None or (of_grid is None and of_model == WGS84 and space.lonlat):
+        return of_grid
+    if of_grid is not None and not same_crs(of_grid, of_model):
+        raise InputError(
+            f"the grid is in {of_grid.name}, but the model is in another CRS, {crs_name(of_model)}; "
+            "give the grid in the model's"
+        )
+    return parse_crs(of_model) if of_grid is None else of_grid
 
 
 def georeference(crs: Any, space: Space, dims: Sequence[str]) -> Georeference | None:
@@ -88,22 +72,13 @@ def georeference(crs: Any, space: Space, dims: Sequence[str]) -> Georeference | 
     return Georeference(name=crs.to_string(), mapping=crs.to_cf(), axes=axes)
 
 
-def spatial_factors(space: Space) -> list[str]:
-    """Those that could run east or north: all but categories and times."""
-    return [name for name in space.names if name not in (*space.levels, *space.datetimes, space.time)]
-
-
 def horizontal_factors(space: Space, dims: Sequence[str]) -> Sequence[str]:
     """East and north: as the model declares them, or by their names, or the grid's two numeric dimensions."""
     numeric = spatial_factors(space)
     pair = space.lonlat or named_east_and_north(numeric) or [dim for dim in dims if dim in numeric]
     if len(pair) != 2:
         raise InputError("a CRS needs to know which factors run east and north; name them x and y")
-    first, second = pair
-    is_east_first = space.lonlat or _EAST.fullmatch(first) or _NORTH.fullmatch(second)
-    if not is_east_first and (_NORTH.fullmatch(first) or _EAST.fullmatch(second)):  # one name is enough to tell
-        return second, first
-    return pair
+    return space.lonlat or east_first(*pair)
 
 
 def _projected_axes(crs: Any) -> tuple[dict[str, str], dict[str, str]]:

@@ -11,7 +11,7 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_array
 from onlinekrig.field.space import LARGEST_NUMBER, Space
-from onlinekrig.maps.crs import Georeference, georeference
+from onlinekrig.maps.crs import Georeference, crs_of_map, georeference
 from onlinekrig.maps.grid import EvenAxis, Grid, GridDefinition, definition_of
 from onlinekrig.maps.tiling import Region
 
@@ -31,7 +31,7 @@ class Nodes:
     crs: Georeference | None = None
 
     @classmethod
-    def of(cls, grid: Grid, space: Space) -> "Nodes":
+    def of(cls, grid: Grid, space: Space, model_crs: str | None = None) -> "Nodes":
         """The nodes of a grid, which must give each factor of `space` once."""
         definition = definition_of(grid)
         _check_factors(definition, space)
@@ -51,7 +51,7 @@ class Nodes:
         }
         if definition.mask is not None:
             fields[MASK] = _over_grid(definition.mask, coordinates, what="the mask", discrete=True)
-        crs = georeference(definition.crs, space, grid.dims)
+        crs = georeference(crs_of_map(definition.crs, model_crs, space), space, grid.dims)
         return cls(space=space, axes=axes, fixed=fixed, fields=fields, crs=crs)
 
     @property

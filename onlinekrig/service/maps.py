@@ -58,7 +58,7 @@ def grid_of(spec: GridSpec, state: State, now: float | None = None) -> Grid:
 
 
 def nodes_of(spec: GridSpec, state: State, now: float | None = None) -> Nodes:
-    return Nodes.of(grid_of(spec, state, now), state.space)
+    return Nodes.of(grid_of(spec, state, now), state.space, state.setup.crs)
 
 
 def node_count(spec: GridSpec) -> int:

@@ -15,6 +15,7 @@ from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.field import times
 from onlinekrig.field.space import Space
 from onlinekrig.fitting.policy import RefitPolicy
+from onlinekrig.geo.crs import check_new_model, crs_text
 from onlinekrig.storage.covariance_spec import TermSpec, Value, as_data, covariance_from, covariance_to, parameter_from
 from onlinekrig.storage.documents import MAX_SPEC_BYTES, Section, read_document, under_key, validate
 from onlinekrig.stream.constraints import Bound, SupportVectors
@@ -94,6 +95,7 @@ class ModelSpec(Section):
     valid: ValidRange | list[ValidRange | None] | None = None
     rounding: Assumption | list[Assumption] = "auto"
     floor: Assumption | list[Assumption] = "auto"
+    crs: str | int | None = None
 
     def new_state(self, **overrides: Any) -> State:
         """The state of a model with this spec and no observations yet."""
@@ -120,6 +122,8 @@ class ModelSpec(Section):
         with under_key("method"):
             arguments["method"] = self._method()
         arguments["valid"] = _with_open_ends(self.valid)
+        if isinstance(self.crs, int):
+            arguments["crs"] = f"EPSG:{self.crs}"
         return arguments
 
     def _neighborhood(self) -> Neighborhood | str | None:
@@ -175,7 +179,7 @@ def new_state(spec: Mapping[str, Any] | PathLike) -> State:
     document = dict(spec) if isinstance(spec, Mapping) else read_document(spec)
     checked = validate(SpecWithFields, document)
     _ = checked.field_paths  # reading it checks it
-    return checked.new_state()
+    return check_new_model(checked.new_state(crs=crs_text(checked.crs)))
 
 
 def spec_of(state: State) -> dict[str, Any]:
@@ -206,6 +210,7 @@ def spec_of(state: State) -> dict[str, Any]:
         "valid": _valid_to(setup.valid),
         "rounding": list(setup.rounding),
         "floor": list(setup.floor),
+        "crs": setup.crs,
     }
 
 

@@ -54,6 +54,7 @@ class Setup:
     transform: tuple[Exponent, ...]
     robust: str | None
     kinds: tuple[ReadingKind, ...]
+    crs: str | None = None  # of the factors that run east and north, as a code or WKT
 
     @classmethod
     def check(
@@ -76,6 +77,7 @@ class Setup:
         valid: Any = None,
         rounding: Any = "auto",
         floor: Any = "auto",
+        crs: str | None = None,
     ) -> "Setup":
         """The setup for a user's arguments. The first that is wrong raises `InputError`."""
         names = distinct_names(responses, "responses", MAX_RESPONSES)
@@ -114,6 +116,7 @@ class Setup:
             valid=_valid(valid, names),
             rounding=steps,
             floor=floors,
+            crs=crs,
             transform=exponents,
             robust=loss,
             kinds=kinds_for(names, exponents, loss, sensor, steps, floors),

@@ -13,8 +13,10 @@ import numpy as np
 from onlinekrig.arrays import Array, Bools
 from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.space import Space
+from onlinekrig.geo.vectors import vector_format
 from onlinekrig.tables import formats, sensors
 from onlinekrig.tables.fields import NO_FIELDS, Fields
+from onlinekrig.tables.point_files import PointFile
 from onlinekrig.tables.style import RESPONSE, Bounds, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.values import Values, check_no_gaps, gaps, records_of
@@ -26,6 +28,8 @@ _LARGEST_EXACT_INTEGER = 2**53  # in a float
 
 def open_table(source: str, wanted: Wanted, style: Style, fields: Fields = NO_FIELDS) -> Table:
     """The raw cells of a file, under the names that `fields` gives."""
+    if vector_format(source):
+        return fields.of_table(PointFile.read(source, style).table(style.crs), wanted)
     raw, name = formats.load(source, Bounds())
     return fields.of_table(formats.parse(raw, name, fields.in_header(wanted), style, Bounds()), wanted)
 

@@ -22,6 +22,7 @@ class Origin:
     lines: Sequence[int]  # of each row
     unit: str = "line"  # what `lines` count: lines of text, rows of a sheet, or records
     notes: list[str] = field(default_factory=list)  # what was skipped or looks doubtful
+    crs: str | None = None  # of the columns x and y, if they are the geometry of a GIS file
 
     def at(self, row: int, column: str | None = None) -> str:
         """The place of a row, counted from 0, as in "air.csv, line 7, column pm10"."""

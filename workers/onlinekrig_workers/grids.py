@@ -131,7 +131,7 @@ def predict_grid(
     content = tiles.Content(parse_layers(layers, state.space, state.setup.responses), include_noise)
     write_map(
         state,
-        Nodes.of(grid, state.space),
+        Nodes.of(grid, state.space, state.setup.crs),
         content,
         location,
         client,
@@ -223,7 +223,7 @@ def simulate_grid(
     state = fitted_state_of(model)
     location = Location.of(store, storage_options)
     seed = simulation.check(state, n, seed)
-    nodes = Nodes.of(grid, state.space)
+    nodes = Nodes.of(grid, state.space, state.setup.crs)
     if n > MAX_REALIZATIONS:
         raise InputError(f"a store can hold at most {MAX_REALIZATIONS} realizations; use further seeds and stores")
     ends = np.concatenate([_first_node(nodes), _node_at(nodes, [size - 1 for size in nodes.shape])])
