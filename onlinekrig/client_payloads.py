@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from onlinekrig.aliases import Columns, Frame, Records
 from onlinekrig.errors import InputError
+from onlinekrig.field.alignment import Pairing
+from onlinekrig.field.no_data import without_no_data
 
 NamedRows: TypeAlias = Frame | Columns | Records
 """Rows whose columns have names: a data frame, a mapping of columns, one record or a list of records."""
@@ -47,7 +49,7 @@ def is_named(values: Any) -> bool:
 
 def response_columns(y: Any, count: int, responses: Sequence[str]) -> Columns:
     """Name the columns of `count` rows of values in the order of the responses."""
-    values = np.asarray(y, object)
+    values = np.asarray(without_no_data(y), object)
     shape = (count, len(responses))
     # Flat values are unambiguous if there is only one row or only one response.
     fits_flat = values.ndim <= 1 and 1 in shape and values.size == math.prod(shape)
@@ -72,7 +74,13 @@ def _records_of_columns(table: Any) -> list[dict[str, Any]]:
     given = {name: table[name] for name in getattr(table, "columns", table)}
     if any(isinstance(value, Mapping) for value in given.values()):  # a device's message, whose lists are no columns
         return [given]
-    columns = {name: list(column) for name, column in given.items() if np.ndim(column)}
+    if isinstance(table, Mapping):
+        given = {name: without_no_data(each) for name, each in Pairing().aligned(given, "the rows", given).items()}
+    columns = {
+        name: list(column.values if hasattr(column, "dims") else column)
+        for name, column in given.items()
+        if np.ndim(column)
+    }
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the columns differ in length: {lengths}")

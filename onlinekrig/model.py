@@ -15,6 +15,8 @@ from onlinekrig.errors import KrigingWarning
 from onlinekrig.field.covariances import Covariance, Estimate
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.geo.crs import CrsLike, check_new_model, check_points, crs_text
+from onlinekrig.geo.frames import with_coordinates
+from onlinekrig.inference.groups import row_labels
 from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.queries import Places
 from onlinekrig.report import Report
@@ -93,7 +95,7 @@ class Model(Reader):
         The factors that are longitude and latitude, in degrees. They share one scale, in km.
     time : str, optional
         The factor that orders the stream. By default it is the first that holds datetimes, or else
-        one named `time`, `t`, `timestamp`, `datetime` or `date`.
+        one named `time`, `t`, `timestamp`, `datetime` or `date`, in any letter case but `T`.
     timezone : str, optional
         The zone, such as "Europe/Berlin", of times that name none. By default it is UTC.
     categories : sequence of str, or mapping of str to levels, optional
@@ -242,12 +244,14 @@ class Model(Reader):
         with self._lock:
             # The first estimate waits for a read, so that a model can be filled in many calls.
             state = self._state if self._state.parameters is None else self._fitted()
+            state, X = with_coordinates(state, X)
             before, batch = changes.check(state, X, y, noise, sensor, censored)
             check_points(before, batch.x)
             outcome = changes.take_in(before, batch)
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)
             self._move_to(outcome.state)
+            self._row_labels = row_labels(batch.id, X, y)
         reasons = None if outcome.why is None else outcome.reasons
         setup = state.setup
         shape_of_y = (len(batch),) if setup.single else batch.y.shape
@@ -288,6 +292,7 @@ class Model(Reader):
             Which new values are limits, as for `observe`. By default only those written as such are.
         """
         with self._lock:
+            y, noise, censored = intake.paired_with_ids(ids, self._state.setup, y=y, noise=noise, censored=censored)
             corrected = changes.correct(self._state, intake.ids(ids), y, noise, censored)
             _warn_of_set_aside(self._state, corrected)
             self._move_to(corrected)
@@ -364,7 +369,9 @@ class Model(Reader):
         Snapshot
             It has the reading methods of the model, and later changes do not reach it.
         """
-        return Snapshot(self._fitted())
+        frozen = Snapshot(self._fitted())
+        frozen._row_labels = self._row_labels
+        return frozen
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()

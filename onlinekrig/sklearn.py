@@ -1,24 +1,50 @@
 """A scikit-learn regressor that also learns batch by batch."""
 
+import warnings
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onlinekrig.aliases import Frame
-from onlinekrig.arrays import Floats
+from onlinekrig.aliases import Frame, Level
+from onlinekrig.arrays import Bools, Floats
 from onlinekrig.engines.neighborhood import Neighborhood
+from onlinekrig.errors import KrigingWarning
+from onlinekrig.field.alignment import differing_labels, labels_of, share_labels
+from onlinekrig.field.columns import as_array
 from onlinekrig.field.covariances import Covariance
-from onlinekrig.model import DriftTerms, Model, NoiseVariance, fitted_state_of, model_holding, state_of
+from onlinekrig.field.no_data import declares_no_data, without_no_data
+from onlinekrig.fitting.policy import RefitPolicy
+from onlinekrig.model import DriftTerms, Model, NoiseVariance, ValidRange, fitted_state_of, model_holding, state_of
 from onlinekrig.storage import model_file
+from onlinekrig.stream.constraints import Bound, SupportVectors
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import _safe_indexing
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ModuleNotFoundError(
         "onlinekrig.sklearn needs scikit-learn 1.6 or newer: pip install 'onlinekrig[sklearn]'", name="sklearn"
     ) from error
+
+
+class _HiddenParameter:
+    """A parameter that can be set, but read only by `get_params`.
+
+    scikit-learn takes whatever has an attribute `transform` for a transformer.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        raise AttributeError(f"a regressor has no {self._name}; the option is get_params()[{self._name!r}]")
+
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self._name] = value
 
 
 class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -50,6 +76,25 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The step to which the response was rounded; by default it is found from the data.
     floor : "auto", 0 or None, default "auto"
         0 if the response cannot be negative; by default that is assumed where it piles up at zero.
+    transform : "log", "boxcox", "angle" or float, optional
+        Krige a transform of the response. Predictions are on the response's own scale. Read it back
+        with `get_params`, since an attribute of this name would mark a transformer.
+    valid : (low, high), optional
+        Responses outside this range are set aside.
+    bounds : Bound or sequence of Bound, optional
+        Limits on the predicted mean or its slopes.
+    method : "kriging", "nonnegative" or SupportVectors, default "kriging"
+        The predictor.
+    mean : float, default 0
+        The known mean with `drift=None`.
+    lonlat : pair of str, optional
+        The features that are longitude and latitude, in degrees.
+    time : str, optional
+        The feature that orders the rows.
+    categories : sequence of str, or mapping of str to levels, optional
+        Features whose numbers stand for categories.
+    refit : "auto", RefitPolicy or None, default "auto"
+        When `partial_fit` leads to a new estimate of the parameters.
 
     Attributes
     ----------
@@ -73,6 +118,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """
 
     model_: Model
+    transform = _HiddenParameter()
 
     def __init__(
         self,
@@ -86,6 +132,15 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         robust: bool | str = False,
         rounding: float | str | None = "auto",
         floor: float | str | None = "auto",
+        transform: str | float | None = None,
+        valid: ValidRange | None = None,
+        bounds: Bound | Sequence[Bound] | None = None,
+        method: str | SupportVectors = "kriging",
+        mean: float = 0.0,
+        lonlat: Sequence[str] | None = None,
+        time: str | None = None,
+        categories: Mapping[str, Sequence[Level] | None] | Sequence[str] | None = None,
+        refit: RefitPolicy | str | None = "auto",
     ) -> None:
         self.covariance = covariance
         self.drift = drift
@@ -96,6 +151,31 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.robust = robust
         self.rounding = rounding
         self.floor = floor
+        self.transform = transform
+        self.valid = valid
+        self.bounds = bounds
+        self.method = method
+        self.mean = mean
+        self.lonlat = lonlat
+        self.time = time
+        self.categories = categories
+        self.refit = refit
+
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """Give the options, as scikit-learn's searches and `clone` ask for them.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Also give the options of any option that is itself an estimator.
+
+        Returns
+        -------
+        dict
+            The value of each by its name.
+        """
+        readable = SimpleNamespace(**vars(self), _get_param_names=self._get_param_names)
+        return dict(BaseEstimator.get_params(readable, deep))
 
     def fit(self, X: ArrayLike | Frame, y: ArrayLike) -> Self:
         """Start afresh from these rows, and estimate the parameters.
@@ -134,10 +214,14 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             The regressor itself.
         """
         first = not hasattr(self, "model_")
+        X, y, _ = _with_data(X, y)
         features, response = validate_data(self, X, y, reset=first, dtype=np.float64, y_numeric=True)
         if first:
             names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(features.shape[1])])
-            model = Model(list(names), **self.get_params(deep=False))
+            options = self.get_params(deep=False)
+            if options["refit"] == "auto":
+                del options["refit"]
+            model = Model(list(names), **options)
         else:
             model = self.model_
         model.observe(features, response)
@@ -166,11 +250,36 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             In the same unit. It is returned only with `return_std`.
         """
         check_is_fitted(self, "model_")
+        X, gaps = _with_gaps_filled(X)
         features = validate_data(self, X, reset=False, dtype=np.float64)
+        if gaps is not None:
+            features = np.ma.masked_array(features, np.broadcast_to(gaps[:, None], features.shape))
         if not return_std:
             return self.model_.predict_mean(features)
         prediction = self.model_.predict(features, include_noise=include_noise)
         return prediction.mean, prediction.std
+
+    def score(self, X: ArrayLike | Frame, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Compute R², over the rows that are not masked.
+
+        Parameters
+        ----------
+        X : array_like or data frame, shape (m, features)
+            The features.
+        y : array_like, shape (m,)
+            The response.
+        sample_weight : array_like, shape (m,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            The coefficient of determination of the predictions.
+        """
+        X, y, kept = _with_data(X, y)
+        if kept is not None and sample_weight is not None:
+            sample_weight = np.asarray(sample_weight)[kept]
+        return float(super().score(X, y, sample_weight))
 
     # A pickled regressor holds the content of its model's file, not a pickled `Model`. Users keep such
     # pickles, so this form must stay readable.
@@ -185,4 +294,38 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if "model_" in attributes:
             state = model_file.from_pickled(attributes["model_"], "the regressor")
             attributes = attributes | {"model_": model_holding(state)}
-        super().__setstate__({"rounding": None, "floor": None} | attributes)  # an older one assumed neither
+        # An older one lacks the later options, and assumed neither a rounding nor a floor.
+        super().__setstate__(vars(KrigingRegressor(rounding=None, floor=None)) | attributes)
+
+
+def _with_data(X: Any, y: Any) -> tuple[Any, Any, Bools | None]:
+    """The rows in which nothing is masked or declared to be no data, and which those are; None if all are."""
+    _warn_of_other_order(X, y)
+    (X, feature_gaps), (y, response_gaps) = _with_gaps_filled(X), _with_gaps_filled(y)
+    gaps = [each for each in (feature_gaps, response_gaps) if each is not None]
+    if not gaps or y is None or len(X) != len(y):  # scikit-learn has the messages for those mistakes
+        return X, y, None
+    kept = ~np.any(gaps, axis=0)
+    return _safe_indexing(X, kept), _safe_indexing(y, kept), kept
+
+
+def _with_gaps_filled(values: Any) -> tuple[Any, Bools | None]:
+    """The decoded values with 0 in their declared gaps, as scikit-learn drops masks, and the rows that had any."""
+    if labels_of(values) is not None or not declares_no_data(values):
+        return without_no_data(values), None
+    array = np.atleast_1d(as_array(values, "the array")).astype(float)
+    gaps = np.isnan(array)
+    return np.where(gaps, 0.0, array), np.asarray(gaps.any(axis=tuple(range(1, gaps.ndim))))
+
+
+def _warn_of_other_order(X: Any, y: Any) -> None:
+    """Aligning would be unsafe here: scikit-learn's splits and metrics pair by position before and after a fit."""
+    labels, own = labels_of(X), labels_of(y)
+    if labels is None or own is None or len(own) != len(labels) or own.equals(labels):
+        return
+    if share_labels(labels, own):
+        message = (
+            f"{differing_labels('y', own, labels)}, but scikit-learn pairs rows by position; align them first, "
+            "as with y.loc[X.index], or pass y as an array (.to_numpy()) if positions are meant"
+        )
+        warnings.warn(message, KrigingWarning, stacklevel=4)

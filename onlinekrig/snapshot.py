@@ -2,13 +2,16 @@
 
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.variogram import Variogram
+from onlinekrig.geo.frames import with_coordinates
 from onlinekrig.inference import listings, queries
 from onlinekrig.inference.drift_estimate import DriftEstimate, drift_estimate
 from onlinekrig.inference.exchange import DataFrame
-from onlinekrig.inference.groups import Labels, group_numbers
+from onlinekrig.inference.groups import Labels, RowLabels, group_numbers, in_order_held
 from onlinekrig.inference.queries import DEFAULT_BINS, Places
 from onlinekrig.inference.results import Prediction
 from onlinekrig.report import Report
@@ -22,10 +25,16 @@ class Reader:
     """
 
     _state: State
+    _row_labels: RowLabels | None = None
 
     def _fitted(self) -> State:
         """The current state, with parameters and an engine."""
         return self._state
+
+    def _asking(self, at: Places) -> tuple[State, Places]:
+        """The fitted state, and the targets with any geometry as its factors."""
+        state = self._fitted()
+        return state, with_coordinates(state, at)[1]
 
     @property
     def factors(self) -> list[str]:
@@ -96,7 +105,8 @@ class Reader:
         ----------
         at : array_like of shape (m, factors), table or functional
             The targets: an array in the order of `factors`; a data frame, a mapping of columns, a list
-            of records or an xarray object that names them; or a `Value`, `Derivative` or `Block`.
+            of records or an xarray object that names them; a GeoDataFrame or GeoSeries of points;
+            or a `Value`, `Derivative` or `Block`.
         include_noise : bool, default False
             Predict a new reading, whose variance includes the noise, instead of the field itself.
 
@@ -113,7 +123,7 @@ class Reader:
         >>> model.predict({"x": [1.0]})
         Prediction(mean=[2.], std=[1.])
         """
-        return queries.predict(self._fitted(), at, include_noise)
+        return queries.predict(*self._asking(at), include_noise)
 
     def predict_mean(self, at: Places) -> Floats:
         """Predict the mean alone. Without a transform, a target then costs only O(n) in the exact engine.
@@ -128,7 +138,7 @@ class Reader:
         ndarray, shape (m,) or (m, responses)
             NaN where the data in reach do not determine the mean.
         """
-        return queries.predict_mean(self._fitted(), at)
+        return queries.predict_mean(*self._asking(at))
 
     def cross_validate(
         self, *, include_noise: bool = False, groups: Labels | None = None, blocks: int | None = None
@@ -153,7 +163,7 @@ class Reader:
         Prediction
             With a row for each of `ids`, in that order. A response that was not measured is NaN.
         """
-        numbers = group_numbers(self._state, groups, blocks)
+        numbers = group_numbers(self._state, in_order_held(groups, self._state, self._row_labels), blocks)
         return queries.cross_validate(self._fitted(), include_noise, numbers)
 
     def simulate(
@@ -194,7 +204,7 @@ class Reader:
         >>> model.simulate([0.5, 1.0, 1.5], 100, seed=1).shape
         (100, 3)
         """
-        return queries.realizations(self._fitted(), at, n, seed, conditional, method)
+        return queries.realizations(*self._asking(at), n, seed, conditional, method)
 
     def sensors(self) -> DataFrame:
         """Tell how each sensor of a model with `sensor` is doing, as its neighbours show it.
@@ -252,7 +262,12 @@ class Reader:
         return Report(self._fitted())
 
     def variogram(
-        self, response: str | None = None, *, direction: float | None = None, bins: int = DEFAULT_BINS
+        self,
+        response: str | None = None,
+        *,
+        direction: float | None = None,
+        bins: int | ArrayLike = DEFAULT_BINS,
+        cutoff: float | None = None,
     ) -> Variogram:
         """Compute the empirical variogram, beside what the model expects of the same pairs.
 
@@ -266,16 +281,19 @@ class Reader:
         direction : float, optional
             Keep only the pairs within 22.5° of this direction, in degrees counter-clockwise from the
             first factor towards the second.
-        bins : int, default 15
-            The number of distance classes, up to 1,000. Empty ones are left out.
+        bins : int or array_like, default 15
+            The number of distance classes, up to 1,000, or their rising edges. A class includes its
+            upper edge. Empty ones are left out.
+        cutoff : float, optional
+            The greatest distance, in the result's `unit`. A number of classes then divides it evenly.
 
         Returns
         -------
         Variogram
             For each class its mean `distance`, the data's `semivariance`, the `model`'s, and the count
-            of `pairs`. `unit` says what the distances are in.
+            of `pairs`. `unit` says what the distances are in, and `scale` whether the response was transformed.
         """
-        return queries.response_variogram(self._fitted(), response, direction, bins)
+        return queries.response_variogram(self._fitted(), response, direction, bins, cutoff)
 
     def __repr__(self) -> str:
         state = self._state

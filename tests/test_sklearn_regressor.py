@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -67,3 +68,24 @@ def test_assumptions_can_be_turned_off_and_older_pickles_made_none():
     older = KrigingRegressor.__new__(KrigingRegressor)
     older.__setstate__({key: value for key, value in regressor.__getstate__().items() if key != "rounding"})
     assert older.get_params()["rounding"] is None
+
+
+@pytest.mark.filterwarnings("ignore:readings were set aside")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transform": "log", "valid": (0, 7), "refit": None},
+        {"bounds": ok.Bound(upper=5), "time": "x0"},
+        {"method": "nonnegative"},
+        {"drift": None, "mean": 3.0, "categories": ["x1"]},
+        {"lonlat": ["x0", "x1"]},
+    ],
+)
+def test_the_models_other_options_reach_it(options):
+    points = np.column_stack([np.linspace(0, 2, 12), np.arange(12) % 2])
+    values = np.exp(points[:, 0])
+    given = {"covariance": ok.Exponential(1, 2), "noise": 0.01} | options
+    model = ok.Model(["x0", "x1"], **given)
+    model.observe(points, values)
+    regressor = clone(KrigingRegressor(**given)).fit(points, values)
+    assert regressor.predict(points[::2]) == pytest.approx(model.predict_mean(points[::2]))

@@ -77,6 +77,9 @@ class Neighborhood:
     per_site: int | None = None
 
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.number):  # as plain numbers, which a model file can hold
+                object.__setattr__(self, name, value.item())
         _check_count("count", self.count)
         _check_count("sectors", self.sectors)
         if self.per_site is not None:

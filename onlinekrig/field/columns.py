@@ -10,6 +10,7 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field.alignment import Pairing
 from onlinekrig.field.labelled import flat_columns, is_labelled
 from onlinekrig.field.no_data import without_no_data
 
@@ -63,6 +64,11 @@ def library_of(table: Any) -> str:
     return ""
 
 
+def geometry_of(table: Any) -> Any:
+    """The GeoSeries of a GeoDataFrame that has one, or a GeoSeries itself; None for anything else."""
+    return getattr(table, "geometry", None) if hasattr(type(table), "to_crs") else None
+
+
 def is_named(table: Any) -> bool:
     """Whether this is a data frame, a dataset, a mapping or a list of records."""
     if type(table).__name__ == "LazyFrame":
@@ -85,6 +91,8 @@ def named_columns(table: Any, names: Sequence[str]) -> list[Array]:
         return flat_columns(table, names)
     if isinstance(table, list | tuple):
         table = _records_as_columns(table, names)
+    elif isinstance(table, Mapping):
+        table = Pairing().aligned(table, "the table", names)
     present = _column_names(table)
     indexed = _index_names(table)
     columns = []

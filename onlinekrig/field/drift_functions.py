@@ -8,6 +8,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.drift_terms import Variable
+from onlinekrig.field.no_data import without_no_data
 
 _ROUND_OFF = 1e-16
 _SHRINK = 8.0  # each refinement divides the step by this; a power of two keeps the step exact
@@ -20,7 +21,7 @@ def values_of(function: Variable, x: Floats) -> Array:
     if not len(x):
         return np.empty(0)
     call: Callable[[Floats], Any] = function.detail
-    values = np.asarray(call(x.copy()), float)  # on a copy, as it may write to its argument
+    values = np.asarray(without_no_data(call(x.copy())), float)  # on a copy, as it may write to its argument
     if values.shape not in ((), (len(x),), (len(x), 1)):
         raise InputError(f"the drift function {function.name} must map (n, d) points to n values, not {values.shape}")
     values = np.broadcast_to(values.ravel(), len(x))

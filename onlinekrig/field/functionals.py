@@ -308,3 +308,8 @@ def _volumes(widths: Floats, space: Space) -> Floats:
     if not spanned.any():
         return np.zeros(len(widths))
     return np.asarray(widths[:, spanned].prod(axis=1))
+
+
+def leading_table(at: Any) -> Any:
+    """The points themselves, or the table of a functional's first term, whose rows are those of the functional."""
+    return at._parts[0].at if isinstance(at, Functional) else at

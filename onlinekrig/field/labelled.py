@@ -11,7 +11,7 @@ import numpy as np
 
 from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.no_data import without_no_data
+from onlinekrig.field.no_data import declares_no_data, without_no_data
 
 _Variable: TypeAlias = Any  # an xarray.Variable: values with named dimensions
 
@@ -43,6 +43,21 @@ def flat_columns(table: Any, names: Sequence[str]) -> list[Array]:
     return [_flat(variables[name], sizes) for name in names]
 
 
+def masked_columns(table: Any, names: Sequence[str]) -> dict[str, Array]:
+    """`flat_columns` by name, masked where they have the gaps that they declare; empty if none declares any."""
+    variables = _variables(table)
+    if not any(map(declares_no_data, _chosen(variables, names))):
+        return {}
+    return _with_masks(dict(zip(names, flat_columns(table, names), strict=True)), variables)
+
+
+def _with_masks(columns: dict[str, Array], variables: dict[str, _Variable]) -> dict[str, Array]:
+    return {
+        name: np.ma.masked_array(column, np.not_equal(column, column)) if declares_no_data(variables[name]) else column
+        for name, column in columns.items()
+    }
+
+
 def flat_readings(
     table: Any, y: Any, noise: Any, factors: Sequence[str], responses: Sequence[str]
 ) -> tuple[dict[str, Array], Any, Any]:
@@ -69,7 +84,7 @@ def flat_readings(
         points = _with_empty_cells_filled(points, y)
     if _is_xarray(noise):
         noise = _flat(noise.variable, sizes)
-    return points, y, noise
+    return _with_masks(points, variables), y, noise
 
 
 def _is_xarray(given: Any) -> bool:

@@ -61,6 +61,7 @@ class Space:
     closed: frozenset[str] = frozenset()  # categories whose levels were declared
     datetimes: frozenset[str] = frozenset()  # factors that came as dates and times
     settled: bool = False  # whether data have shown which factors are times and categories
+    capital_t_is_time: bool = False  # only in models that were stored while that was the rule; T is a temperature
 
     @classmethod
     def declare(
@@ -112,7 +113,8 @@ class Space:
             if name in self.datetimes:
                 return column
         for column, name in enumerate(self.names):
-            if name.lower() in _TIME_NAMES and name not in self.levels:
+            is_time_name = self.capital_t_is_time if name == "T" else name.lower() in _TIME_NAMES
+            if is_time_name and name not in self.levels:
                 return column
         return None
 

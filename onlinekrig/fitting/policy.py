@@ -142,6 +142,8 @@ class RefitPolicy:
         if times.is_duration(self.every):
             object.__setattr__(self, "every", times.seconds(self.every))
         for name, least in (("growth", 1), ("every", 0), ("evidence", 0)):
+            if isinstance(getattr(self, name), np.number):  # as a plain number, which a model file can hold
+                object.__setattr__(self, name, getattr(self, name).item())
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and least < value < math.inf):
                 raise InputError(f"the refit policy's {name} must be a number above {least}, not {value!r}")

@@ -10,7 +10,7 @@ import numpy as np
 from onlinekrig.aliases import Frame
 from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError
-from onlinekrig.field.columns import library_of
+from onlinekrig.field.columns import geometry_of, library_of
 from onlinekrig.field.labelled import Cells
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ DataFrame: TypeAlias = Any
 
 
 def as_frame(columns: dict[str, Array], like: Frame | None) -> DataFrame:
-    """A pandas frame, with the index of `like`; or a polars frame, if `like` is one."""
+    """A pandas frame, with the index and any geometry of `like`; or a polars frame, if `like` is one."""
     if like is not None:
         _check_like(like, rows=len(next(iter(columns.values()))))
     if library_of(like) == "polars":
@@ -30,7 +30,13 @@ def as_frame(columns: dict[str, Array], like: Frame | None) -> DataFrame:
         return polars.DataFrame(columns, nan_to_null=True)
     import pandas as pd
 
-    return pd.DataFrame(columns, index=getattr(like, "index", None))
+    frame = pd.DataFrame(columns, index=getattr(like, "index", None))
+    shapes = geometry_of(like)
+    if shapes is None:
+        return frame
+    name = shapes.name or "geometry"
+    frame[name] = shapes.array.copy()
+    return frame.set_geometry(name)  # geopandas adds this method to every frame
 
 
 def _check_like(like: DataFrame, rows: int) -> None:

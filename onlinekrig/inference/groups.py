@@ -1,8 +1,9 @@
 """Leaving out whole groups of observations, under the parameters in use."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from onlinekrig.engines import estimates
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Rows
-from onlinekrig.errors import InputError
+from onlinekrig.errors import InputError, KrigingWarning
+from onlinekrig.field.alignment import Pairing, first_labels, id_labels, labels_of
 from onlinekrig.field.columns import is_missing
+from onlinekrig.field.no_data import without_no_data
 from onlinekrig.fitting.clusters import compact_blocks
 from onlinekrig.stream import pooling
 from onlinekrig.stream.state import State
@@ -39,6 +42,41 @@ def group_numbers(state: State, groups: Labels | None, blocks: int | None) -> In
     return numbers
 
 
+class RowLabels(NamedTuple):
+    """The index of the frame that a model observed last, and the id that each of its rows got."""
+
+    labels: Any
+    ids: Ints
+
+
+def row_labels(ids: Ints, *tables: Any) -> RowLabels | None:
+    """What to remember of the arguments of `observe`, if they have an index."""
+    labels = first_labels(*tables)
+    return None if labels is None or len(labels) != len(ids) else RowLabels(labels, ids)
+
+
+def in_order_held(groups: Any, state: State, observed: RowLabels | None) -> Any:
+    """A Series of groups in the order of the observations held, as far as its labels can tell that."""
+    own = labels_of(groups)
+    if own is None:
+        return groups
+    held = state.readings.all().id
+    if observed is not None and np.isin(held, observed.ids).all():
+        is_held = np.isin(observed.ids, held)
+        if len(own) == len(observed.ids):  # a column of the whole frame, of which some rows may not be held
+            return Pairing(observed.labels).aligned(groups, "groups").iloc[is_held]
+        return Pairing(observed.labels[is_held]).aligned(groups, "groups")
+    if own.name == "id":
+        return Pairing(id_labels(held)).aligned(groups, "groups")
+    if own.is_unique and own.dtype.kind in "iu" and not own.is_monotonic_increasing:
+        message = (
+            "the index of groups is out of order, and the model does not know the labels of all its rows, so groups "
+            "was paired with `ids` by position; if that is meant, pass it as an array (.to_numpy())"
+        )
+        warnings.warn(message, KrigingWarning, stacklevel=3)
+    return groups
+
+
 def leave_out(engine: Engine, readings: Rows, owner: Ints, numbers: Ints | None) -> Estimates:
     """The field at all held readings, each from the other groups. `numbers` has the group of each owner."""
     if numbers is None:
@@ -60,7 +98,7 @@ def _used_outside(readings: Rows, group: Ints, left_out: int) -> Rows:
 
 
 def _numbered(groups: Labels, count: int) -> Ints:
-    labels = np.asarray(groups, object)
+    labels = np.asarray(without_no_data(groups), object)
     if labels.shape != (count,):
         raise InputError(
             f"groups needs one label for each of the {count:,} observations held, in the order of `ids`, but has "

@@ -1,19 +1,21 @@
 """What a model's reading methods compute. Each function takes a state with parameters and an engine."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from onlinekrig.aliases import Table
-from onlinekrig.arrays import Array, Floats, Ints
+from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.angular import linear_part
 from onlinekrig.engines.prior import Estimates
 from onlinekrig.errors import unknown_name
 from onlinekrig.field.functionals import Functional, encode
 from onlinekrig.field.labelled import cells_of, is_labelled
 from onlinekrig.field.sites import Sites
-from onlinekrig.fitting.forms import spatial_factors
-from onlinekrig.fitting.variogram import Variogram, variogram
+from onlinekrig.field.unplaced import with_stand_ins
+from onlinekrig.fitting.variogram import Lags, Variogram, variogram
 from onlinekrig.inference import groups
 from onlinekrig.inference.finishing import (
     finish,
@@ -23,6 +25,7 @@ from onlinekrig.inference.finishing import (
     targets,
     with_time_flag,
 )
+from onlinekrig.inference.lag_factors import lag_factors
 from onlinekrig.inference.predictors import estimates, refuse_unless_kriging
 from onlinekrig.inference.results import Prediction, over_cells
 from onlinekrig.inference.simulation import simulate
@@ -46,11 +49,26 @@ def _state_for(state: State, at: Places) -> State:
     return state
 
 
+def _targets(state: State, at: Places) -> tuple[Sites, tuple[int, ...], Bools | None]:
+    """`targets`, and which of the sites only stand in for points that are masked; None if none does."""
+    points, unplaced = with_stand_ins(at, state.space.names)
+    sites, shape = targets(state, points)
+    if unplaced is None:
+        return sites, shape, None
+    return sites, shape, np.repeat(np.broadcast_to(unplaced, shape[0]), math.prod(shape[1:]))
+
+
+def _emptied(found: Estimates, unplaced: Bools | None) -> Estimates:
+    if unplaced is None:
+        return found
+    return Estimates(found.mean, found.variance, np.where(unplaced, np.uint8(Status.EMPTY), found.status))
+
+
 def predict(state: State, at: Places, include_noise: bool = False) -> Prediction:
     """The field at points or functionals, or with `include_noise` a new reading there."""
     state = _state_for(state, at)
-    sites, shape = targets(state, at)
-    prediction = _predict_sites(state, sites, shape, include_noise)
+    sites, shape, unplaced = _targets(state, at)
+    prediction = _predict_sites(state, sites, shape, include_noise, unplaced)
     if is_labelled(at):
         return over_cells(prediction, cells_of(at, state.space.names))
     return prediction
@@ -61,8 +79,10 @@ def predict_encoded(state: State, x: Floats, include_noise: bool = False) -> Pre
     return _predict_sites(state, *for_responses(state, x, Sites.points(x).parts), include_noise)
 
 
-def _predict_sites(state: State, sites: Sites, shape: tuple[int, ...], include_noise: bool) -> Prediction:
-    found = estimates(state, sites)
+def _predict_sites(
+    state: State, sites: Sites, shape: tuple[int, ...], include_noise: bool, unplaced: Bools | None = None
+) -> Prediction:
+    found = _emptied(estimates(state, sites), unplaced)
     noise = reading_noise(state, sites) if include_noise else None
     return finish(state, sites, found, shape, noise)
 
@@ -72,16 +92,17 @@ def predict_mean(state: State, at: Places) -> Floats:
     state = _state_for(state, at)
     if mean_needs_variance(state):
         return predict(state, at).mean
-    sites, shape = targets(state, at)
-    found = estimates(state, sites, variance=False)
+    sites, shape, unplaced = _targets(state, at)
+    found = _emptied(estimates(state, sites, variance=False), unplaced)
     return np.where(found.status & Status.EMPTY.value, np.nan, found.mean).reshape(shape)
 
 
 def realizations(state: State, at: Places, n: int, seed: int | None, conditional: bool, method: str) -> Floats:
     """n simulated fields, each in the shape of a prediction at these places."""
     state = _state_for(state, at)
-    sites, shape = targets(state, at)
-    return simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
+    sites, shape, unplaced = _targets(state, at)
+    values = simulate(state, sites, n, seed, conditional, method).reshape(n, *shape)
+    return values if unplaced is None else np.where(unplaced.reshape(shape), np.nan, values)
 
 
 def realizations_encoded(state: State, x: Floats, n: int, seed: int | None) -> tuple[Floats, Array]:
@@ -125,7 +146,11 @@ def cross_validate(state: State, include_noise: bool, numbers: Ints | None = Non
 
 
 def response_variogram(
-    state: State, response: str | None, direction: float | None = None, bins: int = DEFAULT_BINS
+    state: State,
+    response: str | None,
+    direction: float | None = None,
+    bins: int | ArrayLike = DEFAULT_BINS,
+    cutoff: float | None = None,
 ) -> Variogram:
     """The empirical variogram of one response, by default the first, beside the model's."""
     names = state.setup.responses
@@ -135,7 +160,19 @@ def response_variogram(
     engine = state.fitted_engine
     rows = linear_part(engine).live_rows()
     own_rows = rows[(rows.sites.response == position) & ~review.are_strays(state, rows.sites.x)]
-    return variogram(engine.prior, own_rows, spatial_factors(state.problem(own_rows)), direction, bins)
+    lags = Lags.checked(bins, cutoff)
+    factors = lag_factors(state, state.problem(own_rows), lags.edges is not None)
+    return variogram(engine.prior, own_rows, factors, direction, lags, _scale_name(state, position))
+
+
+def _scale_name(state: State, response: int) -> str:
+    """The scale on which the engine holds a response."""
+    if state.setup.transform[response] == "angle":
+        return "angle"
+    exponent = np.atleast_1d(transform_exponent(state))[response]
+    if np.isnan(exponent):
+        return "original"
+    return "log" if exponent == 0 else f"Box-Cox {exponent:.3g}"
 
 
 def noise_variance(state: State) -> float | Floats:

@@ -186,7 +186,7 @@ class Prediction:
         Parameters
         ----------
         like : pandas or polars DataFrame, optional
-            The frame of targets. The result then has its index, or is a polars frame too.
+            The frame of targets. The result then has its index and any geometry, or is a polars frame too.
 
         Returns
         -------

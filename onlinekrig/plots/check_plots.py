@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from onlinekrig.errors import InputError
-from onlinekrig.fitting.forms import spatial_factors
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.findings import Findings
+from onlinekrig.inference.lag_factors import lag_factors
 from onlinekrig.inference.queries import response_variogram
 from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal
 from onlinekrig.stream.state import State
@@ -41,12 +41,13 @@ def check_figure(findings: Findings, figure: Figure) -> Figure:
 
 
 def _draw_directional_variograms(panel: Axes, state: State, response: str) -> None:
-    factors = state.space.names
+    spatial = lag_factors(state, state.problem())
+    factors = spatial or state.space.names
     if len(factors) < 2 or state.space.lonlat:
         panel.set_axis_off()
         return
     _draw_variograms(panel, state, response, _DIRECTIONS)
-    if len(spatial_factors(state.problem())) == len(factors):
+    if spatial:
         panel.set_title("by direction")
     else:
         panel.set_title(literal(f"by direction in {', '.join(factors[:2])}"))
@@ -69,7 +70,7 @@ def _draw_variograms(panel: Axes, state: State, response: str, directions: Seque
         )
         panel.set(
             xlabel=literal(f"distance ({variogram.unit})"),
-            ylabel="semivariance",
+            ylabel="semivariance" if variogram.scale == "original" else f"semivariance ({variogram.scale} scale)",
             title=literal(f"variogram of {response}"),
         )
     panel.set(xlim=(0, None), ylim=(0, None))

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from onlinekrig.service.served import ServedModel
 from onlinekrig.service.studies import Studies
 from onlinekrig.service.writer import Writer
 from onlinekrig.storage.log import Commit, Log, StorageError, Stream
+from onlinekrig.storage.model_file import CAPITAL_T
 from onlinekrig.storage.spec import validate
 from onlinekrig.stream.state import State
 from onlinekrig_workers.refit_scheduler import RefitScheduler
@@ -69,7 +71,10 @@ class Hub:
     def _restore_models(self) -> None:
         for stream in self.log.streams("model"):
             spec = validate(ServedSpec, stream.spec)
-            self._serve(stream, spec, spec.new_state())
+            state = spec.new_state()
+            if self.log.recall(stream.id, CAPITAL_T):  # noted when the folder was brought from format 1
+                state = replace(state, space=replace(state.space, capital_t_is_time=True))
+            self._serve(stream, spec, state)
 
     def _put_configured_models(self) -> None:
         for name, spec in self.settings.models.items():

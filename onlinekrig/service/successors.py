@@ -44,6 +44,7 @@ def in_step(new: State, learnt: Space, old: State, spec: ServedSpec) -> State:
 
 def _with_learnt(space: Space, learnt: Space) -> Space:
     """The log holds times and levels as numbers, which must keep their meaning."""
+    space = replace(space, capital_t_is_time=learnt.capital_t_is_time)
     if not learnt.settled:
         return space
     levels = dict(space.levels)

@@ -50,6 +50,7 @@ CREATE INDEX notes_by_kind ON notes (kind, seq);
 CREATE TABLE facts (stream INTEGER REFERENCES streams ON DELETE CASCADE, key TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX facts_by_key ON facts (stream, key);
 INSERT INTO facts SELECT stream, 'last_reading_at', max(at) FROM entries WHERE kind = 'observe' GROUP BY stream;
+INSERT INTO facts SELECT id, 'capital_t_is_time', 'true' FROM streams WHERE kind = 'model' AND spec GLOB '*"T"*';
 """,
 )
 FORMAT = len(_STEPS)

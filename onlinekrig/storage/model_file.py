@@ -35,6 +35,7 @@ from onlinekrig.stream.timeline import Clock
 from onlinekrig.version import __version__
 
 FORMAT = 2
+CAPITAL_T = "capital_t_is_time"  # what was stored without this key took a factor named T for time
 _HEADER = "model.json"
 _MAX_HEADER_BYTES = 1 << 28  # far above any real header; it bounds what parsing a foreign file can cost
 _MEMORY = "memory_"  # begins the names of the arrays of `State.memory`
@@ -285,12 +286,14 @@ def _check_values(batch: Batch, responses: int, channels: int, sensors: int) -> 
 
 def learnt_of(space: Space) -> dict[str, Any]:
     """What the data have shown about the factors, as JSON."""
-    return {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled}
+    learnt = {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled}
+    return learnt | {CAPITAL_T: space.capital_t_is_time} if "T" in space.names else learnt
 
 
 def with_learnt(space: Space, learnt: dict[str, Any]) -> Space:
     """A declared space with what `learnt_of` gave."""
     levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
+    space = replace(space, capital_t_is_time="T" in space.names and bool(learnt.get(CAPITAL_T, True)))
     return replace(space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
 
 

@@ -13,6 +13,7 @@ from onlinekrig.field import functionals
 from onlinekrig.field.columns import is_named
 from onlinekrig.field.labelled import flat_readings, is_labelled
 from onlinekrig.field.sites import Sites
+from onlinekrig.field.unplaced import with_stand_ins
 from onlinekrig.fitting.policy import Watch
 from onlinekrig.stream import absorbing, clocks, engine_choice, intake, pooling, refits, sensor_ids, set_aside, triage
 from onlinekrig.stream.conflicts import refuse_conflicts
@@ -72,15 +73,22 @@ def check(state: State, at: Any, y: Any, noise: Any = None, sensor: Any = None, 
     `sensor` gives the sensors' ids if they are not a column; None among them is a reading of no sensor.
     """
     setup = state.setup
+    if type(at) is not np.ndarray or noise is not None or sensor is not None or censored is not None:
+        given = {"y": y, "noise": noise, "sensor": sensor, "censored": censored}
+        at, y, noise, sensor, censored = intake.paired(at, setup, state.space, **given)
     if is_labelled(at):
         sensor_column = (setup.sensor,) if setup.sensor and sensor is None else ()
         at, y, noise = flat_readings(at, y, noise, state.space.names + sensor_column, setup.responses)
+    at, unplaced = with_stand_ins(at, state.space.names)
     space, x, parts = functionals.encode(at, state.space, setup.responses)
     if y is None:
         if not is_named(at) or set(setup.responses) & set(space.names):
             raise InputError("y is missing; it can be left out only if X has the responses as named columns")
         y = at
     values, sides = intake.responses(y, len(x), setup, functionals.named_response(at, setup.responses), censored)
+    if unplaced is not None:
+        values = np.where(unplaced[:, None], np.nan, values)
+        sides = np.where(unplaced[:, None], 0, sides)
     channels, weight, channel = state.channels.assign(x, parts, values, noise, setup)
     state, sensors = _number_sensors(state, at, y, sensor, len(x))
     unjudged = np.empty((len(x), 0))

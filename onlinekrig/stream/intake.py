@@ -6,14 +6,36 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
-from onlinekrig.field.columns import as_array, is_named, named_columns
+from onlinekrig.field.alignment import Pairing, id_labels, labels_of
+from onlinekrig.field.columns import as_array, is_named, library_of, named_columns
+from onlinekrig.field.functionals import leading_table
 from onlinekrig.field.limits import ABOVE, BELOW, MEASURED, as_readings
-from onlinekrig.field.space import LARGEST_NUMBER
+from onlinekrig.field.space import LARGEST_NUMBER, Space
 from onlinekrig.stream.constraints import SupportVectors
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.setup import Setup
 
 MAX_SUPPORT_READINGS = 3000  # each change costs a quadratic program in O(n³)
+
+
+def paired(at: Any, setup: Setup, space: Space, **given: Any) -> tuple[Any, ...]:
+    """The points, and then the other arguments, with all pandas objects among them in the same order of rows."""
+    pairing = Pairing()
+    used = (*space.names, *setup.responses, setup.sensor or "")
+    table = leading_table(at)
+    points = pairing.aligned(table, "X", used)
+    return points if table is at else at, *(pairing.aligned(each, name, used) for name, each in given.items())
+
+
+def paired_with_ids(given_ids: Any, setup: Setup, **given: Any) -> list[Any]:
+    """The arguments of `correct` in the order of the ids. Labels are ids only in an index named so, as ours are."""
+    is_index = library_of(given_ids) == "pandas" and labels_of(given_ids) is None
+    labels = given_ids if is_index else labels_of(given_ids)
+    by_id = [own for own in map(labels_of, given.values()) if own is not None and own.name == "id"]
+    if by_id and not is_index and getattr(labels, "name", None) != "id":
+        labels = id_labels(ids(given_ids))
+    pairing = Pairing(labels)
+    return [pairing.aligned(each, name, setup.responses) for name, each in given.items()]
 
 
 def responses(y: Any, count: int, setup: Setup, named: int | None = None, censored: Any = None) -> tuple[Floats, Ints]:

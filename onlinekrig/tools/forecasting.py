@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from onlinekrig.aliases import Columns, Frame, Records
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field.alignment import Pairing, labels_of
 from onlinekrig.field.columns import as_numbers, is_named, named_columns
 from onlinekrig.field.limits import ABOVE, BELOW, as_readings
 from onlinekrig.inference.innovations import Innovations
@@ -104,6 +105,7 @@ class Forecaster:
         Innovations
             The one-step forecast and the score of each value. A skipped step has id -1.
         """
+        inputs = Pairing(labels_of(values)).aligned(inputs, "inputs", self.inputs)
         given, sides = as_readings(values, self.response)
         readings = np.atleast_1d(given)
         if readings.ndim != 1 or np.isinf(readings).any():

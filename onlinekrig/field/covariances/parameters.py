@@ -85,6 +85,8 @@ def _number(value: Any, name: str) -> float:
         return times.seconds(value)
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise InputError(f"{name} must be a number, not {value!r}")
+    if isinstance(value, np.number):
+        value = value.item()  # single precision cannot hold the limits below
     if not -_LARGEST <= value <= _LARGEST:
         raise InputError(f"{name} must be finite, not {value}")
     return float(value)

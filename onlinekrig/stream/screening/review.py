@@ -13,6 +13,7 @@ from onlinekrig.stream import pooling
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.screening import verdicts
 from onlinekrig.stream.screening.copies import find_copies, grouped, place_tolerances
+from onlinekrig.stream.screening.covariates import with_real_covariates
 from onlinekrig.stream.screening.strays import Extent, ordinary_extent
 from onlinekrig.stream.screening.verdicts import CHANCE_TIES, COPIES, FENCES, TOLERANCES, UNUSED_STRAYS
 from onlinekrig.stream.setup import AT_MOST_CONSTANT_DRIFTS
@@ -28,7 +29,9 @@ def extent_of(state: State) -> Extent:
     """The extent of the held readings without the strays. O(n log n), once for each state."""
     if "extent" not in state.derived:
         store = state.readings.store
-        state.derived["extent"] = ordinary_extent(state.space, store["x"][store.live_slots()])
+        slots = store.live_slots()
+        x, y = store["x"][slots], store["y"][slots]
+        state.derived["extent"] = with_real_covariates(ordinary_extent(state.space, x), state.setup, state.space, x, y)
     extent: Extent = state.derived["extent"]
     return extent
 
