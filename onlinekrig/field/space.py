@@ -281,7 +281,9 @@ class Space:
             beyond_pole = np.abs(latitude) > 90
             if beyond_pole.any():
                 row = beyond_pole.argmax()
-                raise InputError(f"row {row}: {name} = {latitude[row]} is beyond ±90°")
+                would_fit = np.abs(x[:, self.index(self.lonlat[0])]).max() <= 90 and np.abs(latitude).max() <= 360
+                hint = "; longitude and latitude look swapped, and lonlat takes longitude first" if would_fit else ""
+                raise InputError(f"row {row}: {name} = {latitude[row]} is beyond ±90°{hint}")
 
 
 def _levels_by_category(categories: Categories) -> Mapping[str, Sequence[Any] | None]:

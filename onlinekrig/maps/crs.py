@@ -1,13 +1,14 @@
 """Where a grid lies on the Earth, in the attributes of the CF (Climate and Forecast) conventions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.field.east_north import east_first, named_east_and_north, spatial_factors
 from onlinekrig.field.space import Space
-from onlinekrig.geo.crs import WGS84, CrsLike, crs_name, parse_crs, same_crs
+from onlinekrig.geo.crs import WGS84, CrsLike, check_within, crs_name, parse_crs, same_crs
 
 __all__ = [
     "CrsLike",
@@ -41,6 +42,12 @@ class Georeference:
     name: str  # such as EPSG:28992
     mapping: dict[str, Any]  # the attributes of the grid mapping variable
     axes: dict[str, dict[str, str]]  # those of the two horizontal coordinates, by factor
+
+    def check(self, values: Mapping[str, Floats]) -> None:
+        """Object to a grid's values, by factor, if they do not belong in this CRS."""
+        east, north = self.axes
+        if east in values and north in values:
+            check_within(values[east], values[north], self.name, f"the grid's {east} and {north}")
 
 
 def crs_of_map(of_grid: Any, of_model: str | None, space: Space) -> Any:

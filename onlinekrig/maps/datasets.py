@@ -13,7 +13,8 @@ from onlinekrig.maps.tiling import Region
 
 TILE_SIDE = 256  # pixels along each side of a tile in an exported file, as is usual for GeoTIFF
 _BLOCK_VALUES = 1 << 22  # in memory at a time: 32 MB
-_BOOKKEEPING = ("onlinekrig_format", "complete", "layout", "signature", "tiling")  # mean nothing outside the store
+# These mean nothing outside the store.
+_BOOKKEEPING = ("onlinekrig_format", "onlinekrig_factor", "complete", "layout", "signature", "tiling")
 
 
 def numeric_dims(dataset: Any, dims: Sequence[str]) -> list[str]:

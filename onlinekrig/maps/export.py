@@ -90,7 +90,9 @@ def _complete_map(source: MapSource) -> Any:
         )
     if not dataset.attrs.get("complete", True):
         raise InputError("the map is not complete; wait for it, or finish it with an update")
-    return dataset.set_coords([name for name in dataset.data_vars if "crs_wkt" in dataset[name].attrs])
+    is_store = "onlinekrig_format" in dataset.attrs  # which cannot list a fixed factor whose name has a blank
+    fixed = [name for name in dataset.data_vars if is_store and dataset[name].attrs.get("long_name") == name]
+    return dataset.set_coords(fixed + [name for name in dataset.data_vars if "crs_wkt" in dataset[name].attrs])
 
 
 def _as_dataset(source: MapSource) -> Any:

@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from onlinekrig.errors import InputError
 from onlinekrig.extras import require
+from onlinekrig.geo.names import as_word, renamed
 from onlinekrig.maps.datasets import TILE_SIDE, blocks, east_and_north, exported_attributes, grid_mapping, numeric_dims
 
 MAX_BANDS = 10_000  # GDAL keeps state for each, and no GIS is usable with more
@@ -28,7 +30,7 @@ _GDAL_SETTINGS = {
     "GDAL_CACHEMAX": 1 << 26,  # bytes; the default grows with the machine's memory
     "GDAL_PAM_ENABLED": "NO",  # no second file beside the one that is moved into place
 }
-_NOT_TAGS = ("Conventions", "bidx", "ns")  # the last two are arguments of rasterio's `update_tags`
+_RASTERIO_ARGUMENTS = ("bidx", "ns")  # of its `update_tags`
 
 
 def write_geotiff(dataset: Any, path: str) -> None:
@@ -70,9 +72,18 @@ def _write_tags(file: Any, dataset: Any, mapping: str | None) -> None:
     for name, coordinate in dataset.coords.items():
         if not coordinate.dims and name != mapping:
             tags[name] = coordinate.values[()]
+    tags.pop("Conventions", None)
+    new_names = renamed(map(str, tags), _as_tag_name)
     for key, value in tags.items():
-        if key not in _NOT_TAGS:
-            file.update_tags(**{key: _as_text(value)})
+        file.update_tags(**{new_names.get(key, str(key)): _as_text(value)})
+    file.update_tags(**{f"{new}_long_name": name for name, new in new_names.items()})
+
+
+def _as_tag_name(name: str) -> str:
+    """GDAL takes an equals sign or a colon for the end of a tag's name."""
+    if name in _RASTERIO_ARGUMENTS:
+        return f"{name}_"
+    return as_word(name) if re.search(r"[=:\x00-\x1f]", name) else name
 
 
 def _write_bands(file: Any, array: Any, east: str, north: str, first_band: int) -> int:

@@ -15,6 +15,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.extras import require
 from onlinekrig.files import sync
 
+FACTOR_KEY = "onlinekrig_factor"  # the attribute with a factor's own name, if no folder can have that
 METADATA = "zarr.json"  # describes the group or the array in whose folder it lies
 PRIVATE = "_onlinekrig"  # a subgroup for bookkeeping, which xarray passes over
 RUNS_NAME = "runs"
@@ -73,7 +74,11 @@ class Location:
         """The map as a lazy xarray Dataset. The options are those of `open_zarr`."""
         import xarray  # slow to load, and the workers never need it
 
-        return xarray.open_zarr(self.url, consolidated=False, zarr_format=3, **self.arguments, **options)
+        stored = xarray.open_zarr(self.url, consolidated=False, zarr_format=3, **self.arguments, **options)
+        arrays = stored.variables
+        # A fixed factor with a blank in its name cannot be listed in the attribute `coordinates`.
+        stored = stored.set_coords([name for name in stored.data_vars if not arrays[name].dims])
+        return stored.rename({name: each.attrs[FACTOR_KEY] for name, each in arrays.items() if FACTOR_KEY in each.attrs})
 
     def entries(self, folder: str = "") -> list[str]:
         """The names in a folder. A file in its place gives one nameless entry, so that it never looks vacant."""

@@ -12,8 +12,9 @@ from zarr.codecs import BloscCodec
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.geo.names import for_folder, renamed
 from onlinekrig.maps.crs import named_east_and_north, spatial_factors
-from onlinekrig.maps.location import METADATA, PRIVATE, RUNS_NAME, Location
+from onlinekrig.maps.location import FACTOR_KEY, METADATA, PRIVATE, RUNS_NAME, Location
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.tiling import Region, Tiling
 from onlinekrig.status import STATUS_TYPE, Status
@@ -120,10 +121,10 @@ class MapStore:
     def update_coordinates(self, nodes: Nodes, arrays: dict[str, Trailing]) -> None:
         """Rewrite those that are not as they should be: a fixed factor that has changed, or one that was damaged."""
         for name, values in _coordinates(nodes).items():
-            if not self._holds(name, *_stored_coordinate(nodes, name, values)):
+            if not self._holds(stored_name(nodes, name), *_stored_coordinate(nodes, name, values)):
                 self.mark_incomplete()
                 self._write_coordinate(nodes, name, values)
-                self.location.sync_tree(name)
+                self.location.sync_tree(stored_name(nodes, name))
         for dim, labels in _trailing_dimensions(arrays).items():
             if not self._holds(dim, np.array(labels, object), {}):
                 self._write_labels(dim, labels)
@@ -138,13 +139,14 @@ class MapStore:
     def _write_coordinate(self, nodes: Nodes, name: str, values: Floats) -> None:
         """Write a factor's values along its dimension, or its one fixed value."""
         stored, attributes = _stored_coordinate(nodes, name, values)
+        folder = stored_name(nodes, name)
         array = self.group.create_array(
-            name,
+            folder,
             shape=stored.shape,
             chunks=tuple(min(size, _COORDINATE_CHUNK) for size in stored.shape),
             dtype=str if stored.dtype == object else stored.dtype,
-            dimension_names=[name] if stored.ndim == 1 else [],
-            attributes={"long_name": name} | attributes,
+            dimension_names=[folder] if stored.ndim == 1 else [],
+            attributes={"long_name": name} | attributes | ({} if folder == name else {FACTOR_KEY: name}),
             overwrite=True,
         )
         array[...] = stored
@@ -171,7 +173,7 @@ class MapStore:
             dtype=STATUS_TYPE if is_status else "float64",
             fill_value=int(Status.PENDING) if is_status else np.nan,
             compressors=CODEC,
-            dimension_names=[*nodes.axes, *trailing],
+            dimension_names=[*(stored_name(nodes, dim) for dim in nodes.axes), *trailing],
             attributes=_descriptive_attributes(name, responses) | _linking_attributes(nodes),
             overwrite=True,
         )
@@ -213,12 +215,12 @@ class MapStore:
 
 
 def check_names(nodes: Nodes, arrays: dict[str, Trailing]) -> None:
-    """Refuse a factor whose name cannot be a folder of the store, as its coordinate has to be."""
+    """Refuse a factor that has the name of another part of the store."""
     reserved = {METADATA, PRIVATE, *arrays, *_trailing_dimensions(arrays)}
     if nodes.crs:
         reserved.add("crs")
     for name in (*nodes.axes, *nodes.fixed):
-        if name in reserved or not _is_zarr_name(name):
+        if name in reserved or stored_name(nodes, name) in reserved:
             raise InputError(f"a map cannot have a factor named {name!r}; rename it")
 
 
@@ -232,10 +234,9 @@ def read_region(arrays: Mapping[str, Any], region: Region) -> dict[str, Array]:
     return {name: np.ascontiguousarray(array[region]) for name, array in arrays.items()}
 
 
-def _is_zarr_name(name: str) -> bool:
-    """Whether it is one step of a path, not only dots, and without the prefix that zarr keeps for itself."""
-    has_separator = any(character in name for character in "/\\\0")
-    return not has_separator and name.strip(".") != "" and not name.startswith("__")
+def stored_name(nodes: Nodes, factor: str) -> str:
+    """The name of a factor's coordinate, which is a folder of the store."""
+    return renamed([*nodes.axes, *nodes.fixed], for_folder).get(factor, factor)
 
 
 def _group_to_update(location: Location) -> Any:
@@ -294,7 +295,8 @@ def _stored_coordinate(nodes: Nodes, name: str, values: Floats) -> tuple[Array, 
 
 def _linking_attributes(nodes: Nodes) -> dict[str, str]:
     """The CF attributes that tie an array to the scalar coordinates and to the CRS."""
-    scalars = [name for name in nodes.fixed if name.split() == [name]]  # blanks part the names in this list
+    stored = [stored_name(nodes, name) for name in nodes.fixed]
+    scalars = [name for name in stored if name.split() == [name]]  # blanks part the names in this list
     if nodes.crs:
         return {"coordinates": " ".join([*scalars, "crs"]), "grid_mapping": "crs"}
     if scalars:

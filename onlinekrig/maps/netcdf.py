@@ -6,6 +6,7 @@ import numpy as np
 import xarray
 
 from onlinekrig.extras import require
+from onlinekrig.geo.names import as_word, for_netcdf, renamed
 from onlinekrig.maps.datasets import TILE_SIDE, block_sides, blocks, east_and_north, exported_attributes, grid_mapping
 from onlinekrig.maps.map_store import CONVENTIONS
 
@@ -13,12 +14,40 @@ from onlinekrig.maps.map_store import CONVENTIONS
 def write_netcdf(dataset: Any, path: str) -> None:
     """Write the coordinates through xarray, which encodes times and text, then each variable block by block."""
     netcdf4 = require("netCDF4", "netcdf", "export to NetCDF")
+    dataset = _with_legal_names(_with_axes(dataset))
     _write_coordinates(dataset, path)
     with netcdf4.Dataset(path, "a") as file:
         for dim in set(dataset.dims) - set(file.dimensions):  # those without coordinates
             file.createDimension(dim, dataset.sizes[dim])
         for name in dataset.data_vars:
             _write_variable(file, dataset, name)
+
+
+def _with_axes(dataset: Any) -> Any:
+    """With the attributes by which GDAL places the pixels. Without a CRS it wants more than `axis`."""
+    pair = east_and_north(dataset)
+    for dim, axis in zip(pair or (), "XY", strict=False):
+        needed = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
+        if str(dataset[dim].attrs.get("units", "")).startswith("degree"):
+            del needed["standard_name"]
+        dataset = dataset.assign_coords({dim: dataset[dim].variable.copy(deep=False)})
+        dataset[dim].attrs = needed | dataset[dim].attrs
+    return dataset
+
+
+def _with_legal_names(dataset: Any) -> Any:
+    """With each name that NetCDF cannot hold cleaned, and kept as `long_name`."""
+    listed = [name for name in dataset.coords if name not in dataset.dims]  # blanks part these in `coordinates`
+
+    def clean(name: str) -> str:
+        return as_word(name) if name in listed and name.split() != [name] else for_netcdf(name)
+
+    new_names = renamed(map(str, dict.fromkeys([*dataset.variables, *dataset.dims])), clean)
+    dataset = dataset.rename(new_names).copy()
+    for name, new in new_names.items():
+        if new in dataset.variables:
+            dataset[new].attrs.setdefault("long_name", name)
+    return dataset
 
 
 def _write_coordinates(dataset: Any, path: str) -> None:

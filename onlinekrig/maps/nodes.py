@@ -52,6 +52,8 @@ class Nodes:
         if definition.mask is not None:
             fields[MASK] = _over_grid(definition.mask, coordinates, what="the mask", discrete=True)
         crs = georeference(crs_of_map(definition.crs, model_crs, space), space, grid.dims)
+        if crs is not None:
+            crs.check(axes | {name: np.array([value]) for name, value in fixed.items()})
         return cls(space=space, axes=axes, fixed=fixed, fields=fields, crs=crs)
 
     @property

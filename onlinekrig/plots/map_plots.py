@@ -1,7 +1,7 @@
 """Pictures of maps: the mean and its uncertainty, with the data."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -14,6 +14,8 @@ from matplotlib.patches import Patch
 
 from onlinekrig.arrays import Array, Bools
 from onlinekrig.field.angles import FULL_TURN, bearing
+from onlinekrig.field.east_north import east_first
+from onlinekrig.inference.results import Prediction
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.queries import predict
 from onlinekrig.maps.default_grid import default_grid
@@ -40,6 +42,8 @@ _ANGLE_COLOURS = "twilight"  # which ends as it begins
 _QUARTERS = (0, 90, 180, 270, 360)
 _GREYED_OUT = "0.85"
 _STD_COLOURS = "magma_r"
+_LAYER_COLOURS = {"std": _STD_COLOURS, "exceedance": "YlOrRd", "slope": "coolwarm"}
+_MOST_LAYERS = 128  # panels; more would pass the greatest size of an image
 
 # Sizes in inches.
 _PANEL_SIDE = 4.8  # the width of a panel, and the greatest height of a map
@@ -65,24 +69,44 @@ def data_of(state: State) -> tuple[dict[str, Array], dict[str, Array]]:
     return state.space.decode(batch.x), dict(zip(state.setup.responses, batch.y.T, strict=True))
 
 
-def model_figure(state: State, fixed: Mapping[str, Any], figure: Figure | None = None) -> Figure:
-    """`map_figure` of a fitted state on a small grid over its data, computed in this process."""
+def model_figure(
+    state: State,
+    fixed: Mapping[str, Any],
+    figure: Figure | None = None,
+    include_noise: bool = False,
+    derived: Callable[[Prediction], dict[str, Array]] | None = None,
+    covariates: Callable[[dict[str, Array]], dict[str, Array]] | None = None,
+) -> Figure:
+    """`map_figure` of a fitted state on a small grid over its data, computed in this process.
+
+    `derived` gives further layers of a prediction. `covariates` gives the factors that follow from the others,
+    with NaN where they are unknown; those nodes stay blank.
+    """
     import xarray  # slow to load
 
     nodes = Nodes.of(default_grid(state, fixed, _MODEL_NODES), state.space)
     space = nodes.space
     every_node = np.unravel_index(np.arange(np.prod(nodes.shape)), nodes.shape)
-    prediction = predict(state, space.decode(nodes.points(every_node)))
+    columns = space.decode(nodes.points(every_node))
+    sampled = covariates(columns) if covariates else {}
+    known = np.ones(len(every_node[0]), bool)
+    for values in sampled.values():
+        known &= ~np.isnan(values)
+    columns = {name: column[known] for name, column in (columns | sampled).items()}
+    prediction = predict(state, columns, include_noise=include_noise)
 
     coordinates = {name: space.decode_column(name, values) for name, values in nodes.axes.items()}
     for name, value in nodes.fixed.items():
-        coordinates[name] = space.decode_column(name, np.array([value]))[0]
-    dims = [*nodes.axes, "response"]
-    shape = (*nodes.shape, -1)
-    layers = {"mean": (dims, prediction.mean.reshape(shape)), "std": (dims, prediction.std.reshape(shape))}
-    layers["status"] = (dims, prediction.status.reshape(shape))
-    points, values = data_of(state)
-    return map_figure(xarray.Dataset(layers, coordinates), points, values, figure, state.setup.angular)
+        if name not in sampled:
+            coordinates[name] = space.decode_column(name, np.array([value]))[0]
+    arrays = {"mean": prediction.mean, "std": prediction.std, "status": prediction.status}
+    layers = {}
+    for name, values in (arrays | (derived(prediction) if derived else {})).items():
+        whole = np.full((len(known), len(state.setup.responses)), 0 if name == "status" else np.nan, values.dtype)
+        whole[known] = values.reshape(-1, whole.shape[1])
+        layers[name] = ([*nodes.axes, "response"], whole.reshape(*nodes.shape, -1))
+    dataset = xarray.Dataset(layers, coordinates, {"include_noise": include_noise})
+    return map_figure(dataset, *data_of(state), figure, state.setup.angular)
 
 
 def map_figure(
@@ -94,6 +118,7 @@ def map_figure(
 ) -> Figure:
     """Mean and uncertainty side by side, in a row for each response, with the data that `data_of` gives.
 
+    The map's further layers follow, two in a row. Nodes without a value stay blank.
     Beyond two dimensions the middle slice is shown. A single dimension is drawn as a curve. `angular` says
     which responses are angles. Means that rest on the variance are greyed out, lest they take up the whole scale.
     """
@@ -103,8 +128,16 @@ def map_figure(
     proportion = _map_proportion(view, shown)
     if figure is None:
         figure = Figure()
-    panel_width = _lay_out(figure, len(values), proportion)
-    rows = figure.subplots(len(values), 2, squeeze=False)
+    layers = _further_layers(view, list(values))
+    row_count = len(values) + math.ceil(len(layers) / 2)
+    panel_width = _lay_out(figure, row_count, proportion)
+    rows = figure.subplots(row_count, 2, squeeze=False)
+    spread = "standard deviation of a reading" if dataset.attrs.get("include_noise") else "standard deviation"
+
+    def finish(panel: Axes, title: str) -> None:
+        panel.set(xlabel=literal(shown[0]), title=literal(title))
+        panel.set_aspect("auto" if proportion is None else "equal")
+        _space_ticks(panel, view[shown[0]].values, panel_width)
 
     for row, (response, measured) in enumerate(values.items()):
         mean_panel, std_panel = rows[row]
@@ -120,10 +153,15 @@ def map_figure(
             _draw_images(figure, mean_panel, std_panel, own_view, shown, on_slice, off_slice, is_angle)
         if inflated.any():
             _grey_out([mean_panel, std_panel], inflated, shown)
-        for panel, title in ((mean_panel, "mean"), (std_panel, "standard deviation")):
-            panel.set(xlabel=literal(shown[0]), title=f"{literal(response)}: {title}")
-            panel.set_aspect("auto" if proportion is None else "equal")
-            _space_ticks(panel, view[shown[0]].values, panel_width)
+        finish(mean_panel, f"{response}: mean")
+        finish(std_panel, f"{response}: {spread}")
+
+    panels = rows[len(values) :].ravel()
+    for panel, (title, layer) in zip(panels, layers.items(), strict=False):
+        _draw_further_layer(figure, panel, layer, shown)
+        finish(panel, title)
+    for panel in panels[len(layers) :]:
+        panel.remove()
 
     if held:
         heading = "At " + ", ".join(f"{name} = {_brief(value)}" for name, value in held.items())
@@ -152,7 +190,38 @@ def _slice_to_show(dataset: "Dataset", factors: list[str]) -> tuple["Dataset", l
             cuts[dim] = size // 2
     if "status" not in dataset:
         dataset = dataset.assign(status=np.isinf(dataset["mean"]) * Status.MEAN_FROM_VARIANCE.value)
-    return dataset[["mean", "std", "status"]].isel(cuts).load().sortby(shown), shown
+    if is_image:
+        shown = list(east_first(*shown))
+    arrays = [name for name in dataset.data_vars if set(shown) <= set(dataset[name].dims)]
+    return dataset[arrays].isel(cuts).load().sortby(shown), shown
+
+
+def _further_layers(view: "Dataset", responses: list[str]) -> dict[str, "DataArray"]:
+    """By title, each array but mean, std and status, for each response that it has."""
+    layers = {}
+    for name in sorted({str(name) for name in view.data_vars} - {"mean", "std", "status"}):
+        if "response" in view[name].dims:
+            layers |= {f"{each}: {name}": view[name].isel(response=row) for row, each in enumerate(responses)}
+        else:
+            layers[f"{responses[0]}: {name}" if len(responses) == 1 else name] = view[name]
+    return dict(list(layers.items())[:_MOST_LAYERS])
+
+
+def _draw_further_layer(figure: Figure, panel: Axes, layer: "DataArray", dims: list[str]) -> None:
+    """A layer as a curve or an image, in colours that suit its kind."""
+    name = str(layer.name)
+    if len(dims) == 1:
+        panel.plot(layer[dims[0]].values, layer.values)
+        panel.grid(alpha=0.25)
+        return
+    kind = "std" if name.endswith("_std") else name.partition("_")[0]
+    nothing = _Dots([layer[dim].values[:0] for dim in dims], np.empty(0))
+    mesh = _draw_layer(figure, panel, layer, dims, _LAYER_COLOURS.get(kind, _MEAN_COLOURS), nothing)
+    if kind == "exceedance":
+        mesh.set_clim(0, 1)
+    elif kind == "slope":  # so that level ground has the middle colour
+        steepest = np.abs(mesh.get_clim()).max()
+        mesh.set_clim(-steepest, steepest)
 
 
 def _near_the_slice(points: Mapping[str, Array], held: Mapping[str, Array]) -> Bools:

@@ -13,6 +13,7 @@ from dask.base import tokenize
 
 from onlinekrig.arrays import Floats
 from onlinekrig.inference import coverage
+from onlinekrig.geo.names import for_folder, renamed
 from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiles import Content, Trailing
 from onlinekrig.storage import model_file
@@ -28,6 +29,7 @@ _SAMPLED_NODES = 1 << 16  # about so many stand for a drift function, which has 
 def layout_of(nodes: Nodes, arrays: dict[str, Trailing]) -> str:
     """Stands for a store's axes and arrays. A store with another layout cannot be updated."""
     described: list[Any] = [list(nodes.axes), list(map(_hashed, nodes.axes.values())), list(nodes.fixed), arrays]
+    described += renamed([*nodes.axes, *nodes.fixed], for_folder).values()  # the release stored these unchanged
     if nodes.crs:
         described.append(nodes.crs.name)
     return _digest(described)
