@@ -20,10 +20,17 @@ def warn_of_statuses(status: Array, counted: str) -> None:
             console.say(f"warning: {flagged:,} {counted} have the status {flag.name}")
 
 
-def write_beside_points(points: dict[str, Array], results: dict[str, Array], prefix: str, out: Path | None) -> None:
-    """Write the factors and then the results as CSV. A result that has a factor's name gets the prefix."""
-    columns = dict(points)
-    for name, column in results.items():
-        columns[prefix + name if name in points else name] = column
+def beside_points(points: dict[str, Array], results: dict[str, Array], prefix: str) -> dict[str, Array]:
+    """The factors and then the results. A result that has a factor's name gets the prefix."""
+    return points | {prefix + name if name in points else name: column for name, column in results.items()}
+
+
+def write_table(columns: dict[str, Array], out: Path | None) -> None:
+    """Write columns as CSV, to a file or the output."""
     with console.output(out) as file:
         tables.write_csv(columns, file)
+
+
+def write_beside_points(points: dict[str, Array], results: dict[str, Array], prefix: str, out: Path | None) -> None:
+    """Write `beside_points` as CSV."""
+    write_table(beside_points(points, results, prefix), out)

@@ -107,12 +107,12 @@ def check_new_model(state: State) -> State:
     return state
 
 
-def check_points(state: State, x: Floats) -> None:
+def check_points(state: State, x: Floats, whose: str = "") -> None:
     """`check_within` for (n, d) points of a model that has a CRS."""
     pair = state.setup.crs and east_and_north_of(state.space)
     if state.setup.crs and pair:
         east, north = (x[:, state.space.index(name)] for name in pair)
-        check_within(east, north, state.setup.crs, " and ".join(pair))
+        check_within(east, north, state.setup.crs, " and ".join(pair) + whose)
 
 
 def check_within(east: Floats, north: Floats, crs: str, what: str) -> None:

@@ -35,6 +35,10 @@ _UNDEFINED_CRS = re.compile(r'ENGCRS|LOCAL_CS|\w+\["Undefined')  # how a GeoPack
 _QUOTED_CHARACTERS = 200
 
 
+class UnknownLayer(InputError):
+    """The file has no layer of that name."""
+
+
 @dataclass(frozen=True)
 class Layer:
     """The features of one layer."""
@@ -96,7 +100,7 @@ def _chosen(layers: dict[str, Any], name: str | None, kind: str, source: PathLik
         for title in sorted(layers, key=lambda title: title != name):
             if title.casefold() == name.casefold():
                 return title
-        raise InputError(f"{source}: {unknown_name('layer', name, layers)}")
+        raise UnknownLayer(f"{source}: {unknown_name('layer', name, layers)}")
     if not layers:
         raise InputError(f"{source} has no layer with geometry")
     suitable = [title for title, (_, _, geometry) in layers.items() if kind in geometry]

@@ -105,8 +105,8 @@ def model_figure(
         whole = np.full((len(known), len(state.setup.responses)), 0 if name == "status" else np.nan, values.dtype)
         whole[known] = values.reshape(-1, whole.shape[1])
         layers[name] = ([*nodes.axes, "response"], whole.reshape(*nodes.shape, -1))
-    dataset = xarray.Dataset(layers, coordinates, {"include_noise": include_noise})
-    return map_figure(dataset, *data_of(state), figure, state.setup.angular)
+    dataset = xarray.Dataset(layers, coordinates)
+    return map_figure(dataset, *data_of(state), figure, state.setup.angular, include_noise)
 
 
 def map_figure(
@@ -115,6 +115,7 @@ def map_figure(
     values: Mapping[str, Array],
     figure: Figure | None = None,
     angular: Sequence[bool] = (),
+    include_noise: bool = False,
 ) -> Figure:
     """Mean and uncertainty side by side, in a row for each response, with the data that `data_of` gives.
 
@@ -132,7 +133,7 @@ def map_figure(
     row_count = len(values) + math.ceil(len(layers) / 2)
     panel_width = _lay_out(figure, row_count, proportion)
     rows = figure.subplots(row_count, 2, squeeze=False)
-    spread = "standard deviation of a reading" if dataset.attrs.get("include_noise") else "standard deviation"
+    spread = "standard deviation of a reading" if include_noise else "standard deviation"
 
     def finish(panel: Axes, title: str) -> None:
         panel.set(xlabel=literal(shown[0]), title=literal(title))

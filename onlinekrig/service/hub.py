@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.geo.crs import check_new_model
+from onlinekrig.service.placement import check_crs
 from onlinekrig.service import maps, positions, spec_changes
 from onlinekrig.service.alerts import model_rules
 from onlinekrig.service.alerts.keeper import AlertKeeper
@@ -135,7 +137,8 @@ class Hub:
             raise Refusal(409, f"a model's name differs from {name!r} only in letter case")
         if len(self.models) >= self.limits.models:
             raise Refusal(429, f"the service holds its limit of {self.limits.models} models", retry_after=60)
-        state = spec.new_state()
+        check_crs(spec.crs)
+        state = check_new_model(spec.new_state())
         self.check(spec, state)
         self.maps.remove(name)  # what a crash may have left of an earlier model of this name
         self._serve(self.log.create("model", name, spec_changes.stored(spec)), spec, state)

@@ -12,6 +12,8 @@ from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.extras import require
 from onlinekrig.field.space import Space
+from onlinekrig.field.east_north import east_and_north_of
+from onlinekrig.geo.crs import WGS84
 from onlinekrig.maps.crs import horizontal_factors, parse_crs
 from onlinekrig.service.config import GridSpec, Range
 
@@ -50,14 +52,17 @@ class Placement:
         return np.asarray(x, float), np.asarray(y, float)
 
 
-def placement_of(space: Space, grids: Mapping[str, GridSpec]) -> Placement | None:
-    """By the first of the grids that has a `crs`, or else by the model's `lonlat`. None if there is neither."""
+def placement_of(space: Space, grids: Mapping[str, GridSpec], crs: str | None) -> Placement | None:
+    """By the first of the grids that has a `crs`, or else by the model's `crs` or `lonlat`. None if there is none."""
     for grid in grids.values():
         if grid.crs is not None:
             dims = [name for name, axis in grid.axes.items() if isinstance(axis, Range | list)]
             east, north = horizontal_factors(space, dims)
             return Placement(east, north, grid.crs)
-    return None if space.lonlat is None else Placement(*space.lonlat)
+    if crs not in (None, WGS84) and (pair := east_and_north_of(space)):
+        return Placement(*pair, crs)
+    pair = east_and_north_of(space) if crs else space.lonlat
+    return None if pair is None else Placement(*pair)
 
 
 def check_crs(crs: str | int | None) -> None:

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
+from onlinekrig.geo.crs import check_new_model
+from onlinekrig.service.placement import check_crs
 from onlinekrig.service import positions, sensor_health
 from onlinekrig.service.config import ServedSpec
 from onlinekrig.stream import changes, intake
@@ -26,7 +28,10 @@ def blank(old: State, before: ServedSpec, after: ServedSpec) -> State:
             f"responses can only be added, after those that the model has ({', '.join(responses)}); "
             f"to remove, rename or reorder them, {_ANOTHER_MODEL}"
         )
+    check_crs(after.crs)
     new = after.new_state()
+    if (after.lonlat, after.crs) != (before.lonlat, before.crs):
+        check_new_model(new)
     stays_on = old.setup.sensor is not None and (before.sensor is None or bool(after.sensors))
     if stays_on and after.sensor_health and new.setup.sensor is None:
         new = changes.with_sensor(new, after.sensor_column)

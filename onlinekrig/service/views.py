@@ -58,7 +58,7 @@ def view_of(state: State, spec: ServedSpec, choice: Choice, anomalous: Sequence[
     return shown | {
         "response": choice.response,
         "sensors": sensors_of(state, spec, choice.response, until, anomalous),
-        "earth": earth_of(placement_of(state.space, spec.grids), names, shown["axes"]),
+        "earth": earth_of(placement_of(state.space, spec.grids, state.setup.crs), names, shown["axes"]),
         "pace": usual_pace(state),
     }
 

@@ -43,9 +43,18 @@ def warn_of(origin: Origin) -> None:
 
 def read_points(source: str, wanted: Wanted, style: Style) -> tuple[dict[str, Array], Origin]:
     """Every wanted column, and where the rows came from. A gap is refused."""
-    columns, origin = _read_and_warn(source, wanted, style)
-    check_no_gaps(columns, origin)
-    return columns, origin
+    table = open_table(source, wanted, style)
+    return points_of(table, wanted, style), table.origin
+
+
+def points_of(table: Table, wanted: Wanted, style: Style) -> dict[str, Array]:
+    """`read_points` of a table that is open."""
+    _check_present(table.select(wanted), wanted, table, NO_FIELDS)
+    columns = Values(wanted, style).read(table)
+    warn_of(table.origin)
+    points = {name: _as_integers_if_whole(columns[name]) for name in wanted}
+    check_no_gaps(points, table.origin)
+    return points
 
 
 def read_columns(

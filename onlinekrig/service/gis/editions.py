@@ -56,7 +56,7 @@ class Edition:
             outside=outside_times(state, nodes),
             content=content,
             angular=dict(zip(state.setup.responses, state.setup.angular, strict=True)),
-            placement=placement_of(state.space, {"": spec}),
+            placement=placement_of(state.space, {"": spec}, state.setup.crs),
         )
 
     @property

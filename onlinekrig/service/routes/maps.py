@@ -10,6 +10,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.extras import MissingExtraError, require
+from onlinekrig.geo.crs import crs_of
 from onlinekrig.service import moments
 from onlinekrig.service.events import to_json
 from onlinekrig.service.gis import images
@@ -128,7 +129,7 @@ async def map_tile(
     """An XYZ tile in Web Mercator, of 256 by 256 pixels. What is empty or off the grid is transparent."""
     if max(x, y) >= 2**z:
         raise InputError(f"at zoom {z}, x and y go from 0 to {2**z - 1}")
-    if asked.spec.crs is None and asked.model.state.space.lonlat is None:
+    if asked.spec.crs is None and crs_of(asked.model.state) is None:
         raise Refusal(409, f"the grid {asked.grid} has no tiles, as {NOT_PLACED}")
     # On a busy model, waiting would give each row of tiles a later version than the last.
     return await _image(asked, ends, images.tile, (z, x, y), catch_up=False)
@@ -169,7 +170,7 @@ async def map_legend(asked: TheMap, ends: ColourRange) -> Response:
 def sensors_as_geojson(model: TheModel) -> Response:
     """The sensors as points in WGS84, each with its health and its latest `value`."""
     state, spec = model.state, model.spec
-    placement = placement_of(state.space, spec.grids)
+    placement = placement_of(state.space, spec.grids, state.setup.crs)
     if placement is None:
         raise Refusal(409, f"the model {model.name} has no GeoJSON, as {NOT_PLACED}")
     return Response(to_json(feature_collection(state, spec, placement)), media_type="application/geo+json")
