@@ -32,7 +32,7 @@ def map_grid(
     ] = None,
     seed: Seed = None,
     scheduler: Scheduler = None,
-    plot: Annotated[Path | None, Option(help="Also draw mean and uncertainty, with the data, in this picture.")] = None,
+    plot: Annotated[Path | None, Option(help="Also draw the map's layers, with the data, in this picture.")] = None,
     include_noise: IncludeNoise = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing store.")] = False,
     update: Annotated[bool, Option("--update", help="Resume or refresh an existing store.")] = False,
@@ -70,7 +70,8 @@ def map_grid(
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
     if plot:
         state = state_of(model)
-        figures.save_figure(plots.map_figure(dataset, *plots.data_of(state), angular=state.setup.angular), plot)
+        figure = plots.map_figure(dataset, *plots.data_of(state), None, state.setup.angular, include_noise)
+        figures.save_figure(figure, plot)
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:

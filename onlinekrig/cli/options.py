@@ -20,7 +20,7 @@ IncludeNoise = Annotated[
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this dask scheduler, not embedded workers.")]
 At = Annotated[str, Option(metavar="TABLE", help="The points to predict, with a column for each factor.")]
-Out = Annotated[Path | None, Option(help="Write the CSV here, not to standard output.")]
+Out = Annotated[Path | None, Option(help="Write here, not to standard output: CSV, .gpkg, .geojson or .shp.")]
 Seed = Annotated[int | None, Option(min=0, help="Makes the realizations repeatable.")]
 AsJson = Annotated[bool, Option("--json", help="Report as JSON.")]
 

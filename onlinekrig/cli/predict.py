@@ -29,26 +29,26 @@ def predict(
     ] = None,
     plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
 ) -> None:
-    """Predict at the rows of a table. Writes the factors, mean and std as CSV."""
+    """Predict at the rows of a table. Writes the factors, mean, std and the table's other columns."""
     console.check_output(out, source, at, options.positions or "")
     import numpy as np
 
-    from onlinekrig.cli.results import warn_of_statuses, write_beside_points
-    from onlinekrig.cli.sources import fitted, open_source, read_points
+    from onlinekrig.cli.results import warn_of_statuses
+    from onlinekrig.cli.sources import fitted, open_source, read_targets
 
     if plot:
         from onlinekrig.plots import figures
 
         figures.check_picture_path(plot)
     model = open_source(source, options)
-    points = read_points(at, model, options)
-    pieces = _predict_in_steps(fitted(model), points, include_noise)
+    targets = read_targets(at, model, options, out)
+    pieces = _predict_in_steps(fitted(model), targets.points, include_noise)
     warn_of_statuses(np.concatenate([piece.status for piece in pieces]), "predictions")
     parts = [_columns_of(piece, quantile or [], exceedance or []) for piece in pieces]
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if plot:  # first, as a reader such as `head` can end the command at the table
-        model.plot(plot)
-    write_beside_points(points, results, "predicted_", out)
+        _draw(model, plot, include_noise, quantile or [], exceedance or [])
+    targets.write(results, "predicted_", out)
 
 
 def _predict_in_steps(model: "Model", points: "dict[str, Array]", include_noise: bool) -> "list[Prediction]":
@@ -67,9 +67,22 @@ def _predict_in_steps(model: "Model", points: "dict[str, Array]", include_noise:
 def _columns_of(predicted: "Prediction", probabilities: list[float], thresholds: list[float]) -> "dict[str, Array]":
     from onlinekrig.inference.exchange import named_arrays
 
-    arrays = {"mean": predicted.mean, "std": predicted.std}
-    for probability in probabilities:
-        arrays[f"quantile_{probability:g}"] = predicted.quantile(probability)
-    for threshold in thresholds:
-        arrays[f"exceedance_{threshold:g}"] = predicted.exceedance(threshold)
-    return named_arrays(predicted.responses, **arrays)
+    layers = _layers_of(predicted, probabilities, thresholds)
+    return named_arrays(predicted.responses, mean=predicted.mean, std=predicted.std, **layers)
+
+
+def _layers_of(predicted: "Prediction", probabilities: list[float], thresholds: list[float]) -> "dict[str, Array]":
+    quantiles = {f"quantile_{probability:g}": predicted.quantile(probability) for probability in probabilities}
+    return quantiles | {f"exceedance_{threshold:g}": predicted.exceedance(threshold) for threshold in thresholds}
+
+
+def _draw(model: "Model", path: Path, include_noise: bool, probabilities: list[float], thresholds: list[float]) -> None:
+    """Draw over the span of the data what the table has at its points."""
+    from onlinekrig.model import fitted_state_of
+    from onlinekrig.plots import figures, map_plots
+
+    state = fitted_state_of(model)
+    figure = map_plots.model_figure(
+        state, {}, include_noise=include_noise, derived=lambda found: _layers_of(found, probabilities, thresholds)
+    )
+    figures.save_figure(figure, path)

@@ -29,8 +29,3 @@ def write_table(columns: dict[str, Array], out: Path | None) -> None:
     """Write columns as CSV, to a file or the output."""
     with console.output(out) as file:
         tables.write_csv(columns, file)
-
-
-def write_beside_points(points: dict[str, Array], results: dict[str, Array], prefix: str, out: Path | None) -> None:
-    """Write `beside_points` as CSV."""
-    write_table(beside_points(points, results, prefix), out)

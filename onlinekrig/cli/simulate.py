@@ -19,15 +19,14 @@ def simulate(
 ) -> None:
     """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
     console.check_output(out, source, at, options.positions or "")
-    from onlinekrig.cli.results import write_beside_points
-    from onlinekrig.cli.sources import fitted, open_source, read_points
+    from onlinekrig.cli.sources import fitted, open_source, read_targets
 
     model = open_source(source, options)
-    points = read_points(at, model, options)
-    values = fitted(model).simulate(points, count, seed=seed)
+    targets = read_targets(at, model, options, out)
+    values = fitted(model).simulate(targets.points, count, seed=seed)
     values = values.reshape(*values.shape[:2], len(model.responses))  # (realizations, points, responses)
     drawn = {}
     for response, name in enumerate(model.responses):
         for number in range(count):
             drawn[f"{name}_{number}"] = values[number, :, response]
-    write_beside_points(points, drawn, "simulated_", out)
+    targets.write(drawn, "simulated_", out)

@@ -10,6 +10,7 @@ from onlinekrig.arrays import Array
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, listed
 from onlinekrig.cli.placing import in_crs, placing_keys
+from onlinekrig.cli.targets import Targets
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import is_number
 from onlinekrig.geo.crs import crs_of
@@ -108,14 +109,12 @@ def _warn_of_set_aside(reasons: Array, origin: Origin) -> None:
     reading.warn_of(origin)
 
 
-def read_points(at: str, model: Model, options: TableOptions) -> dict[str, Array]:
-    """The factors at each row of a table, checked against the model."""
-    space = state_of(model).space
-    style = replace(options.style(), sheet=None)  # --sheet is for the observations
-    points, origin = reading.read_points(at, wanted.of_model(space), style)
-    with origin.located():
-        space.encode(points)
-    return points
+def read_targets(at: str, model: Model, options: TableOptions, out: Path | None = None) -> Targets:
+    """The rows of a table or a GIS file, checked against the model and against where results will go."""
+    state = state_of(model)
+    targets = Targets.read(at, state, wanted.of_model(state.space), options.style())
+    targets.check(out)
+    return targets
 
 
 def fitted(model: Model) -> Model:

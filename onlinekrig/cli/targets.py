@@ -51,7 +51,9 @@ class Targets:
         else:
             table = _whole_table(at, wanted, replace(style, sheet=None))  # --sheet is for the observations
         used = set(matched(table.names, wanted, at).values())
-        others = [column for index, column in enumerate(zip(table.names, table.columns, strict=True)) if index not in used]
+        others = [
+            column for index, column in enumerate(zip(table.names, table.columns, strict=True)) if index not in used
+        ]
         usable = np.ones(len(table.origin.lines), bool)
         if file is not None and axes:
             usable = ~np.isnan(file.places[:, 0])

@@ -78,7 +78,9 @@ class Location:
         arrays = stored.variables
         # A fixed factor with a blank in its name cannot be listed in the attribute `coordinates`.
         stored = stored.set_coords([name for name in stored.data_vars if not arrays[name].dims])
-        return stored.rename({name: each.attrs[FACTOR_KEY] for name, each in arrays.items() if FACTOR_KEY in each.attrs})
+        return stored.rename(
+            {name: each.attrs[FACTOR_KEY] for name, each in arrays.items() if FACTOR_KEY in each.attrs}
+        )
 
     def entries(self, folder: str = "") -> list[str]:
         """The names in a folder. A file in its place gives one nameless entry, so that it never looks vacant."""

@@ -15,9 +15,9 @@ from matplotlib.patches import Patch
 from onlinekrig.arrays import Array, Bools
 from onlinekrig.field.angles import FULL_TURN, bearing
 from onlinekrig.field.east_north import east_first
-from onlinekrig.inference.results import Prediction
 from onlinekrig.field.sites import Sites
 from onlinekrig.inference.queries import predict
+from onlinekrig.inference.results import Prediction
 from onlinekrig.maps.default_grid import default_grid
 from onlinekrig.maps.nodes import Nodes
 from onlinekrig.plots.figures import STDS_FOR_95_PERCENT, literal

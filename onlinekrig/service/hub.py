@@ -11,7 +11,6 @@ from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.geo.crs import check_new_model
-from onlinekrig.service.placement import check_crs
 from onlinekrig.service import maps, positions, spec_changes
 from onlinekrig.service.alerts import model_rules
 from onlinekrig.service.alerts.keeper import AlertKeeper
@@ -20,6 +19,7 @@ from onlinekrig.service.config import GridSpec, ServedSpec, Settings
 from onlinekrig.service.health import HealthMetrics
 from onlinekrig.service.metrics import Metrics
 from onlinekrig.service.past import Past
+from onlinekrig.service.placement import check_crs
 from onlinekrig.service.rebuild_queue import CONFIGURED
 from onlinekrig.service.rebuilder import Rebuilder
 from onlinekrig.service.receipt_age import receipt_seconds

@@ -11,8 +11,8 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.errors import InputError
 from onlinekrig.extras import require
-from onlinekrig.field.space import Space
 from onlinekrig.field.east_north import east_and_north_of
+from onlinekrig.field.space import Space
 from onlinekrig.geo.crs import WGS84
 from onlinekrig.maps.crs import horizontal_factors, parse_crs
 from onlinekrig.service.config import GridSpec, Range

@@ -6,9 +6,9 @@ from dataclasses import replace
 from onlinekrig.errors import InputError
 from onlinekrig.field.space import Space
 from onlinekrig.geo.crs import check_new_model
-from onlinekrig.service.placement import check_crs
 from onlinekrig.service import positions, sensor_health
 from onlinekrig.service.config import ServedSpec
+from onlinekrig.service.placement import check_crs
 from onlinekrig.stream import changes, intake
 from onlinekrig.stream.conflicts import refuse_conflicts
 from onlinekrig.stream.readings import Batch

@@ -12,8 +12,8 @@ import numpy as np
 from dask.base import tokenize
 
 from onlinekrig.arrays import Floats
-from onlinekrig.inference import coverage
 from onlinekrig.geo.names import for_folder, renamed
+from onlinekrig.inference import coverage
 from onlinekrig.maps.nodes import MASK, Nodes
 from onlinekrig.maps.tiles import Content, Trailing
 from onlinekrig.storage import model_file
