@@ -2,9 +2,12 @@
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from numpy.typing import ArrayLike
+
 from onlinekrig.aliases import PathLike
 from onlinekrig.fitting.uncertainty import Estimated
 from onlinekrig.inference.findings import Findings, as_dict, as_text
+from onlinekrig.inference.queries import DEFAULT_BINS
 from onlinekrig.stream.state import State
 
 if TYPE_CHECKING:
@@ -91,13 +94,19 @@ class Report:
         """Reasons for doubt, as sentences: nearly pure noise, a parameter at its bound, outliers and so on."""
         return self._findings.warnings
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    def plot(
+        self, path: PathLike | None = None, *, bins: int | ArrayLike = DEFAULT_BINS, cutoff: float | None = None
+    ) -> "Figure":
         """Draw each response's variograms, leave-one-out errors and calibration, and the factors' importance.
 
         Parameters
         ----------
         path : str or Path, optional
             A .png, .svg, .pdf or .jpg file to save the picture in. Without it, pyplot can show the figure.
+        bins : int or array_like, default 15
+            The variograms' number of distance classes, or their edges, as for `Model.variogram`.
+        cutoff : float, optional
+            Their greatest distance.
 
         Returns
         -------
@@ -105,7 +114,7 @@ class Report:
         """
         from onlinekrig.plots import check_plots, figures  # these load matplotlib
 
-        return figures.drawn(path, lambda figure: check_plots.check_figure(self._findings, figure))
+        return figures.drawn(path, lambda figure: check_plots.check_figure(self._findings, figure, bins, cutoff))
 
     def to_dict(self) -> JsonObject:
         """The whole report, ready for JSON.

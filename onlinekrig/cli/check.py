@@ -8,6 +8,7 @@ from typer import Option
 
 from onlinekrig.cli import console
 from onlinekrig.cli.options import AsJson, ModelOptions, Source, with_option_groups
+from onlinekrig.errors import InputError
 
 
 @with_option_groups
@@ -20,11 +21,14 @@ def check(
         str | None, Option(metavar="COLUMN", help="Also leave out, in turn, the rows with each value of this column.")
     ] = None,
     blocks: Annotated[int | None, Option(help="Also leave out, in turn, this many compact blocks of places.")] = None,
+    cutoff: Annotated[float | None, Option(help="The greatest distance in the variograms of --plot.")] = None,
 ) -> None:
     """Report the parameters, the cross-validated skill, any sick sensors and how far to trust the model."""
     from onlinekrig.cli import group_findings, sensor_findings
     from onlinekrig.cli.sources import open_source
 
+    if cutoff is not None and not plot:
+        raise InputError("--cutoff is for the variograms that --plot draws; give that too")
     if plot:
         from onlinekrig.plots import figures
 
@@ -41,5 +45,5 @@ def check(
         else:
             text = console.printable(str(report) + group_findings.as_text(by_groups) + sensor_findings.as_text(sensors))
         if plot:
-            report.plot(plot)
+            report.plot(plot, cutoff=cutoff)
     print(text)

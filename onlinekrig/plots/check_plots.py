@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from onlinekrig.errors import InputError
+from onlinekrig.fitting.variogram import Lags
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.findings import Findings
 from onlinekrig.inference.lag_factors import lag_factors
@@ -21,8 +23,9 @@ _WIDTH_INCHES = 13
 _HEIGHT_INCHES = 7.4  # of one response's two rows of panels
 
 
-def check_figure(findings: Findings, figure: Figure) -> Figure:
+def check_figure(findings: Findings, figure: Figure, bins: int | ArrayLike, cutoff: float | None) -> Figure:
     """Six panels for each response: two of variograms, the factors' importance, and three of leave-one-out errors."""
+    Lags.checked(bins, cutoff)  # a mistake in these is an error, not a note in a panel
     state = findings.state
     responses = state.setup.responses
     figure.set_layout_engine("constrained")
@@ -30,8 +33,8 @@ def check_figure(findings: Findings, figure: Figure) -> Figure:
     panels = figure.subplots(2 * len(responses), 3).reshape(len(responses), 6)
     for own_panels, response in zip(panels, responses, strict=True):
         variogram, by_direction, importance, predictions, residuals, calibration = own_panels
-        _draw_variograms(variogram, state, response, [None])
-        _draw_directional_variograms(by_direction, state, response)
+        _draw_variograms(variogram, state, response, [None], bins, cutoff)
+        _draw_directional_variograms(by_direction, state, response, bins, cutoff)
         _draw_importance(importance, findings.importance)
         errors = findings.left_out[response]
         if len(errors.observed):
@@ -40,24 +43,33 @@ def check_figure(findings: Findings, figure: Figure) -> Figure:
     return figure
 
 
-def _draw_directional_variograms(panel: Axes, state: State, response: str) -> None:
-    spatial = lag_factors(state, state.problem())
+def _draw_directional_variograms(
+    panel: Axes, state: State, response: str, bins: int | ArrayLike, cutoff: float | None
+) -> None:
+    spatial = lag_factors(state, state.problem(), Lags.checked(bins, cutoff).edges is not None)
     factors = spatial or state.space.names
     if len(factors) < 2 or state.space.lonlat:
         panel.set_axis_off()
         return
-    _draw_variograms(panel, state, response, _DIRECTIONS)
+    _draw_variograms(panel, state, response, _DIRECTIONS, bins, cutoff)
     if spatial:
         panel.set_title("by direction")
     else:
         panel.set_title(literal(f"by direction in {', '.join(factors[:2])}"))
 
 
-def _draw_variograms(panel: Axes, state: State, response: str, directions: Sequence[float | None]) -> None:
+def _draw_variograms(
+    panel: Axes,
+    state: State,
+    response: str,
+    directions: Sequence[float | None],
+    bins: int | ArrayLike,
+    cutoff: float | None,
+) -> None:
     """The model's variogram as a line and the data's as dots, for each direction. None is all directions at once."""
     for direction in directions:
         try:
-            variogram = response_variogram(state, response, direction)
+            variogram = response_variogram(state, response, direction, bins, cutoff)
         except InputError as error:
             panel.text(0.5, 0.5, literal(error), ha="center", wrap=True, transform=panel.transAxes)
             return

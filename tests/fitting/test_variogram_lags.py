@@ -50,7 +50,7 @@ def test_a_trend_leaves_the_coordinates_in_the_distance(drift):
 @pytest.mark.parametrize(("transform", "scale"), [(None, "original"), ("log", "log"), (0.5, "Box-Cox 0.5")])
 def test_the_result_and_its_plot_name_the_scale(transform, scale):
     model, panel = surveyed(transform=transform), Figure().subplots()
-    _draw_variograms(panel, fitted_state_of(model), "z", [None])
+    _draw_variograms(panel, fitted_state_of(model), "z", [None], 15, None)
     assert model.variogram().scale == scale
     assert (scale in panel.get_ylabel()) == (transform is not None)
 
@@ -70,3 +70,9 @@ def test_the_result_and_its_plot_name_the_scale(transform, scale):
 def test_impossible_lags_are_refused(lags):
     with pytest.raises(ok.InputError, match=next(iter(lags))):
         surveyed().variogram(**lags)
+
+
+def test_the_reports_picture_takes_the_cutoff(tmp_path):
+    model = surveyed()
+    panel = model.report().plot(tmp_path / "check.svg", bins=2, cutoff=6).axes[0]
+    assert panel.lines[0].get_xdata() == pytest.approx(model.variogram(bins=[0, 3, 6]).distance)
