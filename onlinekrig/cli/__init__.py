@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from onlinekrig.cli import check, demo, export, feed, fit, forecast, mapping, predict, serve, simulate, study
-from onlinekrig.cli.console import say
+from onlinekrig.cli.console import say, use_utf8
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.version import __version__
 
@@ -51,6 +51,7 @@ def _top(
 
 def main() -> None:
     """Run the command. Bad input and file errors end it with one line, not a traceback."""
+    use_utf8()
     _show_own_warnings_plainly()
     try:
         app(prog_name="onlinekrig")

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from onlinekrig.cli import console
+from onlinekrig.cli.keywords import for_commands
 from onlinekrig.cli.options import AsJson, ModelOptions, Source, with_option_groups
 from onlinekrig.errors import InputError
 
@@ -43,7 +44,9 @@ def check(
                 report.to_dict() | group_findings.as_keys(by_groups) | sensor_findings.as_keys(sensors), indent=2
             )
         else:
-            text = console.printable(str(report) + group_findings.as_text(by_groups) + sensor_findings.as_text(sensors))
+            text = console.printable(
+                for_commands(str(report)) + group_findings.as_text(by_groups) + sensor_findings.as_text(sensors)
+            )
         if plot:
             report.plot(plot, cutoff=cutoff)
     print(text)

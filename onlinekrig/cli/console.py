@@ -7,8 +7,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from onlinekrig.cli.keywords import for_commands
+from onlinekrig.cli.options import as_typed
 from onlinekrig.errors import InputError
 from onlinekrig.files import replacing
+
+
+def use_utf8() -> None:
+    """Write UTF-8 to standard output and error, whatever the locale or the code page."""
+    for stream, errors in ((sys.stdout, "surrogateescape"), (sys.stderr, "backslashreplace")):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors=errors)
 
 
 def printable(message: str) -> str:
@@ -18,7 +27,7 @@ def printable(message: str) -> str:
 
 def say(message: str) -> None:
     """Tell the user something, on standard error."""
-    print(printable(message), file=sys.stderr, flush=True)
+    print(printable(for_commands(as_typed(message))), file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -192,6 +192,8 @@ class _Feeder:
         table = target.fields.of_table(table, target.wanted)
         table.separator = chunk.layout.separator
         table.station = chunk.layout.station
+        table.preamble = chunk.layout.preamble
+        table.units = chunk.layout.units
         return sensors.lengthened(table, target.sensors, target.sensor_column, target.responses, target.wanted)
 
     def _read_rows(self, chunk: Chunk) -> list[Row]:

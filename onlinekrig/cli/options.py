@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from onlinekrig.lists import items_of
+
 if TYPE_CHECKING:
     from onlinekrig.tables.style import Style
 
@@ -38,7 +40,8 @@ class TableOptions:
     separator: Annotated[
         str | None, Option(metavar="NAME", help="comma, semicolon, tab, bar or space. The default is to detect it.")
     ] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, or the GIS file's layer.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, GIS layer or zipped file.")] = None
+    columns: Annotated[str | None, Option(metavar="X,Y,Z", help="The names of a table that has no header.")] = None
 
     def style(self) -> "Style":
         from onlinekrig.tables.style import Style
@@ -48,8 +51,9 @@ class TableOptions:
             separator=self.separator,
             decimal=self.decimal,
             dates=self.dates,
-            missing=self.missing or (),
-            sheet=self.sheet,
+            missing=[as_typed(text) for text in self.missing or ()],
+            sheet=self.sheet and as_typed(self.sheet),
+            columns=listed(self.columns) if self.columns else (),
         )
 
 
@@ -128,5 +132,13 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def listed(text: str) -> list[str]:
-    """The items of an option's value such as "a, b"."""
-    return [item.strip() for item in text.split(",")]
+    """The items of an option's value such as "a, b". One in double quotes may hold commas."""
+    return items_of(as_typed(text))
+
+
+def as_typed(text: str) -> str:
+    """An argument as UTF-8, where an ASCII locale has left its bytes undecoded."""
+    try:
+        return text.encode("utf-8", "surrogateescape").decode("utf-8")
+    except UnicodeError:
+        return text

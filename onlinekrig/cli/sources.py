@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Array
+from onlinekrig.cli import whole_names
 from onlinekrig.cli.console import progress, say
-from onlinekrig.cli.options import ModelOptions, TableOptions, listed
+from onlinekrig.cli.options import ModelOptions, TableOptions, as_typed, listed
 from onlinekrig.cli.placing import in_crs, placing_keys
 from onlinekrig.cli.targets import Targets
 from onlinekrig.errors import InputError
@@ -62,7 +63,7 @@ def _spec_keys(options: ModelOptions) -> dict[str, Any]:
     if options.timezone:
         given["timezone"] = options.timezone
     if options.sensor is not None:
-        given["sensor"] = options.sensor
+        given["sensor"] = as_typed(options.sensor)
     by_response = {"transform": options.transform, "rounding": options.rounding, "floor": options.floor}
     return given | {key: _for_responses(text) for key, text in by_response.items() if text is not None}
 
@@ -85,6 +86,15 @@ def open_source(source: str, options: ModelOptions) -> Model:
         if _describes_a_model(options):
             raise InputError(f"{source} is a saved model, which has its own factors and spec; drop those options")
         return in_crs(load(source), options.crs, source)
+    try:
+        return _observed(source, options)
+    except InputError:
+        if not whole_names.rejoin(options, [source, options.positions], options.style()):
+            raise
+    return _observed(source, options)
+
+
+def _observed(source: str, options: ModelOptions) -> Model:
     model, paths = new_model(options, source)
     state = state_of(model)
     style = replace(options.style(), crs=crs_of(state))

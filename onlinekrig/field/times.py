@@ -18,6 +18,7 @@ NOW = re.compile(r" {0,9}now(?: {0,9}([-+ ]) {0,9}(\S.{0,79}))? {0,9}", re.IGNOR
 _HAS_OFFSET = r"[T ]\d.*(?:Z|[+-]\d{2}(?::?\d{2})?)$"  # a time of day, then Z or an offset such as +01:00
 _HAS_UNIT = re.compile("[A-Za-z:]")  # a letter, or a colon as in 01:30:00
 _DAYS_OR_WEEKS = re.compile(r"(?<=[\d ])[dw]\b")
+_BARE_NUMBER = re.compile(r"\s*[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?\s*")
 _MICROSECONDS = 1e6  # in a second
 
 
@@ -31,6 +32,10 @@ def seconds(duration: Any) -> float:
     import pandas as pd  # loads slowly, and only times need it
 
     if isinstance(duration, str):
+        if _BARE_NUMBER.fullmatch(duration):
+            raise InputError(
+                f"{duration!r} is a number in quotes; remove the quotes, or give a length of time its unit, as in '90s'"
+            )
         if not _HAS_UNIT.search(duration):
             raise InputError(f"the duration {duration!r} needs a unit, as in '90s' or '2h'")
         duration = _DAYS_OR_WEEKS.sub(lambda unit: unit[0].upper(), duration)  # pandas wants these in capitals

@@ -13,6 +13,7 @@ from starlette.requests import ClientDisconnect, Request
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.times import EARLIEST_COUNT
+from onlinekrig.lists import items_of
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
 from onlinekrig.tables import flags, formats, objects, sensors
@@ -36,7 +37,8 @@ _OPTIONS = {
     "dates": "Settles dates like 03/04/2025.",
     "encoding": "The body's code page, such as cp1252.",
     "separator": "The default is to detect it.",
-    "sheet": "The workbook's sheet.",
+    "sheet": "The workbook's sheet, or the file in a zip archive.",
+    "columns": "The names of a table that has no header, such as x,y,z.",
 }
 
 
@@ -62,6 +64,8 @@ def style_of(request: Request) -> Style:
     """How the request's query says that its table is written."""
     query = request.query_params
     given: dict[str, Any] = {name: query[name] for name in _OPTIONS if name in query and name != "missing"}
+    if "columns" in given:
+        given["columns"] = items_of(given["columns"])
     return Style(**given, missing=query.getlist("missing"), in_query=True)
 
 

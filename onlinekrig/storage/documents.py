@@ -20,7 +20,9 @@ MAX_NESTING = 24  # far more than any spec needs, and far less than would exhaus
 
 _LONGEST_QUOTE = 80  # characters of a wrong value that a message repeats
 _UNDECODABLE = "\ufffd"
-_OPENS_AS_JSON = re.compile(r"\s*(\{|\[\s*\{)")
+_OPENS_AS_JSON = re.compile(r"(?:\s|(?:#|//)[^\n]*+|/\*.*?\*/)*+(\{|\[\s*\{)", re.DOTALL)  # even behind comments
+_COMMENT_MARKS = ("//", "/*", "#")
+_QUOTED_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?|true|false")
 _WORD_PROCESSOR_MARKS = re.compile("[“”‘’\u00a0]")
 _KEY_AT_START = re.compile(r"""[{\s"'“]*([\w.-]{1,80})["'”]?\s*[=:]""")
 
@@ -45,6 +47,12 @@ def read_document(path: PathLike) -> Any:
     except RecursionError:
         raise InputError(f"{path} nests more than {MAX_NESTING} levels deep") from None
     except ValueError as error:
+        if _UNDECODABLE in _line_at(text, error):  # in some code pages, a character's second byte may be \ or "
+            decode(raw, str(path))
+        if isinstance(error, json.JSONDecodeError) and text.startswith(_COMMENT_MARKS, error.pos):
+            raise InputError(
+                f"{path} is not valid JSON: line {error.lineno} has a comment; remove it, as JSON allows none"
+            ) from None
         language = "JSON" if is_json else "TOML"
         raise InputError(f"{path} is not valid {language}: {error}{_hint_at_line(text, error)}") from None
     if is_damaged:
@@ -72,13 +80,16 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _hint_at_line(text: str, error: ValueError) -> str:
-    """What to add about the line that a parser stopped at: its key, but not its value, which may be a secret."""
+def _line_at(text: str, error: ValueError) -> str:
+    """The line that a parser stopped at, or "" if it names none."""
     number = re.search(r"line (\d+)", str(error))
     lines = text.split("\n")
-    if number is None or int(number[1]) > len(lines):
-        return ""
-    line = lines[int(number[1]) - 1].strip(" \t")
+    return "" if number is None or int(number[1]) > len(lines) else lines[int(number[1]) - 1].strip(" \t")
+
+
+def _hint_at_line(text: str, error: ValueError) -> str:
+    """What to add about the line that a parser stopped at: its key, but not its value, which may be a secret."""
+    line = _line_at(text, error)
     hint = ""
     key = _KEY_AT_START.match(line)
     if key:
@@ -160,6 +171,9 @@ def _explained(failure: ValidationError, document: Any, kind: type[Section]) -> 
         return InputError(f"{fault.path}: this key is required")
     expected = " or ".join(dict.fromkeys(each.expectation for each in faults if each.path == fault.path))
     value = str(fault.error["input"])[:_LONGEST_QUOTE]
+    is_quoted = isinstance(fault.error["input"], str) and _QUOTED_NUMBER.fullmatch(value)
+    if is_quoted and re.search("number|integer|boolean", expected):
+        expected += ", without quotes"
     return InputError(f"{fault.path or 'the spec'}: {value!r} does not fit; expected {expected}")
 
 

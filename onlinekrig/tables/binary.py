@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.extras import require
-from onlinekrig.tables import number_formats, rows
+from onlinekrig.tables import number_formats, preamble, rows, unnamed
 from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import Bounds, Style, Wanted, folded, matched
 from onlinekrig.tables.table import Origin, Table
@@ -77,7 +77,23 @@ def read_xlsx(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bou
                 origin.notes.append(
                     f"{source}: read the sheet {best.title!r}; {style.option('sheet', 'NAME')} picks another"
                 )
-            return _read_sheet(new_reader().rows_of(sheets[best.title]), best, origin, wanted, bounds)
+            best = _with_names(best, source, wanted, style)
+            table = _read_sheet(new_reader().rows_of(sheets[best.title]), best, origin, wanted, bounds)
+            unnamed.note_unused_names(origin.notes, source, table.names, style)
+            preamble.empty_codes(table, preamble.declared_codes(table.preamble, table.names, " "), wanted)
+            return table
+
+
+def _with_names(head: _SheetHead, source: str, wanted: Wanted, style: Style) -> _SheetHead:
+    """The head with the user's names as its header, if they are needed. A sheet without any names is refused."""
+    names = rows.names_of(head.rows[head.header.row].cells)
+    if not unnamed.overrides(style, names, wanted):
+        if wanted and not head.header.wanted_names and wanted.keys().isdisjoint(names):
+            unnamed.check_has_header(head.rows, source, style)
+        return head
+    first = min(unnamed.first_of_data(head.rows), len(head.rows) - 1)
+    header = NumberedRow(head.rows[first].line - 1, unnamed.given_names(head.rows, source, wanted, style))
+    return head._replace(rows=[*head.rows[:first], header, *head.rows[first:]], header=head.header._replace(row=first))
 
 
 def _candidate_sheets(book: Any, source: str, style: Style) -> dict[str, Any]:
@@ -134,17 +150,32 @@ def read_parquet(raw: bytes, source: str, wanted: Wanted, bounds: Bounds) -> Tab
         metadata = parquet.read_metadata(pyarrow.BufferReader(raw))
         schema = metadata.schema.to_arrow_schema()
         _check_parquet_size(metadata, source, bounds)
-        names = list(schema.names)
+        leaves = [leaf for field in schema for leaf in _leaves(pyarrow, field)]
+        names = [".".join(path) for path, _ in leaves]
+        for name in matched(schema.names, [name for name in wanted if name not in names], source):
+            inner = [each for each in names if folded(each).startswith(f"{folded(name)}.")]
+            if inner:
+                raise InputError(
+                    f"{source}: the column {name!r} holds objects; name one of {excerpt(', '.join(inner))}"
+                )
+        flat = [name for name, (_, kind) in zip(names, leaves, strict=True) if not pyarrow.types.is_nested(kind)]
         # As dictionaries, so that a long text that is repeated is held once.
-        file = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=names)
+        file = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=flat)
         indices = set(matched(names, wanted, source).values()) if wanted else range(len(names))
         empty = [None] * metadata.num_rows
         columns: list[Any] = [empty for _ in names]
         for index in indices:
-            if pyarrow.types.is_nested(schema.types[index]):
+            if pyarrow.types.is_nested(leaves[index][1]):
                 raise InputError(f"{source}: the column {excerpt(names[index])!r} holds lists or objects")
-            columns[index] = _parquet_cells(pyarrow, file, names[index])
+            columns[index] = _parquet_cells(pyarrow, file, leaves[index][0])
     return Table(Origin(source, range(1, metadata.num_rows + 1), unit="row"), names, columns)
+
+
+def _leaves(pyarrow: Any, field: Any) -> list[tuple[tuple[str, ...], Any]]:
+    """The path and type of a column or, for a struct, of each field in it."""
+    if not pyarrow.types.is_struct(field.type):
+        return [((field.name,), field.type)]
+    return [((field.name, *path), kind) for inner in field.type for path, kind in _leaves(pyarrow, inner)]
 
 
 def _check_parquet_size(metadata: Any, source: str, bounds: Bounds) -> None:
@@ -158,9 +189,12 @@ def _check_parquet_size(metadata: Any, source: str, bounds: Bounds) -> None:
     )
 
 
-def _parquet_cells(pyarrow: Any, file: Any, name: str) -> list[Any]:
+def _parquet_cells(pyarrow: Any, file: Any, path: tuple[str, ...]) -> list[Any]:
     cells: list[Any] = []
-    for chunk in file.read([name], use_threads=False).column(0).chunks:
+    table = file.read([".".join(path)], use_threads=False)
+    for _ in path[1:]:
+        table = table.flatten()
+    for chunk in table.column(0).chunks:
         if pyarrow.types.is_dictionary(chunk.type):
             levels = [_plain(level) for level in chunk.dictionary.to_pylist()]
             cells += [None if code is None else levels[code] for code in chunk.indices.to_pylist()]

@@ -8,7 +8,7 @@ from contextlib import suppress
 from enum import Enum, auto
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from onlinekrig.tables import delimited, formats, rows
+from onlinekrig.tables import delimited, formats, preamble, rows, short_rows
 from onlinekrig.tables.delimited import Layout
 from onlinekrig.tables.line_files import Followed
 from onlinekrig.tables.position import MARK_BYTES, MAX_LINE, Position, Surroundings, mark_of, read_at, surroundings
@@ -123,9 +123,10 @@ def _read_head(file: IO[bytes], followed: Followed, open_line: OpenLine) -> _Hea
     encoding = encoding_of(block, followed.style.encoding)
     if UNDECODED not in text and text != decode_loosely(block, encoding).rstrip(formats.END_PADDING):
         encoding = formats.WESTERN  # `text_of` has detected it
+    source = str(followed.path)
     is_json_lines = text.lstrip().startswith("{")
-    layout = Layout([]) if is_json_lines else delimited.layout_of(text, followed.wanted, followed.style)
-    matched(layout.names, followed.wanted, str(followed.path))  # refuses a repeated name
+    layout = Layout([]) if is_json_lines else delimited.layout_of(text, followed.wanted, followed.style, source)
+    matched(layout.names, followed.wanted, source)  # refuses a repeated name
     above_rows = block.split(b"\n", layout.lines)[:-1]
     return _Head(layout=layout, lines={_bare(line) for line in above_rows}, encoding=encoding)
 
@@ -187,7 +188,7 @@ def _row_of(span: _Span, head: _Head, followed: Followed, fault: str | None, is_
     elif fault is not None:
         record = fault
     elif head.layout.names:
-        record = _delimited_record(text, head.layout, followed, is_last)
+        record = _delimited_record(text, head.layout, followed, is_last, has_end=content.endswith(b"\n"))
     else:
         record = _json_record(text)
     if record is None:
@@ -204,9 +205,11 @@ def _json_record(text: str) -> RecordOrReason:
     return record if isinstance(record, dict) else "the line is not a JSON object"
 
 
-def _delimited_record(text: str, layout: Layout, followed: Followed, is_last: bool) -> RecordOrReason | None:
+def _delimited_record(
+    text: str, layout: Layout, followed: Followed, is_last: bool, has_end: bool
+) -> RecordOrReason | None:
     try:
-        _, cells = next(delimited.split([text], layout.separator))
+        _, cells = next(delimited.split(delimited.tidied([text], layout), layout.separator))
     except (csv.Error, ValueError) as error:
         return f"the line is not CSV: {error.args[0]}"
     names = layout.names
@@ -214,14 +217,24 @@ def _delimited_record(text: str, layout: Layout, followed: Followed, is_last: bo
         return None
     if is_last and rows.is_total(cells, followed.wanted):
         return None
-    if rows.misfit(cells, names):
+    # A row that was sent cannot be taken back, so a short one is sent only if its file shows that it is whole.
+    is_whole = len(cells) < len(names) and (
+        short_rows.lacks_only_remarks(cells, layout.fewest_fields, layout.separator)
+        or (layout.omits_fields and has_end)
+    )
+    if not is_whole and rows.misfit(cells, names):
         return f"the line has {len(cells)} values for {len(names)} columns"
+    cells = rows.padded(cells, len(names))
+    if layout.codes:
+        cells = [
+            "" if preamble.is_code(cell, name, layout.codes) else cell for name, cell in zip(names, cells, strict=True)
+        ]
     # Left to `Values`, one damaged byte would refuse the whole table, and so end a long watch.
     if UNDECODED in text and (followed.growing or not followed.wanted):
         used = matched(names, followed.wanted or names, str(followed.path)).values()
         if any(UNDECODED in cells[index] for index in used):
             return f"the line is not {followed.style.encoding or 'UTF-8'} text; see --encoding"
-    return dict(zip(names, rows.padded(cells, len(names)), strict=True))
+    return dict(zip(names, cells, strict=True))
 
 
 def _advanced(position: Position, file: IO[bytes], around: Surroundings, last: _Span, opening: int) -> Position:

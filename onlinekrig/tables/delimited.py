@@ -5,23 +5,31 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from dataclasses import replace
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import speaks_of_limit
-from onlinekrig.tables import numbers, rows
+from onlinekrig.tables import numbers, preamble, rows, short_rows, unnamed
+from onlinekrig.tables.preamble import Code
 from onlinekrig.tables.rows import Header, NumberedRow
-from onlinekrig.tables.style import SEPARATORS, Bounds, Style, Wanted, folded
+from onlinekrig.tables.style import SEPARATORS, Bounds, Column, Style, Wanted, folded
 from onlinekrig.tables.table import Origin, Table
 
-HEAD_CHARACTERS = 1 << 18  # the header is among these
+HEAD_CHARACTERS = 1 << 19  # the header is among these
+_MOST_HEAD_LINES = 5000  # and among these
 
 _SEPARATORS_BY_PREFERENCE = "\t;,| "  # the earlier are less likely to occur within a cell
 _SAMPLE_ROWS = 20  # below the header, by which a separator is judged
 _MOST_UNIT_ROWS = 2
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([,;\t|])"?\s*$')  # a first line that Excel understands
 
+_QUOTED_CELL = re.compile(r'(?<![^\s,;|#])"(?:[^"]|"")*+"(?![^\s,;|])')
+_RDB_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)  # a column's width and type, in the row below the header
+_LABVIEW_OPENING = "LabVIEW Measurement"
+_SEA_BIRD_END = "*END*"  # of the preamble
+_SEA_BIRD_FIELD = 11  # characters, all of which a long number fills
 _TOA5_OPENINGS = ('"TOA5"', "TOA5,", "TOA5;", "TOA5\t")
 _TOA5_HEADER_ROWS = 4  # the station, the names, the units, and how each value was processed
 _GSLIB_COLUMN_COUNT = re.compile(r"\s*([1-9]\d{0,3})(?:\s+[-+.\deE]+)*\s*")  # a grid's size may follow it
@@ -38,6 +46,11 @@ class Layout(NamedTuple):
     station: str | None = None  # of a TOA5 file
     preamble: tuple[str, ...] = ()  # the lines above the header
     units: tuple[str, ...] = ()  # for each name, if the table has rows of units
+    codes: tuple[Code, ...] = ()  # declared to stand for no data
+    stray: str = ""  # other separators, which trail the lines
+    field_width: int = 0  # if the fields are all so wide, and may touch
+    fewest_fields: int = 0  # of a row that lacks only its remarks; 0 if unknown
+    omits_fields: bool = False  # whether its rows habitually end at their last value
 
 
 class _Merit(NamedTuple):
@@ -48,19 +61,27 @@ class _Merit(NamedTuple):
     fit: float  # the share of rows that fit the header; for one column, 1 if the separator is the expected one
     earliness: int  # minus the header's line
 
+    @property
+    def is_borne_out(self) -> bool:
+        """Whether the header has a wanted name, and most rows fit it."""
+        return self.wanted_names > 0 and self.fit > 0.5
+
 
 def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
     """The cells of a whole table of text."""
-    layout = layout_of(text, wanted, style)
+    layout = layout_of(text, wanted, style, source)
     if not layout.names:
         raise InputError(f"{source} has no header and no rows")
     origin = Origin(source, [])
     origin.skipped(layout.skipped, "of titles or units")
     # StringIO would take four bytes for each character.
     lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    below = split(islice(lines, layout.lines, None), layout.separator, first_line=layout.lines + 1)
+    below = split(tidied(islice(lines, layout.lines, None), layout), layout.separator, first_line=layout.lines + 1)
+    # Where many rows are short, a short last one is no sign of an accident.
+    open_line = 0 if layout.omits_fields else _open_line(text)
+    short = short_rows.ShortRows(origin, layout.names, layout.separator, layout.fewest_fields, open_line)
     try:
-        table = rows.gather(below, layout.names, origin, wanted, bounds)
+        table = rows.gather(below, layout.names, origin, wanted, bounds, short.check)
     except csv.Error as error:
         reason, line = error.args
         raise InputError(f"{source}, line {line} is not valid CSV: {reason}") from None
@@ -68,7 +89,15 @@ def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds:
     table.station = layout.station
     table.preamble = layout.preamble
     table.units = layout.units
+    short.note()
+    unnamed.note_unused_names(origin.notes, source, layout.names, style)
+    preamble.empty_codes(table, layout.codes, wanted)
     return table
+
+
+def _open_line(text: str) -> int:
+    """The number of the last line if it has no line end, and else 0."""
+    return 0 if text.endswith(("\n", "\r")) else (text.count("\n") or text.count("\r")) + 1
 
 
 def split(
@@ -87,22 +116,146 @@ def split(
         raise csv.Error(str(error), line) from None
 
 
-def layout_of(text: str, wanted: Wanted, style: Style) -> Layout:
-    """The layout that the beginning of a file shows."""
+def tidied(lines: Iterable[str], layout: Layout) -> Iterable[str]:
+    """The lines without stray separators at their ends, and with spaces between fields that touch."""
+    if layout.stray:
+        lines = _without_stray(lines, layout.stray)
+    if layout.field_width:
+        lines = (_spaced(line, layout.field_width, len(layout.names)) for line in lines)
+    if layout.preamble and layout.preamble[0].startswith(_LABVIEW_OPENING):  # it may head each segment anew
+        keys = {line.split(layout.separator)[0] for line in layout.preamble if line[:1].isalpha() or line[:1] == "*"}
+        lines = ("#\n" if line.split(layout.separator, 1)[0].strip() in keys else line for line in lines)
+    return lines
+
+
+def _without_stray(lines: Iterable[str], stray: str) -> Iterator[str]:
+    return (line.rstrip(f"{stray} \r\n") + "\n" for line in lines)
+
+
+def _spaced(line: str, width: int, count: int) -> str:
+    if len(line.rstrip()) != width * count or len(line.split()) == count:
+        return line
+    return " ".join(line[start : start + width] for start in range(0, width * count, width))
+
+
+def layout_of(text: str, wanted: Wanted, style: Style, source: str = "the table") -> Layout:
+    """The layout that the beginning of a file shows. A table that has no names for its columns is refused."""
     beginning = text[:HEAD_CHARACTERS]
-    head = list(islice(io.StringIO(beginning, newline=""), rows.HEAD_ROWS))
-    if text.lstrip().startswith(_TOA5_OPENINGS):
+    head = _head(beginning, rows.HEAD_ROWS)
+    if beginning.lstrip().startswith(_TOA5_OPENINGS):
         return _toa5_layout(head)
     layout = _gslib_layout(beginning.splitlines(), wanted)
-    if layout is not None:
-        return layout
-    layout = _csv_layout(head, wanted, style)
-    if len(layout.names) == 1 and style.decimal == "comma":  # the commas of a lone column must not split it
-        return layout._replace(separator=";")
+    if layout is None:
+        layout = _named_layout(beginning, head, wanted, style, source)
+        if len(layout.names) == 1 and style.decimal == "comma":  # the commas of a lone column must not split it
+            layout = layout._replace(separator=";")
+    comments = takewhile(preamble.is_comment, head[layout.lines :])
+    codes = preamble.declared_codes([*layout.preamble, *comments], layout.names, layout.separator)
+    return layout._replace(codes=codes)
+
+
+def _head(beginning: str, count: int) -> list[str]:
+    """The first lines, up to `count` that are no comments."""
+    head = []
+    for line in islice(io.StringIO(beginning, newline=""), _MOST_HEAD_LINES):
+        if not preamble.is_comment(line):
+            count -= 1
+        elif not line.startswith('"') and '"' in _QUOTED_CELL.sub("", line):  # an open quote would swallow the header
+            line = line.replace('"', "'")
+        head.append(line)
+        if not count:
+            break
+    return head
+
+
+def _named_layout(beginning: str, head: list[str], wanted: Wanted, style: Style, source: str) -> Layout:
+    """The layout under the names of the header, of the preamble, or of the user."""
+    if beginning.startswith(_LABVIEW_OPENING):
+        wanted = {"X_Value": Column(), **wanted}
+    layout, merit = _csv_layout(head, wanted, style)
+    if merit is None:
+        return layout._replace(names=list(style.columns), lines=len(head))
+    if unnamed.overrides(style, layout.names, wanted):
+        separator, found = _split_without_header(head, style)
+        return _layout_without_header(head, found, unnamed.given_names(found, source, wanted, style), separator)
+    declared = _declared_layout(head, style, header_line=-merit.earliness if merit.is_borne_out else 0)
+    if declared is not None:
+        return declared
+    if wanted and not merit.is_borne_out and len(longer := _head(beginning, _MOST_HEAD_LINES)) > len(head):
+        later, later_merit = _csv_layout(longer, wanted, style)  # below a long preamble that is not marked as comments
+        if later_merit is not None and later_merit.is_borne_out and later_merit > merit:
+            return later
+    if wanted and not merit.wanted_names and wanted.keys().isdisjoint(layout.names):
+        unnamed.check_has_header(_split_without_header(head, style)[1], source, style)
     return layout
 
 
-def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> Layout:
+def _split_without_header(head: Sequence[str], style: Style) -> tuple[str, list[NumberedRow]]:
+    """The separator that gives as many fields as the user has named, or else the most values; and its rows."""
+    given = SEPARATORS.get(style.separator or "")
+    present = [mark for mark in _SEPARATORS_BY_PREFERENCE if any(mark in line for line in head)]
+    by_separator = {mark: _filled_rows(head, mark) for mark in ([given] if given else [*present, ";"])}
+
+    def merit(mark: str) -> tuple[bool, bool, int]:
+        found = by_separator[mark]
+        width = unnamed.usual_width(found)
+        # Commas and spaces also stand within values, so they would find more of those than there are.
+        return 0 < width == len(style.columns), width > 1 and mark not in ", ", unnamed.count_of_values(found)
+
+    best = max(by_separator, key=merit)
+    return best, by_separator[best]
+
+
+def _layout_without_header(head: Sequence[str], found: list[NumberedRow], names: list[str], separator: str) -> Layout:
+    first = unnamed.first_of_data(found)
+    lines = found[first].line - 1 if first < len(found) else len(head)
+    layout = Layout(
+        names=names,
+        separator=separator,
+        lines=lines,
+        skipped=tuple(row.line for row in found[:first]),
+        preamble=tuple(map(str.strip, head[:lines])),
+    )
+    return _with_habits(layout, found[first:])
+
+
+def _declared_layout(head: Sequence[str], style: Style, header_line: int) -> Layout | None:
+    """The layout under the names that the preamble lists, unless a header follows at `header_line`."""
+    declared = preamble.declared_names(head)
+    if declared is None or header_line > declared.last_line:
+        return None
+    end = next((line for line, text in enumerate(head, 1) if text.strip() == _SEA_BIRD_END), 0)
+    if end:
+        return Layout(
+            names=declared.names,
+            separator=" ",
+            lines=end,
+            preamble=tuple(map(str.strip, head[:end])),
+            units=declared.units,
+            field_width=_SEA_BIRD_FIELD,
+        )
+    below = ["\n"] * declared.last_line + list(head[declared.last_line :])
+    separator, found = _split_without_header(below, replace(style, columns=declared.names))
+    if unnamed.usual_width(found) != len(declared.names):
+        return None
+    above_data = found[: unnamed.first_of_data(found)]
+    if above_data and rows.names_of(above_data[-1].cells) == declared.names:
+        return None
+    return _layout_without_header(head, found, declared.names, separator)._replace(units=declared.units)
+
+
+def _with_habits(layout: Layout, data: Sequence[NumberedRow]) -> Layout:
+    """The layout with what its first rows show about omitted fields."""
+    sample = [row.cells for row in data if not rows.is_remark(row.cells, len(layout.names))]
+    if all(len(cells) >= len(layout.names) for cells in sample):
+        sample = []  # the names alone then say which columns are for remarks
+    return layout._replace(
+        fewest_fields=short_rows.fewest_fields(sample, layout.names),
+        omits_fields=layout.separator != " " and short_rows.is_habit(sample, layout.names),
+    )
+
+
+def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> tuple[Layout, _Merit | None]:
     """The layout under the separator that is given, or else under the one that reads the first lines best."""
     present = [mark for mark in _SEPARATORS_BY_PREFERENCE if any(mark in line for line in head)]
     declared = _DECLARED_SEPARATOR.match(head[0]) if head else None
@@ -115,20 +268,36 @@ def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> Layout:
 
     best_merit = None
     best_layout = Layout([])
-    for separator in candidates:
-        found = _filled_rows(head, separator)
+    for separator, stray in [(mark, stray) for mark in candidates for stray in _possible_strays(head, mark)]:
+        found = _filled_rows(list(_without_stray(head, stray)) if stray else head, separator)
         if not found:
             continue
         header = rows.find_header([row.cells for row in found], wanted)
         names = rows.names_of(found[header.row].cells)
-        if separator == " " and names[0] == "#":  # as NumPy writes it
+        if separator == " " and _begins_with_mark(names, below=found[header.row + 1 :]):
             del names[0]
         merit = _merit(found, header, names, separator, is_expected=separator in (",", given))
         if best_merit is None or merit > best_merit:
             best_merit = merit
-            best_layout = _layout_below(found, header, names, separator, wanted)
-            best_layout = best_layout._replace(preamble=tuple(map(str.strip, head[: found[header.row].line - 1])))
-    return best_layout
+            above = tuple(map(str.strip, head[: found[header.row].line - 1]))
+            best_layout = _layout_below(found, header, names, separator, wanted)._replace(preamble=above, stray=stray)
+    return best_layout, best_merit
+
+
+def _possible_strays(head: Sequence[str], separator: str) -> list[str]:
+    """Which other separators may trail the lines, as after a spreadsheet saved them again. "" stands for none."""
+    others = ",;".replace(separator, "")
+    trailed = sum(line.rstrip().endswith(tuple(others)) for line in head)
+    if not trailed:
+        return [""]
+    return [others, ""] if 2 * trailed > len(head) else ["", others]  # the first wins a tie
+
+
+def _begins_with_mark(names: Sequence[str], below: Sequence[NumberedRow]) -> bool:
+    """Whether the first name is only the mark of a commented header, as NumPy writes it, and heads no column."""
+    data = [row.cells for row in below if not preamble.is_comment(row.cells[0])]
+    is_mark = len(names) > 1 and preamble.is_comment(names[0]) and not names[0].strip("#%!*/")
+    return is_mark and not (data and all(len(cells) == len(names) for cells in data))
 
 
 def _merit(found: list[NumberedRow], header: Header, names: list[str], separator: str, is_expected: bool) -> _Merit:
@@ -145,19 +314,26 @@ def _merit(found: list[NumberedRow], header: Header, names: list[str], separator
 def _layout_below(found: list[NumberedRow], header: Header, names: list[str], separator: str, wanted: Wanted) -> Layout:
     """The layout whose data begin below this header, and below any rows of units that follow it."""
     titles = found[: header.row]
-    units = []
+    units: list[NumberedRow] = []
+    unit_cells = []
     for row in found[header.row + 1 :][:_MOST_UNIT_ROWS]:
-        if not rows.is_units(row.cells, names, wanted, below=found[-1].cells):
-            break
+        is_formats = (
+            separator == "\t" and not units and len(row.cells) > 1 and all(map(_RDB_FORMAT.fullmatch, row.cells))
+        )
+        if not is_formats:
+            if not rows.is_units(row.cells, names, wanted, below=found[-1].cells):
+                break
+            unit_cells.append(row.cells[1:] if separator == " " and row.cells[0] == "#" else row.cells)
         units.append(row)
     last = units[-1] if units else found[header.row]
-    return Layout(
+    layout = Layout(
         names=names,
         separator=separator,
         lines=last.line + line_breaks_in(last.cells),
         skipped=tuple(row.line for row in [*titles, *units]),
-        units=rows.units_of([row.cells for row in units], len(names)),
+        units=rows.units_of(unit_cells, len(names)),
     )
+    return _with_habits(layout, found[header.row + 1 + len(units) :])
 
 
 def line_breaks_in(cells: Sequence[str]) -> int:
@@ -187,7 +363,8 @@ def _toa5_layout(head: Sequence[str]) -> Layout:
     return Layout(
         names=rows.names_of(header.cells),
         separator=separator,
-        lines=max(header.line, *header_lines),
+        lines=max([header.line, *header_lines]),
+        units=rows.units_of([row.cells for row in found[2:3] if row.line in header_lines], len(header.cells)),
         station=about.cells[1] if len(about.cells) > 1 else "",
     )
 
@@ -217,4 +394,4 @@ def _gslib_layout(lines: Sequence[str], wanted: Wanted) -> Layout | None:
     first_row = next((line.split() for line in lines[end:] if line.strip()), None)
     if first_row is not None and len(first_row) != len(names):
         return None
-    return Layout(names=names, separator=" ", lines=end)
+    return Layout(names=names, separator=" ", lines=end, preamble=(title,))

@@ -4,15 +4,16 @@ import gzip
 import io
 import sys
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 from onlinekrig.aliases import PathLike
-from onlinekrig.errors import InputError
-from onlinekrig.tables import binary, delimited, objects
-from onlinekrig.tables.style import Bounds, Style, Wanted
+from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.tables import archives, binary, delimited, objects
+from onlinekrig.tables.style import Bounds, Style, TooLarge, Wanted, folded
 from onlinekrig.tables.table import Table
-from onlinekrig.tables.text import UNDECODED, decode_loosely
+from onlinekrig.tables.text import UNDECODED, decode_loosely, excerpt
 
 GZIP = b"\x1f\x8b"
 STANDARD_INPUT = "standard input"
@@ -92,6 +93,8 @@ def parse(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds)
     for opening, kind in _REFUSED_FORMATS.items():
         if raw.startswith(opening):
             raise InputError(f"{source} is {kind}, which cannot be read; save it as xlsx or CSV, gzipped or not")
+    if archives.is_archive(raw, source):
+        return _parse_archive(raw, source, wanted, style, bounds)
     if raw.startswith(binary.XLSX):
         return binary.read_xlsx(raw, source, wanted, style, bounds)
     if raw.startswith(binary.PARQUET):
@@ -102,3 +105,50 @@ def parse(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds)
     if objects.is_json(text):
         return objects.read_json(text, source, wanted, bounds)
     return delimited.read_delimited(text, source, wanted, style, bounds)
+
+
+def _parse_archive(raw: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> Table:
+    """The table in a zip archive: the file that is named as the sheet, or the one with most of the wanted names."""
+    files = archives.members(raw, source, bounds, style.sheet)
+    if style.sheet is not None:
+        if len(files) == 1 and f"/{next(iter(files))}".endswith(f"/{style.sheet}"):
+            style = replace(style, sheet=None)
+        elif not any(content.startswith(binary.XLSX) for content in files.values()):
+            raise InputError(f"{source}: {unknown_name('file', style.sheet, files)}")
+    files = {name: content for name, content in files.items() if not _is_packed(content, source)}
+    if not files:
+        raise InputError(f"{source} holds no table; an archive within it has to be unpacked first")
+    best = list(files)
+    if len(files) > 1:
+        share = Bounds(*(most // len(files) for most in bounds))  # so that all together keep to the limits
+        scores = {name: _wanted_in(content, source, wanted, style, share) for name, content in files.items()}
+        best = [name for name in files if scores[name] == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{source} holds {len(best)} files that may be the table ({excerpt(', '.join(best))}); "
+            f"pick one, as in {style.option('sheet', excerpt(best[0]))}"
+        )
+    return parse(files[best[0]], f"{source}/{excerpt(best[0])}", wanted, style, bounds)
+
+
+def _is_packed(content: bytes, source: str) -> bool:
+    """Whether a member is itself an archive. Those are never opened, as each level could multiply the size."""
+    try:
+        return content.startswith(GZIP) or archives.is_archive(content, source)
+    except InputError:
+        return True
+
+
+def _wanted_in(content: bytes, source: str, wanted: Wanted, style: Style, bounds: Bounds) -> int:
+    """How many of the wanted names a member's header has, or -1 if it is no table."""
+    try:
+        text = "" if is_binary(content) else text_of(content[:_SEARCHED_CHARACTERS], wanted, style)
+        if text and not objects.is_json(text):
+            names = delimited.layout_of(text, wanted, style).names
+        else:
+            names = parse(content, source, wanted, style, bounds).names
+    except TooLarge:
+        return len(wanted)  # it may well be the table
+    except InputError:
+        return -1
+    return len(set(map(folded, wanted)).intersection(map(folded, names)))

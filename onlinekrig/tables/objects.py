@@ -9,6 +9,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.tables.rows import MAX_COLUMNS
 from onlinekrig.tables.style import Bounds, Wanted, matched
 from onlinekrig.tables.table import Origin, Table
+from onlinekrig.tables.text import UNDECODED
 
 _COMMENT_LINE = r"(?://|```|/\*)[^\n]*\n\s*"
 # A title may begin with a bracket too, so a list counts only if JSON's own kind of item follows.
@@ -30,7 +31,10 @@ def parse(text: str, source: str, line: int = 1) -> Any:
         return json.loads(text)
     except json.JSONDecodeError as error:
         where = f"line {line + error.lineno - 1}, column {error.colno}"
-        raise InputError(f"{source}, {where}: not valid JSON: {error.msg}") from None
+        if UNDECODED in text[max(error.pos - 2, 0) : error.pos + 1]:  # a character's second byte may be \ or "
+            raise InputError(f"{source}, {where}: not UTF-8 text; give its encoding, as in --encoding cp932") from None
+        reason = "it cannot have comments" if text.startswith(("//", "/*", "#"), error.pos) else error.msg
+        raise InputError(f"{source}, {where}: not valid JSON: {reason}") from None
     except (ValueError, RecursionError):
         raise InputError(f"{source}, line {line}: the JSON nests too deeply, or holds an endless number") from None
 

@@ -1,12 +1,13 @@
 """Finding the header among rows of cells, and gathering the rows below it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import speaks_of_limit
 from onlinekrig.tables import numbers
 from onlinekrig.tables.cells import is_value
+from onlinekrig.tables.preamble import is_comment
 from onlinekrig.tables.style import Bounds, Wanted, folded, matched
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.writing import unguarded
@@ -42,6 +43,14 @@ def filled(cells: Cells) -> list[Any]:
     return [cell for cell in cells if cell is not None and str(cell).strip()]
 
 
+def filled_width(cells: Cells) -> int:
+    """How many cells a row has without the blank ones at its end."""
+    width = len(cells)
+    while width and (cells[width - 1] is None or not str(cells[width - 1]).strip()):
+        width -= 1
+    return width
+
+
 def names_of(cells: Cells) -> list[str]:
     """A row as the names of columns, with "" for a blank cell."""
     return ["" if cell is None else unguarded(str(cell).strip()) for cell in cells]
@@ -58,13 +67,21 @@ def find_header(rows: Sequence[Cells], wanted: Wanted) -> Header:
         scores = [len(keys.intersection(map(folded, names_of(row[:MAX_COLUMNS])))) for row in rows]
         best = max(scores)
         if best > 0:
-            return Header(row=scores.index(best), wanted_names=best)
+            tied = [index for index, score in enumerate(scores) if score == best]
+            row = next((index for index in tied if not _is_prose(rows[index], rows[-1])), tied[0])
+            return Header(row=row, wanted_names=best)
     return Header(row=_first_wide_row_of_words(rows), wanted_names=0)
+
+
+def _is_prose(cells: Cells, data: Cells) -> bool:
+    """Whether a row is a comment that cannot be a commented header, as it is not as wide as a row of data."""
+    has_lone_mark = not any(character.isalnum() for character in str(cells[0]))
+    return is_comment(cells[0]) and len(data) not in (len(cells), len(cells) - has_lone_mark)
 
 
 def _first_wide_row_of_words(rows: Sequence[Cells]) -> int:
     """The first row without values that is over half as full as the fullest, if that comes no earlier; else 0."""
-    counts = [len(filled(row)) for row in rows]
+    counts = [0 if _is_prose(row, rows[-1]) else len(filled(row)) for row in rows]
     fullest = max(counts)
     for index, row in enumerate(rows):
         if 2 * counts[index] > fullest and not any(map(is_value, row)):
@@ -135,9 +152,17 @@ def padded(cells: Cells, width: int, blank: str | None = "") -> list[Any]:
 
 
 def gather(
-    rows: Iterable[tuple[int, Cells]], names: list[str], origin: Origin, wanted: Wanted, bounds: Bounds
+    rows: Iterable[tuple[int, Cells]],
+    names: list[str],
+    origin: Origin,
+    wanted: Wanted,
+    bounds: Bounds,
+    check_short: Callable[[int, Cells], None] | None = None,
 ) -> Table:
-    """The table of the (line, cells) below a header. `origin` gets their lines, and notes on those skipped."""
+    """The table of the (line, cells) below a header. `origin` gets their lines, and notes on those skipped.
+
+    `check_short` may refuse a row that has too few fields. Without it, every such row is refused.
+    """
     width = len(names)
     if width > MAX_COLUMNS:
         raise InputError(f"{origin.source} has more columns than the limit of {MAX_COLUMNS:,}")
@@ -160,7 +185,9 @@ def gather(
                 bounds.check(origin.source, rows=len(remark_lines))
                 continue
             fault = misfit(cells, names)
-            if fault:
+            if fault and check_short is not None and len(cells) < width:
+                check_short(line, cells)
+            elif fault:
                 raise InputError(f"{origin.source}, {origin.unit} {line} {fault}")
             cells = padded(cells, width)
         flat += cells

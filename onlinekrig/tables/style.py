@@ -35,6 +35,7 @@ class Style:
     missing: Sequence[str] = ()  # further texts that mark a gap; each may list several, with commas
     sheet: str | None = None
     in_query: bool = False  # whether messages name HTTP query parameters rather than the command's options
+    columns: Sequence[str] = ()  # the names of a table that has no header
     crs: str | None = None  # to which the points of a GIS file are reprojected
 
     def __post_init__(self) -> None:

@@ -89,4 +89,7 @@ class Table:
         message = f"{self.origin.source}: {unknown_name('column', name, filter(None, self.names))}"
         if any(UNDECODED in present for present in self.names):
             message += "; the header is not UTF-8, so give its encoding, as in --encoding cp1252"
+        whole = next((each for each in self.names if "," in each and each.split(",")[0].strip() == name), None)
+        if whole:
+            message += f"; in a list of names, put one with a comma in double quotes: '\"{whole}\"'"
         return InputError(message)

@@ -100,6 +100,13 @@ def test_a_large_gzip_body_and_a_lone_object(service, model, rng):
     assert [row["z"] for row in held(service, model)] == [row["z"] for row in [*rows, ROWS[0]]]
 
 
+def test_a_table_without_a_header_takes_its_names_from_the_query(service, model):
+    body = b"0.1 0.2 3\n0.4 0.5 6\n"
+    assert "?columns=x,y,z" in service.http.post(f"{model}/observations", content=body).json()["detail"]
+    assert service.http.post(f"{model}/observations?columns=x,y,z", content=body).is_success
+    assert [row["z"] for row in held(service, model)] == [3, 6]
+
+
 @pytest.mark.parametrize(
     ("body", "status", "words"),
     [
