@@ -158,7 +158,7 @@ def _only_rows(table: Table, usable: Bools) -> Table:
         return table
     lines = np.asarray(table.origin.lines)
     table.origin.skipped(lines[~usable].tolist(), "without geometry, whose results stay empty")
-    rows = np.flatnonzero(usable)
+    rows = np.flatnonzero(usable).tolist()
     origin = replace(table.origin, lines=lines[rows].tolist())
     return replace(table, origin=origin, columns=[[cells[row] for row in rows] for cells in table.columns])
 
