@@ -39,6 +39,8 @@ def new_model(options: ModelOptions, source: str | None = None) -> tuple[Model, 
     if source is not None and vector_format(source):
         given |= placing_keys(source, document | given, options.style())
     if options.spec is None and not {"factors", "responses"} <= set(given):
+        if source not in (None, "-") and not Path(source or "").exists():  # it may have been meant as a GIS file
+            raise InputError(f"cannot read {source}: there is no such file")
         raise InputError("a table needs --factors and --response, or a --spec file")
     document = merge_options(document, given, options.spec)
     try:

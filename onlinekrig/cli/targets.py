@@ -64,8 +64,9 @@ class Targets:
     def check(self, out: Path | None = None) -> None:
         """Refuse points that do not suit the model, and an `out` that they cannot be written to."""
         with self.origin.located():
-            _, x = self.state.space.encode(self.points)
+            space, x = self.state.space.encode(self.points)
         systems.check_points(self.state, x, f" of {self.origin.source}")
+        systems.warn_if_swapped(self.state, dict(zip(space.names, x.T, strict=True)), f" of {self.origin.source}")
         if is_vector_name(out):
             require("pyogrio", "geo", f"writing {out}")
             if self.file is None and east_and_north_of(self.state.space) is None:
@@ -80,7 +81,7 @@ class Targets:
         if out is not None and is_vector_name(out) and self.file is not None:
             layer = self.file.layer
             added = {name: column for name, column in columns.items() if name not in factors}
-            kept = _under_free_names(list(layer.fields.items()), list(added))
+            kept = _under_free_names(list(layer.typed_fields().items()), list(added))
             write_features(out, layer.shapes, kept | added, layer.crs or (self._crs if self.axes else None))
             return
         columns |= _under_free_names(self._other_texts(), list(columns))

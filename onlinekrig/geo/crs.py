@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.extras import require
 from onlinekrig.field.east_north import check_lonlat_order, east_and_north_of
@@ -113,6 +113,20 @@ def check_points(state: State, x: Floats, whose: str = "") -> None:
     if state.setup.crs and pair:
         east, north = (x[:, state.space.index(name)] for name in pair)
         check_within(east, north, state.setup.crs, " and ".join(pair) + whose)
+
+
+def warn_if_swapped(state: State, points: Mapping[str, Array], whose: str) -> None:
+    """Warn of points to predict that lie away from the readings, but among them with east and north exchanged."""
+    pair = east_and_north_of(state.space) if crs_of(state) else None
+    if pair is None or not len(state.readings) or not all(len(points.get(name, ())) for name in pair):
+        return
+    observed = state.readings.all().x[:, [state.space.index(name) for name in pair]]
+    margin = np.ptp(observed, axis=0).max()
+    box = (*(observed.min(axis=0) - margin), *(observed.max(axis=0) + margin))
+    east, north = (float(np.median(points[name])) for name in pair)
+    if not _holds(box, east, north) and _holds(box, north, east):
+        message = f"{' and '.join(pair)}{whose} look swapped, as only the other way round do they lie near the readings"
+        warnings.warn(message, KrigingWarning, stacklevel=3)
 
 
 def check_within(east: Floats, north: Floats, crs: str, what: str) -> None:

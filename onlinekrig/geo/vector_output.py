@@ -41,7 +41,7 @@ def write_features(path: Path, shapes: Array, columns: Mapping[str, Array], crs:
         raise InputError(f"{path}: GeoJSON can name a CRS only by an EPSG code, and this has none; write a .gpkg")
     names = _field_names(list(columns), ending)
     changed = {new: name for name, new in names.items() if new != name}
-    fields = [_as_field(column) for column in columns.values()]
+    fields = [_as_field(column, has_times=ending != ".shp") for column in columns.values()]
     taken = {name.casefold() for name in names.values()}
     own_columns = {"FID": _unused("fid", taken), "GEOMETRY_NAME": _unused("geom", taken)}
     target = path.resolve()
@@ -92,9 +92,9 @@ def _unused(name: str, taken: set[str]) -> str:
     return cleaned([name], str, taken)[name]
 
 
-def _as_field(column: Array) -> Array:
-    """A column in a type that GDAL has. Objects become text."""
-    if column.dtype.kind in "fiub":
+def _as_field(column: Array, has_times: bool) -> Array:
+    """A column in a type that GDAL has. Objects become text, and so do times of day if the format has none."""
+    if column.dtype.kind in "fiub" or column.dtype == "datetime64[D]" or (column.dtype.kind == "M" and has_times):
         return column
     cells = np.ma.array(column).astype(str).tolist() if column.dtype.kind == "M" else column.tolist()
     return np.ma.array(np.array([str(cell) for cell in cells], object), mask=[cell is None for cell in cells])

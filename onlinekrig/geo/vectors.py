@@ -32,6 +32,7 @@ _GEOJSON = re.compile(
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
 _MOST_UNZIPPED_BYTES = 1 << 31  # a shapefile's own limit
 _UNDEFINED_CRS = re.compile(r'ENGCRS|LOCAL_CS|\w+\["Undefined')  # how a GeoPackage says that it has none
+_PLAIN_TIME = re.compile(r"NaT|\d{4}-\d\d-\d\d(T[\d:.]+)?")
 _QUOTED_CHARACTERS = 200
 
 
@@ -47,6 +48,16 @@ class Layer:
     fields: dict[str, Array]  # masked where a value is null; times are text
     crs: str | None
     notes: list[str]  # for the user
+    time_types: dict[str, str]  # NumPy's type for each field of dates or times
+
+    def typed_fields(self) -> dict[str, Array]:
+        """The fields with dates and times as such, to be written again. Times that name a zone stay text."""
+        typed = dict(self.fields)
+        for name, dtype in self.time_types.items():
+            texts = [str(time or "NaT") for time in typed[name].tolist()]
+            if all(map(_PLAIN_TIME.fullmatch, texts)):
+                typed[name] = np.ma.array(np.array(texts, dtype), mask=np.ma.getmaskarray(typed[name]))
+        return typed
 
 
 def vector_format(source: PathLike) -> str | None:
@@ -92,7 +103,8 @@ def read_layer(source: PathLike, name: str | None, kind: str, encoding: str | No
         str(field): _with_nulls(column, dtype)
         for field, column, dtype in zip(about["fields"], columns, about["dtypes"], strict=True)
     }
-    return Layer(shapes, fields, None if crs is None or _UNDEFINED_CRS.match(crs) else crs_text(crs), notes)
+    times = {name: str(dtype) for name, dtype in zip(fields, about["dtypes"], strict=True) if "datetime" in str(dtype)}
+    return Layer(shapes, fields, None if crs is None or _UNDEFINED_CRS.match(crs) else crs_text(crs), notes, times)
 
 
 def _chosen(layers: dict[str, Any], name: str | None, kind: str, source: PathLike, notes: list[str]) -> str:

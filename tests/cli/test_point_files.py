@@ -136,6 +136,25 @@ def test_coordinates_outside_their_crs_are_objected_to():
         observe(degrees + np.array([0, 70]), lonlat=["a", "b"])
 
 
+def test_swapped_points_and_grids_are_objected_to(soil):
+    soil.to_crs(4326).to_file("s.geojson")
+    Path("at.csv").write_text("x,y\n50.96,5.75\n")
+    with pytest.warns(ok.KrigingWarning, match="x and y of at.csv look swapped"):
+        run(f"predict s.geojson {EXACT} --at at.csv --out out.csv")
+    with pytest.warns(ok.KrigingWarning, match="x and y of the grid look swapped"):
+        run(f"map s.geojson {EXACT} --grid x=50.96:50.97:2 --grid y=5.74:5.75:2 --out map.zarr")
+
+
+@pytest.mark.parametrize("name", ["at.gpkg", "at.shp"])
+def test_dates_keep_their_type(name):
+    pyogrio = pytest.importorskip("pyogrio")
+    days = np.array(["2024-05-06", "NaT"], "datetime64[D]")
+    shapes = shapely.to_wkb(shapely.points(PLACES[:2]))
+    pyogrio.raw.write(name, shapes, [days], ["day"], geometry_type="Point", crs="EPSG:28992")
+    run(f"predict soil.gpkg {EXACT} --at {name} --out new_{name}")
+    np.testing.assert_array_equal(pyogrio.raw.read(f"new_{name}")[3][0], days, strict=True)
+
+
 def test_other_columns_follow_the_results_as_they_were_written():
     x, y = PLACES[0]
     Path("at.csv").write_text(f"id,y,mean,x,note\n007,{y},1.50,{x},=1+1\n")

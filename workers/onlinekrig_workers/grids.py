@@ -9,6 +9,7 @@ import numpy as np
 from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.errors import InputError
+from onlinekrig.geo.crs import warn_if_swapped
 from onlinekrig.inference import simulation
 from onlinekrig.inference.finishing import for_responses
 from onlinekrig.inference.results import NO_EXCEEDANCE_OF_ANGLES
@@ -131,7 +132,7 @@ def predict_grid(
     content = tiles.Content(parse_layers(layers, state.space, state.setup.responses), include_noise)
     write_map(
         state,
-        Nodes.of(grid, state.space, state.setup.crs),
+        _nodes_of(grid, state),
         content,
         location,
         client,
@@ -223,7 +224,7 @@ def simulate_grid(
     state = fitted_state_of(model)
     location = Location.of(store, storage_options)
     seed = simulation.check(state, n, seed)
-    nodes = Nodes.of(grid, state.space, state.setup.crs)
+    nodes = _nodes_of(grid, state)
     if n > MAX_REALIZATIONS:
         raise InputError(f"a store can hold at most {MAX_REALIZATIONS} realizations; use further seeds and stores")
     ends = np.concatenate([_first_node(nodes), _node_at(nodes, [size - 1 for size in nodes.shape])])
@@ -365,3 +366,10 @@ def _mark_complete(store: MapStore, state: State, content: tiles.Content, signat
         attributes["seed"] = content.ensemble.seed
     store.describe(**attributes)
     store.consolidate()
+
+
+def _nodes_of(grid: Grid, state: State) -> Nodes:
+    """The grid's nodes in the model's CRS, with a warning if its axes seem to be exchanged."""
+    nodes = Nodes.of(grid, state.space, state.setup.crs)
+    warn_if_swapped(state, nodes.axes, " of the grid")
+    return nodes
