@@ -1,6 +1,8 @@
 """`onlinekrig map`."""
 
+import math
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +18,7 @@ _MOST_NODES = 100_000_000  # along one factor
 @with_option_groups
 def map_grid(
     source: Source,
-    out: Annotated[str, Option(metavar="STORE", help="The zarr store to write: a folder or an s3:// URL.")],
+    out: Annotated[str, Option(metavar="PATH", help="A .tif or .nc file, or a zarr store: a folder or an s3:// URL.")],
     options: ModelOptions,
     grid: Annotated[
         list[str] | None,
@@ -24,6 +26,9 @@ def map_grid(
             metavar="x=0:1:1000", help="A factor's start:stop:count, values a,b,c or one value. Repeat it for each."
         ),
     ] = None,
+    cell: Annotated[float | None, Option(metavar="SIZE", help="Square cells that cover the mask or the data.")] = None,
+    like: Annotated[str | None, Option(metavar="RASTER", help="Use this raster's grid and CRS.")] = None,
+    mask: Annotated[str | None, Option(metavar="POLYGONS", help="Compute only the nodes inside these.")] = None,
     layer: Annotated[
         list[str] | None, Option(metavar="KIND", help="A further layer, such as slope:x or cell_mean. Repeatable.")
     ] = None,
@@ -34,44 +39,53 @@ def map_grid(
     scheduler: Scheduler = None,
     plot: Annotated[Path | None, Option(help="Also draw the map's layers, with the data, in this picture.")] = None,
     include_noise: IncludeNoise = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing store.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing store or file.")] = False,
     update: Annotated[bool, Option("--update", help="Resume or refresh an existing store.")] = False,
 ) -> None:
-    """Predict on a grid with dask, into zarr. Without --grid it spans the data."""
+    """Predict on a grid with dask, into GeoTIFF, NetCDF or zarr. Without --grid it spans the data."""
     axes = _axes(grid or [])
     has_prediction_options = layer or include_noise or plot
     if (realizations and has_prediction_options) or (seed is not None and not realizations):
         raise InputError("--realizations goes with --seed, and not with --layer, --include-noise or --plot")
+    if cell is not None and (like or not 0 < cell < math.inf):
+        raise InputError("--cell takes a size above zero, and does not go with --like")
+    from onlinekrig.cli.covariates import rasters_of
+    from onlinekrig.cli.map_extent import grid_for
+    from onlinekrig.cli.map_files import check_out, store_for
     from onlinekrig.cli.sources import fitted, open_source
-    from onlinekrig.maps.default_grid import default_grid
-    from onlinekrig.maps.location import Location
-    from onlinekrig.maps.map_store import MapStore
+    from onlinekrig.geo.rasters import raster_layout
+    from onlinekrig.geo.vectors import vector_format
     from onlinekrig.maps.nodes import Nodes
     from onlinekrig.model import state_of
     from onlinekrig_workers.cluster import connect
     from onlinekrig_workers.grids import predict_grid, simulate_grid
 
-    MapStore.existing(Location.of(out), overwrite, update)  # a refusal should not wait for the fit
+    rasters = rasters_of(options)
+    inputs = [source, mask, like, options.positions, options.spec, *(raster.file for raster in rasters.values())]
+    check_out(out, [str(each) for each in inputs if each], overwrite, update)  # a refusal should not wait for the fit
+    template = raster_layout(like) if like else None
+    if template and options.crs is None and vector_format(source):
+        options = replace(options, crs=template.crs)  # to which the points are reprojected
     if plot:
         from onlinekrig.plots import figures, map_plots as plots
 
         figures.check_picture_path(plot)
     model = open_source(source, options)
-    nodes = default_grid(state_of(model), axes, crs=state_of(model).setup.crs)
+    nodes = grid_for(state_of(model), axes, rasters, mask, cell, template)
     Nodes.of(nodes, state_of(model).space)  # nor should that of a grid which does not suit the model
-    with connect(scheduler) if scheduler else nullcontext() as client:
+    with connect(scheduler) if scheduler else nullcontext() as client, store_for(out) as store:
         fitted(model)
         with console.progress("Mapping") as advance:
             how: dict[str, Any] = {"overwrite": overwrite, "update": update, "progress": advance}
             if realizations:
-                dataset = simulate_grid(model, nodes, out, realizations, client, seed=seed, **how)
+                dataset = simulate_grid(model, nodes, store, realizations, client, seed=seed, **how)
             else:
-                dataset = predict_grid(model, nodes, out, client, layers=layer, include_noise=include_noise, **how)
+                dataset = predict_grid(model, nodes, store, client, layers=layer, include_noise=include_noise, **how)
+        if plot:
+            state = state_of(model)
+            figure = plots.map_figure(dataset, *plots.data_of(state), None, state.setup.angular, include_noise)
+            figures.save_figure(figure, plot)
     console.say(f"wrote {repr(nodes).removeprefix('<Grid ').removesuffix('>')} to {out}")
-    if plot:
-        state = state_of(model)
-        figure = plots.map_figure(dataset, *plots.data_of(state), None, state.setup.angular, include_noise)
-        figures.save_figure(figure, plot)
 
 
 def _axes(entries: list[str]) -> dict[str, Any]:

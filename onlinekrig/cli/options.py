@@ -75,6 +75,10 @@ class ModelOptions(TableOptions):
             "--crs", metavar="CODE", help="What x and y are in, such as EPSG:28992. A GIS file is reprojected to it."
         ),
     ] = None
+    covariate: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=RASTER", help="A raster to sample at the points, as an external drift. Repeatable."),
+    ] = None
     categories: Annotated[
         str | None, Option(metavar="A,B", help="Factors that are categories though written as numbers.")
     ] = None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Array
-from onlinekrig.cli import whole_names
+from onlinekrig.cli import covariates, whole_names
 from onlinekrig.cli.console import progress, say
 from onlinekrig.cli.options import ModelOptions, TableOptions, as_typed, listed
 from onlinekrig.cli.placing import in_crs, placing_keys
@@ -43,7 +43,9 @@ def new_model(options: ModelOptions, source: str | None = None) -> tuple[Model, 
             raise InputError(f"cannot read {source}: there is no such file")
         raise InputError("a table needs --factors and --response, or a --spec file")
     document = merge_options(document, given, options.spec)
+    rasters = covariates.rasters_of(options)
     try:
+        document = covariates.with_covariates(document, rasters)
         return from_spec(document), spec.validate(spec.SpecWithFields, document).field_paths
     except InputError as error:
         raise InputError(f"{options.spec}: {error}" if options.spec else str(error)) from None
@@ -79,7 +81,7 @@ def _for_responses(text: str) -> Any:
 def _describes_a_model(options: ModelOptions) -> bool:
     """Whether any option is given besides those on how tables are written."""
     names = {field.name for field in fields(ModelOptions)} - {field.name for field in fields(TableOptions)}
-    return any(getattr(options, name) is not None for name in names - {"crs"})
+    return any(getattr(options, name) is not None for name in names - {"crs", "covariate"})
 
 
 def open_source(source: str, options: ModelOptions) -> Model:
@@ -100,11 +102,14 @@ def _observed(source: str, options: ModelOptions) -> Model:
     model, paths = new_model(options, source)
     state = state_of(model)
     style = replace(options.style(), crs=crs_of(state))
+    rasters = covariates.rasters_of(options)
+    in_table = covariates.without(state.space, rasters)
     columns, origin = reading.read_observations(
-        source, state.space, model.responses, style, options.positions, state.setup.sensor, paths
+        source, in_table, model.responses, style, options.positions, state.setup.sensor, paths
     )
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")
+    columns, origin = covariates.add_to_readings(columns, origin, state, rasters)
     with origin.located():
         seen = model.observe(columns)
     _warn_of_set_aside(seen.set_aside, origin)
@@ -124,7 +129,9 @@ def _warn_of_set_aside(reasons: Array, origin: Origin) -> None:
 def read_targets(at: str, model: Model, options: TableOptions, out: Path | None = None) -> Targets:
     """The rows of a table or a GIS file, checked against the model and against where results will go."""
     state = state_of(model)
-    targets = Targets.read(at, state, wanted.of_model(state.space), options.style())
+    rasters = covariates.rasters_of(options)
+    targets = Targets.read(at, state, wanted.of_model(covariates.without(state.space, rasters)), options.style())
+    targets = replace(targets, points=covariates.add_to_points(targets.points, targets.origin, state, rasters))
     targets.check(out)
     return targets
 

@@ -1,6 +1,6 @@
 """A sensible grid for a model, for users who give none or only part of one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,18 @@ def default_grid(
     It spans the data, strays aside, along two factors, with square cells if their spans are alike. The other
     factors are held: time at its latest, a category at its commonest, others at the median.
     """
+    return Grid(default_axes(state, given, nodes), crs=crs)
+
+
+def default_axes(
+    state: State, given: Mapping[str, Any] | None, nodes: int = 250_000, sampled: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The axes of `default_grid`, without the factors that are `sampled` from rasters."""
     space = state.space
     axes = dict(given or {})
     x = state.readings.all().x
     x = x[~review.are_strays(state, x)]
-    observed = {name: x[:, column] for column, name in enumerate(space.names) if name not in axes}
+    observed = {name: x[:, column] for column, name in enumerate(space.names) if name not in (*axes, *sampled)}
     if observed and not len(x):
         raise InputError("the model holds no observations, so a grid must be given")
 
@@ -49,7 +56,7 @@ def default_grid(
     if not given_dimensions and not spanned:  # a grid needs a dimension, if only of one node
         first = space.names[0]
         axes[first] = [axes[first]]
-    return Grid(axes, crs=crs)
+    return axes
 
 
 def _is_dimension(given: Any) -> bool:

@@ -1,6 +1,7 @@
 """A grid of factor values, as the user describes it."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -9,7 +10,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onlinekrig.aliases import Level
+from onlinekrig.aliases import Level, PathLike
 from onlinekrig.arrays import Array
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_array
@@ -59,6 +60,7 @@ class GridDefinition:
     covariates: dict[str, Any]
     mask: Any  # an array, or None
     crs: Any  # a pyproj CRS, or None
+    within: Any = None  # polygons, or None
 
 
 class Grid:
@@ -84,7 +86,8 @@ class Grid:
         Factors that vary from node to node, such as height. Each is an array of the grid's shape,
         or a DataArray that covers the grid and is matched by its coordinates: numbers are
         interpolated, and categories take the nearest value. Dask and zarr arrays are read a tile at
-        a time. A node whose covariate is NaN holds NaN and gets the status ``EMPTY``.
+        a time. A node whose covariate is NaN holds NaN and gets the status ``EMPTY``. The path of
+        a GeoTIFF, ESRI ASCII or NetCDF file will do too: the workers read it, in any CRS.
     mask : array or DataArray, optional
         True where a node is not to be computed; it then holds NaN and gets the status ``MASKED``.
         An array has the grid's shape. Of a DataArray, the nearest cell counts.
@@ -92,6 +95,9 @@ class Grid:
         The reference system of the horizontal factors, such as ``"EPSG:28992"``, WKT or a PROJ
         string. It labels the map and reprojects nothing. It needs the extra ``onlinekrig[crs]``.
         A model in longitude and latitude gets EPSG:4326 without it.
+    within : path, GeoDataFrame or shapely geometry, optional
+        Polygons, in any CRS. Only the nodes inside them are computed; the others are ``MASKED``.
+        It takes the place of `mask`.
 
     Attributes
     ----------
@@ -126,10 +132,13 @@ class Grid:
         self,
         axes: Mapping[str, GridFactor],
         *,
-        covariates: Mapping[str, Raster] | None = None,
+        covariates: Mapping[str, Raster | PathLike] | None = None,
         mask: Raster | None = None,
         crs: CrsLike | None = None,
+        within: object = None,
     ) -> None:
+        if mask is not None and within is not None:
+            raise InputError("give a grid either mask or within")
         if not isinstance(axes, Mapping):
             raise InputError("a grid is a mapping such as {'x': (0, 1, 100), 'y': 0.5}")
         self._definition = GridDefinition(
@@ -138,6 +147,7 @@ class Grid:
             covariates=dict(covariates or {}),
             mask=None if mask is None else _checked_mask(mask),
             crs=None if crs is None else parse_crs(crs),
+            within=within,
         )
         for name, given in axes.items():
             self._add_factor(name, given)
@@ -149,7 +159,7 @@ class Grid:
 
     def _add_factor(self, name: str, given: Any) -> None:
         """File a factor as a covariate, an axis or a fixed value, by the form in which it is given."""
-        if _is_raster(name, given):
+        if isinstance(given, os.PathLike) or _is_raster(name, given):
             self._definition.covariates[name] = given
         elif isinstance(given, tuple):
             self._definition.axes[name] = _checked_range(name, given)
@@ -202,7 +212,10 @@ def _checked_mask(mask: Any) -> Any:
     if not hasattr(mask, "dtype"):  # what has one may be lazy, and must stay so
         mask = as_array(mask, "the mask")
     if mask.dtype.kind not in "biuf":
-        raise InputError("the mask must be an array of true and false, with true where a node is not computed")
+        raise InputError(
+            "the mask must be an array of true and false, with true where a node is not computed; "
+            "polygons to map inside go in within="
+        )
     return mask
 
 

@@ -1,18 +1,25 @@
 """A grid checked against a model's factors, and put into the model's numbers."""
 
+import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats
-from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.errors import InputError, KrigingWarning, unknown_name
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_array
+from onlinekrig.field.no_data import without_no_data
 from onlinekrig.field.space import LARGEST_NUMBER, Space
-from onlinekrig.maps.crs import Georeference, crs_of_map, georeference
+from onlinekrig.geo.crs import crs_name, same_crs
+from onlinekrig.geo.polygons import read_polygons
+from onlinekrig.geo.rasters import RasterFile, open_raster
+from onlinekrig.maps.crs import Georeference, crs_of_map, georeference, horizontal_factors
 from onlinekrig.maps.grid import EvenAxis, Grid, GridDefinition, definition_of
+from onlinekrig.maps.placed import Placed
 from onlinekrig.maps.tiling import Region
 
 MASK = ""  # the mask's key in `Nodes.fields`, which no factor can have
@@ -45,33 +52,73 @@ class Nodes:
             fixed[name] = float(encoded[0])
 
         coordinates = {name: space.decode_column(name, values) for name, values in axes.items()}
-        fields = {
-            name: _over_grid(raster, coordinates, what=name, discrete=name in space.levels)
-            for name, raster in definition.covariates.items()
-        }
-        if definition.mask is not None:
-            fields[MASK] = _over_grid(definition.mask, coordinates, what="the mask", discrete=True)
         crs = georeference(crs_of_map(definition.crs, model_crs, space), space, grid.dims)
         if crs is not None:
             crs.check(axes | {name: np.array([value]) for name, value in fixed.items()})
-        return cls(space=space, axes=axes, fixed=fixed, fields=fields, crs=crs)
+        bare = cls(space=space, axes=axes, fixed=fixed, fields={}, crs=crs)
+        system = crs.name if crs else None
+        fields = {}
+        for name, raster in definition.covariates.items():
+            discrete = name in space.levels
+            if isinstance(raster, str | os.PathLike | RasterFile):
+                file = raster if isinstance(raster, RasterFile) else open_raster(raster)
+                if file.crs and system and not same_crs(file.crs, system):
+                    message = f"{file.name} is reprojected from {crs_name(file.crs)} to {crs_name(system)}"
+                    warnings.warn(message, KrigingWarning, stacklevel=3)
+                fields[name] = bare._placed(file, discrete)
+            else:
+                _check_same_crs(raster, system, name)
+                fields[name] = _over_grid(without_no_data(raster), coordinates, what=name, discrete=discrete)
+        if definition.within is not None:
+            fields[MASK] = bare._placed(read_polygons(definition.within, system).union, discrete=True)
+        if definition.mask is not None:
+            fields[MASK] = _over_grid(definition.mask, coordinates, what="the mask", discrete=True)
+        return replace(bare, fields=fields)
+
+    def _placed(self, source: Any, discrete: bool) -> Placed:
+        """A raster or a polygon over these nodes."""
+        along = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij", sparse=True), strict=True))
+        along |= {name: np.full([1] * len(self.axes), value) for name, value in self.fixed.items()}
+        pair = horizontal_factors(self.space, list(self.axes))
+        if not set(pair) <= set(along):
+            raise InputError(f"a raster's file or polygons need {' and '.join(pair)} as ranges or values")
+        return Placed(source, along[pair[0]], along[pair[1]], self.shape, self.crs.name if self.crs else None, discrete)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes.values()))
 
-    def cut(self, region: Region) -> "Nodes":
-        """The part in a region, with its fields in memory and as numbers."""
+    def cut(self, region: Region, later: bool = False) -> "Nodes":
+        """The part in a region, with its fields in memory and as numbers. With `later`, files wait for `loaded`."""
         axes = {name: values[part] for (name, values), part in zip(self.axes.items(), region, strict=True)}
-        fields = {}
-        for name, field in self.fields.items():
-            values = np.asarray(field[region])
-            if name in self.space.levels:
-                _, codes = self.space.encode_column(name, values.ravel())
-                fields[name] = codes.reshape(values.shape)
-            else:
-                fields[name] = values.astype(float)
-        return Nodes(space=self.space, axes=axes, fixed=self.fixed, fields=fields)
+        fields = {
+            name: field.part(region) if isinstance(field, Placed) else self._encoded_field(name, field[region])
+            for name, field in self.fields.items()
+        }
+        part = Nodes(space=self.space, axes=axes, fixed=self.fixed, fields=fields)
+        return part if later else part.loaded()
+
+    def loaded(self) -> "Nodes":
+        """A part with its rasters and polygons read. No raster is opened if every node is masked."""
+        fields = dict(self.fields)
+        whole = tuple(slice(None) for _ in self.axes)
+        is_wanted = True
+        for name in sorted(fields, key=lambda name: name != MASK):
+            if isinstance(fields[name], Placed):
+                fields[name] = self._encoded_field(name, fields[name][whole]) if is_wanted else np.zeros(self.shape)
+            if name == MASK:
+                is_wanted = not fields[name].all()
+        return replace(self, fields=fields)
+
+    def _encoded_field(self, name: str, values: Any) -> Floats:
+        values = np.asarray(values)
+        if name not in self.space.levels:
+            return np.asarray(values.astype(float))
+        known = values == values  # NaN is no level
+        codes = np.full(values.shape, np.nan)
+        if known.any():
+            codes[known] = self.space.encode_column(name, values[known])[1]
+        return codes
 
     def points(self, index: Sequence[Array]) -> Floats:
         """(n, d) the factors at n nodes. `index` has an array (n,) of positions for each dimension."""
@@ -138,6 +185,17 @@ def _encoded(space: Space, name: str, values: Array) -> tuple[Space, Floats]:
     return space, encoded
 
 
+def _check_same_crs(raster: Any, system: str | None, what: str) -> None:
+    """A DataArray is matched by its coordinates, which would be wrong if it named another CRS."""
+    for coordinate in getattr(raster, "coords", {}).values():
+        own = coordinate.attrs.get("crs_wkt")
+        if own and system and not same_crs(own, system):
+            raise InputError(
+                f"{what} is in another CRS, {crs_name(own)}, than the grid's {crs_name(system)}; "
+                "give the path of its file, which is reprojected"
+            )
+
+
 def _over_grid(raster: Any, coordinates: dict[str, Array], what: str, discrete: bool) -> Any:
     """A covariate or the mask as an array of the grid's shape, still lazy if it was.
 
@@ -188,7 +246,10 @@ def _resampled(raster: Any, dim: str, wanted: Array, what: str, discrete: bool) 
     own = _as_numbers(raster[dim].values, dim)
     asked = _as_numbers(wanted, dim)
     slack = _ROUNDING * np.ptp(own) / len(own)
-    if asked.min() < own[0] - slack or asked.max() > own[-1] + slack:
+    # A raster reaches to the edges of its end cells; a series of times ends at its last.
+    has_cells = len(own) > 1 and wanted.dtype.kind != "M"
+    before, after = (np.diff(own)[[0, -1]] / 2 if has_cells else np.zeros(2)) + slack
+    if asked.min() < own[0] - before or asked.max() > own[-1] + after:
         raise InputError(f"{what} does not cover the grid along {dim}")
     raster = raster.assign_coords({dim: own})
     asked = np.clip(asked, own[0], own[-1])

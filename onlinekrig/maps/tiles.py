@@ -85,7 +85,7 @@ class Piece:
         region = _bounding(patches)
         own_edges = {name: edges[name][:, side] for name, side in zip(nodes.axes, region, strict=True) if name in edges}
         own_patches = [_relative_to(region, patch) for patch in patches]
-        return cls(region=region, nodes=nodes.cut(region), edges=own_edges, patches=own_patches)
+        return cls(region=region, nodes=nodes.cut(region, later=True), edges=own_edges, patches=own_patches)
 
     @property
     def whole(self) -> bool:
@@ -110,6 +110,10 @@ def compute(
     """
     nodes = piece.nodes
     locality = state.fitted_engine.locality()
+    if piece.whole and MASK in nodes.fields and nodes.fields[MASK].all():
+        for name, array in out.items():
+            array[...] = Status.MASKED if name == "status" else np.nan
+        return np.array([locality.record(Reach(), strata)] * len(piece.patches), float)
     steps = _relative_steps(locality, nodes)
     waves = None if simulator is None else _unconditional(simulator, nodes)
     records = []

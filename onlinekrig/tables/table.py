@@ -23,6 +23,7 @@ class Origin:
     unit: str = "line"  # what `lines` count: lines of text, rows of a sheet, or records
     notes: list[str] = field(default_factory=list)  # what was skipped or looks doubtful
     crs: str | None = None  # of the columns x and y, if they are the geometry of a GIS file
+    names: Sequence[str] = ()  # of all the columns in the source, wanted or not
 
     def at(self, row: int, column: str | None = None) -> str:
         """The place of a row, counted from 0, as in "air.csv, line 7, column pm10"."""
@@ -66,6 +67,9 @@ class Table:
     station: str | None = None  # of a TOA5 file, and None for any other
     preamble: Sequence[str] = ()  # the lines above the header
     units: Sequence[str] = ()  # what stands below each name in rows of units; empty if there are none
+
+    def __post_init__(self) -> None:
+        self.origin.names = self.names
 
     def select(self, wanted: Wanted) -> dict[str, Sequence[Any]]:
         """The wanted columns that are there. A TOA5 file also supplies the time factor and the sensor."""

@@ -165,7 +165,7 @@ class MapRun:
         if self._excerpter is None:
             return None
         if wanted.records is None:
-            return self._excerpter.around(piece.nodes)
+            return self._excerpter.around(piece.nodes.loaded())
         return self._excerpter.reaching(wanted.records)
 
     def _contents_of(self, file: str) -> bytes:

@@ -5,7 +5,7 @@ import io
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from onlinekrig.arrays import Array, Floats
@@ -91,6 +91,7 @@ async def settle(url: str) -> None:
 
 def _write_tile(job: Job, tile: Tile) -> Outcome:
     number, piece, excerpt = tile
+    piece = replace(piece, nodes=piece.nodes.loaded())
     opened = _open(job, tile.file)
     state = opened.state if excerpt is None else excerpt.state(opened.state)
     if piece.whole:
