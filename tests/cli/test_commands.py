@@ -54,7 +54,7 @@ def test_predict_from_gzipped_tables_with_a_picture(table):
     command = "predict data.csv.gz --spec spec.toml --at at.csv.gz --include-noise --plot p.png"
     done = run_command(*command.split())
     result = pd.read_csv(io.StringIO(done.stdout))
-    assert list(result) == ["x", "y", "mean", "std"]
+    assert list(result) == ["x", "y", "mean", "std", "note", "z"]
     np.testing.assert_allclose(result[["x", "y"]], pd.read_csv("at.csv")[["x", "y"]])
     assert_kriged(result, table, noise=0.01)
     assert "30 observations" in done.stderr and "\x1b" not in done.stderr
