@@ -9,7 +9,7 @@ from enum import Enum, auto
 from typing import IO, Any, NamedTuple, TypeAlias
 
 from onlinekrig.tables import delimited, formats, preamble, rows, short_rows
-from onlinekrig.tables.delimited import Layout
+from onlinekrig.tables.layout import Layout, tidied
 from onlinekrig.tables.line_files import Followed
 from onlinekrig.tables.position import MARK_BYTES, MAX_LINE, Position, Surroundings, mark_of, read_at, surroundings
 from onlinekrig.tables.style import matched
@@ -209,7 +209,7 @@ def _delimited_record(
     text: str, layout: Layout, followed: Followed, is_last: bool, has_end: bool
 ) -> RecordOrReason | None:
     try:
-        _, cells = next(delimited.split(delimited.tidied([text], layout), layout.separator))
+        _, cells = next(delimited.split(tidied([text], layout), layout.separator))
     except (csv.Error, ValueError) as error:
         return f"the line is not CSV: {error.args[0]}"
     names = layout.names

@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import speaks_of_limit
 from onlinekrig.tables import numbers, preamble, rows, short_rows, unnamed
-from onlinekrig.tables.preamble import Code
+from onlinekrig.tables.layout import LABVIEW_OPENING, Layout, tidied, without_stray
 from onlinekrig.tables.rows import Header, NumberedRow
 from onlinekrig.tables.style import SEPARATORS, Bounds, Column, Style, Wanted, folded
 from onlinekrig.tables.table import Origin, Table
@@ -26,31 +26,14 @@ _MOST_UNIT_ROWS = 2
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([,;\t|])"?\s*$')  # a first line that Excel understands
 
 _QUOTED_CELL = re.compile(r'(?<![^\s,;|#])"(?:[^"]|"")*+"(?![^\s,;|])')
+_ROW_NUMBER = re.compile(r"[0-9]{1,9}")
 _RDB_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)  # a column's width and type, in the row below the header
-_LABVIEW_OPENING = "LabVIEW Measurement"
 _SEA_BIRD_END = "*END*"  # of the preamble
 _SEA_BIRD_FIELD = 11  # characters, all of which a long number fills
 _TOA5_OPENINGS = ('"TOA5"', "TOA5,", "TOA5;", "TOA5\t")
 _TOA5_HEADER_ROWS = 4  # the station, the names, the units, and how each value was processed
 _GSLIB_COLUMN_COUNT = re.compile(r"\s*([1-9]\d{0,3})(?:\s+[-+.\deE]+)*\s*")  # a grid's size may follow it
 _GSLIB_LINES_BEFORE_NAMES = 2
-
-
-class Layout(NamedTuple):
-    """How a table of text is laid out. It has no names if no header was found."""
-
-    names: list[str]
-    separator: str = ","  # a space stands for any run of spaces and tabs
-    lines: int = 0  # before the first row
-    skipped: tuple[int, ...] = ()  # those of them that hold titles or units
-    station: str | None = None  # of a TOA5 file
-    preamble: tuple[str, ...] = ()  # the lines above the header
-    units: tuple[str, ...] = ()  # for each name, if the table has rows of units
-    codes: tuple[Code, ...] = ()  # declared to stand for no data
-    stray: str = ""  # other separators, which trail the lines
-    field_width: int = 0  # if the fields are all so wide, and may touch
-    fewest_fields: int = 0  # of a row that lacks only its remarks; 0 if unknown
-    omits_fields: bool = False  # whether its rows habitually end at their last value
 
 
 class _Merit(NamedTuple):
@@ -116,28 +99,6 @@ def split(
         raise csv.Error(str(error), line) from None
 
 
-def tidied(lines: Iterable[str], layout: Layout) -> Iterable[str]:
-    """The lines without stray separators at their ends, and with spaces between fields that touch."""
-    if layout.stray:
-        lines = _without_stray(lines, layout.stray)
-    if layout.field_width:
-        lines = (_spaced(line, layout.field_width, len(layout.names)) for line in lines)
-    if layout.preamble and layout.preamble[0].startswith(_LABVIEW_OPENING):  # it may head each segment anew
-        keys = {line.split(layout.separator)[0] for line in layout.preamble if line[:1].isalpha() or line[:1] == "*"}
-        lines = ("#\n" if line.split(layout.separator, 1)[0].strip() in keys else line for line in lines)
-    return lines
-
-
-def _without_stray(lines: Iterable[str], stray: str) -> Iterator[str]:
-    return (line.rstrip(f"{stray} \r\n") + "\n" for line in lines)
-
-
-def _spaced(line: str, width: int, count: int) -> str:
-    if len(line.rstrip()) != width * count or len(line.split()) == count:
-        return line
-    return " ".join(line[start : start + width] for start in range(0, width * count, width))
-
-
 def layout_of(text: str, wanted: Wanted, style: Style, source: str = "the table") -> Layout:
     """The layout that the beginning of a file shows. A table that has no names for its columns is refused."""
     beginning = text[:HEAD_CHARACTERS]
@@ -170,7 +131,7 @@ def _head(beginning: str, count: int) -> list[str]:
 
 def _named_layout(beginning: str, head: list[str], wanted: Wanted, style: Style, source: str) -> Layout:
     """The layout under the names of the header, of the preamble, or of the user."""
-    if beginning.startswith(_LABVIEW_OPENING):
+    if beginning.startswith(LABVIEW_OPENING):
         wanted = {"X_Value": Column(), **wanted}
     layout, merit = _csv_layout(head, wanted, style)
     if merit is None:
@@ -269,7 +230,7 @@ def _csv_layout(head: list[str], wanted: Wanted, style: Style) -> tuple[Layout, 
     best_merit = None
     best_layout = Layout([])
     for separator, stray in [(mark, stray) for mark in candidates for stray in _possible_strays(head, mark)]:
-        found = _filled_rows(list(_without_stray(head, stray)) if stray else head, separator)
+        found = _filled_rows(list(without_stray(head, stray)) if stray else head, separator)
         if not found:
             continue
         header = rows.find_header([row.cells for row in found], wanted)
@@ -297,7 +258,9 @@ def _begins_with_mark(names: Sequence[str], below: Sequence[NumberedRow]) -> boo
     """Whether the first name is only the mark of a commented header, as NumPy writes it, and heads no column."""
     data = [row.cells for row in below if not preamble.is_comment(row.cells[0])]
     is_mark = len(names) > 1 and preamble.is_comment(names[0]) and not names[0].strip("#%!*/")
-    return is_mark and not (data and all(len(cells) == len(names) for cells in data))
+    numbering = [int(cells[0]) for cells in data if len(cells) == len(names) and _ROW_NUMBER.fullmatch(cells[0])]
+    numbers_rows = len(numbering) == len(data) > 1 and all(after == before + 1 for before, after in pairwise(numbering))
+    return is_mark and not numbers_rows
 
 
 def _merit(found: list[NumberedRow], header: Header, names: list[str], separator: str, is_expected: bool) -> _Merit:

@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 
 from onlinekrig.errors import InputError
 from onlinekrig.tables.chunks import Chunk, OpenLine, Row, read_chunks
-from onlinekrig.tables.delimited import Layout
+from onlinekrig.tables.layout import Layout
 from onlinekrig.tables.line_files import Followed, opened_as_lines
 from onlinekrig.tables.position import MAX_LINE, Position, opens_alike, surroundings
 from onlinekrig.tables.style import Style, Wanted

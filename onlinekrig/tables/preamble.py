@@ -24,9 +24,10 @@ _KEYWORD = re.compile(
     re.IGNORECASE,
 )
 # Plain words may also count the gaps, as in "missing values: 12", so only a number that looks like a code is one.
-_PHRASE = re.compile(r"(?<![a-z])(?:missing|no[ -]data|fill value|null value|bad (?:flag|value))", re.IGNORECASE)
+_PHRASE = re.compile(r"(?<![a-z])(?:missing|no[ _-]?data|(?:fill|null|bad)[ _]?(?:flag|value))", re.IGNORECASE)
 _LIKE_A_CODE = re.compile(
     r"(?<![\w.-])(?:-(?:\d*99\d*|3276[78])(?:\.\d+)?|9{3,}(?:\.[09]+)?|-?[\d.]+e\+?[23]\d)(?!\.?\w)"
+    r"(?! (?:rows|cells|records|values|of)\b)"
 )
 _CODE = re.compile(rf"({_NUMBER})[fFdsL]?")  # as NetCDF's text form writes one
 _NUMBERED_NAME = re.compile(r"\W*(?:name|column|col|field) *(\d{1,4}) *[=:] *([^:\r\n]+)(?::(.*))?", re.IGNORECASE)
@@ -100,6 +101,8 @@ def _after_keyword(line: str, names: Sequence[str], separator: str) -> list[Code
         if not number:
             break
         texts.append(number[1])
+    if len(words) > len(texts) and not found["sign"]:  # a sentence, as in "nodata 0 cells"
+        return []
     if len(words) == 1 and not texts and found["sign"]:
         texts = words
     column = found["column"]

@@ -70,5 +70,5 @@ class ShortRows:
             self._origin.notes.append(
                 f"{self._origin.source}: fewer fields than the header's {len(self._names)} in "
                 f"{self._origin.listed(self._doubtful)}; the last ones count as empty, which is wrong if a row was "
-                "cut off or lacks an earlier field"
+                "cut off, if it lacks an earlier field, or if a name in the header holds the separator"
             )

@@ -36,11 +36,17 @@ def first_of_data(found: Sequence[NumberedRow]) -> int:
     sample = _sample(found)
     counts = Counter(index for row in sample for index, cell in enumerate(row.cells) if is_value(cell))
     places = [index for index, count in counts.items() if 2 * count > len(sample)]
+    width = usual_width(found)
     for number, row in enumerate(found):
-        if is_comment(row.cells[0]) or (places and not any(map(is_value, row.cells))):
+        # A damaged first row, such as one that begins with #VALUE!, must be refused and not pass for a title.
+        is_full = rows.filled_width(row.cells) == width
+        is_one_word = len(str(row.cells[0]).split()) == 1 and any(map(str.isalnum, str(row.cells[0])))
+        if (is_comment(row.cells[0]) and not (is_full and is_one_word)) or (
+            places and not any(map(is_value, row.cells))
+        ):
             continue
         alike = sum(_may_be_reading(row.cells[index]) for index in places if index < len(row.cells))
-        if not places or 2 * alike > len(places):
+        if not places or 2 * alike > len(places) or (is_full and 2 * alike == len(places)):
             return number
     return len(found)
 

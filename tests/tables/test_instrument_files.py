@@ -94,6 +94,18 @@ def test_given_names_must_fit_and_yield_to_a_header():
         pairs("1,2\n3,4\n", in_query=True)
 
 
+@pytest.mark.parametrize("first", ["1,bad", "#VALUE!,2"])
+def test_a_damaged_first_row_is_no_title(first):
+    with pytest.raises(InputError, match="line 1, column"):
+        pairs(f"{first}\n3,4\n5,6\n", columns=["x", "v"])
+
+
+def test_a_hash_heads_a_column_only_if_that_numbers_the_rows():
+    assert pairs("# x v\n1 7 8\n2 5 6\n") == [(7, 8), (5, 6)]
+    with pytest.raises(InputError, match="has 3 fields"):
+        pairs("# x v\n1 2 3\n4 5 6\n")
+
+
 def test_a_workbook_without_a_header():
     book = pytest.importorskip("openpyxl").Workbook()
     for row in ROWS:
@@ -122,6 +134,7 @@ def test_a_declared_code_is_a_gap(line, cell, tmp_path):
 
 def test_a_code_holds_only_where_it_is_declared():
     assert pairs("# missing values: 2\n# x:missing_value = 3\nx,v\n2,3\n3,2\n") == [(2, 3), (None, 2)]
+    assert pairs("# nodata 0 cells\n# no data: 999 rows\nx,v\n0,999\n") == [(0, 999)]
     assert pairs(CNV + "      1.000     35.000 -9.990e-29\n") == [(1, None)]
 
 
