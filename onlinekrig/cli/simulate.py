@@ -1,5 +1,6 @@
 """`onlinekrig simulate`."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -29,4 +30,5 @@ def simulate(
     for response, name in enumerate(model.responses):
         for number in range(count):
             drawn[f"{name}_{number}"] = values[number, :, response]
-    targets.write(drawn, "simulated_", out)
+    # Without the other columns of a table, since programs take all that follow the factors for realizations.
+    replace(targets, others=[]).write(drawn, "simulated_", out)

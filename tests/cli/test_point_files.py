@@ -163,6 +163,8 @@ def test_other_columns_follow_the_results_as_they_were_written():
     header, row = (line.split(",") for line in Path("out.csv").read_text().splitlines())
     assert header == ["x", "y", "mean", "std", "id", "input_mean", "note"]
     assert row[4:] == ["007", "1.50", "'=1+1"]
+    run(f"simulate soil.gpkg {EXACT} --at at.csv --out out.csv")
+    assert Path("out.csv").read_text().startswith("x,y,zinc_0\n")
     run(f"predict soil.gpkg {EXACT} --at at.json --out out.gpkg")
     written = geopandas.read_file("out.gpkg")
     assert (written.crs, written["id"][0], written.geometry.x[0]) == (28992, "007", pytest.approx(x))

@@ -96,7 +96,7 @@ def test_a_spec_takes_it_to_the_commands_with_quantiles_and_realizations(tmp_pat
             skip_header=1,
         ).T
 
-    _, _, mean, std, upper, above = table("predict", "--quantile", "0.975", "--exceedance", "0")
+    _, _, mean, std, upper, above, _ = table("predict", "--quantile", "0.975", "--exceedance", "0")
     assert np.abs(mean - clean)[wild].max() < 1
     np.testing.assert_allclose(upper, mean + 1.959964 * std, atol=1e-6)
     assert ((above > 0.5) == (mean > 0)).all()
