@@ -1,13 +1,17 @@
 """Reading a model: what `Model` and `Snapshot` share, and `Snapshot` itself."""
 
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from onlinekrig.aliases import Level, PathLike
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting.variogram import Variogram
 from onlinekrig.geo.frames import with_coordinates
+from onlinekrig.geo.polygons import PolygonSource
 from onlinekrig.inference import listings, queries
 from onlinekrig.inference.drift_estimate import DriftEstimate, drift_estimate
 from onlinekrig.inference.exchange import DataFrame
@@ -139,6 +143,49 @@ class Reader:
             NaN where the data in reach do not determine the mean.
         """
         return queries.predict_mean(*self._asking(at))
+
+    def predict_areas(
+        self,
+        polygons: PolygonSource,
+        *,
+        hold: Mapping[str, Level | datetime] | None = None,
+        covariates: Mapping[str, PathLike] | None = None,
+        level: float = 0.95,
+        quantiles: Sequence[float] = (),
+        exceedances: Sequence[float] = (),
+        seed: int = 0,
+    ) -> DataFrame:
+        """Predict the field's mean and total over each polygon, with their uncertainty.
+
+        Under a transform they are those of the back-transformed field. This needs the extra `geo`.
+
+        Parameters
+        ----------
+        polygons : str, Path, GeoDataFrame or shapely geometries
+            Up to 100,000. They are reprojected if both they and the model have a CRS.
+        hold : mapping, optional
+            A value for each factor that is not east, north, a covariate or a column of the polygons.
+        covariates : mapping, optional
+            By factor, the raster file that has its values.
+        level : float, default 0.95
+            The probability that the mean lies between `lower` and `upper`.
+        quantiles : sequence of float, optional
+            Probabilities, each of which adds a quantile of the mean.
+        exceedances : sequence of float, optional
+            Thresholds, each of which adds the probability that the mean is above it.
+        seed : int, default 0
+            Of the draws that give intervals and probabilities under a transform.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The polygons' columns, `area`, `mean`, `std`, `lower`, `upper`, `total`, `total_std` and `status`;
+            with several responses, such as `mean_zinc`. A GeoDataFrame gives a GeoDataFrame.
+        """
+        from onlinekrig.geo import areas
+
+        request = areas.Request(hold or {}, covariates or {}, level, quantiles, exceedances, seed)
+        return areas.as_table(self._fitted(), polygons, request)
 
     def cross_validate(
         self, *, include_noise: bool = False, groups: Labels | None = None, blocks: int | None = None

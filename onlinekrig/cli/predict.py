@@ -28,19 +28,34 @@ def predict(
         list[float] | None, Option(metavar="T", help="Add the probability of passing T. Repeatable.")
     ] = None,
     plot: Annotated[Path | None, Option(help="Also draw the model, with its data, in this picture.")] = None,
+    hold: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="With polygons, the value of another factor. Repeatable.")
+    ] = None,
 ) -> None:
-    """Predict at the rows of a table. Writes the factors, mean, std and the table's other columns."""
+    """Predict at the rows of a table, or over polygons. Writes mean, std and the table's own columns."""
     console.check_output(out, source, at, options.positions or "")
     import numpy as np
 
+    from onlinekrig.cli import areas
     from onlinekrig.cli.results import warn_of_statuses
     from onlinekrig.cli.sources import fitted, open_source, read_targets
+    from onlinekrig.errors import InputError
 
     if plot:
         from onlinekrig.plots import figures
 
         figures.check_picture_path(plot)
+    over_polygons = areas.holds_polygons(at, options.sheet)
+    if over_polygons and include_noise:
+        raise InputError("--include-noise is for a reading at a point, but --at holds polygons")
+    if hold and not over_polygons:
+        raise InputError("--hold is for polygons; points have a column for each factor")
     model = open_source(source, options)
+    if over_polygons:
+        areas.predict_areas(model, at, options, hold or [], quantile or [], exceedance or [], out)
+        if plot:
+            _draw(model, plot, include_noise, quantile or [], exceedance or [])
+        return
     targets = read_targets(at, model, options, out)
     pieces = _predict_in_steps(fitted(model), targets.points, include_noise)
     warn_of_statuses(np.concatenate([piece.status for piece in pieces]), "predictions")

@@ -4,14 +4,19 @@ import os
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from onlinekrig.aliases import PathLike
 from onlinekrig.arrays import Array, Bools, Floats
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.extras import require
-from onlinekrig.geo.layers import Layer, read_layer
+from onlinekrig.geo.crs import crs_text
+from onlinekrig.geo.vectors import read_layer
+
+PolygonSource: TypeAlias = Any
+"""The path of a GIS file, a GeoDataFrame or GeoSeries, or one or several shapely geometries."""
 
 _PIECES = 64  # edges are cut to this share of a polygon's extent, as a straight line bends in another CRS
 _LONGEST_EDGE = 180.0  # degrees of longitude; a longer edge has jumped over the antimeridian
@@ -48,13 +53,13 @@ class Polygons:
         return np.asarray(shapely.intersects_xy(union, east, north))
 
 
-def read_polygons(source: Any, crs: str | None = None) -> Polygons:
+def read_polygons(source: PolygonSource, crs: str | None = None) -> Polygons:
     """The polygons of a file, a GeoDataFrame or shapely geometries; reprojected if they have a CRS and `crs` is given.
 
     Those that cross themselves are repaired, with a warning.
     """
     shapely = _shapely()
-    layer = as_layer(source)
+    layer = polygons_as_given(source)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the polygons"
     shapes = np.array([shapely.Polygon() if shape is None else shape for shape in layer.shapes], object)
     is_other = (shapely.get_dimensions(shapes) < 2) & ~shapely.is_empty(shapes)
@@ -77,16 +82,27 @@ def read_polygons(source: Any, crs: str | None = None) -> Polygons:
     return Polygons(shapes, dict(layer.columns), crs or layer.crs)
 
 
-def as_layer(source: Any) -> Layer:
-    """The geometries, attributes and CRS of any source, as they stand."""
-    if isinstance(source, Layer | Polygons):
-        return Layer(source.shapes, source.columns, source.crs)
+def file_and_layer(path: PathLike) -> tuple[str, str | None]:
+    """The file that a path such as farm.gpkg:fields names, and the layer after its colon if it has one."""
+    file, colon, layer = os.fspath(path).rpartition(":")
+    if colon and not os.path.isfile(path) and os.path.isfile(file):
+        return file, layer
+    return os.fspath(path), None
+
+
+def polygons_as_given(source: Any) -> Polygons:
+    """The geometries, attributes and CRS of any source, unchecked."""
+    if isinstance(source, Polygons):
+        return source
     if isinstance(source, str | os.PathLike):
-        return read_layer(source)
+        layer = read_layer(*file_and_layer(os.fspath(source)), "Polygon")
+        for note in layer.notes:
+            warnings.warn(f"{note}; name a layer after a colon, as in FILE:LAYER", KrigingWarning, stacklevel=3)
+        return Polygons(layer.shapes, layer.fields, layer.crs)
     if hasattr(source, "geometry") and hasattr(source, "crs"):  # a GeoDataFrame or a GeoSeries
         names = [name for name in getattr(source, "columns", ()) if name != source.geometry.name]
         columns = {str(name): source[name].to_numpy() for name in names}
-        return Layer(np.asarray(source.geometry, object), columns, source.crs.to_wkt() if source.crs else None)
+        return Polygons(np.asarray(source.geometry, object), columns, crs_text(source.crs))
     shapely = _shapely()
     listed = list(source) if isinstance(source, list | tuple | np.ndarray) else [source]
     for shape in listed:
@@ -94,7 +110,7 @@ def as_layer(source: Any) -> Layer:
             raise InputError(
                 f"polygons are a GIS file, a GeoDataFrame or shapely geometries, not {type(shape).__name__}"
             )
-    return Layer(np.array(listed, object), {}, None)
+    return Polygons(np.array(listed, object))
 
 
 def _shapely() -> Any:

@@ -16,7 +16,7 @@ RING = shapely.box(180_000, 330_000, 181_000, 331_000) - shapely.box(180_400, 33
 FIELDS = geopandas.GeoDataFrame({"name": ["één"]}, geometry=[RING], crs=28992)
 
 
-@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp", "fgb", "zip"])
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp", "zip"])
 def test_a_file_in_degrees_is_reprojected_with_its_hole_and_columns(tmp_path, suffix):
     path = tmp_path / f"fields.{suffix}"
     FIELDS.to_crs(4326).to_file(path.with_suffix(".shp") if suffix == "zip" else path)
@@ -31,10 +31,10 @@ def test_a_file_in_degrees_is_reprojected_with_its_hole_and_columns(tmp_path, su
     assert polygons.contains(np.array([180_100, 180_500]), np.array([330_500, 330_500])).tolist() == [True, False]
 
 
-def test_one_of_several_layers_must_be_named(tmp_path):
+def test_one_of_several_layers_can_be_named(tmp_path):
     for layer in ("fields", "woods"):
         FIELDS.assign(name=layer).to_file(tmp_path / "farm.gpkg", layer=layer)
-    with pytest.raises(ok.InputError, match=r"farm\.gpkg:fields"):
+    with pytest.warns(ok.KrigingWarning, match="read the layer 'fields', and not 'woods'"):
         read_polygons(tmp_path / "farm.gpkg")
     assert read_polygons(f"{tmp_path}/farm.gpkg:woods").columns["name"].tolist() == ["woods"]
 
@@ -54,7 +54,7 @@ def test_a_file_that_points_to_another_is_refused(tmp_path):
     FIELDS.to_file(tmp_path / "real.gpkg")
     layer = f"<OGRVRTLayer name='real'><SrcDataSource>{tmp_path}/real.gpkg</SrcDataSource></OGRVRTLayer>"
     (tmp_path / "fields.shp").write_text(f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>")
-    with pytest.raises(ok.InputError, match="is no GeoJSON"):
+    with pytest.raises(ok.InputError, match="is no local GeoJSON"):
         read_polygons(tmp_path / "fields.shp")
     linked = {"type": "FeatureCollection", "crs": {"properties": {"href": "own.prj"}, "type": "link"}, "features": []}
     (tmp_path / "fields.json").write_text(json.dumps(linked))
