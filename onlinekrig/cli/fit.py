@@ -18,7 +18,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Estimate a model from a table, and save it."""
-    check_output(out, source, options.positions or "")
+    check_output(out, source, *options.inputs())
     from onlinekrig.cli.sources import fitted, open_source
 
     model = fitted(open_source(source, options))

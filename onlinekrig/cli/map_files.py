@@ -10,6 +10,7 @@ from onlinekrig.errors import InputError
 from onlinekrig.extras import require
 from onlinekrig.geo.rasters import file_and_part
 from onlinekrig.maps.export import export_map
+from onlinekrig.maps.grid import Grid
 from onlinekrig.maps.location import Location
 from onlinekrig.maps.map_store import MapStore
 
@@ -30,6 +31,12 @@ def check_out(out: str, inputs: list[str], overwrite: bool, update: bool) -> Non
         raise InputError(f"--update needs a zarr store; give --overwrite to write {out} again")
     if path.exists() and not overwrite:
         raise InputError(f"{out} exists; give --overwrite to replace it")
+
+
+def check_fits(out: str, grid: Grid) -> None:
+    """Refuse, before the fit, a grid that is no image if a GeoTIFF is to hold it."""
+    if Path(out).suffix.lower() in (".tif", ".tiff") and sum(size > 1 for size in grid.shape) < 2:
+        raise InputError(f"{out}: a GeoTIFF needs two or more nodes along both east and north, not {grid}; write .nc")
 
 
 @contextmanager

@@ -51,7 +51,7 @@ def map_grid(
         raise InputError("--cell takes a size above zero, and does not go with --like")
     from onlinekrig.cli.covariates import rasters_of
     from onlinekrig.cli.map_extent import grid_for
-    from onlinekrig.cli.map_files import check_out, store_for
+    from onlinekrig.cli.map_files import check_fits, check_out, store_for
     from onlinekrig.cli.sources import fitted, open_source
     from onlinekrig.geo.rasters import raster_layout
     from onlinekrig.geo.vectors import vector_format
@@ -61,8 +61,8 @@ def map_grid(
     from onlinekrig_workers.grids import predict_grid, simulate_grid
 
     rasters = rasters_of(options)
-    inputs = [source, mask, like, options.positions, options.spec, *(raster.file for raster in rasters.values())]
-    check_out(out, [str(each) for each in inputs if each], overwrite, update)  # a refusal should not wait for the fit
+    inputs = [source, mask or "", like or "", *options.inputs()]
+    check_out(out, inputs, overwrite, update)  # a refusal should not wait for the fit
     template = raster_layout(like) if like else None
     if template and options.crs is None and vector_format(source):
         options = replace(options, crs=template.crs)  # to which the points are reprojected
@@ -73,6 +73,7 @@ def map_grid(
     model = open_source(source, options)
     nodes = grid_for(state_of(model), axes, rasters, mask, cell, template)
     Nodes.of(nodes, state_of(model).space)  # nor should that of a grid which does not suit the model
+    check_fits(out, nodes)
     with connect(scheduler) if scheduler else nullcontext() as client, store_for(out) as store:
         fitted(model)
         with console.progress("Mapping") as advance:

@@ -104,6 +104,12 @@ class ModelOptions(TableOptions):
         Option(metavar="0|auto|none", help="0 if the response cannot be negative, as rain. The default is auto."),
     ] = None
 
+    def inputs(self) -> list[str]:
+        """The files that these options name, which no result may replace."""
+        rasters = [entry.partition("=")[2].strip() for entry in self.covariate or ()]
+        without_band = [raster.rpartition(":")[0] for raster in rasters]
+        return [str(each) for each in (self.positions, self.spec, *rasters, *without_band) if each]
+
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show the fields of a command's dataclass parameters as options of their own.

@@ -33,7 +33,7 @@ def predict(
     ] = None,
 ) -> None:
     """Predict at the rows of a table, or over polygons. Writes mean, std and the table's own columns."""
-    console.check_output(out, source, at, options.positions or "")
+    console.check_output(out, source, at, *options.inputs())
     import numpy as np
 
     from onlinekrig.cli import areas
@@ -62,7 +62,7 @@ def predict(
     parts = [_columns_of(piece, quantile or [], exceedance or []) for piece in pieces]
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if plot:  # first, as a reader such as `head` can end the command at the table
-        _draw(model, plot, include_noise, quantile or [], exceedance or [])
+        _draw(model, options, plot, include_noise, quantile or [], exceedance or [])
     targets.write(results, "predicted_", out)
 
 
@@ -91,13 +91,26 @@ def _layers_of(predicted: "Prediction", probabilities: list[float], thresholds: 
     return quantiles | {f"exceedance_{threshold:g}": predicted.exceedance(threshold) for threshold in thresholds}
 
 
-def _draw(model: "Model", path: Path, include_noise: bool, probabilities: list[float], thresholds: list[float]) -> None:
+def _draw(
+    model: "Model",
+    options: ModelOptions,
+    path: Path,
+    include_noise: bool,
+    probabilities: list[float],
+    thresholds: list[float],
+) -> None:
     """Draw over the span of the data what the table has at its points."""
+    from onlinekrig.cli.covariates import rasters_of, sampled_columns
     from onlinekrig.model import fitted_state_of
     from onlinekrig.plots import figures, map_plots
 
     state = fitted_state_of(model)
+    rasters = rasters_of(options)
     figure = map_plots.model_figure(
-        state, {}, include_noise=include_noise, derived=lambda found: _layers_of(found, probabilities, thresholds)
+        state,
+        {},
+        covariates=lambda points: sampled_columns(points, state, rasters),
+        include_noise=include_noise,
+        derived=lambda found: _layers_of(found, probabilities, thresholds),
     )
     figures.save_figure(figure, path)

@@ -19,7 +19,7 @@ def simulate(
     out: Out = None,
 ) -> None:
     """Draw conditional realizations at the rows of a table, as CSV with a column for each."""
-    console.check_output(out, source, at, options.positions or "")
+    console.check_output(out, source, at, *options.inputs())
     from onlinekrig.cli.sources import fitted, open_source, read_targets
 
     model = open_source(source, options)

@@ -14,6 +14,7 @@ from onlinekrig.field import times
 from onlinekrig.field.columns import as_array
 from onlinekrig.field.no_data import without_no_data
 from onlinekrig.field.space import LARGEST_NUMBER, Space
+from onlinekrig.geo.arrays import RasterArray, stated_crs
 from onlinekrig.geo.crs import crs_name, same_crs
 from onlinekrig.geo.polygons import read_polygons
 from onlinekrig.geo.rasters import RasterFile, open_raster
@@ -57,23 +58,29 @@ class Nodes:
             crs.check(axes | {name: np.array([value]) for name, value in fixed.items()})
         bare = cls(space=space, axes=axes, fixed=fixed, fields={}, crs=crs)
         system = crs.name if crs else None
-        fields = {}
-        for name, raster in definition.covariates.items():
-            discrete = name in space.levels
-            if isinstance(raster, str | os.PathLike | RasterFile):
-                file = raster if isinstance(raster, RasterFile) else open_raster(raster)
-                if file.crs and system and not same_crs(file.crs, system):
-                    message = f"{file.name} is reprojected from {crs_name(file.crs)} to {crs_name(system)}"
-                    warnings.warn(message, KrigingWarning, stacklevel=3)
-                fields[name] = bare._placed(file, discrete)
-            else:
-                _check_same_crs(raster, system, name)
-                fields[name] = _over_grid(without_no_data(raster), coordinates, what=name, discrete=discrete)
+        fields = {
+            name: bare._field(raster, coordinates, name, discrete=name in space.levels)
+            for name, raster in definition.covariates.items()
+        }
         if definition.within is not None:
             fields[MASK] = bare._placed(read_polygons(definition.within, system).union, discrete=True)
         if definition.mask is not None:
-            fields[MASK] = _over_grid(definition.mask, coordinates, what="the mask", discrete=True)
+            fields[MASK] = bare._field(definition.mask, coordinates, "the mask", discrete=True)
         return replace(bare, fields=fields)
+
+    def _field(self, given: Any, coordinates: dict[str, Array], what: str, discrete: bool) -> Any:
+        """A covariate or a mask over these nodes. A file or a DataArray in another CRS is reprojected."""
+        if isinstance(given, str | os.PathLike):
+            given = open_raster(given)
+        is_file = isinstance(given, RasterFile)
+        own = self.crs and (given.crs if is_file else stated_crs(given))
+        if self.crs and own and not same_crs(own, self.crs.name):
+            given = given if is_file else RasterArray.of(what, given, own)
+            message = f"{given.name} is reprojected from {crs_name(own)} to {crs_name(self.crs.name)}"
+            warnings.warn(message, KrigingWarning, stacklevel=5)
+        elif not is_file:
+            return _over_grid(without_no_data(given), coordinates, what, discrete)
+        return self._placed(given, discrete)
 
     def _placed(self, source: Any, discrete: bool) -> Placed:
         """A raster or a polygon over these nodes."""
@@ -92,7 +99,7 @@ class Nodes:
         """The part in a region, with its fields in memory and as numbers. With `later`, files wait for `loaded`."""
         axes = {name: values[part] for (name, values), part in zip(self.axes.items(), region, strict=True)}
         fields = {
-            name: field.part(region) if isinstance(field, Placed) else self._encoded_field(name, field[region])
+            name: field.part(region) if _can_wait(field) else self._encoded_field(name, field[region])
             for name, field in self.fields.items()
         }
         part = Nodes(space=self.space, axes=axes, fixed=self.fixed, fields=fields)
@@ -149,6 +156,11 @@ class Nodes:
         return np.sort([edges[:-1], edges[1:]], axis=0)  # the axis may descend
 
 
+def _can_wait(field: Any) -> bool:
+    """Whether a worker can read a field for itself. An array would have to be sent whole."""
+    return isinstance(field, Placed) and not isinstance(field.source, RasterArray)
+
+
 def _check_factors(definition: GridDefinition, space: Space) -> None:
     given = [*definition.axes, *definition.fixed, *definition.covariates]
     for name in given:
@@ -183,17 +195,6 @@ def _encoded(space: Space, name: str, values: Array) -> tuple[Space, Floats]:
     if not (np.abs(encoded) <= limit).all():
         raise InputError(f"the grid's {name} must be finite and within ±{limit:g}")
     return space, encoded
-
-
-def _check_same_crs(raster: Any, system: str | None, what: str) -> None:
-    """A DataArray is matched by its coordinates, which would be wrong if it named another CRS."""
-    for coordinate in getattr(raster, "coords", {}).values():
-        own = coordinate.attrs.get("crs_wkt")
-        if own and system and not same_crs(own, system):
-            raise InputError(
-                f"{what} is in another CRS, {crs_name(own)}, than the grid's {crs_name(system)}; "
-                "give the path of its file, which is reprojected"
-            )
 
 
 def _over_grid(raster: Any, coordinates: dict[str, Array], what: str, discrete: bool) -> Any:
