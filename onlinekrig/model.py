@@ -16,6 +16,7 @@ from onlinekrig.field.covariances import Covariance, Estimate
 from onlinekrig.fitting.policy import RefitPolicy
 from onlinekrig.geo.crs import CrsLike, check_new_model, check_points, crs_text
 from onlinekrig.geo.frames import with_coordinates
+from onlinekrig.inference.code_warnings import warn_of_codes
 from onlinekrig.inference.groups import row_labels
 from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.queries import Places
@@ -250,6 +251,7 @@ class Model(Reader):
             outcome = changes.take_in(before, batch)
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)
+            warn_of_codes(outcome.state, batch)
             self._move_to(outcome.state)
             self._row_labels = row_labels(batch.id, X, y)
         reasons = None if outcome.why is None else outcome.reasons

@@ -32,7 +32,8 @@ class TableOptions:
     """Options that say how a table is written, where that cannot be told from the table itself."""
 
     missing: Annotated[
-        list[str] | None, Option(metavar="VALUE", help="What marks a gap in the table, such as -9999. Repeatable.")
+        list[str] | None,
+        Option(metavar="VALUE", help="What marks a gap, as -9999, or in one column, as wave=99. Repeatable."),
     ] = None
     decimal: Annotated[str | None, Option(metavar="point|comma", help="Settles numbers like 1,234.")] = None
     dates: Annotated[str | None, Option(metavar="dmy|mdy|ymd|excel", help="Settles dates like 03/04/2025.")] = None

@@ -1,5 +1,7 @@
 """From a command's SOURCE to a model."""
 
+import re
+import warnings
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from onlinekrig.cli.options import ModelOptions, TableOptions, as_typed, listed
 from onlinekrig.cli.placing import in_crs, placing_keys
 from onlinekrig.cli.targets import Targets
 from onlinekrig.errors import InputError
+from onlinekrig.field.codes import CodeWarning
 from onlinekrig.field.columns import is_number
 from onlinekrig.geo.crs import crs_of
 from onlinekrig.geo.vectors import vector_format
@@ -101,7 +104,7 @@ def open_source(source: str, options: ModelOptions) -> Model:
 def _observed(source: str, options: ModelOptions) -> Model:
     model, paths = new_model(options, source)
     state = state_of(model)
-    style = replace(options.style(), crs=crs_of(state))
+    style = replace(options.style(), crs=crs_of(state), drops_codes=state.setup.valid is None)
     rasters = covariates.rasters_of(options)
     in_table = covariates.without(state.space, rasters)
     columns, origin = reading.read_observations(
@@ -110,7 +113,11 @@ def _observed(source: str, options: ModelOptions) -> Model:
     if not len(origin.lines):
         raise InputError(f"{origin.source} has no row with every factor and a measured response")
     columns, origin = covariates.add_to_readings(columns, origin, state, rasters)
-    with origin.located():
+    if origin.zone is not None:  # so that later times without a zone are read as these were
+        model, _ = new_model(replace(options, timezone=origin.zone), source)
+    with origin.located(), warnings.catch_warnings():
+        for name in (*in_table.names, *model.responses):  # the table's reader has named their codes, by line
+            warnings.filterwarnings("ignore", re.escape(f"{name} = "), CodeWarning)
         seen = model.observe(columns)
     _warn_of_set_aside(seen.set_aside, origin)
     if not len(model):

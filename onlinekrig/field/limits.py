@@ -8,7 +8,8 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.errors import InputError
-from onlinekrig.field.columns import QUOTED_LENGTH, as_array, as_numbers, is_number
+from onlinekrig.field import written
+from onlinekrig.field.columns import QUOTED_LENGTH, as_array, as_numbers, is_missing, is_number
 
 BELOW, MEASURED, ABOVE = -1, 0, 1
 
@@ -72,11 +73,20 @@ def with_sides(values: Floats, sides: Ints) -> Array:
     return np.array(list(map(with_side, values.tolist(), sides.tolist())), object)
 
 
+def has_qualifier(text: str) -> bool:
+    """Whether a laboratory's sign or letters stand by the number, which are then no unit."""
+    return speaks_of_limit(text) or split_limit(text.upper())[1].strip() != text.upper().strip()
+
+
 def as_readings(values: Any, what: str) -> tuple[Floats, Ints | None]:
     """As `as_numbers`, but a limit gives its number. Also the side of each value, or None if none is a limit."""
     array = as_array(values, what)
     if array.dtype.kind != "O":
         return as_numbers(array, what), None
+    if array.ndim == 1 and all(isinstance(value, str) or is_missing(value) for value in array):
+        worded = [value for value in array if isinstance(value, str) and not is_number(value)]
+        if worded and not any(map(has_qualifier, worded)) and (form := written.form_of(array, what)):
+            return written.as_numbers_in(form, array, what, takes_plain=False), None
     numbers = array.copy()
     sides = np.zeros(array.shape, np.int64)
     for at, value in np.ndenumerate(array):

@@ -1,6 +1,7 @@
 """The factors of a model, and how users' columns become numbers."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -10,10 +11,11 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from onlinekrig.arrays import Array, Floats
-from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field import times
+from onlinekrig.errors import InputError, KrigingWarning, unknown_name
+from onlinekrig.field import times, written
 from onlinekrig.field.columns import (
     NUMERIC_KINDS,
+    QUOTED_LENGTH,
     as_array,
     as_numbers,
     categorical_columns,
@@ -60,6 +62,7 @@ class Space:
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of each category, by their numbers
     closed: frozenset[str] = frozenset()  # categories whose levels were declared
     datetimes: frozenset[str] = frozenset()  # factors that came as dates and times
+    forms: Mapping[str, str] = field(default_factory=dict)  # of factors that came as the like of 01:30 or 10%
     settled: bool = False  # whether data have shown which factors are times and categories
     capital_t_is_time: bool = False  # only in models that were stored while that was the rule; T is a temperature
 
@@ -176,7 +179,14 @@ class Space:
             return self, values.astype(float)
         if isinstance(values[0], date | np.datetime64) or times.ISO_DATE.match(str(values[0])):
             return self._encode_times(name, values)
+        form = self.forms.get(name) or self._new_form(name, values)
+        if form is not None:
+            # Among the first durations, a plain number has no known unit.
+            takes_plain = form != written.DURATION or name in self.forms
+            numbers = written.as_numbers_in(form, values, name, takes_plain)
+            return (self if self.settled else replace(self, forms={**self.forms, name: form})), numbers
         if not self.settled and self._may_become_category(name) and all(map(_may_be_level, values)):
+            _warn_if_numeric(name, values)
             return self._with_categories([name])._encode_levels(name, values)
         return self, as_numbers(values, name)
 
@@ -229,6 +239,17 @@ class Space:
                 f"one row for each point, with the columns {', '.join(self.names)}"
             )
         return list(table.T)
+
+    def _new_form(self, name: str, values: Array) -> str | None:
+        """The form that the first data show. Later, only degrees can be told to mean what plain numbers did."""
+        if name in (self.lonlat or ()):
+            return written.DEGREES
+        if name in self.datetimes:
+            return None
+        if values.dtype.kind == "m":
+            return None if self.settled else written.DURATION
+        form = written.form_of((value for value in values if isinstance(value, Hashable)), name)
+        return form if not self.settled or form == written.DEGREES else None
 
     def _may_become_category(self, name: str) -> bool:
         return name not in self.levels and name != self.time and name not in (self.lonlat or ())
@@ -296,6 +317,17 @@ def _levels_by_category(categories: Categories) -> Mapping[str, Sequence[Any] | 
 
 def _distinct_labels(levels: Sequence[Any] | None) -> tuple[str, ...]:
     return () if levels is None else tuple(dict.fromkeys(map(label, levels)))
+
+
+def _warn_if_numeric(name: str, values: Array) -> None:
+    example = written.numeric_example(value for value in values if isinstance(value, str))
+    if example is not None:
+        warnings.warn(
+            f"{name} is taken as a category, although values such as {example[:QUOTED_LENGTH]!r} look like numbers or "
+            "dates; write those as 1.5 or 2025-03-04, or declare it among the categories",
+            KrigingWarning,
+            stacklevel=2,
+        )
 
 
 def _may_be_level(value: Any) -> bool:

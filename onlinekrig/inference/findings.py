@@ -11,6 +11,7 @@ from onlinekrig.fitting.clusters import Clusters
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
 from onlinekrig.inference import advice, clustered, diagnostics, habits, serial_errors, wrapping
+from onlinekrig.inference.code_warnings import about_codes
 from onlinekrig.inference.diagnostics import LeftOut
 from onlinekrig.inference.screened import about_copies_and_strays
 from onlinekrig.stream.intervals import assumed, estimation
@@ -100,7 +101,8 @@ class Findings:
     def warnings(self) -> list[str]:
         about_responses = list(self._warnings_about_responses())
         about_bounds = [_warning_about_bound(estimated) for estimated in self.parameters if estimated.bound]
-        return [*self.assumptions, *about_responses, *about_bounds, *self._warnings_about_the_fit()]
+        codes = about_codes(self.state, self.state.readings.all())
+        return [*codes, *self.assumptions, *about_responses, *about_bounds, *self._warnings_about_the_fit()]
 
     @cached_property
     def _counted(self) -> Batch:

@@ -12,17 +12,18 @@ import orjson
 from starlette.requests import ClientDisconnect, Request
 
 from onlinekrig.errors import InputError
+from onlinekrig.field.codes import HUGE, SENTINELS
 from onlinekrig.field.times import EARLIEST_COUNT
 from onlinekrig.lists import items_of
 from onlinekrig.service.config import Limits
 from onlinekrig.service.refusals import Refusal
-from onlinekrig.tables import flags, formats, objects, sensors
+from onlinekrig.tables import dates, flags, formats, objects, sensors
 from onlinekrig.tables.fields import NO_FIELDS, Fields
 from onlinekrig.tables.reading import as_records
 from onlinekrig.tables.style import CHOICES, RESPONSE, Bounds, Column, Style, TooLarge, Wanted, matched
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.text import decode, encoding_of
-from onlinekrig.tables.values import HUGE, SENTINELS, Values, records_of
+from onlinekrig.tables.values import Values, records_of
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_FORMAT = zlib.MAX_WBITS | 16  # zlib's code for data with a gzip header
@@ -254,8 +255,10 @@ def _needs_reading(cells: list[Any], column: Column, style: Style) -> bool:
 
 
 def _counts_days(cells: list[Any], column: Column, style: Style) -> bool:
-    """Whether these numbers may be dates of a spreadsheet, being far too few seconds since 1970."""
+    """Whether these numbers may be dates of a spreadsheet, or like 20250304, and not seconds since 1970."""
     if column.is_clock and style.dates == "excel":
+        return True
+    if (column.is_clock or column.kind == "time") and dates.compact(str(cells[0])):
         return True
     return column.kind == "time" and min(filter(None, cells), default=0) < EARLIEST_COUNT
 

@@ -9,6 +9,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.engines.rows import EXACT, GIVEN
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.field import written
 from onlinekrig.field.columns import is_number, label
 from onlinekrig.field.limits import with_sides
 from onlinekrig.field.times import ISO_DATE
@@ -124,6 +125,8 @@ def rows_of(table: dict[str, Array]) -> list[dict[str, Any]]:
 def _refuse_undeclared_levels(values: list[Any], name: str, spec: ServedSpec) -> None:
     """The first rows fix each factor's kind for good, so one slip must not make a category of it."""
     declared = {sensor.get(name) for sensor in spec.sensors.values()}
+    if written.form_of((value for value in values if isinstance(value, str)), name):
+        return
     for row, value in enumerate(values):
         if isinstance(value, str) and not (is_number(value) or ISO_DATE.match(value) or value in declared):
             raise InputError(

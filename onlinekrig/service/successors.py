@@ -64,7 +64,7 @@ def _with_learnt(space: Space, learnt: Space) -> Space:
         if space.settled and own[: len(known)] != known[: len(own)]:
             raise InputError(f"a new level of {name} came while the model was rebuilt; ask for the change again")
         levels[name] = tuple(dict.fromkeys([*known, *own]))
-    merged = replace(space, levels=levels, datetimes=learnt.datetimes, settled=True)
+    merged = replace(space, levels=levels, datetimes=learnt.datetimes, forms=learnt.forms, settled=True)
     if merged.time_index != learnt.time_index:
         raise InputError(f"time: the log is ordered by its time factor, which cannot change; {_ANOTHER_MODEL}")
     return merged

@@ -287,12 +287,15 @@ def _check_values(batch: Batch, responses: int, channels: int, sensors: int) -> 
 def learnt_of(space: Space) -> dict[str, Any]:
     """What the data have shown about the factors, as JSON."""
     learnt = {"levels": dict(space.levels), "datetimes": sorted(space.datetimes), "settled": space.settled}
+    if space.forms:
+        learnt["forms"] = dict(space.forms)
     return learnt | {CAPITAL_T: space.capital_t_is_time} if "T" in space.names else learnt
 
 
 def with_learnt(space: Space, learnt: dict[str, Any]) -> Space:
     """A declared space with what `learnt_of` gave."""
     levels = {name: tuple(listed) for name, listed in learnt["levels"].items()}
+    space = replace(space, forms=dict(learnt.get("forms", {})))
     space = replace(space, capital_t_is_time="T" in space.names and bool(learnt.get(CAPITAL_T, True)))
     return replace(space, levels=levels, datetimes=frozenset(learnt["datetimes"]), settled=learnt["settled"])
 

@@ -3,18 +3,10 @@
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.field.codes import SMALLEST_CODE, is_conventional
 from onlinekrig.stream.readings import Batch, Readings
 from onlinekrig.stream.set_aside import IS_CODE, IS_INVALID
 from onlinekrig.stream.setup import Setup
-
-# Rows of nines, the ends of 16-bit integers, and the fill values of netCDF, GRIB and float32 rasters.
-# 999 itself is left out, as it is too often a real reading.
-_OF_EITHER_SIGN = (9999, 9999.9, 9999.99, 99999, 999999, 32767, 1e20, 9.999e20, 1e30, 1e35, 1e36, 1e37, 1e38)
-_FILL_VALUES = (9.96921e36, 3.4028235e38)
-_CODES = np.outer([1, -1], _OF_EITHER_SIGN + _FILL_VALUES).ravel()
-_CODES = np.append(_CODES, [-999, -999.9, -999.99, -32768, 65535])
-_SMALLEST_CODE = np.abs(_CODES).min()
-_FLOAT32_ROUND_OFF = 2e-7
 
 _COMPARED = 1024  # how many of the latest readings show what is ordinary
 _ORDINARY_SHARES = (0.02, 0.98)  # the quantiles between which they are, so that a few spikes hide no code
@@ -30,7 +22,7 @@ def find(setup: Setup, readings: Readings, batch: Batch, codes: bool = True) -> 
         outside = (y < low) | (y > high)
         if np.count_nonzero(outside):
             why = outside * IS_INVALID
-    if codes and setup.expects_faults and np.count_nonzero(np.abs(y) >= _SMALLEST_CODE):
+    if codes and setup.expects_faults and np.count_nonzero(np.abs(y) >= SMALLEST_CODE):
         is_code = _codes(setup, readings, y if why is None else np.where(why, np.nan, y))
         if is_code.any():
             why = np.where(is_code, IS_CODE, 0 if why is None else why)
@@ -42,7 +34,7 @@ def find(setup: Setup, readings: Readings, batch: Batch, codes: bool = True) -> 
 
 def _codes(setup: Setup, readings: Readings, y: Floats) -> Bools:
     """Which values are conventional codes, and far from the other readings too."""
-    found = _looks_like_code(y)
+    found = is_conventional(y)
     if setup.valid is not None:
         found[:, np.isfinite(setup.valid).all(axis=1)] = False  # the user has said what is possible
     if not found.any():
@@ -53,16 +45,6 @@ def _codes(setup: Setup, readings: Readings, y: Floats) -> Bools:
         rows = found[:, response].copy()
         found[rows, response] = _is_far(y[rows, response], column[~np.isnan(column)])
     return found
-
-
-def _looks_like_code(y: Floats) -> Bools:
-    found = np.abs(y) >= _SMALLEST_CODE
-    large = y[found]
-    matches = np.zeros(len(large), bool)
-    for codes in np.array_split(_CODES, 1 if len(large) <= _COMPARED else len(_CODES)):  # to bound the memory
-        matches |= (np.abs(large[:, None] - codes) <= _FLOAT32_ROUND_OFF * np.abs(codes)).any(axis=1)
-    found[found.copy()] = matches
-    return np.asarray(found)
 
 
 def _is_far(values: Floats, others: Floats) -> Bools:

@@ -7,7 +7,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from onlinekrig.field import limits
+import numpy as np
+
+from onlinekrig.field import limits, written
 from onlinekrig.field.columns import label
 from onlinekrig.field.times import NOW
 from onlinekrig.tables import dates, numbers
@@ -21,6 +23,8 @@ _PADDING = " \t\r\n\0\u00a0\u200b"
 _DAY_IN_DIGITS = re.compile(r"\n *(\d\d?[-/.]\d\d?[-/.]\d{2,4})")  # at the start of a line
 _DAY_WITH_DOTS = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 _BEYOND_A_NUMBER = re.compile(r"[^-+\d.,eE\s]")  # a column without such a character holds no limit
+_UNIT_AT_END = re.compile(r"(?<=\d) ?(?:[%‰°]|[^\W\d_])[^\d\n]{0,20}$", re.MULTILINE)
+_SAMPLED_CHARACTERS = 2000  # of a column, which show whether it has units
 _ISO_DAY_LENGTH = len("2025-03-04")
 
 # A spreadsheet's count of days is right from 1 March 1900, after a leap day that never was, until the year 9999.
@@ -57,10 +61,17 @@ class CellReader:
         self.separator = ""  # the table's; where it is a semicolon, decimal commas are likely
         self._proven_marks: dict[str, set[str]] = defaultdict(set)
         self._proven_orders: dict[str, set[str]] = defaultdict(set)
-        self._named_gaps = {text.lower() for text in style.missing}
-        self._gaps = numbers.MISSING | self._named_gaps
-        named_numbers = [numbers.readings(text) for text in style.missing]
-        self.sentinels = [found["point"] for found in named_numbers if "point" in found]
+        self._gaps_by_column: dict[str, set[str]] = {}
+
+    def _named_gaps(self, name: str) -> set[str]:
+        if name not in self._gaps_by_column:
+            self._gaps_by_column[name] = {text.lower() for text in self.style.missing_in(name)}
+        return self._gaps_by_column[name]
+
+    def sentinels(self, name: str) -> list[float]:
+        """The numbers that the user has named as gaps in this column."""
+        named = map(numbers.readings, self._named_gaps(name))
+        return [found["point"] for found in named if "point" in found]
 
     def learn(self, name: str, cells: Sequence[Any], column: Column) -> None:
         """Take note of the cells that prove a column's decimal mark, or its order of day and month."""
@@ -68,29 +79,32 @@ class CellReader:
         if column.takes_limits and _BEYOND_A_NUMBER.search(lines):
             worded = set(filter(_BEYOND_A_NUMBER.search, lines.split("\n")))
             lines = "\n".join([lines, *(limits.split_limit(cell)[1] for cell in worded)])
+        if _UNIT_AT_END.search(lines, 0, _SAMPLED_CHARACTERS):
+            lines = _UNIT_AT_END.sub("", lines)
         self._proven_marks[name] |= numbers.proven_marks(lines)
         for day in set(_DAY_IN_DIGITS.findall(f"\n{lines}")):
             orders = dates.readings(day)
             if len(orders) == 1:
                 self._proven_orders[name].update(orders)
 
-    def is_gap(self, cell: Any) -> bool:
+    def is_gap(self, name: str, cell: Any) -> bool:
         """Whether a cell marks a missing number or time."""
-        return str(cell).strip().lower() in self._gaps
+        word = str(cell).strip().lower()
+        return word in numbers.MISSING or word in self._named_gaps(name)
 
-    def decimal_mark(self, name: str, written: str) -> str | None:
+    def decimal_mark(self, name: str, held: str) -> str | None:
         """The decimal mark for a cell that reads two ways, or None if nothing settles it.
 
-        `written` is the mark that the cell holds: "comma" for 1,234 and "point" for 1.234.
+        `held` is the mark that the cell holds: "comma" for 1,234 and "point" for 1.234.
         """
         own = self._proven_marks[name]
         if self.style.decimal or own:
             return _settled(own, self.style.decimal)
         of_other_columns = set().union(*self._proven_marks.values())
-        if of_other_columns == {written}:
-            return written
-        if written == "point" and not of_other_columns and self.separator != ";":
-            return written
+        if of_other_columns == {held}:
+            return held
+        if held == "point" and not of_other_columns and self.separator != ";":
+            return held
         return None
 
     def number(self, name: str, cell: Any, column: Column) -> float | str | None:
@@ -101,7 +115,7 @@ class CellReader:
             except (TypeError, OverflowError):
                 raise Unreadable("is not a number") from None
         word = cell.strip().lower()
-        if word in self._gaps:
+        if self.is_gap(name, word):
             return None
         if word in column.words:
             return word
@@ -118,10 +132,10 @@ class CellReader:
 
     def _qualified_number(self, name: str, cell: str, column: Column) -> float | str:
         """What a laboratory's sign or letters make of a number. Any other text is refused."""
-        side, written = limits.split_limit(cell)
-        by_mark = numbers.readings(written)
+        side, digits = limits.split_limit(cell)
+        by_mark = numbers.readings(digits)
         if by_mark and column.takes_limits:
-            return limits.with_side(self._chosen_number(name, written, by_mark), side)
+            return limits.with_side(self._chosen_number(name, digits, by_mark), side)
         if not limits.speaks_of_limit(cell):
             raise Unreadable(f"is not a number; if it marks a gap, give {self.style.option('missing', 'TEXT')}")
         if column.takes_limits:
@@ -132,7 +146,7 @@ class CellReader:
         """The one reading of a cell, or the right one of two for a cell such as 1,234."""
         if len(set(by_mark.values())) == 1:
             return next(iter(by_mark.values()))
-        mark = self.decimal_mark(name, written="comma" if "," in cell else "point")
+        mark = self.decimal_mark(name, held="comma" if "," in cell else "point")
         if mark is not None:
             return by_mark[mark]
         if self.style.decimal:
@@ -141,20 +155,40 @@ class CellReader:
             advice = f"give {self.style.option('decimal', 'point', 'comma')}"
         raise Ambiguous(f"may be {by_mark['point']:g} or {by_mark['comma']:g}; {advice}")
 
+    def in_form(self, name: str, cell: Any, column: Column) -> float | str | None:
+        """A cell of a column that has a form: as a number, or for a factor as text, whose form the model keeps."""
+        assert column.form is not None
+        if not isinstance(cell, str) or self.is_gap(name, cell) or numbers.readings(cell):
+            return self.number(name, cell, column)
+        text = written.plain(cell)
+        found = written.with_unit(text)
+        if found and re.search("[.,]", found["number"]) and (by_mark := numbers.readings(found["number"])):
+            number = np.format_float_positional(self._chosen_number(name, found["number"], by_mark), trim="0")
+            text = number + text[found.end("number") :]
+        value = written.value_in(column.form, text)
+        if value is None:
+            if column.takes_now and NOW.fullmatch(cell):
+                return cell
+            raise Unreadable(self._undecoded() if UNDECODED in text else written.not_of_form(column.form))
+        if value in self.sentinels(name):
+            return None
+        return text if column.kind == "any" and column.form != written.DEGREES else value
+
     def time(self, name: str, cell: Any, column: Column) -> str | float | None:
         """A time as ISO 8601 text, or as seconds since 1970."""
         text = str(cell).strip()
-        if dates.ISO.fullmatch(text) and text not in self._named_gaps:
+        if dates.ISO.fullmatch(text) and text not in self._named_gaps(name):
             return text
-        if text.lower() in self._gaps:
+        if self.is_gap(name, text):
             return None
         if column.takes_now and NOW.fullmatch(text):
             return text
         if not isinstance(cell, str) or numbers.readings(text):
-            return self._counted_time(self.number(name, cell, column))
+            return self._counted_time(name, self.number(name, cell, column))
         by_order = dates.readings(text)
         if not by_order:
-            if dates.ISO.match(text):  # a rarer form of the standard, for the model to judge
+            # A rarer form of the standard is for the model to judge, but am and pm are none.
+            if dates.ISO.match(text) and not text.lower().endswith("m"):
                 return text
             raise Unreadable("is not a date or time; write it like 2025-03-04 15:30")
         if len(set(by_order.values())) == 1:
@@ -174,9 +208,9 @@ class CellReader:
         advice = "the column contradicts the option" if given else f"give {self.style.option('dates', *by_order)}"
         raise Ambiguous(f"may be {' or '.join(days)}; {advice}")
 
-    def _counted_time(self, count: Any) -> str | float | None:
+    def _counted_time(self, name: str, count: Any) -> str | float | None:
         """A number among times is seconds since 1970, unless it looks like something else."""
-        if count in self.sentinels:
+        if count in self.sentinels(name):
             return None
         if self.style.dates == "excel":
             if not _FIRST_SERIAL <= count < _LAST_SERIAL:
@@ -197,7 +231,7 @@ class CellReader:
         if text in column.words:
             return text
         text = unicodedata.normalize("NFC", text.strip(_PADDING))
-        is_gap = text in _MISSING_LEVELS or text.lower() in self._named_gaps
+        is_gap = text in _MISSING_LEVELS or text.lower() in self._named_gaps(name)
         if is_gap and text not in column.words:
             return None
         if UNDECODED in text:

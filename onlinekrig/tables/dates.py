@@ -36,6 +36,10 @@ _CLOCK = (
     rf" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|{_OFFSET})?"
 )
 _SPELT = re.compile(rf"(?:{_WEEKDAY})?{_DAY}(?:(?:t|,? +){_CLOCK})?", re.ASCII)
+# 20250304, perhaps with hours, minutes and seconds, from 1900 to 2099.
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _-]?(\d\d)(?::?(\d\d)(?::?(\d\d))?)?" rf"(Z|{_OFFSET})?)?", re.ASCII
+)
 
 # Two days before 1 January 1900, since spreadsheets count from one and believe in 29 February 1900.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -47,7 +51,8 @@ def readings(text: str) -> dict[str, str]:
     """The time under each order of day, month and year that the text allows. It is empty if that is no date."""
     found = _SPELT.fullmatch(text.replace("\u202f", " ").replace("\u00a0", " ").strip().lower())
     if not found:
-        return {}
+        time = None if text.strip().isdigit() else compact(text.strip())  # digits alone may be a number
+        return {"ymd": time} if time else {}
     clock = _time_of_day(found)
     if clock is None:
         return {}
@@ -57,9 +62,19 @@ def readings(text: str) -> dict[str, str]:
     times = {}
     for order, (day, month, year) in _possible_orders(found).items():
         with suppress(ValueError, OverflowError):  # no such day
-            stamp = datetime(_year(year), _month(month), int(day)) + clock
+            stamp = datetime(full_year(year), month_number(month), int(day)) + clock
             times[order] = stamp.isoformat() + offset if has_clock else stamp.date().isoformat()
     return times
+
+
+def compact(text: str) -> str | None:
+    """The time that digits such as 20250304 or 202503041530 stand for, or None if they are none."""
+    found = _COMPACT.fullmatch(text)
+    if not found:
+        return None
+    year, month, day, hours, minutes, seconds, zone = found.groups()
+    clock = f" {hours}:{minutes or '00'}:{seconds or '00'}{zone or ''}" if hours else ""
+    return readings(f"{year}-{month}-{day}{clock}").get("ymd")
 
 
 def _time_of_day(found: re.Match[str]) -> timedelta | None:
@@ -67,13 +82,15 @@ def _time_of_day(found: re.Match[str]) -> timedelta | None:
     hours = int(found["hours"] or 0)
     minutes = int(found["minutes"] or 0)
     seconds = int(found["seconds"] or 0)
+    if minutes > 59 or seconds > 59:
+        return None
     if found["half"]:
         if not 1 <= hours <= 12:
             return None
         hours %= 12
         if found["half"] == "pm":
             hours += 12
-    elif minutes > 59 or seconds > 59 or (hours, minutes) > (24, 0):  # loggers end a day with 24:00
+    elif (hours, minutes, seconds) > (24, 0, 0):  # loggers end a day with 24:00
         return None
     microseconds = int((found["fraction"] or "")[:_MICROSECOND_DIGITS].ljust(_MICROSECOND_DIGITS, "0"))
     return timedelta(hours=hours, minutes=minutes, seconds=seconds, microseconds=microseconds)
@@ -93,12 +110,12 @@ def _possible_orders(found: re.Match[str]) -> dict[str, tuple[str, str, str]]:
     }
 
 
-def _year(text: str) -> int:
+def full_year(text: str) -> int:
     """Two digits mean a year from 1969 to 2068."""
     return int(text) if len(text) == 4 else datetime.strptime(text, "%y").year
 
 
-def _month(text: str) -> int:
+def month_number(text: str) -> int:
     """The month's number, from the beginning of its name or from digits."""
     for number, name in enumerate(_MONTHS, 1):
         if name.startswith(text):

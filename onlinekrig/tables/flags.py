@@ -44,7 +44,7 @@ def _holds_flags(cells: Sequence[Any]) -> bool:
 
 def note_dropped_limits(name: str, cells: Sequence[Any], origin: Origin, style: Style) -> None:
     """Note the cells of a response that the user has named as gaps, although they stand for limits."""
-    named = {text.lower() for text in style.missing if speaks_of_limit(text)}
+    named = {text.lower() for text in style.missing_in(name) if speaks_of_limit(text)}
     if not named:
         return
     lines = [line for line, cell in zip(origin.lines, cells, strict=True) if str(cell).strip().lower() in named]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from onlinekrig.errors import InputError
 from onlinekrig.field.limits import speaks_of_limit
+from onlinekrig.field.written import share_a_form
 from onlinekrig.tables import numbers
 from onlinekrig.tables.cells import is_value
 from onlinekrig.tables.preamble import is_comment
@@ -98,6 +99,8 @@ def is_units(cells: Cells, names: Sequence[str], wanted: Wanted, below: Cells = 
     A reading such as "<0.5" or "ND" is no unit.
     """
     if len(cells) > len(names) + 1 or any(map(is_value, cells)) or _has_known_word(cells, wanted):
+        return False
+    if any(share_a_form(*pair) for pair in zip(cells, below, strict=False)):  # as 10% does with 20%
         return False
     numeric = {index for name, index in matched(names, wanted, "the table").items() if wanted[name].kind == "number"}
     numeric |= {index for index, cell in enumerate(below) if is_value(cell)}

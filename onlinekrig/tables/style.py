@@ -34,6 +34,7 @@ class Style:
     dates: str | None = None
     missing: Sequence[str] = ()  # further texts that mark a gap; each may list several, with commas
     sheet: str | None = None
+    drops_codes: bool = False  # whether a response's sure missing-value codes are gaps without being named
     in_query: bool = False  # whether messages name HTTP query parameters rather than the command's options
     columns: Sequence[str] = ()  # the names of a table that has no header
     crs: str | None = None  # to which the points of a GIS file are reprojected
@@ -44,11 +45,32 @@ class Style:
         self.dates = _checked_choice("dates", self.dates)
         if self.encoding is not None:
             check_encoding(self.encoding)
-        self.missing = [marker.strip() for listed in self.missing for marker in listed.split(",")]
+        self.missing = [marker for listed in self.missing for marker in _markers(listed)]
+
+    def missing_in(self, name: str) -> list[str]:
+        """The texts that mark a gap in this column: those for all columns, and those given as NAME=TEXT."""
+        scoped = [marker.rpartition("=") for marker in self.missing]
+        own = [text.strip() for column, _, text in scoped if column and folded(column) == folded(name)]
+        return own + list(self.missing)
 
     def option(self, name: str, *values: str) -> str:
         """How the user would give an option one of these values, for a message."""
         return " or ".join(f"?{name}={value}" if self.in_query else f"--{name} {value}" for value in values)
+
+
+def _markers(listed: str) -> list[str]:
+    """The items of "-9,NA", or of "wave=99,999", in which a column's name holds for the items after it."""
+    markers = []
+    column = ""
+    items = listed.split(",")
+    if listed.count("=") == 1 and re.match(r"[^=]*[^\W\d][^=]*, [^=]*=", listed):  # a name such as "Temp, °C"
+        name, _, texts = listed.partition("=")
+        items = [f"{name}={text}" for text in texts.split(",")]
+    for item in items:
+        name, sign, text = item.rpartition("=")
+        column = name.strip() + sign if sign else column
+        markers.append(column + text.strip())
+    return markers
 
 
 def _checked_choice(option: str, given: str | None) -> str | None:
@@ -88,6 +110,9 @@ class Column(NamedTuple):
     takes_limits: bool = False  # whether a number may be a limit, as in "<0.5"
     is_spare: bool = False  # whether it may go unused, so that even a list or an object is read, as text
     takes_now: bool = False  # whether the like of "now+1h" is passed on, for the caller to judge
+    form: str | None = None  # in which the model has read it so far, as in field/written.py
+    is_counted: bool = False  # whether the model has taken it as numbers, so that it is never made a date
+    zone: str | None = None  # the model's, for times that state none
 
 
 Wanted: TypeAlias = Mapping[str, Column]

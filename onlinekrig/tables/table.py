@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.tables import split_dates
 from onlinekrig.tables.style import Wanted, matched
 from onlinekrig.tables.text import UNDECODED
 
@@ -24,6 +25,7 @@ class Origin:
     notes: list[str] = field(default_factory=list)  # what was skipped or looks doubtful
     crs: str | None = None  # of the columns x and y, if they are the geometry of a GIS file
     names: Sequence[str] = ()  # of all the columns in the source, wanted or not
+    zone: str | None = None  # the time zone that the header states, if the model has none
 
     def at(self, row: int, column: str | None = None) -> str:
         """The place of a row, counted from 0, as in "air.csv, line 7, column pm10"."""
@@ -75,6 +77,7 @@ class Table:
         """The wanted columns that are there. A TOA5 file also supplies the time factor and the sensor."""
         indices = matched(self.names, wanted, self.origin.source)
         found = {name: self.columns[index] for name, index in indices.items()}
+        found |= split_dates.joined(self.names, self.columns, wanted, indices)
         if self.station is not None:
             for name, column in wanted.items():
                 if column.is_clock and _TOA5_CLOCK in self.names:

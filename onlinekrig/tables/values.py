@@ -2,26 +2,26 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.errors import InputError
+from onlinekrig.field import written
+from onlinekrig.field.codes import codes_in
 from onlinekrig.field.columns import is_number, label
+from onlinekrig.field.limits import has_qualifier
 from onlinekrig.field.times import EARLIEST_COUNT, ISO_DATE
-from onlinekrig.tables import flags, numbers
+from onlinekrig.tables import dates, flags, numbers, zones
 from onlinekrig.tables.cells import CellReader, Unreadable, is_value, lines_of
 from onlinekrig.tables.style import Ambiguous, Column, Style, Wanted
 from onlinekrig.tables.table import Origin, Table
 from onlinekrig.tables.text import excerpt
-
-# Numbers that loggers and survey programs write for a gap.
-SENTINELS = frozenset([-999, -999.25, -999.9, -999.99, -7999, -9999, -9999.9, -32768, -99999, -999999, 9999, 99999])
-HUGE = 1e30  # a number of this size or more is taken for a sentinel too
-_GSLIB_LIMIT = 1e21  # GSLIB's usual trimming limit, which its files hold for a gap
 
 # A huge sentinel may have passed through single precision, so it is matched only to that.
 _INEXACT_ABOVE = 1e15
@@ -32,6 +32,10 @@ _FIRST_RECENT_SERIAL = 35_000
 _LAST_RECENT_SERIAL = 55_000
 
 _LEADING_ZERO = re.compile(r"^ *0\d+ *$", re.MULTILINE)
+_NAMES_A_DATE = re.compile("date|datum|time|day|fecha|yyyy|ymd", re.IGNORECASE)
+_DIGITS_OF_SECONDS = 10  # 2025030423 is an hour, or the seconds from 1970 to 2034
+_FEWEST_HOURS = 3  # so many counts of seconds are hardly all valid hours
+_SAMPLED_CELLS = 100  # if so many are plain numbers or dates, the column has no form
 _NOT_ONE_VALUE = (list, dict, tuple, bytes)
 
 
@@ -65,6 +69,8 @@ class Values:
         self.wanted = wanted
         self.style = style
         self._reader = CellReader(style)
+        self._forms: dict[str, str] = {}
+        self._compact: set[str] = set()  # the columns of dates such as 20250304
 
     def learn(self, table: Table) -> None:
         """Take note of the cells that show a column's decimal mark or order of dates."""
@@ -82,29 +88,106 @@ class Values:
         """
         self.learn(table)
         flags.note_unused_flags(table, self.wanted)
-        return {
-            name: self._column(name, cells, table.origin, faults) for name, cells in table.select(self.wanted).items()
-        }
+        return {name: self._column(name, cells, table, faults) for name, cells in table.select(self.wanted).items()}
 
-    def _column(self, name: str, cells: Sequence[Any], origin: Origin, faults: dict[int, str] | None) -> Array:
+    def _column(self, name: str, cells: Sequence[Any], table: Table, faults: dict[int, str] | None) -> Array:
+        origin = table.origin
         kind = self._declared_kind(self.wanted[name])
+        if kind in ("any", "time"):
+            cells = self._with_compact_dates(name, cells, origin)
         plain = self._plain_numbers(name, cells) if kind in ("any", "number") else None
         if plain is not None:
+            self._note_plain_durations(name, origin)
             codes = self._codes(name, cells, plain, origin) if kind == "any" else None
             return self._screened(name, plain, origin) if codes is None else codes
 
+        form = self._form(name, cells) if kind in ("any", "number") else None
+        if form is not None:
+            return self._in_form(name, cells, form, origin, faults)
+
         hint = ""
         if kind == "any":
-            kind = "time" if self.wanted[name].is_clock and _mixes_counts_and_dates(cells) else self._shown_kind(cells)
+            kind = (
+                "time"
+                if self.wanted[name].is_clock and _mixes_counts_and_dates(cells)
+                else self._shown_kind(name, cells)
+            )
             if kind == "number":
-                hint = "; if it is a level, declare this column among the categories"
+                hint = written.IF_A_LEVEL
         convert = {"number": self._reader.number, "time": self._reader.time, "text": self._reader.text}[kind]
         converted = self._cell_by_cell(name, cells, convert, origin, faults, hint)
         if self.wanted[name].takes_limits:
             flags.note_dropped_limits(name, cells, origin, self.style)
         if kind == "number":
             return self._numbers_and_words(name, converted, origin)
-        return np.array(converted, object)
+        found = np.array(converted, object)
+        return zones.placed(found, table, name, self.wanted[name]) if kind == "time" else found
+
+    def _with_compact_dates(self, name: str, cells: Sequence[Any], origin: Origin) -> Sequence[Any]:
+        """The cells as ISO 8601, if they are all like 20250304 and that is meant as a date. A doubt is noted."""
+        column = self.wanted[name]
+        times: dict[str, str] = {}
+        for cell in () if column.is_counted else cells:
+            text = label(cell).strip()
+            if text not in times and not self._reader.is_gap(name, text):
+                time = dates.compact(text) if text.isdigit() else None
+                if time is None:
+                    return cells
+                times[text] = time
+        if not times:
+            return cells
+        first = next(iter(times))
+        is_time = column.kind == "time" or column.is_clock or _NAMES_A_DATE.search(name)
+        is_expected = column.kind == "time" and not self.style.in_query
+        may_be_seconds = len(first) == _DIGITS_OF_SECONDS and len(times) < _FEWEST_HOURS and not is_expected
+        if self.style.dates == "ymd" or name in self._compact or (is_time and not may_be_seconds):
+            self._compact.add(name)
+            return [times.get(label(cell).strip()) for cell in cells]
+        origin.notes.append(
+            f"{origin.source}: {name} is read as a number, although {first} looks like a date; "
+            f"if it is one, give {self.style.option('dates', 'ymd')}"
+        )
+        return cells
+
+    def _form(self, name: str, cells: Sequence[Any]) -> str | None:
+        """The form of a column such as 01:30 or 10%: the one that is known, or else the one that the cells show."""
+        column = self.wanted[name]
+        known = column.form or self._forms.get(name)
+        if known or column.words or all(map(is_value, islice(self._present(name, cells), _SAMPLED_CELLS))):
+            return known
+        texts = list(dict.fromkeys(self._present(name, cells)))
+        worded = [text for text in texts if not numbers.readings(text)]
+        if not worded or is_value(worded[0]) or (column.takes_limits and any(map(has_qualifier, worded))):
+            return None
+        form = written.form_of(worded + ["0"] * (len(worded) < len(texts)), name)
+        if form != written.DEGREES:
+            is_slip = 2 * len(worded) <= len(texts) or (column.kind == "number" and len(worded) < len(texts))
+            # A served response comes in many tables, and nothing would hold them to one unit.
+            if is_slip or column.is_counted or (column.kind == "number" and self.style.in_query):
+                return None
+            form = form or written.form_of(worded, name)
+        if form is not None:
+            self._forms[name] = form
+        return form
+
+    def _present(self, name: str, cells: Sequence[Any]) -> Iterator[str]:
+        return (cell for cell in cells if type(cell) is str and not self._reader.is_gap(name, cell))
+
+    def _in_form(
+        self, name: str, cells: Sequence[Any], form: str, origin: Origin, faults: dict[int, str] | None
+    ) -> Array:
+        column = self.wanted[name]._replace(form=form)
+        hint = written.IF_A_LEVEL if column.kind == "any" else ""
+        converted = self._cell_by_cell(
+            name, cells, lambda name, cell, _: self._reader.in_form(name, cell, column), origin, faults, hint
+        )
+        if any(type(item) is float for item in converted):
+            self._note_plain_durations(name, origin)
+        return self._numbers_and_words(name, converted, origin)
+
+    def _note_plain_durations(self, name: str, origin: Origin) -> None:
+        if self.wanted[name].form == written.DURATION:
+            origin.notes.append(f"{origin.source}: {name} is a duration, so its plain numbers are read as seconds")
 
     def _declared_kind(self, column: Column) -> str:
         """How a column is to be read, before its cells are seen: as "any", "number", "time" or "text"."""
@@ -112,14 +195,14 @@ class Values:
             return "time"
         return "text" if column.kind == "sensor" else column.kind
 
-    def _shown_kind(self, cells: Sequence[Any]) -> str:
+    def _shown_kind(self, name: str, cells: Sequence[Any]) -> str:
         """The kind of the first cell that is a number or a time, or "text" if none is.
 
         One number thus makes a column numeric, so that a slip cannot turn it into a category.
         """
         for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str | float | int)):
             is_nan = cell != cell
-            if not is_nan and not self._reader.is_gap(cell) and is_value(cell):
+            if not is_nan and not self._reader.is_gap(name, cell) and is_value(cell):
                 return "time" if isinstance(cell, str) and not numbers.readings(cell) else "number"
         return "text"
 
@@ -131,7 +214,7 @@ class Values:
         lines = lines_of(cells)
         if "_" in lines:  # `float` takes 1_0 for ten
             return None
-        if self._reader.decimal_mark(name, written="point") != "point" and numbers.TWO_WAYS.search(lines):
+        if self._reader.decimal_mark(name, held="point") != "point" and numbers.TWO_WAYS.search(lines):
             return None
         return values
 
@@ -199,7 +282,7 @@ class Values:
 
     def _screened(self, name: str, values: Floats, origin: Origin) -> Floats:
         """Turn the sentinels that the user named into NaN, in place, and note numbers that look suspect."""
-        for sentinel in self._reader.sentinels:
+        for sentinel in self._reader.sentinels(name):
             tolerance = _SINGLE_PRECISION if abs(sentinel) > _INEXACT_ABOVE else 0.0
             values[np.isclose(values, sentinel, rtol=tolerance, atol=0)] = np.nan
         present = values[np.isfinite(values)]
@@ -207,13 +290,7 @@ class Values:
             return values
         low = float(present.min())
         high = float(present.max())
-        for extreme in dict.fromkeys([low, high]):
-            if _is_likely_sentinel(extreme, present):
-                lines = origin.listed([origin.lines[row] for row in np.flatnonzero(values == extreme).tolist()])
-                origin.notes.append(
-                    f"{origin.source}: {name} is {extreme:.7g} in {lines}; if that marks a gap, "
-                    f"give {self.style.option('missing', f'{extreme:.7g}')}"
-                )
+        self._handle_codes(name, values, origin)
         if self.wanted[name].is_clock and low > _FIRST_RECENT_SERIAL and high < _LAST_RECENT_SERIAL:
             origin.notes.append(
                 f"{origin.source}: if {name} is a spreadsheet's count of days, "
@@ -221,20 +298,32 @@ class Values:
             )
         return values
 
+    def _handle_codes(self, name: str, values: Floats, origin: Origin) -> None:
+        """Note the missing-value codes. A response's sure ones become NaN, in place, where that is allowed."""
+        is_response = self.wanted[name].takes_limits
+        may_drop = is_response and self.style.drops_codes and "none" not in map(str.lower, self.style.missing_in(name))
+        for code in codes_in(values, is_response):
+            rows = np.flatnonzero(values == code.value)
+            found = (
+                f"{origin.source}: {name} is {code} in {origin.listed([origin.lines[row] for row in rows.tolist()])}"
+            )
+            option = self.style.option("missing", shlex.quote(f"{name}={code}"))
+            if may_drop and code.is_sure:
+                values[rows] = np.nan
+                keep = self.style.option("missing", shlex.quote(f"{name}=none"))
+                origin.notes.append(
+                    f"{found}, which is left out as a missing-value code; "
+                    f"give {option} to confirm, or {keep} to keep it"
+                )
+            else:
+                everywhere = self.style.option("missing", str(code))
+                origin.notes.append(f"{found}; if that marks a gap, give {everywhere}, or {option} for this column")
+
 
 def _mixes_counts_and_dates(cells: Sequence[Any]) -> bool:
     """Whether some cells are ISO dates, and all numbers among the rest are large enough to count from 1970."""
     has_dates = any(isinstance(cell, str) and ISO_DATE.match(cell) for cell in cells)
     return has_dates and not any(is_number(cell) and float(cell) < EARLIEST_COUNT for cell in cells)
-
-
-def _is_likely_sentinel(extreme: float, present: Floats) -> bool:
-    """Whether a column's lowest or highest value is a usual sentinel, with no other within a tenth of it."""
-    is_usual = extreme in SENTINELS or abs(extreme) >= HUGE or abs(extreme) == _GSLIB_LIMIT
-    if not is_usual:
-        return False
-    others = present[present != extreme]
-    return len(others) == 0 or bool(np.abs(others - extreme).min() > abs(extreme) / 10)
 
 
 def _floats(cells: Sequence[Any]) -> Floats | None:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from onlinekrig.field.space import Space
+from onlinekrig.field.written import DEGREES
 from onlinekrig.tables.style import NUMBER, RESPONSE, Column, folded
 
 TIMESTAMP = "timestamp"  # a device's own time, which stands in for a served model's time factor
@@ -22,10 +23,14 @@ def _of_factor(space: Space, name: str) -> Column:
     if name in space.levels:
         return Column("text", words=frozenset(space.levels[name]))
     if name in space.datetimes:
-        return Column("time", is_clock=is_clock)
-    if name in (space.lonlat or ()) or (space.settled and not is_clock):
-        return NUMBER
-    return Column("any", is_clock=is_clock)
+        return Column("time", is_clock=is_clock, zone=space.timezone)
+    if name in (space.lonlat or ()):
+        return Column("number", form=DEGREES)
+    if name in space.forms:
+        return Column("any", is_clock=is_clock, form=space.forms[name], is_counted=True)
+    if space.settled and not is_clock:
+        return Column("number", is_counted=True)
+    return Column("any", is_clock=is_clock, is_counted=space.settled, zone=space.timezone)
 
 
 def of_service(space: Space, responses: Sequence[str], sensor: str, sensors: Mapping[str, Any]) -> dict[str, Column]:
