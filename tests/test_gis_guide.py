@@ -62,7 +62,7 @@ def guide(tmp_path_factory):
 def bands_at(path, nodes):
     """(bands, nodes), and how many cells of the raster have a value."""
     with rasterio.open(path) as raster:
-        assert raster.crs.to_epsg() == 28992 and raster.res == (40, 40)
+        assert raster.crs.to_epsg() == 28992 and raster.res == (40, 40) and raster.shape == (104, 78)
         rows, columns = rasterio.transform.rowcol(raster.transform, nodes.x, nodes.y)
         return raster.read()[:, rows, columns], np.isfinite(raster.read(1)).sum()
 

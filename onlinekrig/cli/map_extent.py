@@ -16,7 +16,8 @@ from onlinekrig.maps.grid import Grid
 from onlinekrig.stream.screening import review
 from onlinekrig.stream.state import State
 
-_ROUNDING = 1e-6  # of a cell: an edge that passes a multiple by less needs no further cell
+_ROUNDING = 1e-3  # of a cell: an edge that passes a multiple by less, as after reprojecting, needs no further cell
+_LEAST_SKEW = 1e-12  # of a cell for each cell; a raster with less is not rotated
 _DEFAULT_NODES = 250_000
 
 
@@ -70,7 +71,7 @@ def _cells(low: float, high: float, size: float) -> tuple[float, float, int]:
 def _axes_like(raster: RasterFile) -> tuple[tuple[float, float, int], ...]:
     """The centres of a raster's rows and of its columns."""
     width, skew, left, other_skew, height, top = raster.transform
-    if not np.allclose([skew / width, other_skew / height], 0, atol=_ROUNDING**2):
+    if not np.allclose([skew / width, other_skew / height], 0, atol=_LEAST_SKEW):
         raise InputError(f"--like {raster.name}: it is rotated, and a map runs north and east; use --cell")
     sides = zip((top, left), (height, width), raster.shape, strict=True)
     return tuple((edge + step / 2, edge + step * (count - 0.5), count) for edge, step, count in sides)
