@@ -93,7 +93,8 @@ def test_the_variogram_and_the_left_out_predictions_are_gstats(guide):
     assert ours.scale == "log" and ours.pairs.tolist() == theirs["np"].tolist()
     np.testing.assert_allclose([ours.distance, ours.semivariance], theirs[["dist", "gamma"]].T, rtol=1e-7)
     left_out = ok.load(guide.folder / "gstat.krig").cross_validate()
-    np.testing.assert_allclose(left_out.score, pd.read_csv(guide.folder / "gstat-left-out.csv").zscore, atol=1e-7)
+    theirs = pd.read_csv(guide.folder / "gstat-left-out.csv")
+    np.testing.assert_allclose(np.log(left_out.median), theirs["var1.pred"], rtol=1e-7)
 
 
 def test_the_map_without_tuning_is_near_gstats_and_agrees_with_the_areas_mean(guide):

@@ -72,6 +72,7 @@ def read_delimited(text: str, source: str, wanted: Wanted, style: Style, bounds:
     table.station = layout.station
     table.preamble = layout.preamble
     table.units = layout.units
+    short.refuse_split_name(text, len(origin.lines))
     short.note()
     unnamed.note_unused_names(origin.notes, source, layout.names, style)
     preamble.empty_codes(table, layout.codes, wanted)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from onlinekrig.errors import InputError
 from onlinekrig.tables import rows
@@ -11,6 +12,7 @@ from onlinekrig.tables.table import Origin
 from onlinekrig.tables.text import excerpt
 
 _FOR_REMARKS = re.compile(r"\W*(?:comment|remark|note|annotation|event)s?\W*|", re.IGNORECASE)
+_CLOSING = re.compile(r"[)\]]")
 _HABIT = 0.25  # if this share of the rows is short, and more than one, their writer omits what is empty
 
 
@@ -63,6 +65,21 @@ class ShortRows:
         if len(cells) == 1 and not is_value(cells[0]):
             raise InputError(f"{fault}: {seen!r}; if it is a remark, begin it with #")
         self._doubtful.append(line)
+
+    def refuse_split_name(self, text: str, row_count: int) -> None:
+        """Refuse a table whose rows are all short because a name such as `Temp, °C` lacks its quotes."""
+        if not self._doubtful or len(self._doubtful) < row_count:
+            return
+        pairs = [f"{name}{self._separator} {after}" for name, after in pairwise(self._names) if after]
+        spaced = [pair for pair in pairs if pair in text]
+        suspects = [name for name in self._names if name.count("(") + name.count("[") > len(_CLOSING.findall(name))]
+        if len(spaced) < len(pairs):  # else the space is just this writer's habit
+            suspects = spaced + suspects
+        if suspects:
+            raise InputError(
+                f"{self._origin.source}: every row has fewer fields than the header's {len(self._names)}, and the "
+                f"separator seems to split a name at {excerpt(suspects[0])!r}; put that name in double quotes"
+            )
 
     def note(self) -> None:
         """Add the note on the rows that were read though they are short."""

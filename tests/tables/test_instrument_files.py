@@ -183,3 +183,10 @@ def test_json_in_a_code_page_is_refused_as_such():
     with pytest.raises(InputError, match=r"not UTF-8.*--encoding"):
         pairs(raw)
     assert pairs(raw, encoding="cp932") == [(1, 2)]
+
+
+@pytest.mark.parametrize("name", ["Temp, °C", "Temp (air,dry)"])
+def test_a_name_that_the_separator_splits_does_not_shift_the_columns(name):
+    with pytest.raises(InputError, match="put that name in double quotes"):
+        read(f"{name},x,v,w\n20,1,5,9\n21,2,6,9\n", {"x": NUMBER, "v": NUMBER})
+    assert read("x, v, w\n1, 5\n2, 6\n", {"x": NUMBER, "v": NUMBER})[0] == [{"x": 1, "v": 5}, {"x": 2, "v": 6}]
