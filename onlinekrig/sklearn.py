@@ -218,7 +218,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         features, response = validate_data(self, X, y, reset=first, dtype=np.float64, y_numeric=True)
         if first:
             names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(features.shape[1])])
-            options = self.get_params(deep=False)
+            options: dict[str, Any] = self.get_params(deep=False)
             if options["refit"] == "auto":
                 del options["refit"]
             model = Model(list(names), **options)

@@ -54,7 +54,7 @@ def predict(
     if over_polygons:
         areas.predict_areas(model, at, options, hold or [], quantile or [], exceedance or [], out)
         if plot:
-            _draw(model, plot, include_noise, quantile or [], exceedance or [])
+            _draw(model, options, plot, include_noise, quantile or [], exceedance or [])
         return
     targets = read_targets(at, model, options, out)
     pieces = _predict_in_steps(fitted(model), targets.points, include_noise)

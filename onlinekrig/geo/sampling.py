@@ -76,4 +76,4 @@ def _in_window(window: Floats, at: Floats, discrete: bool) -> Floats:
             weight = np.where(np.isnan(corner), 0.0, row_weight * column_weight)
             total += weight * np.nan_to_num(corner)
             weights += weight
-    return np.divide(total, weights, out=np.full(len(own), np.nan), where=~np.isnan(own))
+    return np.asarray(np.divide(total, weights, out=np.full(len(own), np.nan), where=~np.isnan(own)))

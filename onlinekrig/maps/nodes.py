@@ -71,7 +71,7 @@ class Nodes:
     def _field(self, given: Any, coordinates: dict[str, Array], what: str, discrete: bool) -> Any:
         """A covariate or a mask over these nodes. A file or a DataArray in another CRS is reprojected."""
         if isinstance(given, str | os.PathLike):
-            given = open_raster(given)
+            given = open_raster(os.fspath(given))
         is_file = isinstance(given, RasterFile)
         own = self.crs and (given.crs if is_file else stated_crs(given))
         if self.crs and own and not same_crs(own, self.crs.name):

@@ -199,7 +199,7 @@ def _slice_to_show(dataset: "Dataset", factors: list[str]) -> tuple["Dataset", l
 
 def _further_layers(view: "Dataset", responses: list[str]) -> dict[str, "DataArray"]:
     """By title, each array but mean, std and status, for each response that it has."""
-    layers = {}
+    layers: dict[str, DataArray] = {}
     for name in sorted({str(name) for name in view.data_vars} - {"mean", "std", "status"}):
         if "response" in view[name].dims:
             layers |= {f"{each}: {name}": view[name].isel(response=row) for row, each in enumerate(responses)}

@@ -192,8 +192,10 @@ def test_predict_takes_polygons_and_writes_them_back(tmp_path):
     fields = geopandas.GeoDataFrame({"name": ["ring", None]}, geometry=shapes).to_crs(4326)
     fields.to_file(tmp_path / "fields.geojson")
     command = ["predict", f"{tmp_path}/soil.krig", "--at", f"{tmp_path}/fields.geojson", "--hold", "depth=1"]
-    done = CliRunner().invoke(app, [*command, "--exceedance", "3", "--out", f"{tmp_path}/means.gpkg"])
+    outputs = ["--out", f"{tmp_path}/means.gpkg", "--plot", f"{tmp_path}/field.png"]
+    done = CliRunner().invoke(app, [*command, "--exceedance", "3", *outputs])
     assert done.exit_code == 0, done.exception
+    assert (tmp_path / "field.png").read_bytes().startswith(b"\x89PNG")
     written = geopandas.read_file(tmp_path / "means.gpkg")
     expected = model.predict_areas(fields, hold={"depth": 1}, exceedances=[3])
     assert written.crs == fields.crs

@@ -157,7 +157,7 @@ def warnings(state: State) -> list[str]:
         if lattice is not None and setup.rounding[response] == AUTO:
             found.append(
                 f"{name} comes in steps of {lattice.step:.4g}, which is coarse against its noise, so each reading is "
-                "taken as rounded. Give rounding= that step to say so, or rounding=None if the values are exact."
+                "taken as rounded. Confirm the step with rounding=..., or give rounding=None if the values are exact."
             )
         limits = np.count_nonzero(batch.sides[batch.measured[:, response], response])
         if limits and count - limits < _FEWEST_POSITIVE_LEVELS:
