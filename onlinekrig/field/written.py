@@ -111,7 +111,7 @@ def _duration(text: str) -> float | None:
     if not parts or _DURATION_PART.sub("", text) or _GROUPED.search(text):
         return None
     units = [unit.lower() if len(unit) > 2 else unit for _, unit in parts]  # S is siemens, and mS too
-    if units == ["m"] or not all(unit in _SECONDS_IN for unit in units):  # alone, m is metres
+    if not all(unit in _SECONDS_IN for unit in units):
         return None
     return sign * sum(_number(part[0]) * _SECONDS_IN[unit] for part, unit in zip(parts, units, strict=True))
 
@@ -175,7 +175,7 @@ def _form_of_cell(cell: Any, name: str) -> str | None:
         is_precise = re.search(r"\d[.,: -]\d|\dd", text) and not _NAMES_WATTS_OR_NEWTONS.search(name)
         if _NAMES_A_PLACE.search(name) or re.search("°|deg", text) or (has_hemisphere and is_precise):
             return DEGREES
-    if _duration(text) is not None:
+    if _duration(text) is not None and not (unit and unit["unit"] == "m"):  # by itself, m is metres
         return DURATION
     return unit["unit"] if unit else None
 
@@ -196,6 +196,8 @@ def form_of(cells: Iterable[Any], name: str) -> str | None:
         return None
     if DEGREES in forms and forms.keys() <= {DEGREES, *"NSEW"}:
         return DEGREES
+    if forms.keys() == {DURATION, "m"}:
+        return DURATION
     if without_form >= forms.total() or (len(forms) > 1 and all(_LABEL.fullmatch(str(cell)) for cell in present)):
         return None
     return forms.most_common(1)[0][0]

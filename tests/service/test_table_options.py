@@ -73,6 +73,16 @@ def test_query_parameters_settle_a_body(service):
     assert held(service, "a") == [(0.1, 1234), (0.3, -9999), (0.5, 1)]
 
 
+def test_a_served_factor_keeps_its_form(service):
+    service.call("PUT", "/v1/models/forms", FIXED)
+    route = "/v1/models/forms/observations"
+    service.call("POST", route, content="x,y,z\n10%,00:01,1\n20%,90 s,2\n")
+    service.call("POST", route, [{"x": "30%", "y": "PT2M", "z": 3}])
+    assert [(row["x"], row["y"]) for row in service.call("GET", route)] == [(10, 60), (20, 90), (30, 120)]
+    refused = service.http.post(route, content="x,y,z\n5 kg,00:01,1\n")
+    assert refused.status_code == 422 and "not a number in %" in refused.json()["detail"]
+
+
 def test_a_slip_does_not_make_a_category(service):
     service.call("PUT", "/v1/models/b", FIXED)
     for line in ("b,x=oops y=0,z=1 1", "b,x=0.5 y=0,z=2 2"):
