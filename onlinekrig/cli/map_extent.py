@@ -8,7 +8,7 @@ import numpy as np
 
 from onlinekrig.cli.covariates import Rasters, horizontal_pair, without
 from onlinekrig.errors import InputError, KrigingWarning
-from onlinekrig.geo.crs import crs_name, crs_of, same_crs
+from onlinekrig.geo.crs import crs_name, crs_of, is_geographic, same_crs
 from onlinekrig.geo.polygons import read_polygons
 from onlinekrig.geo.rasters import RasterFile
 from onlinekrig.maps.default_grid import default_axes
@@ -48,6 +48,11 @@ def grid_for(
         elif like:
             axes = axes | dict(zip((north, east), _axes_like(like), strict=True))
         else:
+            if cell and (own := crs_of(state)) and is_geographic(own) and cell > min(right - left, top - bottom) > 0:
+                raise InputError(
+                    f"--cell {cell:g} is in degrees here, and wider than the map; for metres, give the readings "
+                    "as a GIS file and a projected --crs, such as their UTM zone's"
+                )
             size = cell or float(f"{math.sqrt((right - left) * (top - bottom) / _DEFAULT_NODES):.1g}")
             axes = axes | {north: _cells(bottom, top, size), east: _cells(left, right, size)}
     axes = default_axes(state, axes, sampled=list(rasters))

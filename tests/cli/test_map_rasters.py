@@ -77,6 +77,17 @@ def test_an_input_and_an_undeclared_code_are_refused(cells):
         run(f"{MAP} --out zinc.tif")
 
 
+@pytest.mark.filterwarnings("ignore::onlinekrig.KrigingWarning")
+def test_a_cell_in_metres_on_points_in_degrees_asks_for_a_projection(cells):
+    geopandas.read_file("soil.gpkg").to_crs(4326).to_file("soil.geojson")
+    command = f"{MAP.replace('soil.gpkg', 'soil.geojson')} --spec spec.toml --out zinc.tif"
+    with pytest.raises(InputError, match=r"--cell 40 is in degrees.*--crs"):
+        run(command)
+    run(f"{command} --crs EPSG:28992")
+    with rasterio.open("zinc.tif") as made:
+        assert (made.res, made.shape, made.crs.to_epsg()) == ((40, 40), (25, 25), 28992)
+
+
 def truth(cells):
     return pytest.approx(np.where(cells == -9999, np.nan, 5 - 3 * cells), abs=0.05, nan_ok=True)
 
