@@ -240,5 +240,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--serve"]:
         _serve_by_the_simulated_clock(Path(sys.argv[2]))
     else:
-        shorter = {"few-kills": lambda: _soak(50, 365, 16), "brief": lambda: _soak(6, 70, 4)}
-        arguments(__doc__, {"year": lambda: _soak(50, 365, 100)}, shorter)
+        arguments(__doc__, {"year": lambda: _soak(50, 365, 100)}, {"brief": lambda: _soak(6, 70, 4)})

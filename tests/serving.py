@@ -5,7 +5,9 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
@@ -89,3 +91,16 @@ class Service:
     def __exit__(self, *_):
         self.stop()
         self.http.close()
+
+
+@contextmanager
+def on_steered_cluster(folder):
+    """A service whose fits run on service/steered_cluster.py."""
+    (folder / "fits.txt").touch()
+    command = [sys.executable, Path(__file__).parent / "service" / "steered_cluster.py", folder]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as cluster:
+        try:
+            with Service(folder, "--scheduler", cluster.stdout.readline().strip()) as running:
+                yield running
+        finally:
+            cluster.kill()

@@ -1,11 +1,8 @@
 """Rebuilds of a real service: with fits on a worker, with maps, and with SIGKILL."""
 
 import random
-import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 
 import httpx
 import numpy as np
@@ -17,22 +14,15 @@ from sensor_network import SPEC, rows, stamp
 
 import onlinekrig as ok
 from onlinekrig.stream.refits import ASKED
-from serving import FIXED, Service, until
+from serving import FIXED, on_steered_cluster, until
 
 pytestmark = pytest.mark.long
 
 
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("rebuilds")
-    (folder / "fits.txt").touch()
-    command = [sys.executable, Path(__file__).with_name("steered_cluster.py"), folder]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as cluster:
-        try:
-            with Service(folder, "--scheduler", cluster.stdout.readline().strip()) as running:
-                yield running
-        finally:
-            cluster.kill()
+    with on_steered_cluster(tmp_path_factory.mktemp("rebuilds")) as running:
+        yield running
 
 
 def wave(count, seed):

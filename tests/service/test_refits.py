@@ -1,8 +1,5 @@
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -15,7 +12,7 @@ from onlinekrig.service.hub import Hub
 from onlinekrig.storage import entries
 from onlinekrig.stream import refits
 from onlinekrig_workers.service_cluster import ServiceCluster
-from serving import FIXED, Service, as_rows, until
+from serving import FIXED, as_rows, on_steered_cluster, until
 
 SPEC = {"factors": ["x"], "covariance": {"family": "matern", "nu": 1.5}}
 
@@ -23,15 +20,8 @@ SPEC = {"factors": ["x"], "covariance": {"family": "matern", "nu": 1.5}}
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     """On a scheduler with three threads, so two fits run at a time."""
-    folder = tmp_path_factory.mktemp("refits")
-    (folder / "fits.txt").touch()
-    command = [sys.executable, Path(__file__).with_name("steered_cluster.py"), folder]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as cluster:
-        try:
-            with Service(folder, "--scheduler", cluster.stdout.readline().strip()) as running:
-                yield running
-        finally:
-            cluster.kill()
+    with on_steered_cluster(tmp_path_factory.mktemp("refits")) as running:
+        yield running
 
 
 class Steered:
