@@ -107,6 +107,8 @@ class _Target:
         self.stamps_on_arrival = bool(spec.get("stamp_on_arrival"))
         space = Space.declare(self.factors, time=spec.get("time"), categories=spec.get("categories"))
         self.wanted = wanted.of_service(space, self.responses, self.sensor_column, self.sensors)
+        for name in described.get("numeric", ()):  # they stay numbers, even where they would read as dates
+            self.wanted[name] = self.wanted[name]._replace(is_counted=True)
         self.fields = Fields(spec.get("fields", {}), self.factors, self.responses, self.sensor_column)
 
     def check_columns(self, table: Table) -> None:

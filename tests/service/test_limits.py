@@ -69,6 +69,24 @@ def test_feed_takes_a_limit_after_chunks_of_plain_numbers(service, tmp_path):
     assert held(service, model)[-3:] == [0.75, "<1.234", "<0.5"]
 
 
+@pytest.mark.parametrize("first, held_as", [(5, 20250102), ("2025-01-01", "2025-01-02T00:00:00.000000Z")])
+def test_feed_sends_compact_dates_as_the_model_has_its_times(service, tmp_path, first, held_as):
+    model = created(service, f"days{first}", FIXED | {"factors": ["time"]})
+    service.call("POST", f"{model}/observations", [{"time": first, "z": 1}])
+    (tmp_path / "days.csv").write_text("time,z\n20250102,2\n")
+    run_command("feed", "days.csv", "--to", service.url + model, "--state", "state", cwd=tmp_path)
+    assert service.call("GET", f"{model}/observations")[-1]["time"] == held_as
+
+
+def test_feed_sends_written_numbers_in_a_later_run_too(service, tmp_path):
+    model = created(service, "written", FIXED | {"factors": ["time", "share"]})
+    for run in (1, 2):
+        (tmp_path / f"{run}.csv").write_text(f"time,share,z\n0{run}:30,{run}0%,2\n")
+        run_command("feed", f"{run}.csv", "--to", service.url + model, "--state", f"state{run}", cwd=tmp_path)
+    rows = service.call("GET", f"{model}/observations")
+    assert [(row["time"], row["share"]) for row in rows] == [(5400, 10), (9000, 20)]
+
+
 @pytest.mark.long
 def test_corrections_set_keep_and_lift_limits_across_restarts(service):
     model = created(service, "mended", FIXED | {"responses": ["z", "w"]})

@@ -69,7 +69,10 @@ def described(hub: Hub, model: ServedModel) -> dict[str, Any]:
             "noise": fitted.noise,
         }
     spec = model.spec.model_dump(mode="json", exclude_defaults=True)
-    return summary(hub, model) | {"parameters": parameters, "spec": spec} | rebuilds
+    space = model.state.space
+    others = {*space.datetimes, *space.levels, *space.forms}
+    numeric = [name for name in space.names if space.settled and name not in others]
+    return summary(hub, model) | {"numeric": numeric, "parameters": parameters, "spec": spec} | rebuilds
 
 
 @router.get("")
