@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.design import criteria, search
-from onlinekrig.design.criteria import Term
-from onlinekrig.design.learner import ALL_BENDS, NO_BEND, Learner
+from onlinekrig.design import criteria, first_design, search
+from onlinekrig.design.criteria import Pointwise, Scored, Term
+from onlinekrig.design.learner import NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.region import sobol_points
+from onlinekrig.design.response_models import ResponseModels
 from onlinekrig.design.space import Params
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Trial, with_status
@@ -22,11 +22,6 @@ LARGE_POOL = 4 * POOL  # for what takes up a small share of the space, such as a
 _SAME = 1e-5  # a nearer point, in the unit cube, would be a repeat
 _REPEAT_BATCH = 64  # points checked for repeats at a time; one of the first is nearly always new
 _SCORE_BATCH = 4096  # candidates scored at a time, to bound the memory
-
-# Filling the space.
-_SOBOL_SPARES = 8  # the next point of the sequence may round to one that is taken
-_FARTHEST_AMONG = 16  # random points; the farthest of all would always be a corner
-_FAR = 1e9  # stands in for the infinite distance to no trial
 
 # Failures. Their surrogate models a success as 1 and a failure as -1.
 _SUCCESS_NOISE = 0.02  # a smooth field cannot follow that step exactly
@@ -47,11 +42,10 @@ _OUT_OF_FOCUS = -1e6  # a score below that of every point in focus
 _TIE_BREAK = 1e-12  # where no point's side of a contour is in doubt, the variance decides
 
 
-class Scored(NamedTuple):
-    """(m, d) points that could be run, and (m,) their scores. A higher score is better."""
+class Suggestion(NamedTuple):
+    """A run that the advisor proposes."""
 
-    points: Floats
-    scores: Floats
+    params: Params
 
 
 class Advisor:
@@ -59,19 +53,29 @@ class Advisor:
 
     def __init__(self, plan: StudyPlan) -> None:
         self.plan = plan
-        self._objective = Learner(plan.space, plan.noise, ALL_BENDS if plan.optimizes else NO_BEND)
-        limit_noise = 0.0 if plan.is_exact else None  # a given variance is that of the main response only
-        self._limited = {name: Learner(plan.space, limit_noise, NO_BEND) for name in plan.limits}
+        self.models = ResponseModels(plan)
         self._success = Learner(plan.space, _SUCCESS_NOISE, NO_BEND, may_be_smooth=False)
 
-    def suggest(self, trials: Sequence[Trial]) -> Params | None:
+    def suggest(self, trials: Sequence[Trial], count: int) -> list[Suggestion]:
+        """The next runs. There are fewer than `count` only if every allowed point has been tried."""
+        trials = list(trials)
+        suggestions = []
+        for _ in range(count):
+            params = self._next(trials)
+            if params is None:
+                break
+            suggestions.append(Suggestion(params))
+            trials.append(Trial(len(trials), params))
+        return suggestions
+
+    def _next(self, trials: Sequence[Trial]) -> Params | None:
         """The params to run next, or None if every allowed point has been tried."""
         plan = self.plan
         random = np.random.default_rng([plan.seed, len(trials)])
         taken = self._points(trials, "pending", "done", "failed")
         pool = plan.pool(POOL, random)
         if len(taken) < plan.initial or not _can_be_modelled(trials):
-            points, scores = self._space_filling(len(trials), taken, pool, random)
+            points, scores = first_design.space_filling(plan, len(trials), taken, pool, random)
         else:
             may_polish = (len(trials) + 1) % _POLISH_PERIOD == 0
             points, scores = self.scored(trials, pool, random, may_polish)
@@ -86,9 +90,7 @@ class Advisor:
 
     def surrogate(self, trials: Sequence[Trial]) -> Surrogate:
         """The model of the response times `plan.sign`, so that lower is better."""
-        done = with_status(trials, "done")
-        values = np.array([trial.value for trial in done])
-        return self._objective.fit(self.plan.points_of(done), self.plan.sign * values)
+        return self.models.of(self.plan.response, trials)
 
     def doomed(self, trials: Sequence[Trial], points: Floats) -> Bools:
         """Which points lie clearly nearer to a failure than to any success.
@@ -118,9 +120,11 @@ class Advisor:
             boldness = _POLISH_BOLDNESS if may_polish and self._is_ready_to_polish(trials) else 1.0
             improvement = partial(criteria.log_improvement, float(means.min()), model.noise, boldness)
             centres = incumbents[np.argsort(means)[[rank for rank in _CENTRE_RANKS if rank < len(means)]]]
-            return self._maximizing([*chances, (model, improvement)], centres, pool, random)
+            return self._maximizing([*chances, Pointwise(model, improvement)], centres, pool, random)
         # The goal is "max_variance", or no run has kept the limits yet and there is nothing to improve on.
-        return self._maximizing([*chances, (model, criteria.log_variance)], self._points(trials, "done"), pool, random)
+        return self._maximizing(
+            [*chances, Pointwise(model, criteria.log_variance)], self._points(trials, "done"), pool, random
+        )
 
     def _points(self, trials: Sequence[Trial], *statuses: str) -> Floats:
         return self.plan.points_of(with_status(trials, *statuses))
@@ -135,19 +139,6 @@ class Advisor:
                 return int(new[0])
         return None
 
-    def _space_filling(self, trial_count: int, taken: Floats, pool: Floats, random: np.random.Generator) -> Scored:
-        """Prefer the next point of a Sobol sequence if the whole cube is allowed, and else one far from those taken."""
-        plan = self.plan
-        if plan.candidates or plan.region.is_constrained:
-            scores = -1.0 - random.random(len(pool))  # a random order, below every distance
-            few = random.permutation(len(pool))[:_FARTHEST_AMONG]
-            scores[few] = np.minimum(plan.space.distances(pool[few], taken), _FAR)
-            return Scored(pool, scores)
-        end = trial_count + _SOBOL_SPARES
-        sequence = sobol_points(len(plan.space.names), 2 ** end.bit_length(), np.random.default_rng(plan.seed))
-        points = np.vstack([plan.space.from_cube(sequence[trial_count:end]), pool])
-        return Scored(points, -np.arange(len(points), dtype=float))
-
     def _chance_of_success(self, trials: Sequence[Trial]) -> list[Term]:
         """A term for the chance that a run gives a result. So no value need be made up for a failure."""
         finished = with_status(trials, *FINISHED)
@@ -155,14 +146,14 @@ class Advisor:
         if len(set(outcomes)) < 2:
             return []
         model = self._success.fit(self.plan.points_of(finished), outcomes)
-        return [(model, partial(criteria.log_beyond, level=model.warp.at(0.0), side=1.0, power=_SUCCESS_POWER))]
+        return [
+            Pointwise(model, partial(criteria.log_beyond, level=model.warp.at(0.0), side=1.0, power=_SUCCESS_POWER))
+        ]
 
     def _chance_of_keeping_limits(self, trials: Sequence[Trial]) -> list[Term]:
-        done = with_status(trials, "done")
         terms: list[Term] = []
         for name, (low, high) in self.plan.limits.items():
-            values = np.array([trial.values[name] for trial in done])
-            model = self._limited[name].fit(self.plan.points_of(done), values)
+            model = self.models.of(name, trials)
             terms += criteria.within(model.believing(self._points(trials, "pending")), low, high)
         return terms
 

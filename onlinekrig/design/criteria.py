@@ -26,7 +26,29 @@ class Score(NamedTuple):
 
 
 Criterion = Callable[[Floats, Floats], Score]  # from the posterior mean and variance
-Term = tuple[Surrogate, Criterion]
+Term = Callable[[Floats, bool], tuple[Floats, Floats]]
+"""From (m, d) points to their (m,) scores and, if the flag asks for slopes, the (m, d) gradient."""
+
+
+class Scored(NamedTuple):
+    """(m, d) points that could be run, and (m,) their scores. A higher score is better."""
+
+    points: Floats
+    scores: Floats
+
+
+class Pointwise(NamedTuple):
+    """The term of a criterion that needs only one surrogate's mean and variance at each point."""
+
+    surrogate: Surrogate
+    criterion: Criterion
+
+    def __call__(self, points: Floats, slopes: bool) -> tuple[Floats, Floats]:
+        moments = self.surrogate.moments(points, slopes)
+        value, by_mean, by_variance = self.criterion(moments.mean, moments.variance)
+        if not slopes:
+            return value, points[:0]
+        return value, by_mean[:, None] * moments.mean_slope + by_variance[:, None] * moments.variance_slope
 
 
 def log_improvement(best: float, noise: float, boldness: float, mean: Floats, variance: Floats) -> Score:
@@ -77,9 +99,9 @@ def within(surrogate: Surrogate, low: float | None, high: float | None) -> list[
     """Terms for the chance that a response keeps its limits: one for each limit that is given."""
     terms: list[Term] = []
     if low is not None:
-        terms.append((surrogate, partial(log_beyond, level=surrogate.warp.at(low), side=1.0)))
+        terms.append(Pointwise(surrogate, partial(log_beyond, level=surrogate.warp.at(low), side=1.0)))
     if high is not None:
-        terms.append((surrogate, partial(log_beyond, level=surrogate.warp.at(high), side=-1.0)))
+        terms.append(Pointwise(surrogate, partial(log_beyond, level=surrogate.warp.at(high), side=-1.0)))
     return terms
 
 
@@ -87,12 +109,11 @@ def total(terms: list[Term], points: Floats, slopes: bool = False) -> tuple[Floa
     """(m,) the sum of the terms, and (m, d) its gradient, which is left at zero without `slopes`."""
     values = np.zeros(len(points))
     gradient = np.zeros(points.shape)
-    for surrogate, criterion in terms:
-        moments = surrogate.moments(points, slopes)
-        value, by_mean, by_variance = criterion(moments.mean, moments.variance)
+    for term in terms:
+        value, slope = term(points, slopes)
         values += value
         if slopes:
-            gradient += by_mean[:, None] * moments.mean_slope + by_variance[:, None] * moments.variance_slope
+            gradient += slope
     return values, gradient
 
 

@@ -169,10 +169,8 @@ class Study:
                 if earlier:
                     return _copies(earlier)
             first_new = len(draft.trials)
-            for _ in range(count):
-                params = self._advisor.suggest(draft.trials)
-                if params is None:
-                    break
+            for suggestion in self._advisor.suggest(draft.trials, count):
+                params = suggestion.params
                 draft.add({"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key})
         return _copies(draft.trials[first_new:])
 

@@ -58,9 +58,9 @@ def test_the_surrogate_equals_a_dense_solve_and_its_gradients_finite_differences
         model.believing(at[:2]).moments(at).variance, dense.krige(kernel, both, np.zeros(17), at, model.noise)[1]
     )
     terms = [
-        (model, partial(criteria.log_improvement, -1.0, 0.05, 1.0)),
+        criteria.Pointwise(model, partial(criteria.log_improvement, -1.0, 0.05, 1.0)),
         *criteria.within(model, 0.5, 1.5),
-        (model, criteria.log_variance),
+        criteria.Pointwise(model, criteria.log_variance),
     ]
     steps = [(criteria.total(terms, at + h)[0] - criteria.total(terms, at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(criteria.total(terms, at, slopes=True)[1], np.transpose(steps), rtol=1e-4, atol=1e-4)

@@ -1,0 +1,28 @@
+"""The surrogate of each thing that a study measures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from onlinekrig.design.learner import ALL_BENDS, NO_BEND, Learner
+from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.surrogate import Surrogate
+from onlinekrig.design.trials import Trial, with_status
+
+
+class ResponseModels:
+    """Fits the responses by name. It remembers only its last fits, from which the next ones start."""
+
+    def __init__(self, plan: StudyPlan) -> None:
+        self._plan = plan
+        limit_noise = 0.0 if plan.is_exact else None  # a given variance is that of the main response only
+        self._learners = {name: Learner(plan.space, limit_noise, NO_BEND) for name in plan.limits}
+        self._learners[plan.response] = Learner(plan.space, plan.noise, ALL_BENDS if plan.optimizes else NO_BEND)
+
+    def of(self, name: str, trials: Sequence[Trial]) -> Surrogate:
+        """The surrogate of a response. That of the goal is of the response times `plan.sign`, so lower is better."""
+        plan = self._plan
+        done = with_status(trials, "done")
+        sign = plan.sign if name == plan.response else 1.0
+        values = np.array([trial.values[name] for trial in done])
+        return self._learners[name].fit(plan.points_of(done), sign * values)
