@@ -7,7 +7,7 @@ from onlinekrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
-    from onlinekrig.design.plan import Contour as Contour
+    from onlinekrig.design.goals import Contour as Contour
     from onlinekrig.design.space import Range as Range
     from onlinekrig.design.study import Study as Study
     from onlinekrig.design.trials import Trial as Trial
@@ -74,7 +74,7 @@ _HOMES = {
     "onlinekrig.tools.curves": ["Curve"],
     "onlinekrig.tools.reconciliation": ["reconcile"],
     "onlinekrig.design.space": ["Range"],
-    "onlinekrig.design.plan": ["Contour"],
+    "onlinekrig.design.goals": ["Contour"],
     "onlinekrig.design.trials": ["Trial"],
     "onlinekrig.design.study": ["Study"],
     "onlinekrig.maps.grid": ["Grid"],

@@ -157,7 +157,7 @@ def _limit(name: str, text: str) -> dict[str, float]:
 
 
 def _goal(text: str) -> str | dict[str, float]:
-    from onlinekrig.design.plan import GOALS
+    from onlinekrig.design.goals import GOALS
 
     if text.startswith("contour="):
         return {"contour": _number(text.removeprefix("contour="), "--goal contour")}

@@ -1,7 +1,7 @@
 """What a study is set to do: its checked arguments, which can be stored as plain data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -9,14 +9,14 @@ import numpy as np
 
 from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
+from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
 from onlinekrig.design.trials import Trial, with_status
-from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_records, distinct_names, is_number, label
 
-GOALS = ("minimize", "maximize", "explore", "max_variance")
 MAX_CANDIDATES = 200_000
 MAX_RESPONSES = 16
 SHEET_COLUMNS = ("id", "status", "reason")  # no factor or response may have one of these names
@@ -29,40 +29,13 @@ Limit: TypeAlias = tuple[float | None, float | None]
 """The least and the greatest allowed value of a response. One of them may be None."""
 
 
-@dataclass(frozen=True)
-class Contour:
-    """The goal of a `Study` that seeks where the response crosses a level.
-
-    Parameters
-    ----------
-    level : float
-        The level, in the response's units.
-
-    Examples
-    --------
-    >>> import onlinekrig as ok
-    >>> study = ok.Study({"x": (0.0, 1.0)}, ok.Contour(0.25), noise=0, seed=0)
-    >>> for _ in range(8):
-    ...     (trial,) = study.ask()
-    ...     _ = study.tell(trial, trial.params["x"] ** 2)
-    >>> round(study.exceedance(), 1)  # the share of the space that is above the level
-    0.5
-    """
-
-    level: float
-
-    def __post_init__(self) -> None:
-        if not is_real(self.level) or not np.isfinite(self.level):
-            raise InputError(f"a contour's level must be a finite number, not {self.level!r}")
-
-
 class StudyPlan:
     """The arguments of `Study`, checked and with their defaults filled in. It never changes."""
 
     def __init__(
         self,
         space: Mapping[str, Factor] | None,
-        goal: str | Contour = "minimize",
+        goal: Goal = "minimize",
         *,
         noise: float | None = None,
         seed: int | None = None,
@@ -82,10 +55,12 @@ class StudyPlan:
         self.candidates = None if records is None else _allowed_candidates(records, self.region)
         self.candidate_points = self.space.encode(self.candidates or [])
 
-        self.goal = _checked_goal(goal)
-        self.response = response
+        self.goal, self.response = checked_goal(goal, response)
+        self.goals = aims_of(self.goal, self.response)
         self.limits = {name: _checked_limit(name, pair) for name, pair in (limits or {}).items()}
-        self.responses = distinct_names([response, *self.limits], "responses", MAX_RESPONSES)
+        sought = list(self.goals) or [self.response]
+        limited = [name for name in self.limits if not (self.seeks_front and name in sought)]
+        self.responses = distinct_names([*sought, *limited], "responses", MAX_RESPONSES)
         _check_names_differ(self.space.names, self.responses)
 
         self.noise = _optional_size(noise, "noise")
@@ -103,7 +78,13 @@ class StudyPlan:
 
     @property
     def optimizes(self) -> bool:
+        """Whether the one goal is the least or the greatest response."""
         return self.goal in ("minimize", "maximize")
+
+    @property
+    def seeks_front(self) -> bool:
+        """Whether there are several goals, or a target, whose front is a single trial. They may have limits too."""
+        return isinstance(self.goal, Mapping | Target)
 
     @property
     def sign(self) -> float:
@@ -146,7 +127,7 @@ class StudyPlan:
         factors = self.space.factors
         return {
             "space": {name: asdict(each) if isinstance(each, Range) else each for name, each in factors.items()},
-            "goal": self.goal if self.level is None else {"contour": float(self.level)},
+            "goal": goal_to_spec(self.goal),
             "limits": {name: {"low": low, "high": high} for name, (low, high) in self.limits.items()},
             "noise": self.noise,
             "seed": self.seed,
@@ -163,12 +144,9 @@ class StudyPlan:
         space = spec["space"]
         if space is not None:
             space = {name: Range(**each) if isinstance(each, Mapping) else each for name, each in space.items()}
-        goal = spec["goal"]
-        if isinstance(goal, Mapping):
-            goal = Contour(goal["contour"])
         return cls(
             space,
-            goal,
+            goal_from_spec(spec["goal"]),
             noise=spec["noise"],
             seed=spec["seed"],
             response=spec["response"],
@@ -215,12 +193,6 @@ def _allowed_candidates(records: list[dict[str, Any]], region: Region) -> list[P
     if not allowed:
         raise InputError("no candidate meets all the constraints")
     return allowed
-
-
-def _checked_goal(goal: object) -> str | Contour:
-    if isinstance(goal, Contour) or (isinstance(goal, str) and goal in GOALS):
-        return goal
-    raise InputError(f"{unknown_name('goal', goal, GOALS)}, or ok.Contour(level)")
 
 
 def _checked_limit(name: str, pair: Any) -> Limit:

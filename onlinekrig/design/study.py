@@ -16,8 +16,9 @@ from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
 from onlinekrig.design import assessment, results_model, telling
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
+from onlinekrig.design.goals import Goal
 from onlinekrig.design.history import History, Journal, NoJournal
-from onlinekrig.design.plan import Contour, Limit, StudyPlan
+from onlinekrig.design.plan import Limit, StudyPlan
 from onlinekrig.design.space import Factor
 from onlinekrig.design.study_log import open_study
 from onlinekrig.design.trials import Best, Outlook, Trial, with_status
@@ -92,7 +93,7 @@ class Study:
     def __init__(
         self,
         space: Mapping[str, Factor] | None = None,
-        goal: str | Contour = "minimize",
+        goal: Goal = "minimize",
         *,
         noise: float | None = None,
         seed: int | None = None,
