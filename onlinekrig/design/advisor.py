@@ -11,7 +11,7 @@ from onlinekrig.design import criteria, first_design, search
 from onlinekrig.design.criteria import Pointwise, Scored, Term
 from onlinekrig.design.learner import NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.response_models import ResponseModels
+from onlinekrig.design.response_models import ResponseModels, measuring
 from onlinekrig.design.space import Params
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Trial, with_status
@@ -153,6 +153,8 @@ class Advisor:
     def _chance_of_keeping_limits(self, trials: Sequence[Trial]) -> list[Term]:
         terms: list[Term] = []
         for name, (low, high) in self.plan.limits.items():
+            if len(measuring(name, trials)) < FEWEST_RESULTS:
+                continue
             model = self.models.of(name, trials)
             terms += criteria.within(model.believing(self._points(trials, "pending")), low, high)
         return terms

@@ -92,17 +92,22 @@ class Learner:
     _contests: int = field(default=0, init=False)
     _latest: _Latest | None = field(default=None, init=False)
 
-    def fit(self, x: Floats, y: Floats) -> Surrogate:
-        """The surrogate of the results `y` at the points `x`. Repeating the last call costs nothing."""
-        data = x.tobytes() + y.tobytes()
+    def fit(self, x: Floats, y: Floats, variances: Floats | None = None) -> Surrogate:
+        """The surrogate of the results `y` at the points `x`. Repeating the last call costs nothing.
+
+        `variances` are those of the results' own error bars, with NaN for a result that has the study's noise.
+        """
+        if variances is None:
+            variances = np.full(len(y), np.nan)
+        data = x.tobytes() + y.tobytes() + variances.tobytes()
         if self._latest is not None and self._latest.data == data:
             return self._latest.fit.surrogate
-        fits = {self._leader: self._fit_variant(self._leader, x, y)}
+        fits = {self._leader: self._fit_variant(self._leader, x, y, variances)}
         for _ in range(self._contests_due(y)):
             self._contests += 1
             rival = self._next_rival()
             if rival not in fits:
-                fits[rival] = self._fit_variant(rival, x, y)
+                fits[rival] = self._fit_variant(rival, x, y, variances)
             self._leader = min(fits, key=lambda variant: fits[variant].cost)
         winner = fits[self._leader]
         surrogate = winner.surrogate
@@ -127,11 +132,11 @@ class Learner:
         bend_contests = self._contests - self._contests // _SMOOTHNESS_PERIOD
         return Variant(other_bends[bend_contests % len(other_bends)], leader.smooth)
 
-    def _fit_variant(self, variant: Variant, x: Floats, y: Floats) -> _Fit:
+    def _fit_variant(self, variant: Variant, x: Floats, y: Floats, variances: Floats) -> _Fit:
         count, dimensions = x.shape
         warp = Warp.of(y, variant.bend)
         slopes = warp.slope(y)
-        given_noise = self.noise * slopes**2 if self.noise else None
+        given_noise = self._given_noise(variances, slopes)
         problem = self._problem(x, warp(y), given_noise)
         prior_weight = 1 + _EXTRA_PRIOR_WEIGHT * dimensions / (count + dimensions)
         optimum = optimize(
@@ -152,25 +157,30 @@ class Learner:
             problem=problem,
             covariance=covariance,
             channel_noise=channel_noise,
-            given_noise=None if given_noise is None else float(np.median(given_noise)),
+            given_noise=None if np.isnan(given_noise).any() else float(np.median(given_noise)),
         )
 
-    def _problem(self, x: Floats, warped: Floats, given_noise: Floats | None) -> Problem:
-        """Ordinary kriging of the warped results. Each has its given variance, or all share one noise."""
-        if given_noise is None:
-            weight = np.ones(len(warped))
-            channel = 0
+    def _given_noise(self, variances: Floats, slopes: Floats) -> Floats:
+        """The warped variance of each result, or NaN for those that share one noise, be it unknown or none."""
+        has_error_bar = ~np.isnan(variances)
+        if self.noise is None or (self.noise == 0 and not has_error_bar.any()):
+            others = np.full(len(slopes), np.nan)
         else:
-            weight = 1 / given_noise
-            channel = GIVEN
+            others = self.noise * slopes**2 if self.noise else np.full(len(slopes), LEAST_NOISE)
+        return np.where(has_error_bar, np.maximum(variances * slopes**2, LEAST_NOISE), others)
+
+    def _problem(self, x: Floats, warped: Floats, given_noise: Floats) -> Problem:
+        """Ordinary kriging of the warped results. Each has its given variance, or shares one noise."""
+        shares = np.isnan(given_noise)
+        weight = np.where(shares, 1.0, 1 / given_noise)
         return Problem(
             space=self._unit_space,
             responses=("y",),
             drift=0,
             mean=np.zeros(1),
-            noise=(_UNKNOWN_NOISE if self.noise is None else LEAST_NOISE,),
+            noise=(_UNKNOWN_NOISE if self.noise is None and shares.any() else LEAST_NOISE,),
             batches=(),
-            readings=Rows.of(Sites.points(x), warped, weight, np.full(len(warped), channel)),
+            readings=Rows.of(Sites.points(x), warped, weight, np.where(shares, 0, GIVEN)),
         )
 
     def _form(self, variant: Variant) -> Covariance:

@@ -117,8 +117,8 @@ class StudyPlan:
 
     def _keeps_limits(self, trial: Trial) -> bool:
         for name, (low, high) in self.limits.items():
-            value = trial.values[name]
-            if (low is not None and value < low) or (high is not None and value > high):
+            value = trial.values.get(name)
+            if value is None or (low is not None and value < low) or (high is not None and value > high):
                 return False
         return True
 

@@ -27,7 +27,13 @@ class ResponseModels:
     def of(self, name: str, trials: Sequence[Trial]) -> Surrogate:
         """The surrogate of a response. That of the goal is of the response times `plan.sign`, so lower is better."""
         plan = self._plan
-        done = with_status(trials, "done")
+        done = measuring(name, trials)
         sign = plan.sign if name == plan.response else 1.0
         values = np.array([trial.values[name] for trial in done])
-        return self._learners[name].fit(plan.points_of(done), sign * values)
+        variances = np.array([trial.std.get(name, np.nan) for trial in done]) ** 2
+        return self._learners[name].fit(plan.points_of(done), sign * values, variances)
+
+
+def measuring(name: str, trials: Sequence[Trial]) -> list[Trial]:
+    """The trials that are done and have this response. An assay may have been lost, or be still to come."""
+    return [trial for trial in with_status(trials, "done") if name in trial.values]

@@ -393,7 +393,7 @@ def headline_of(study: Study) -> str:
 
 def _copy(trial: Trial) -> Trial:
     """Users may change the dicts that they get."""
-    return replace(trial, params=dict(trial.params), values=dict(trial.values))
+    return replace(trial, **{name: dict(each) for name, each in vars(trial).items() if isinstance(each, dict)})
 
 
 def _copies(trials: Sequence[Trial]) -> list[Trial]:

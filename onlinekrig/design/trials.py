@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from onlinekrig.design.space import Params
 
 MAX_TRIALS = 5000
-STATUSES = ("done", "failed", "pending", "expired")  # in the order of reports
+STATUSES = ("done", "failed", "pending", "expired", "withdrawn", "aside")  # in the order of reports
 FINISHED = ("done", "failed")
 WAITING = ("pending", "expired")
 
@@ -23,18 +23,25 @@ class Trial:
         Its place in `Study.trials`, counted from 0.
     params : dict
         The value of each factor by name, in the user's units.
-    status : {"pending", "expired", "done", "failed"}
+    status : {"pending", "expired", "done", "failed", "withdrawn", "aside"}
         An expired trial has been pending for longer than the study's `expire_after`. It can still be told.
+        A result is set aside if the model has no place for its params, such as a level that the study lacks.
     value : float or None
         The measured response, once the trial is done.
     values : dict of str to float
-        Every measured response by name, including those of the `limits`. Empty unless the trial is done.
+        Every measured response by name, including those of the `limits`. One that was not measured is absent.
     reason : str
-        Why the trial failed, if that was told.
+        Why the trial failed, or was withdrawn or set aside.
     asked_at : float or None
         When it was asked for, in seconds since 1970. None for a result that was told without being asked for.
     key : str or None
         The `key` of the call to `Study.ask` that made it.
+    std : dict of str to float
+        The error bar of each response that was told with one, as a standard deviation.
+    censored : dict of str to int
+        -1 for each response that was told as "<0.5", and 1 for one like ">200". `values` holds the bound.
+    earlier_id : str or None
+        The id that the result had in a table of earlier data.
 
     Examples
     --------
@@ -52,6 +59,9 @@ class Trial:
     reason: str = field(default="", repr=False)
     asked_at: float | None = field(default=None, repr=False)
     key: str | None = field(default=None, repr=False)
+    std: dict[str, float] = field(default_factory=dict, repr=False)
+    censored: dict[str, int] = field(default_factory=dict, repr=False)
+    earlier_id: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
