@@ -35,6 +35,10 @@ _POLISH_BOLDNESS = 0.1
 _POLISH_AFTER = 5  # results for each factor, and as many more
 _CENTRE_RANKS = (0, 0, 0, 1, 2)  # of the trials that are searched around: the best gets most of the points
 
+# Measured candidates are rougher than any model of a few of them, so the neighbours of a good one deserve their runs.
+# A study of candidates therefore seeks to improve a shortlist, and not only its best.
+SHORTLIST = 5
+
 # Variance reduction takes the covariance of all pairs, so it is computed for few points.
 _CONTOUR_FOCUS = 400
 _EXPLORE_FOCUS = 800
@@ -78,7 +82,7 @@ class Advisor:
             points, scores = first_design.space_filling(plan, len(trials), taken, pool, random)
         else:
             may_polish = (len(trials) + 1) % _POLISH_PERIOD == 0
-            points, scores = self.scored(trials, pool, random, may_polish)
+            points, scores = self.scored(trials, pool, random, may_polish, SHORTLIST if plan.candidates else 1)
 
         ranking = np.lexsort((-scores, self.doomed(trials, points)))  # by score, with the doomed points last
         choice = self._first_new(points, ranking, taken)
@@ -104,7 +108,9 @@ class Advisor:
         space = self.plan.space
         return space.distances(points, failed) < _DOOMED * space.distances(points, done)
 
-    def scored(self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator, may_polish: bool) -> Scored:
+    def scored(
+        self, trials: Sequence[Trial], pool: Floats, random: np.random.Generator, may_polish: bool, shortlist: int = 1
+    ) -> Scored:
         """Score the pool by the goal's criterion. Unless the study has candidates, better points are added."""
         plan = self.plan
         model = self.surrogate(trials).believing(self._points(trials, "pending", "failed"))
@@ -118,7 +124,8 @@ class Advisor:
         if plan.optimizes and len(incumbents):
             means = model.moments(incumbents).mean
             boldness = _POLISH_BOLDNESS if may_polish and self._is_ready_to_polish(trials) else 1.0
-            improvement = partial(criteria.log_improvement, float(means.min()), model.noise, boldness)
+            mark = float(criteria.mark_to_beat(means, shortlist))
+            improvement = partial(criteria.log_improvement, mark, model.noise, boldness)
             centres = incumbents[np.argsort(means)[[rank for rank in _CENTRE_RANKS if rank < len(means)]]]
             return self._maximizing([*chances, Pointwise(model, improvement)], centres, pool, random)
         # The goal is "max_variance", or no run has kept the limits yet and there is nothing to improve on.

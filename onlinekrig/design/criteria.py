@@ -51,6 +51,15 @@ class Pointwise(NamedTuple):
         return value, by_mean[:, None] * moments.mean_slope + by_variance[:, None] * moments.variance_slope
 
 
+def mark_to_beat(values: Floats, shortlist: int) -> Floats:
+    """The last of the `shortlist` lowest values, along the last axis.
+
+    A list is kept to the better third of the values, so that an early run does not earn a place by being mediocre.
+    """
+    place = min(shortlist - 1, values.shape[-1] // 3)
+    return np.partition(values, place, axis=-1)[..., place]
+
+
 def log_improvement(best: float, noise: float, boldness: float, mean: Floats, variance: Floats) -> Score:
     """log E[(best - the posterior mean after one more reading here)⁺].
 
