@@ -83,7 +83,7 @@ def botorch(case: Case, seed: int) -> Chooser:
     from botorch.acquisition.logei import qLogNoisyExpectedImprovement
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
-    from botorch.optim import optimize_acqf
+    from botorch.optim.optimize import optimize_acqf
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
     torch.set_num_threads(1)
@@ -115,7 +115,7 @@ def campaign(side: Callable[[Case, int], Chooser], case: Case, seed: int) -> tup
     x = qmc.LatinHypercube(case.factors, rng=seed).random(case.first)
 
     def readings() -> Floats:
-        return np.array([case.function(point) for point in x]) + errors[: len(x)]
+        return np.asarray(errors[: len(x)] + [case.function(point) for point in x])
 
     choose = side(case, seed)
     began = time.process_time()
