@@ -3,11 +3,13 @@
 import runpy
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_limits
 
 import onlinekrig as ok
@@ -31,51 +33,70 @@ def _point(params: dict[str, float]) -> Floats:
     return np.array(list(params.values()))
 
 
-def ours(problem: Problem, seed: int) -> tuple[float, float]:
-    """The true regret of the point that is reported best, and the milliseconds of a suggestion."""
-    study, random = (
-        ok.Study(_cube(problem.factors), noise=None if problem.noise else 0, seed=seed),
-        np.random.default_rng(seed),
-    )
+class Runs(NamedTuple):
+    """What a search ran and read, and the milliseconds of a suggestion."""
+
+    points: Floats
+    readings: Floats
+    milliseconds: float
+
+
+def ours(problem: Problem, seed: int) -> Runs:
+    study = ok.Study(_cube(problem.factors), noise=None if problem.noise else 0, seed=seed)
+    random = np.random.default_rng(seed)
     began = time.perf_counter()
     for _ in range(problem.evaluations):
         (trial,) = study.ask()
         study.tell(trial, problem.function(_point(trial.params)) + problem.noise * random.normal())
-    taken, best = time.perf_counter() - began, study.best
-    assert best is not None
-    return problem.function(_point(best.params)) - problem.minimum, 1e3 * taken / problem.evaluations
+    return _runs(study.trials, time.perf_counter() - began)
 
 
-def optuna_gp(problem: Problem, seed: int) -> tuple[float, float]:
+def optuna_gp(problem: Problem, seed: int) -> Runs:
     import optuna
     import torch
 
     torch.set_num_threads(1)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-    study, random = (
-        optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, deterministic_objective=not problem.noise)),
-        np.random.default_rng(seed),
-    )
+    study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, deterministic_objective=not problem.noise))
+    random = np.random.default_rng(seed)
 
     def objective(trial: Any) -> float:
-        return (
-            problem.function(np.array([trial.suggest_float(name, 0, 1) for name in _cube(problem.factors)]))
-            + problem.noise * random.normal()
-        )
+        point = np.array([trial.suggest_float(name, 0, 1) for name in _cube(problem.factors)])
+        return problem.function(point) + problem.noise * random.normal()
 
     began = time.perf_counter()
     study.optimize(objective, problem.evaluations)
-    return problem.function(_point(study.best_params)) - problem.minimum, 1e3 * (
-        time.perf_counter() - began
-    ) / problem.evaluations
+    return _runs(study.trials, time.perf_counter() - began)
+
+
+def _runs(trials: Sequence[Any], seconds: float) -> Runs:
+    points = np.array([_point(trial.params) for trial in trials])
+    return Runs(points, np.array([trial.value for trial in trials]), 1e3 * seconds / len(trials))
+
+
+def lowest_reading(runs: Runs) -> int:
+    """Optuna's rule for the best run."""
+    return int(runs.readings.argmin())
+
+
+def lowest_mean(runs: Runs) -> int:
+    """The best run according to a model that belongs to neither side."""
+    field = kernels.ConstantKernel() * kernels.Matern(np.full(runs.points.shape[1], 0.5), (1e-2, 1e2), nu=2.5)
+    model = GaussianProcessRegressor(field + kernels.WhiteKernel(0.01), normalize_y=True)
+    return int(model.fit(runs.points, runs.readings).predict(runs.points).argmin())
 
 
 def _compare(problems: dict[str, Problem]) -> None:
-    row("problem", "evaluations", "median regret", "Optuna's", "ms a suggestion", "Optuna's")
+    """One rule picks the best run of both sides. Under noise there are two such rules."""
+    row("problem", "best run by", "evaluations", "median regret", "Optuna's", "ms a suggestion", "Optuna's")
     for name, problem in problems.items():
-        own, peer = np.median([[ours(problem, seed), optuna_gp(problem, seed)] for seed in SEEDS], axis=0)
-        row(name, problem.evaluations, own[0], peer[0], own[1], peer[1])
+        by_seed = [(ours(problem, seed), optuna_gp(problem, seed)) for seed in SEEDS]
+        times = np.median([[runs.milliseconds for runs in sides] for sides in by_seed], axis=0)
+        for rule in (lowest_reading, lowest_mean) if problem.noise else (lowest_reading,):
+            reached = [[problem.function(runs.points[rule(runs)]) for runs in sides] for sides in by_seed]
+            regrets = np.median(reached, axis=0) - problem.minimum
+            row(name, rule.__name__.replace("_", " "), problem.evaluations, *regrets, *times)
 
 
 def crossed_barrel() -> None:
@@ -134,12 +155,14 @@ def learning() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ok.KrigingWarning)
+    warnings.simplefilter("ignore", ConvergenceWarning)
     threadpool_limits(1)
     arguments(
         __doc__,
         {
             "standard": lambda: _compare(standard_problems()),
-            "further": lambda: _compare(FURTHER),
+            "further": lambda: _compare({name: each for name, each in FURTHER.items() if not each.noise}),
+            "noisy": lambda: _compare({name: each for name, each in FURTHER.items() if each.noise}),
             "crossed-barrel": crossed_barrel,
             "learning": learning,
         },
