@@ -7,6 +7,7 @@ from onlinekrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
+    from onlinekrig.design.fidelity import Fidelity as Fidelity
     from onlinekrig.design.goals import Contour as Contour
     from onlinekrig.design.space import Range as Range
     from onlinekrig.design.study import Study as Study
@@ -75,6 +76,7 @@ _HOMES = {
     "onlinekrig.tools.reconciliation": ["reconcile"],
     "onlinekrig.design.space": ["Range"],
     "onlinekrig.design.goals": ["Contour"],
+    "onlinekrig.design.fidelity": ["Fidelity"],
     "onlinekrig.design.trials": ["Trial"],
     "onlinekrig.design.study": ["Study"],
     "onlinekrig.maps.grid": ["Grid"],

@@ -9,6 +9,7 @@ import numpy as np
 
 from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
+from onlinekrig.design.fidelity import REAL, Versions
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
@@ -57,6 +58,8 @@ class StudyPlan:
 
         self.goal, self.response = checked_goal(goal, response)
         self.goals = aims_of(self.goal, self.response)
+        if self.seeks_front and self.space.versions is not None:
+            raise InputError("a study with a fidelity takes one goal, and no target; other responses can have limits")
         self.limits = {name: _checked_limit(name, pair) for name, pair in (limits or {}).items()}
         sought = list(self.goals) or [self.response]
         limited = [name for name in self.limits if not (self.seeks_front and name in sought)]
@@ -109,9 +112,21 @@ class StudyPlan:
         """Points that stand for all that may be run: every candidate, or up to `count` of the region."""
         return self.candidate_points if self.candidates else self.region.sample(count, random)
 
+    def real(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The trials without those of a cheap version."""
+        versions = self.space.versions
+        return [trial for trial in trials if versions is None or versions.of(trial.params) == REAL]
+
+    def spent(self, trials: Sequence[Trial]) -> float | None:
+        """The cost of the runs that are done or failed, or None without a `Fidelity`."""
+        versions = self.space.versions
+        if versions is None:
+            return None
+        return float(sum(versions.costs[versions.of(trial.params)] for trial in with_status(trials, "done", "failed")))
+
     def feasible(self, trials: Sequence[Trial]) -> list[Trial]:
-        """The trials with a result that keeps the limits and, but for rounding, the constraints."""
-        done = with_status(trials, "done")
+        """The real trials with a result that keeps the limits and, but for rounding, the constraints."""
+        done = with_status(self.real(trials), "done")
         in_region = self.region.holds(self.points_of(done), _RESULT_SLACK)
         return [trial for trial in compress(done, in_region) if self._keeps_limits(trial)]
 
@@ -124,7 +139,9 @@ class StudyPlan:
 
     def to_spec(self) -> dict[str, Any]:
         """The plan as JSON. A range is an object with `low` and `high`; a list holds levels."""
-        factors = self.space.factors
+        factors: dict[str, Any] = dict(self.space.factors)
+        if self.space.versions is not None:
+            factors[self.space.versions.name] = self.space.versions.to_spec()
         return {
             "space": {name: asdict(each) if isinstance(each, Range) else each for name, each in factors.items()},
             "goal": goal_to_spec(self.goal),
@@ -143,7 +160,7 @@ class StudyPlan:
         """The plan of a spec that has every key of `to_spec`."""
         space = spec["space"]
         if space is not None:
-            space = {name: Range(**each) if isinstance(each, Mapping) else each for name, each in space.items()}
+            space = {name: _factor_of(each) for name, each in space.items()}
         return cls(
             space,
             goal_from_spec(spec["goal"]),
@@ -156,6 +173,12 @@ class StudyPlan:
             initial=spec["initial"],
             expire_after=spec["expire_after"],
         )
+
+
+def _factor_of(spec: Any) -> Any:
+    if not isinstance(spec, Mapping):
+        return spec
+    return Versions.factor_of(spec) if "costs" in spec else Range(**spec)
 
 
 def _candidate_records(candidates: Table, space: Mapping[str, Factor] | None) -> list[dict[str, Any]]:

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from onlinekrig.aliases import Level
 from onlinekrig.arrays import Array, Floats
+from onlinekrig.design.fidelity import Fidelity, Versions
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import as_numbers, distinct_names, is_number, label
 
@@ -125,8 +126,8 @@ class Range:
         return np.asarray(np.clip(values, self.low, self.high))
 
 
-Factor: TypeAlias = Range | tuple[float, float] | range | Sequence[Level | None] | Array
-"""One factor of a study: a `Range`, a pair (low, high), a `range` of integers, or a list of levels."""
+Factor: TypeAlias = Range | Fidelity | tuple[float, float] | range | Sequence[Level | None] | Array
+"""One factor of a study: a `Range`, a pair (low, high), a `range` of integers, a list of levels, or a `Fidelity`."""
 
 
 class DesignSpace:
@@ -137,6 +138,7 @@ class DesignSpace:
             raise InputError("a study's space is a mapping such as {'x': (0.0, 1.0), 'kind': ['a', 'b']}")
         self.names = distinct_names(list(given), "factors", MAX_FACTORS)
         self.factors = {name: _checked_factor(name, given[name]) for name in self.names}
+        self.versions = Versions.among(given, self.factors)
         # The same factors by their column in a point, and a mask over the columns for each kind.
         in_order = list(self.factors.values())
         self.ranges = {column: factor for column, factor in enumerate(in_order) if isinstance(factor, Range)}
@@ -230,6 +232,8 @@ def _checked_level(name: str, levels: list[Any], value: Any) -> Any:
 
 def _checked_factor(name: str, given: Any) -> Range | list[Any]:
     """A `Range`, or a list of levels, from any way of writing a factor."""
+    if isinstance(given, Fidelity):
+        given = list(given.costs)
     try:
         if isinstance(given, Range):
             return given

@@ -263,6 +263,11 @@ class Study:
             return assessment.best_of(self._advisor, self.trials)
 
     @property
+    def spent(self) -> float | None:
+        """The cost of the runs that are done or failed, in the unit of the study's `Fidelity`; None without one."""
+        return self._plan.spent(self.trials)
+
+    @property
     def outlook(self) -> Outlook:
         """Whether more runs will pay: `converged`, the gain `remaining`, and a `text`. It costs as much as an ask."""
         with self._lock, single_thread():

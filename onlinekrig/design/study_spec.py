@@ -29,10 +29,15 @@ class LimitSpec(Section):
 Level = str | bool | int | float | None
 
 
+class FidelitySpec(Section):
+    versions: list[Level]
+    costs: list[float]
+
+
 class StudySpec(Section):
     """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
 
-    space: dict[str, RangeSpec | list[Level]] | None = None
+    space: dict[str, RangeSpec | FidelitySpec | list[Level]] | None = None
     goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
     noise: float | None = None
     seed: int | None = None
