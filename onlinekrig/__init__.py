@@ -7,9 +7,9 @@ from onlinekrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
+    from onlinekrig.design.factors import Ordered as Ordered, Range as Range
     from onlinekrig.design.fidelity import Fidelity as Fidelity
     from onlinekrig.design.goals import Contour as Contour
-    from onlinekrig.design.space import Range as Range
     from onlinekrig.design.study import Study as Study
     from onlinekrig.design.trials import Trial as Trial
     from onlinekrig.engines.neighborhood import Neighborhood as Neighborhood
@@ -74,7 +74,7 @@ _HOMES = {
     "onlinekrig.tools.forecasting": ["Forecaster"],
     "onlinekrig.tools.curves": ["Curve"],
     "onlinekrig.tools.reconciliation": ["reconcile"],
-    "onlinekrig.design.space": ["Range"],
+    "onlinekrig.design.factors": ["Ordered", "Range"],
     "onlinekrig.design.goals": ["Contour"],
     "onlinekrig.design.fidelity": ["Fidelity"],
     "onlinekrig.design.trials": ["Trial"],

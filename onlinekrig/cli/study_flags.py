@@ -5,7 +5,7 @@ Each function imports the library when it runs, since help must not wait for Num
 
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # It has no leading zero, which marks a code such as 007, and no more digits than a float keeps.
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+_ORDERED = re.compile(r"(?P<levels>.*,.*?)\s*:\s*ordered(?P<log>\s*:\s*log)?")
 
 
 @dataclass
@@ -26,7 +27,8 @@ class StudyOptions(TableOptions):
     """The options of `onlinekrig study new`."""
 
     factor: Annotated[
-        list[str] | None, Option(metavar="NAME=...", help="Repeat it: name=low:high[:log][:int], or name=a,b,c.")
+        list[str] | None,
+        Option(metavar="NAME=...", help="Repeat it: name=low:high[:log][:int][:step=5], or name=a,b,c[:ordered]."),
     ] = None
     goal: Annotated[
         str | None, Option(help="minimize (the default), maximize, explore, max_variance or contour=LEVEL.")
@@ -132,21 +134,29 @@ def _numbers_or_texts(texts: Sequence[Any]) -> list[Any]:
     return [int(text) if text.lstrip("+-").isdigit() else float(text) for text in stripped]
 
 
-def _factor(name: str, text: str) -> list[Any] | dict[str, Any]:
-    """The spec of levels such as "a,b,c", or of a range such as "1:100:log"."""
-    from onlinekrig.design.space import Range
+def _factor(name: str, text: str) -> Any:
+    """The spec of levels such as "a,b,c" or "1,2,5:ordered", or of a range such as "1:100:log"."""
+    from onlinekrig.design.factors import Ordered, Range, checked_factor, factor_spec
 
-    if "," in text and all(listed(text)):
+    ordered = _ORDERED.fullmatch(text)
+    if "," in text and all(listed(text)) and not ordered:
         return _numbers_or_texts(listed(text))
     parts = [part.strip() for part in text.split(":")]
-    ends, modifiers = parts[:2], set(parts[2:])
-    if "," in text or len(ends) < 2 or not modifiers <= {"log", "int"}:
-        raise InputError(f"--factor {name}={text}: write low:high, low:high:log, low:high:int, or levels as a,b,c")
-    low, high = (_number(end, f"--factor {name}") for end in ends)
+    steps = [part.removeprefix("step=") for part in parts[2:] if part.startswith("step=")]
+    modifiers = {part for part in parts[2:] if not part.startswith("step=")}
     try:
-        return asdict(Range(low, high, log="log" in modifiers, integer="int" in modifiers))
+        if ordered and all(listed(ordered["levels"])):
+            levels = Ordered(_numbers_or_texts(listed(ordered["levels"])), log=bool(ordered["log"]))
+            return factor_spec(checked_factor(name, levels))
+        if "," not in text and len(parts) >= 2 and len(steps) <= 1 and modifiers <= {"log", "int"}:
+            low, high, *step = (_number(part, text) for part in parts[:2] + steps)
+            return factor_spec(Range(low, high, "log" in modifiers, "int" in modifiers, *step))
     except InputError as error:
         raise InputError(f"--factor {name}: {error}") from None
+    raise InputError(
+        f"--factor {name}={text}: write low:high, low:high:log, low:high:int, low:high:step=5, "
+        "or levels as a,b,c or a,b,c:ordered"
+    )
 
 
 def _limit(name: str, text: str) -> dict[str, float]:

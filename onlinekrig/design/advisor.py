@@ -1,8 +1,9 @@
 """From the trials so far to the next point."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,15 @@ class Advisor:
         self.plan = plan
         self.models = ResponseModels(plan)
         self._success = Learner(plan.space, _SUCCESS_NOISE, NO_BEND, may_be_smooth=False)
+
+    def holding(self, fixed: Mapping[str, Any] | None) -> "Advisor":
+        """An advisor that shares this one's models, and suggests only points with these values."""
+        plan = self.plan.holding(fixed)
+        if plan is self.plan:
+            return self
+        advisor = copy.copy(self)
+        advisor.plan = plan
+        return advisor
 
     def suggest(self, trials: Sequence[Trial], count: int) -> list[Suggestion]:
         """The next runs. There are fewer than `count` only if every allowed point has been tried."""

@@ -54,13 +54,11 @@ def _on_unit_cube(coefficients: Floats, bound: float, space: DesignSpace) -> tup
     for column in np.flatnonzero(coefficients).tolist():
         factor = space.ranges.get(column)
         if factor is None or factor.log:
-            raise InputError(f"{space.names[column]} is a category or log-scaled, so it cannot be constrained")
-        start = factor.low
-        width = factor.high - factor.low
-        if factor.integer:  # as in `Range.to_unit`, the interval reaches half a step past each end
-            start -= 0.5
-            width += 1
-        normal[column] = coefficients[column] * width
+            raise InputError(
+                f"{space.names[column]} is a category, ordered words or log-scaled, so it cannot be constrained"
+            )
+        start, end = space.axes[column].ends
+        normal[column] = coefficients[column] * (end - start)
         bound -= coefficients[column] * start
     return normal, bound
 

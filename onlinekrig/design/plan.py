@@ -1,7 +1,7 @@
 """What a study is set to do: its checked arguments, which can be stored as plain data."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from itertools import compress
 from typing import Any, TypeAlias
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design.fidelity import REAL, Versions
+from onlinekrig.design.factors import factor_from_spec
+from onlinekrig.design.fidelity import REAL
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
@@ -21,7 +22,9 @@ from onlinekrig.field.columns import as_records, distinct_names, is_number, labe
 MAX_CANDIDATES = 200_000
 MAX_RESPONSES = 16
 SHEET_COLUMNS = ("id", "status", "reason")  # no factor or response may have one of these names
-_MOST_INITIAL = 20  # space-filling trials by default, however many factors there are
+_MOST_INITIAL = 20  # space-filling trials by default, unless the levels need more
+_MOST_COUNTED_LEVELS = 12  # of one category; trying each of hundreds would use up a budget
+_ORTHOGONAL_RUNS = 4  # on/off factors can be orthogonal only in a multiple of this many runs
 # How far past a constraint a point may lie, in the unit cube.
 _CANDIDATE_SLACK = 1e-6  # a table holds a limited number of digits
 _RESULT_SLACK = 1e-3  # a person at a bench rounds
@@ -76,7 +79,7 @@ class StudyPlan:
             seed = int(np.random.default_rng().integers(2**31))
         self.seed = int(seed)
         if initial is None:
-            initial = min(2 * len(self.space.names) + 2, _MOST_INITIAL)
+            initial = default_initial(self.space)
         self.initial = int(initial)
 
     @property
@@ -103,6 +106,22 @@ class StudyPlan:
     def is_exact(self) -> bool:
         """Whether a repeated run is declared to give the same result."""
         return self.noise == 0
+
+    def holding(self, fixed: Mapping[str, Any] | None) -> "StudyPlan":
+        """The plan whose space, region and candidates have these factors at these values."""
+        if fixed is None or fixed == {}:
+            return self
+        plan = copy.copy(self)
+        plan.region = self.region.holding(fixed)
+        plan.space = space = plan.region.space
+        if self.candidates:
+            gaps = np.abs(self.candidate_points - space.held_point)[:, ~space.free]
+            matches = np.asarray((gaps <= _CANDIDATE_SLACK).all(axis=1))
+            if not matches.any():
+                raise InputError(f"no candidate has {space.held_text}")
+            plan.candidates = list(compress(self.candidates, matches))
+            plan.candidate_points = self.candidate_points[matches]
+        return plan
 
     def points_of(self, trials: Sequence[Trial]) -> Floats:
         """(n, d) where the trials lie in the unit cube."""
@@ -139,11 +158,8 @@ class StudyPlan:
 
     def to_spec(self) -> dict[str, Any]:
         """The plan as JSON. A range is an object with `low` and `high`; a list holds levels."""
-        factors: dict[str, Any] = dict(self.space.factors)
-        if self.space.versions is not None:
-            factors[self.space.versions.name] = self.space.versions.to_spec()
         return {
-            "space": {name: asdict(each) if isinstance(each, Range) else each for name, each in factors.items()},
+            "space": self.space.to_spec(),
             "goal": goal_to_spec(self.goal),
             "limits": {name: {"low": low, "high": high} for name, (low, high) in self.limits.items()},
             "noise": self.noise,
@@ -160,7 +176,7 @@ class StudyPlan:
         """The plan of a spec that has every key of `to_spec`."""
         space = spec["space"]
         if space is not None:
-            space = {name: _factor_of(each) for name, each in space.items()}
+            space = {name: factor_from_spec(each) for name, each in space.items()}
         return cls(
             space,
             goal_from_spec(spec["goal"]),
@@ -175,10 +191,21 @@ class StudyPlan:
         )
 
 
-def _factor_of(spec: Any) -> Any:
-    if not isinstance(spec, Mapping):
-        return spec
-    return Versions.factor_of(spec) if "costs" in spec else Range(**spec)
+def plain_initial(space: DesignSpace) -> int:
+    """The size of a first design, by the number of factors alone."""
+    return min(2 * len(space.names) + 2, _MOST_INITIAL)
+
+
+def default_initial(space: DesignSpace) -> int:
+    """The plain size, or more if that could not tell the effects of all categories and on/off factors apart."""
+    counts = [space.setting_count(column) for column in range(len(space.names))]
+    effects = sum(
+        min(count, _MOST_COUNTED_LEVELS) - 1
+        for column, count in enumerate(counts)
+        if column in space.levels or count == 2
+    )
+    plain = plain_initial(space)
+    return plain if effects < plain else (effects // _ORTHOGONAL_RUNS + 1) * _ORTHOGONAL_RUNS
 
 
 def _candidate_records(candidates: Table, space: Mapping[str, Factor] | None) -> list[dict[str, Any]]:

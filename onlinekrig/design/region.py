@@ -1,21 +1,23 @@
 """The part of a space that linear constraints allow, and sampling from it."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from scipy.optimize import linprog
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.design.constraint_text import parse_constraint
+from onlinekrig.design.snapping import ROUND_OFF, Rules, all_points, nearest_allowed, nudged
 from onlinekrig.design.space import DesignSpace
 from onlinekrig.errors import InputError
 
 MAX_CONSTRAINTS = 200
-_ROUND_OFF = 1e-9  # how far a computed point may lie past a constraint, in the unit cube
 _PARALLEL = 1e-12  # a direction that nears a wall more slowly than this never meets it
-_ENOUGH_POINTS = 16  # a sample with fewer allowed points is topped up with corners of the region
-_SOLVER_SECONDS = 5  # an integer program can take very long, and any allowed point will do
+_ENOUGH_POINTS = 16  # a sample with fewer allowed points is topped up by an integer program
 # The steps of a random walk until it has forgotten its start. It takes longer in more dimensions.
 _WALK_STEPS = 10
 _WALK_STEPS_PER_FACTOR = 4
@@ -47,100 +49,115 @@ class Region:
             self.normals[row] = constraint.normal
             self.bounds[row] = constraint.bound
             self.equal[row] = constraint.is_equality
-        self._centre = self._chebyshev_centre() if self.is_constrained else np.full(self._dimensions, 0.5)
+        self._centre = self._chebyshev_centre()
+
+    def holding(self, fixed: Mapping[str, Any]) -> "Region":
+        """The part of the region in which these factors have these values. An empty one is refused."""
+        region = copy.copy(self)
+        vars(region).pop("_all_points", None)
+        region.space = self.space.holding(fixed)
+        try:
+            region._centre = region._chebyshev_centre()
+        except InputError:
+            raise InputError(f"no point with {region.space.held_text} meets all the constraints") from None
+        return region
 
     @property
     def is_constrained(self) -> bool:
         return len(self.bounds) > 0
 
-    def holds(self, points: Floats, slack: float = _ROUND_OFF) -> Bools:
+    @property
+    def tied(self) -> Bools:
+        """(d,) the free factors that a constraint names."""
+        return np.asarray(self.normals.any(axis=0) & self.space.free)
+
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self.space, self.normals, self.bounds, self.equal)
+
+    def holds(self, points: Floats, slack: float = ROUND_OFF) -> Bools:
         """(n,) whether each point meets every constraint, to within a distance of `slack`."""
-        excess = points @ self.normals.T - self.bounds
-        return np.asarray((np.where(self.equal, np.abs(excess), excess) <= slack).all(axis=1))
+        return self._rules.hold(points, slack)
 
     def repaired(self, points: Floats) -> Floats:
-        """Round the points and move them back onto the equalities. Those that still fail are left out."""
-        points = self.space.rounded(points)
-        if self.equal.any():
-            normals = self.normals[self.equal]
-            excess = points @ normals.T - self.bounds[self.equal]
-            # Only continuous factors move, so that integers stay whole.
-            movable = np.where(self.space.continuous, normals, 0.0)
-            points = self.space.rounded(points - excess @ np.linalg.pinv(movable).T)
-        return points[self.holds(points)] if self.is_constrained else points
+        """Move many points to what can be set, within the constraints. Those that resist are left out."""
+        points = nudged(self._rules, points)
+        return points[self.holds(points)]
+
+    def snapped(self, points: Floats) -> Floats:
+        """Like `repaired`, but an integer program places each point that resists, which takes milliseconds."""
+        moved = nudged(self._rules, points)
+        for row in np.flatnonzero(~self.holds(moved)):
+            nearest = nearest_allowed(self._rules, points[row])
+            if nearest is not None:
+                moved[row] = nearest
+        return moved[self.holds(moved)]
 
     def sample(self, count: int, random: np.random.Generator) -> Floats:
-        """Up to `count` allowed points, evenly spread. `count` is a power of two."""
-        numeric = self.space.numeric
+        """Up to `count` allowed points, evenly spread: all of them, if there are no more. `count` is a power of two."""
+        everything = self._all_points
+        if everything is not None and (self.is_constrained or len(everything) <= count):
+            return everything[random.permutation(len(everything))[:count]]
         points = self.space.from_cube(sobol_points(self._dimensions, count, random))
         if not self.is_constrained:
             return points
-        points[:, numeric] = self._hit_and_run(count, random)[:, numeric]
+        points[:, self.tied] = self._hit_and_run(count, random)
         allowed = self.repaired(points)
-        # Rounding to integers nearly always breaks a tight constraint, which can leave too few points.
-        lacking = max(_ENOUGH_POINTS - len(allowed), 0)
-        for point in points[:lacking]:
-            corner = self._corner(random.normal(size=self._dimensions))
-            if corner is not None:
-                with_categories = np.where(numeric, corner, point)
-                allowed = np.vstack([allowed, self.repaired(with_categories[None])])
+        if len(allowed) < _ENOUGH_POINTS:  # as when uneven steps must meet an equality
+            allowed = np.vstack([allowed, self.snapped(points[:_ENOUGH_POINTS])])
         return allowed
 
+    @cached_property
+    def _all_points(self) -> Floats | None:
+        return all_points(self._rules)
+
+    def _on_tied(self, rows: Bools) -> tuple[Floats, Floats]:
+        """The normals and bounds of some constraints, on the tied factors alone. Those that name none are left out."""
+        space = self.space
+        rows = rows & self.normals[:, self.tied].any(axis=1)
+        bounds = self.bounds - self.normals[:, ~space.free] @ space.held_point[~space.free]
+        return self.normals[rows][:, self.tied], bounds[rows]
+
     def _walls(self) -> tuple[Floats, Floats]:
-        """The normals and bounds of the inequalities, and of the faces of the unit cube."""
-        faces = np.eye(self._dimensions)
-        normals = np.vstack([self.normals[~self.equal], faces, -faces])
-        bounds = np.concatenate([self.bounds[~self.equal], np.ones(self._dimensions), np.zeros(self._dimensions)])
-        return normals, bounds
+        """The normals and bounds of the inequalities and of the faces of the unit cube, on the tied factors."""
+        normals, bounds = self._on_tied(~self.equal)
+        size = normals.shape[1]
+        faces = np.eye(size)
+        return np.vstack([normals, faces, -faces]), np.concatenate([bounds, np.ones(size), np.zeros(size)])
 
     def _chebyshev_centre(self) -> Floats:
-        """The centre of the largest ball inside the region. An empty region is refused."""
+        """The tied coordinates of the centre of the largest ball inside the region. An empty region is refused."""
+        refusal = InputError("no point of the space meets all the constraints")
+        if self.is_constrained and not len(self.snapped(self.space.from_cube(np.full((1, self._dimensions), 0.5)))):
+            raise refusal
+        if not self.tied.any():
+            return np.empty(0)
         walls, wall_bounds = self._walls()
+        equalities, sums = self._on_tied(self.equal)
         # The unknowns are the centre and then the radius, which is maximized.
         ball = linprog(
-            c=np.append(np.zeros(self._dimensions), -1.0),
+            c=np.append(np.zeros(walls.shape[1]), -1.0),
             A_ub=np.column_stack([walls, np.ones(len(walls))]),
             b_ub=wall_bounds,
-            A_eq=np.column_stack([self.normals[self.equal], np.zeros(np.count_nonzero(self.equal))]),
-            b_eq=self.bounds[self.equal],
+            A_eq=np.column_stack([equalities, np.zeros(len(equalities))]),
+            b_eq=sums,
         )
-        if not ball.success or self._corner(np.zeros(self._dimensions)) is None:
-            raise InputError("no point of the space meets all the constraints")
-        return np.asarray(ball.x[: self._dimensions])
-
-    def _corner(self, direction: Floats) -> Floats | None:
-        """The allowed point, with whole integers, that is least along a direction. None if there is none."""
-        is_integer = self.space.numeric & ~self.space.continuous
-        # A coordinate is (unknown + offset) / count, so the unknown of an integer counts steps from its low end.
-        counts = np.ones(self._dimensions)
-        for column, factor in self.space.ranges.items():
-            if factor.integer:
-                counts[column] = factor.high - factor.low + 1
-        offsets = np.where(is_integer, 0.5, 0.0)
-        upper = self.bounds - self.normals @ (offsets / counts)
-        lower = np.where(self.equal, upper, -np.inf)
-        found = milp(
-            direction,
-            integrality=is_integer,
-            bounds=Bounds(0, np.where(is_integer, counts - 1, 1.0)),
-            constraints=LinearConstraint(self.normals / counts, lower, upper),
-            options={"time_limit": _SOLVER_SECONDS},
-        )
-        if found.x is None:
-            return None
-        return np.asarray((found.x + offsets) / counts)
+        if not ball.success:
+            raise refusal
+        return np.asarray(ball.x[:-1])
 
     def _hit_and_run(self, count: int, random: np.random.Generator) -> Floats:
-        """Nearly uniform points of the region, each the end of its own walk from the centre (Smith, 1984).
+        """Nearly uniform values of the tied factors, each row the end of a walk from the centre (Smith, 1984).
 
         A step draws a line through the point, and moves to anywhere on it between the walls.
         """
         points = np.tile(self._centre, (count, 1))
-        directions = null_space(self.normals[self.equal]) if self.equal.any() else np.eye(self._dimensions)
+        equalities, _ = self._on_tied(self.equal)
+        directions = null_space(equalities) if len(equalities) else np.eye(len(self._centre))
         if directions.size == 0:  # the equalities leave a single point
             return points
         walls, wall_bounds = self._walls()
-        for _ in range(_WALK_STEPS + _WALK_STEPS_PER_FACTOR * self._dimensions):
+        for _ in range(_WALK_STEPS + _WALK_STEPS_PER_FACTOR * len(self._centre)):
             heading = random.normal(size=(count, directions.shape[1])) @ directions.T
             speed = heading @ walls.T
             room = np.maximum(wall_bounds - points @ walls.T, 0)

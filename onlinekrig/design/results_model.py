@@ -21,7 +21,7 @@ def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
     """An exact model that has observed these results."""
     space = plan.space
     columns = model_columns(space, [trial.params for trial in done])
-    categories = {space.names[column]: _model_levels(levels) for column, levels in space.levels.items()}
+    categories = {name: _model_levels(list(each)) for name, each in space.factors.items() if isinstance(each, list)}
     noise = plan.noise
     if plan.is_exact and _has_conflict(done):  # the results refute that runs repeat exactly
         noise = None

@@ -5,6 +5,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.design.criteria import Term, scores, total
+from onlinekrig.design.lattice_search import stepped_up
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace
 
@@ -35,15 +36,20 @@ def near(region: Region, centres: Floats, count: int, random: np.random.Generato
 
 
 def climbed(terms: list[Term], region: Region, points: Floats, values: Floats) -> Floats:
-    """Local maxima of the terms, reached from the points with the best values. Categories stay as they are."""
+    """Local maxima of the terms, reached from the points with the best values. Held factors stay as they are."""
     space = region.space
     starts = _best_apart(space, points, values)
-    if not starts or not space.numeric.any():
+    if not starts:
         return points[:0]
-    peaks = space.rounded(_ascend(terms, region, np.array(starts), space.numeric))
-    if space.continuous.any():  # the winner gets a search of its own, with its integers settled
+    peaks = np.array(starts)
+    if (space.numeric & space.free).any():
+        peaks = region.snapped(_ascend(terms, region, peaks, space.numeric & space.free))
+        if not len(peaks):
+            return peaks
+    peaks = stepped_up(terms, region, peaks)
+    if (space.continuous & space.free).any():  # the winner gets a search of its own, with its steps settled
         winner = peaks[np.argmax(scores(terms, peaks))]
-        peaks = np.vstack([peaks, _ascend(terms, region, winner[None], space.continuous)])
+        peaks = np.vstack([peaks, _ascend(terms, region, winner[None], space.continuous & space.free)])
     return region.repaired(peaks)
 
 

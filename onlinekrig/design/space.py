@@ -1,202 +1,207 @@
 """The factors of a study, and the unit cube in which it searches.
 
 Users see *params*: a value for each factor, by name. The search sees *points*: rows of an array, with
-numbers scaled to [0, 1] and categories as the numbers of their levels.
+numbers and ordered words scaled to [0, 1], and categories as the numbers of their levels.
 """
 
-import math
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from onlinekrig.aliases import Level
-from onlinekrig.arrays import Array, Floats
-from onlinekrig.design.fidelity import Fidelity, Versions
+from onlinekrig.arrays import Floats
+from onlinekrig.design.axes import Axis, Lattice, Listed
+from onlinekrig.design.factors import (
+    LARGEST_NUMBER as LARGEST_NUMBER,
+    Factor as Factor,
+    Range as Range,
+    RankedLevels,
+    axis_of,
+    checked_factor,
+    checked_level,
+    checked_number,
+    factor_spec,
+    is_real as is_real,
+)
+from onlinekrig.design.fidelity import Versions
 from onlinekrig.errors import InputError, unknown_name
-from onlinekrig.field.columns import as_numbers, distinct_names, is_number, label
+from onlinekrig.field.columns import distinct_names, label
 
 MAX_FACTORS = 100
-MAX_LEVELS = 1000
-LARGEST_NUMBER = 1e100  # squares and products of smaller numbers stay finite
-_LARGEST_INTEGER = 2**53  # beyond it, a float skips whole numbers
 _MOST_DISTANCES = 1 << 22  # held at a time, which is 32 MB
 
 Params: TypeAlias = dict[str, Any]
 """A value for each factor, by name: a float, an int, or one of the factor's levels."""
 
 
-def is_real(value: object) -> bool:
-    """Whether this is a number of Python or NumPy. Text that spells a number is not."""
-    return isinstance(value, int | float | np.number)
+class DesignSpace:
+    """The checked factors of a study. It converts between params and points.
 
-
-@dataclass(frozen=True)
-class Range:
-    """A numeric factor of a `Study`, with both ends included.
-
-    In a study's space, `(low, high)` is short for a continuous range and `range(...)` for an integer one.
-
-    Parameters
-    ----------
-    low, high : float
-        The least and the greatest value, in the factor's own units. `low` must be below `high`.
-    log : bool, default False
-        Search and model the factor on a logarithmic scale. `low` must then be positive.
-    integer : bool, default False
-        Suggest only whole numbers. Both ends must then be whole.
-
-    Examples
-    --------
-    >>> import onlinekrig as ok
-    >>> space = {"rate": ok.Range(1e-4, 1, log=True), "layers": ok.Range(1, 8, integer=True)}
-    >>> (trial,) = ok.Study(space, seed=0).ask()
-    >>> 1e-4 <= trial.params["rate"] <= 1, type(trial.params["layers"])
-    (True, <class 'int'>)
+    `dropped` has the levels, by factor, that are no longer suggested. Earlier trials may have them.
     """
 
-    low: float
-    high: float
-    log: bool = False
-    integer: bool = False
-
-    def __post_init__(self) -> None:
-        are_numbers = all(is_real(end) and abs(end) < LARGEST_NUMBER for end in (self.low, self.high))
-        if not are_numbers or not self.low < self.high:
-            raise InputError(f"a range needs finite numbers with low < high, not ({self.low!r}, {self.high!r})")
-        if self.log and self.low <= 0:
-            raise InputError(f"a log-scaled range must be positive, not from {self.low}")
-        if self.integer and not all(end % 1 == 0 and abs(end) <= _LARGEST_INTEGER for end in (self.low, self.high)):
-            raise InputError(f"an integer range needs whole ends, not ({self.low}, {self.high})")
-        object.__setattr__(self, "low", float(self.low))
-        object.__setattr__(self, "high", float(self.high))
-
-    @property
-    def _ends(self) -> tuple[float, float]:
-        """The values, or their logarithms, that map to 0 and 1."""
-        low, high = self.low, self.high
-        if self.integer:  # so that the first and last integers get as wide a share as the others
-            low, high = low - 0.5, high + 0.5
-        if self.log:
-            return math.log(low), math.log(high)
-        return low, high
-
-    def to_unit(self, values: Floats) -> Floats:
-        """Map values of the factor to the unit interval, in which a study searches.
-
-        Parameters
-        ----------
-        values : ndarray
-            Values in the factor's own units, of any shape.
-
-        Returns
-        -------
-        ndarray
-            Of the same shape. An integer maps to the middle of its share of [0, 1], and a value
-            outside the range may map outside it.
-        """
-        low, high = self._ends
-        scaled = np.log(values) if self.log else values
-        return np.asarray((scaled - low) / (high - low))
-
-    def from_unit(self, unit: Floats) -> Floats:
-        """Map places in the unit interval to values of the factor.
-
-        Parameters
-        ----------
-        unit : ndarray
-            Places in [0, 1], of any shape. One outside it gives the nearer end.
-
-        Returns
-        -------
-        ndarray
-            Values within the range, of the same shape, and rounded if the factor is an integer.
-        """
-        low, high = self._ends
-        values = low + unit * (high - low)
-        if self.log:
-            values = np.exp(values)
-        # Round-off must not move a suggestion off an end of the range.
-        values = np.where(unit <= 0, self.low, values)
-        values = np.where(unit >= 1, self.high, values)
-        if self.integer:
-            values = np.round(values)
-        return np.asarray(np.clip(values, self.low, self.high))
-
-
-Factor: TypeAlias = Range | Fidelity | tuple[float, float] | range | Sequence[Level | None] | Array
-"""One factor of a study: a `Range`, a pair (low, high), a `range` of integers, a list of levels, or a `Fidelity`."""
-
-
-class DesignSpace:
-    """The checked factors of a study. It converts between params and points."""
-
-    def __init__(self, given: Mapping[str, Factor] | None) -> None:
+    def __init__(self, given: Mapping[str, Factor] | None, dropped: Mapping[str, list[Any]] | None = None) -> None:
         if not isinstance(given, Mapping):
             raise InputError("a study's space is a mapping such as {'x': (0.0, 1.0), 'kind': ['a', 'b']}")
         self.names = distinct_names(list(given), "factors", MAX_FACTORS)
-        self.factors = {name: _checked_factor(name, given[name]) for name in self.names}
+        self.factors = {name: checked_factor(name, given[name]) for name in self.names}
         self.versions = Versions.among(given, self.factors)
-        # The same factors by their column in a point, and a mask over the columns for each kind.
-        in_order = list(self.factors.values())
-        self.ranges = {column: factor for column, factor in enumerate(in_order) if isinstance(factor, Range)}
-        self.levels = {column: factor for column, factor in enumerate(in_order) if isinstance(factor, list)}
-        self.numeric = np.array([isinstance(factor, Range) for factor in in_order])
-        self.continuous = np.array([isinstance(factor, Range) and not factor.integer for factor in in_order])
+        self.dropped = dict(dropped or {})
+        # The same factors by their column in a point.
+        self.ranges: dict[int, Range] = {}
+        self.levels: dict[int, list[Any]] = {}  # of the categories
+        self.axes: dict[int, Axis] = {}  # of all others, ordered words included
+        self._in_use: dict[int, list[int]] = {}  # the numbers of the levels that are not dropped
+        for column, (name, factor) in enumerate(self.factors.items()):
+            if isinstance(factor, Range):
+                self.ranges[column] = factor
+                self.axes[column] = axis_of(factor)
+                continue
+            gone = set(map(label, self.dropped.get(name, ())))
+            self._in_use[column] = [code for code, level in enumerate(factor) if label(level) not in gone]
+            if isinstance(factor, RankedLevels):
+                self.axes[column] = Listed(self._in_use[column], log=False)
+            else:
+                self.levels[column] = factor
+        self.lattices = {column: axis for column, axis in self.axes.items() if isinstance(axis, Lattice)}
+        # Masks over the columns.
+        columns = np.arange(len(self.names))
+        self.numeric = np.isin(columns, list(self.axes))
+        self.continuous = self.numeric & ~np.isin(columns, list(self.lattices))
+        self.free = np.ones(len(columns), bool)  # the factors that are not held
+        self.held: Params = {}
+        self.held_point = np.zeros(len(columns))  # its free coordinates mean nothing
+
+    def holding(self, fixed: Mapping[str, Any]) -> "DesignSpace":
+        """The same space, in which every point that is drawn or rounded has these values."""
+        if not isinstance(fixed, Mapping):
+            raise InputError("fixed must be a mapping of factors to values, such as {'oven': 135}")
+        space = copy.copy(self)
+        space.held = self.held | {name: self._settable(name, value) for name, value in fixed.items()}
+        space.free = np.array([name not in space.held for name in self.names])
+        (space.held_point,) = self.encode([self.decode(self.from_cube(np.zeros((1, len(self.names))))[0]) | space.held])
+        return space
+
+    @property
+    def held_text(self) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in self.held.items())
+
+    def _settable(self, name: str, value: Any) -> Any:
+        """The checked value, if the factor can be set to it."""
+        if name not in self.factors:
+            raise unknown_name("factor", name, self.names)
+        column = self.names.index(name)
+        value = self._checked_value(column, value)
+        if not self._allows(column, value):
+            factor = self.factors[name]
+            if isinstance(factor, Range):
+                raise InputError(f"{name} = {value} is outside its range, from {factor.low:g} to {factor.high:g}")
+            raise InputError(f"the level {value!r} of {name} was dropped")
+        if column in self.ranges and column in self.lattices:
+            axis = self.lattices[column]
+            nearest = axis.plain(float(axis.from_unit(axis.to_unit(np.array(value, float)))))
+            if nearest != value:
+                raise InputError(f"{name} cannot be set to {value}; the nearest setting is {nearest}")
+        return value
+
+    def contains(self, params: Params) -> bool:
+        """Whether checked params lie within the ranges, have no dropped level, and have the values that are held."""
+        is_inside = all(self._allows(column, params[name]) for column, name in enumerate(self.names))
+        return is_inside and all(params[name] == value for name, value in self.held.items())
+
+    def _allows(self, column: int, value: Any) -> bool:
+        if column in self.ranges:
+            return bool(self.ranges[column].low <= value <= self.ranges[column].high)
+        return label(value) not in map(label, self.dropped.get(self.names[column], ()))
+
+    def to_spec(self) -> dict[str, Any]:
+        """The factors as JSON, without the dropped levels."""
+        spec = {}
+        for column, (name, factor) in enumerate(self.factors.items()):
+            if isinstance(factor, Range) or name not in self.dropped:
+                spec[name] = factor_spec(factor)
+            else:
+                spec[name] = factor_spec(type(factor)(factor[code] for code in self._in_use[column]))
+        if self.versions is not None:
+            spec[self.versions.name] = self.versions.to_spec()
+        return spec
 
     def checked(self, params: Mapping[str, Any]) -> Params:
         """A plain value for every factor. Numbers may lie outside their range, as earlier results can."""
         found: Params = {}
-        for name, factor in self.factors.items():
+        for column, name in enumerate(self.names):
             if name not in params:
                 raise unknown_name("factor", name, params)
-            if isinstance(factor, Range):
-                found[name] = _checked_number(name, factor, params[name])
-            else:
-                found[name] = _checked_level(name, factor, params[name])
+            found[name] = self._checked_value(column, params[name])
         return found
+
+    def _checked_value(self, column: int, value: Any) -> Any:
+        name = self.names[column]
+        factor = self.factors[name]
+        if isinstance(factor, Range):
+            return checked_number(name, factor, self.axes[column], value)
+        return checked_level(name, factor, value)
 
     def encode(self, rows: Sequence[Params]) -> Floats:
         """(n, d) the points of checked params."""
         points = np.empty((len(rows), len(self.names)))
         for column, (name, factor) in enumerate(self.factors.items()):
             if isinstance(factor, Range):
-                points[:, column] = factor.to_unit(np.array([row[name] for row in rows], float))
+                points[:, column] = [row[name] for row in rows]
             else:
                 codes = {label(level): code for code, level in enumerate(factor)}
                 points[:, column] = [codes[label(row[name])] for row in rows]
+            if column in self.axes:
+                points[:, column] = self.axes[column].to_unit(points[:, column])
         return points
 
     def decode(self, point: Floats) -> Params:
         """The params of one point."""
         params: Params = {}
-        for (name, factor), coordinate in zip(self.factors.items(), point, strict=True):
-            if not isinstance(factor, Range):
-                params[name] = factor[int(coordinate)]
-            elif factor.integer:
-                params[name] = int(factor.from_unit(coordinate))
-            else:
-                params[name] = float(factor.from_unit(coordinate))
-        return params
+        for column, (name, factor) in enumerate(self.factors.items()):
+            axis = self.axes.get(column)
+            number = point[column] if axis is None else axis.plain(float(axis.from_unit(point[column])))
+            params[name] = number if isinstance(factor, Range) else factor[int(number)]
+        return params | self.held  # as they were given, without round-off
+
+    def setting_count(self, column: int) -> int:
+        """How many values a factor can be set to, or 0 if it is continuous and free."""
+        if not self.free[column]:
+            return 1
+        return self.axes[column].count if column in self.axes else len(self._in_use[column])
+
+    def settings(self, column: int) -> Floats:
+        """The coordinates of all the values that a factor can be set to. None, if it is continuous and free."""
+        if not self.free[column]:
+            return self.held_point[[column]]
+        if column in self.lattices:
+            return self.lattices[column].places(np.arange(self.lattices[column].count, dtype=float))
+        return np.array(self._in_use.get(column, ()), float)
 
     def from_cube(self, cube: Floats) -> Floats:
         """(n, d) points of the space, from uniform points of the unit cube."""
         points = cube.copy()
-        for column, levels in self.levels.items():
-            points[:, column] = np.minimum(np.floor(cube[:, column] * len(levels)), len(levels) - 1)
+        for column in range(len(self.names)):
+            if column in self.levels or isinstance(self.axes[column], Listed):  # each level is as likely as another
+                settings = self.settings(column)
+                points[:, column] = settings[np.minimum(cube[:, column] * len(settings), len(settings) - 1).astype(int)]
         return self.rounded(points)
 
     def rounded(self, points: Floats) -> Floats:
-        """A copy of the points, with every number inside its range and every integer whole."""
-        points = points.copy()
-        for column, factor in self.ranges.items():
-            if factor.integer:
-                points[:, column] = factor.to_unit(factor.from_unit(points[:, column]))
-            else:
-                points[:, column] = np.clip(points[:, column], 0, 1)
-        return points
+        """A copy of the points, with every number inside its range and on its steps, and the held values in place.
+
+        A dropped level of a category gives way to the first that is in use.
+        """
+        points = np.where(self.continuous, np.clip(points, 0, 1), points)
+        for column, axis in self.lattices.items():
+            points[:, column] = axis.places(axis.numbers(points[:, column]))
+        for column in self.levels:
+            if self.names[column] in self.dropped:
+                in_use = self._in_use[column]
+                points[~np.isin(points[:, column], in_use), column] = in_use[0]
+        return np.where(self.free, points, self.held_point)
 
     def distances(self, points: Floats, others: Floats) -> Floats:
         """(n,) from each point to the nearest of the others. Two levels of a category are 1 apart."""
@@ -206,52 +211,3 @@ class DesignSpace:
         for column in self.levels:
             squared += points[:, column, None] != others[:, column]  # the Hamming distance
         return np.asarray(np.sqrt(squared.min(axis=1, initial=np.inf)))
-
-
-def _checked_number(name: str, factor: Range, value: Any) -> int | float:
-    number = as_numbers(value, name)
-    is_finite = number.ndim == 0 and abs(number) < LARGEST_NUMBER
-    if not is_finite or (factor.log and number <= 0) or (factor.integer and number % 1 != 0):
-        kind = "whole" if factor.integer else "finite"
-        if factor.log:
-            kind += ", positive"
-        raise InputError(f"{name} = {str(value)[:80]} must be a {kind} number")
-    return int(number) if factor.integer else float(number)
-
-
-def _checked_level(name: str, levels: list[Any], value: Any) -> Any:
-    """The level as it was declared, however the value spells it."""
-    labels = [label(level) for level in levels]
-    wanted = label(value)
-    if wanted not in labels and is_number(value):  # a sheet may write the level 2.5 as "2.50"
-        wanted = label(float(value))
-    if wanted not in labels:
-        raise unknown_name(f"level of {name}", value, labels)
-    return levels[labels.index(wanted)]
-
-
-def _checked_factor(name: str, given: Any) -> Range | list[Any]:
-    """A `Range`, or a list of levels, from any way of writing a factor."""
-    if isinstance(given, Fidelity):
-        given = list(given.costs)
-    try:
-        if isinstance(given, Range):
-            return given
-        if isinstance(given, range) and given.step == 1 and len(given) > 1:
-            return Range(given[0], given[-1], integer=True)
-        if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
-            return Range(*given)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    if not isinstance(given, list | tuple | range | np.ndarray) or not 1 <= len(given) <= MAX_LEVELS:
-        raise InputError(f"{name}: give (low, high), an ok.Range, or a list of 1 to {MAX_LEVELS} levels")
-    levels = [level.item() if isinstance(level, np.generic) else level for level in given]
-    if not all(map(_fits_json, levels)) or len(set(map(label, levels))) < len(levels):
-        raise InputError(f"{name}: levels must be distinct texts or numbers")
-    return levels
-
-
-def _fits_json(level: object) -> bool:
-    if isinstance(level, float):
-        return math.isfinite(level)
-    return level is None or isinstance(level, str | int)

@@ -147,7 +147,9 @@ class Study:
         self._model: Model | None = None
         self._modelled: list[Trial] = []  # the results that `_model` holds
 
-    def ask(self, count: int = 1, *, key: str | None = None) -> list[Trial]:
+    def ask(
+        self, count: int = 1, *, key: str | None = None, fixed: Mapping[str, Level | None] | None = None
+    ) -> list[Trial]:
         """Choose the next trials, allowing for those that are still pending.
 
         Parameters
@@ -156,6 +158,8 @@ class Study:
             How many, up to 1,000.
         key : str, optional
             A name for this request. Repeating it gives the same trials, as they stand now, and no new ones.
+        fixed : mapping, optional
+            Values that all these trials get, by factor: a context that you cannot choose, or a plate's setting.
 
         Returns
         -------
@@ -170,7 +174,7 @@ class Study:
                 if earlier:
                     return _copies(earlier)
             first_new = len(draft.trials)
-            for suggestion in self._advisor.suggest(draft.trials, count):
+            for suggestion in self._advisor.holding(fixed).suggest(draft.trials, count):
                 params = suggestion.params
                 draft.add({"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key})
         return _copies(draft.trials[first_new:])

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.aliases import PathLike
+from onlinekrig.design.factors import Range
 from onlinekrig.design.history import Event
-from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.plan import StudyPlan, default_initial, plain_initial
 from onlinekrig.errors import InputError
 from onlinekrig.storage.log import Commit, Entry, Log
 from onlinekrig.storage.log_file import FILE_NAME
@@ -58,7 +59,20 @@ def differences(stored: dict[str, Any], plan: StudyPlan, any_seed: bool) -> list
     spec = plan.to_spec()
     if any_seed:
         del spec["seed"]
+    if stored["initial"] == plain_initial(plan.space) and plan.initial == default_initial(plan.space):
+        del spec["initial"]  # the default used to ignore the number of levels
+    for name, levels in stored["space"].items():
+        if _lists_the_steps(levels, plan.space.factors.get(name)):
+            spec["space"][name] = levels
     return [key for key, value in spec.items() if value != stored[key]]
+
+
+def _lists_the_steps(stored: Any, factor: Any) -> bool:
+    """Whether a stored factor is the category that release 0.1 made of this stepped `range`."""
+    if not (isinstance(stored, list) and isinstance(factor, Range) and factor.integer and factor.step):
+        return False
+    steps = range(int(factor.low), int(factor.high) + 1, int(factor.step))
+    return len(steps) == len(stored) and stored in (list(steps), list(reversed(steps)))
 
 
 def open_study(path: PathLike, plan: StudyPlan | None = None, any_seed: bool = False) -> tuple[StudyPlan, LogJournal]:

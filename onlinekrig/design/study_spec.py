@@ -15,6 +15,12 @@ class RangeSpec(Section):
     high: float
     log: bool = False
     integer: bool = False
+    step: float | None = None
+
+
+class OrderedSpec(Section):
+    ordered: list[str | bool | int | float]
+    log: bool = False
 
 
 class ContourSpec(Section):
@@ -37,7 +43,7 @@ class FidelitySpec(Section):
 class StudySpec(Section):
     """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
 
-    space: dict[str, RangeSpec | FidelitySpec | list[Level]] | None = None
+    space: dict[str, RangeSpec | OrderedSpec | FidelitySpec | list[Level]] | None = None
     goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
     noise: float | None = None
     seed: int | None = None
