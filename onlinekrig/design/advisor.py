@@ -74,22 +74,28 @@ class Advisor:
         """The next runs. There are fewer than `count` only if every allowed point has been tried."""
         trials = list(trials)
         suggestions = []
+        ask = self._places_to_fill(trials, count)
         for _ in range(count):
-            params = self._next(trials)
+            params = self._next(trials, ask)
             if params is None:
                 break
             suggestions.append(Suggestion(params))
             trials.append(Trial(len(trials), params))
         return suggestions
 
-    def _next(self, trials: Sequence[Trial]) -> Params | None:
+    def _places_to_fill(self, trials: Sequence[Trial], count: int) -> range:
+        """The places, among the runs that are taken, of those new ones that will fill the space."""
+        taken = len(with_status(trials, "pending", "done", "failed"))
+        return range(taken, min(taken + count, self.plan.initial) if _can_be_modelled(trials) else taken + count)
+
+    def _next(self, trials: Sequence[Trial], ask: range) -> Params | None:
         """The params to run next, or None if every allowed point has been tried."""
         plan = self.plan
         random = np.random.default_rng([plan.seed, len(trials)])
         taken = self._points(trials, "pending", "done", "failed")
         pool = plan.pool(POOL, random)
         if len(taken) < plan.initial or not _can_be_modelled(trials):
-            points, scores = first_design.space_filling(plan, len(trials), taken, pool, random)
+            points, scores = first_design.space_filling(plan, len(trials), taken, pool, random, ask)
         else:
             may_polish = (len(trials) + 1) % _POLISH_PERIOD == 0
             points, scores = self.scored(trials, pool, random, may_polish, SHORTLIST if plan.candidates else 1)

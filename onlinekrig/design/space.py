@@ -207,7 +207,11 @@ class DesignSpace:
         """(n,) from each point to the nearest of the others. Two levels of a category are 1 apart."""
         if len(points) * len(others) > _MOST_DISTANCES and len(points) > 1:
             return np.concatenate([self.distances(half, others) for half in np.array_split(points, 2)])
+        return np.asarray(np.sqrt(self.squared_distances(points, others).min(axis=1, initial=np.inf)))
+
+    def squared_distances(self, points: Floats, others: Floats) -> Floats:
+        """(n, m) from each point to each of the others."""
         squared = cdist(points[:, self.numeric], others[:, self.numeric], "sqeuclidean")
         for column in self.levels:
             squared += points[:, column, None] != others[:, column]  # the Hamming distance
-        return np.asarray(np.sqrt(squared.min(axis=1, initial=np.inf)))
+        return np.asarray(squared)
