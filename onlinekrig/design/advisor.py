@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.design import criteria, first_design, search
+from onlinekrig.design import criteria, first_design, repeats, search
+from onlinekrig.design.batch import Batch
+from onlinekrig.design.batch_gain import BatchGain, Limited
 from onlinekrig.design.criteria import Pointwise, Scored, Term
+from onlinekrig.design.fantasies import DRAWS, Fantasies
 from onlinekrig.design.learner import NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.response_models import ResponseModels, measuring
@@ -20,9 +23,9 @@ from onlinekrig.design.trials import FINISHED, Trial, with_status
 FEWEST_RESULTS = 3  # that a surrogate is fitted to
 POOL = 1024  # points that are sampled for one suggestion; Sobol points come in powers of two
 LARGE_POOL = 4 * POOL  # for what takes up a small share of the space, such as a contour
-_SAME = 1e-5  # a nearer point, in the unit cube, would be a repeat
 _REPEAT_BATCH = 64  # points checked for repeats at a time; one of the first is nearly always new
 _SCORE_BATCH = 4096  # candidates scored at a time, to bound the memory
+_BATCH_CANDIDATES = 4096  # new candidates that a batch is chosen from
 
 # Failures. Their surrogate models a success as 1 and a failure as -1.
 _SUCCESS_NOISE = 0.02  # a smooth field cannot follow that step exactly
@@ -75,8 +78,10 @@ class Advisor:
         trials = list(trials)
         suggestions = []
         ask = self._places_to_fill(trials, count)
-        for _ in range(count):
-            params = self._next(trials, ask)
+        batch = None
+        for left in range(count, 0, -1):
+            batch = batch or self._batch(trials, left)
+            params = self._next(trials, ask, left) if batch is None else self._params_at(batch.next(), trials)
             if params is None:
                 break
             suggestions.append(Suggestion(params))
@@ -88,16 +93,73 @@ class Advisor:
         taken = len(with_status(trials, "pending", "done", "failed"))
         return range(taken, min(taken + count, self.plan.initial) if _can_be_modelled(trials) else taken + count)
 
-    def _next(self, trials: Sequence[Trial], ask: range) -> Params | None:
-        """The params to run next, or None if every allowed point has been tried."""
+    def _batch(self, trials: Sequence[Trial], count: int) -> Batch | None:
+        """What chooses `count` more runs by their joint gain, or None if the next one is chosen by itself.
+
+        That is so for other goals than an optimum, and where neither pending runs nor replicates have to be weighed.
+        """
+        plan = self.plan
+        if not plan.optimizes or plan.space.versions is not None or not self._is_guided(trials):
+            return None
+        pending = self._points(trials, "pending")
+        if not len(pending) and (plan.is_exact or self._has_new_candidates(trials) or not plan.feasible(trials)):
+            return None
+        runs = np.vstack([plan.points_of(plan.feasible(trials)), pending])
+        runs = runs[(np.abs(runs - plan.space.held_point)[:, ~plan.space.free] <= repeats.SAME).all(axis=1)]
+
+        random = np.random.default_rng([plan.seed, len(trials)])
+        draws = DRAWS if len(pending) or count > 1 else 2  # without a pending run, all draws are alike
+        goal = Fantasies.of(self.surrogate(trials).believing(self._points(trials, "failed")), pending, random, draws)
+        limits = [
+            Limited.of(Fantasies.of(model, pending, random, draws), low, high)
+            for model, low, high in self._limited(trials)
+        ]
+        gain = BatchGain.of(goal, limits, runs, SHORTLIST if plan.candidates else 1)
+        if not gain.runs:
+            return None
+        pool = self._batch_pool(trials, random)
+        return Batch(plan, gain, self._chance_of_success(trials), partial(self.doomed, list(trials)), pool, random)
+
+    def _batch_pool(self, trials: Sequence[Trial], random: np.random.Generator) -> Floats:
+        """A sample of the region, or the candidates. Of very many, those that are most promising by themselves."""
+        pool = self.plan.pool(POOL, random)
+        kept = _BATCH_CANDIDATES + len(trials)
+        if len(pool) <= kept:
+            return pool
+        scores = self.scored(trials, pool, random, may_polish=False, shortlist=SHORTLIST).scores
+        return pool[np.lexsort((-scores, self.doomed(trials, pool)))[:kept]]
+
+    def _params_at(self, point: Floats | None, trials: Sequence[Trial]) -> Params | None:
+        """The params of a point. Those of a replicate are copied, so that round-off cannot make them differ."""
+        if point is None:
+            return None
+        plan = self.plan
+        if plan.candidates:
+            return dict(plan.candidates[int(np.argmax((plan.candidate_points == point).all(axis=1)))])
+        runs = with_status(trials, "pending", "done")
+        same = np.flatnonzero((plan.points_of(runs) == point).all(axis=1))
+        return dict(runs[same[0]].params) if len(same) else plan.space.decode(point)
+
+    def _is_guided(self, trials: Sequence[Trial]) -> bool:
+        """Whether the first design is over, and a model chooses the runs."""
+        return len(with_status(trials, "pending", *FINISHED)) >= self.plan.initial and _can_be_modelled(trials)
+
+    def _has_new_candidates(self, trials: Sequence[Trial]) -> bool:
+        plan = self.plan
+        if len(plan.candidate_points) > len(trials):
+            return True
+        return bool((plan.space.distances(plan.candidate_points, self._points(trials, *FINISHED)) > 0).any())
+
+    def _next(self, trials: Sequence[Trial], ask: range, count: int = 1) -> Params | None:
+        """The params of the first of `count` runs, or None if every allowed point has been tried."""
         plan = self.plan
         random = np.random.default_rng([plan.seed, len(trials)])
         taken = self._points(trials, "pending", "done", "failed")
         pool = plan.pool(POOL, random)
-        if len(taken) < plan.initial or not _can_be_modelled(trials):
+        if not self._is_guided(trials):
             points, scores = first_design.space_filling(plan, len(trials), taken, pool, random, ask)
         else:
-            may_polish = (len(trials) + 1) % _POLISH_PERIOD == 0
+            may_polish = len(trials) % _POLISH_PERIOD + count >= _POLISH_PERIOD
             points, scores = self.scored(trials, pool, random, may_polish, SHORTLIST if plan.candidates else 1)
 
         ranking = np.lexsort((-scores, self.doomed(trials, points)))  # by score, with the doomed points last
@@ -106,7 +168,18 @@ class Advisor:
             choice = self._first_new(points, ranking, self._points(trials, "pending", "failed"))
         if choice is None:
             return None
-        return dict(plan.candidates[choice]) if plan.candidates else plan.space.decode(points[choice])
+        if plan.candidates:
+            return dict(plan.candidates[choice])
+        return self._params_at(self._original_of(points[choice], trials), trials)
+
+    def _original_of(self, point: Floats, trials: Sequence[Trial]) -> Floats:
+        """The run of which the point is a near-copy under noise, as a replicate serves as well. Or else the point."""
+        plan = self.plan
+        if plan.is_exact or plan.space.versions is not None or not self._is_guided(trials):
+            return point
+        runs = repeats.settable(plan, self._points(trials, "pending", "done"))
+        (original,) = repeats.originals(plan, self.surrogate(trials), point[None], runs)
+        return point if original < 0 else runs[original]
 
     def surrogate(self, trials: Sequence[Trial]) -> Surrogate:
         """The model of the response times `plan.sign`, so that lower is better."""
@@ -154,7 +227,7 @@ class Advisor:
 
     def _first_new(self, points: Floats, ranking: Ints, avoided: Floats) -> int | None:
         """The index of the first point in the ranking that repeats none of the avoided ones."""
-        least_distance = 0 if self.plan.candidates else _SAME
+        least_distance = 0 if self.plan.candidates else repeats.SAME
         for first in range(0, len(ranking), _REPEAT_BATCH):
             batch = ranking[first : first + _REPEAT_BATCH]
             new = batch[self.plan.space.distances(points[batch], avoided) > least_distance]
@@ -175,12 +248,17 @@ class Advisor:
 
     def _chance_of_keeping_limits(self, trials: Sequence[Trial]) -> list[Term]:
         terms: list[Term] = []
-        for name, (low, high) in self.plan.limits.items():
-            if len(measuring(name, trials)) < FEWEST_RESULTS:
-                continue
-            model = self.models.of(name, trials)
+        for model, low, high in self._limited(trials):
             terms += criteria.within(model.believing(self._points(trials, "pending")), low, high)
         return terms
+
+    def _limited(self, trials: Sequence[Trial]) -> list[tuple[Surrogate, float | None, float | None]]:
+        """The model and the limits of each limited response that has enough results."""
+        return [
+            (self.models.of(name, trials), low, high)
+            for name, (low, high) in self.plan.limits.items()
+            if len(measuring(name, trials)) >= FEWEST_RESULTS
+        ]
 
     def _incumbents(self, trials: Sequence[Trial], chances: list[Term]) -> Floats:
         """The points to improve on: feasible results, and pending trials that are more likely feasible than not."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
-from onlinekrig.arrays import Floats
+from onlinekrig.arrays import Floats, Ints
 from onlinekrig.design.surrogate import Surrogate
 
 _ROOT_2_PI = np.sqrt(2 * np.pi)
@@ -52,12 +52,17 @@ class Pointwise(NamedTuple):
 
 
 def mark_to_beat(values: Floats, shortlist: int) -> Floats:
-    """The last of the `shortlist` lowest values, along the last axis.
+    """The last of the `shortlist` lowest values, along the last axis."""
+    place = last_place(values.shape[-1], shortlist)
+    return np.partition(values, place, axis=-1)[..., place]
+
+
+def last_place(count: int | Ints, shortlist: int) -> Ints:
+    """The last place on a shortlist of `count` values, from zero.
 
     A list is kept to the better third of the values, so that an early run does not earn a place by being mediocre.
     """
-    place = min(shortlist - 1, values.shape[-1] // 3)
-    return np.partition(values, place, axis=-1)[..., place]
+    return np.asarray(np.minimum(shortlist - 1, count // 3))
 
 
 def log_improvement(best: float, noise: float, boldness: float, mean: Floats, variance: Floats) -> Score:
@@ -68,12 +73,12 @@ def log_improvement(best: float, noise: float, boldness: float, mean: Floats, va
     """
     spread = boldness * variance / np.sqrt(variance + noise)
     z = (best - mean) / spread
-    value, by_z = _log_unit_improvement(z)
+    value, by_z = log_unit_improvement(z)
     log_spread_by_variance = 1 / variance - 0.5 / (variance + noise)
     return Score(value + np.log(spread), by_mean=-by_z / spread, by_variance=(1 - by_z * z) * log_spread_by_variance)
 
 
-def _log_unit_improvement(z: Floats) -> tuple[Floats, Floats]:
+def log_unit_improvement(z: Floats) -> tuple[Floats, Floats]:
     """log(φ(z) + z Φ(z)) and its derivative.
 
     Both stay accurate where the improvement itself underflows, as in Ament and others (2023),

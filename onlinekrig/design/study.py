@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, results_model, telling
+from onlinekrig.design import assessment, repeats, results_model, telling
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
 from onlinekrig.design.goals import Goal
 from onlinekrig.design.history import History, Journal, NoJournal
@@ -176,7 +176,8 @@ class Study:
             first_new = len(draft.trials)
             for suggestion in self._advisor.holding(fixed).suggest(draft.trials, count):
                 params = suggestion.params
-                draft.add({"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key})
+                event = {"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key}
+                draft.add(event | repeats.mark(draft.trials, params))
         return _copies(draft.trials[first_new:])
 
     def tell(self, trial: WhichTrial, value: float | Mapping[str, float], *, replace: bool = False) -> Trial:
@@ -346,11 +347,13 @@ class Study:
         """
         import pandas as pd  # it is slow to import
 
+        trials = self.trials
         rows = [
             {"id": trial.id, **trial.params, **trial.values, "status": trial.status, "reason": trial.reason}
-            for trial in self.trials
+            for trial in trials
         ]
-        return pd.DataFrame(rows, columns=["id", *self._plan.space.names, *self._plan.responses, "status", "reason"])
+        frame = pd.DataFrame(rows, columns=["id", *self._plan.space.names, *self._plan.responses, "status", "reason"])
+        return frame.assign(**{name: pd.array(ids, "Int64") for name, ids in repeats.marks(self._plan, trials).items()})
 
     def __repr__(self) -> str:
         return f"<Study {headline_of(self)}>"

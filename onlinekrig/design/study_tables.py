@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from onlinekrig import tables
+from onlinekrig.design import repeats
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Range
 from onlinekrig.design.study import Study, plan_of
@@ -38,6 +39,8 @@ def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:
     for trial in trials:
         responses = {name: trial.values.get(name) for name in plan.responses}
         rows.append({"id": trial.id, **trial.params, **responses, "status": trial.status, "reason": trial.reason})
+    for name, column in repeats.marks(plan, trials).items():
+        rows = [row | {name: original} for row, original in zip(rows, column, strict=True)]
     return rows
 
 
@@ -46,6 +49,7 @@ def write_sheet(plan: StudyPlan, trials: Sequence[Trial], file: IO[str], with_st
     names = ["id", *plan.space.names, *plan.responses]
     if with_status:
         names += ["status", "reason"]
+    names += repeats.marks(plan, trials)
     rows = rows_of(plan, trials)
     tables.write_csv({name: np.array([row[name] for row in rows], object) for name in names}, file)
 

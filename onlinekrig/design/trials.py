@@ -42,6 +42,8 @@ class Trial:
         -1 for each response that was told as "<0.5", and 1 for one like ">200". `values` holds the bound.
     earlier_id : str or None
         The id that the result had in a table of earlier data.
+    replicate_of : int or None
+        If it was asked for as an exact copy of an earlier trial, the id of the first one with these params.
 
     Examples
     --------
@@ -62,6 +64,7 @@ class Trial:
     std: dict[str, float] = field(default_factory=dict, repr=False)
     censored: dict[str, int] = field(default_factory=dict, repr=False)
     earlier_id: str | None = field(default=None, repr=False)
+    replicate_of: int | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ const goalOf = ({ goal, responses: [response] }) =>
   typeof goal === "string" ? `${goal} ${response}` : `find where ${response} is ${number(goal.contour)}`;
 
 const trialColumns = (study) => [
-  ["Trial", (row) => String(row.id)],
+  ["Trial", (row) => [String(row.id), small(row.replicate_of == null ? "" : `replicate of ${row.replicate_of}`)]],
   ["State", (row) => [badge(row.status, TONES[row.status]), small(row.reason.slice(0, 200))]],
   ...study.factors.map((name) => [name, (row) => cell(row[name]), true]),
   ...study.responses.map((name) => [name, (row) => number(row[name], 5), true]),
