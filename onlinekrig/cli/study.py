@@ -4,7 +4,8 @@ Each function imports the library when it runs, since help must not wait for Num
 """
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -36,24 +37,32 @@ def new(folder: Folder, options: StudyOptions) -> None:
     from onlinekrig.design.study_log import open_study
 
     spec = spec_of(options)
-    plan, journal = open_study(folder, spec.plan(), any_seed=spec.seed is None)
+    plan = spec.plan()
+    _warn_of(plan.notes.lines())
+    plan, journal = open_study(folder, plan, any_seed=spec.seed is None)
     console.say(f"{folder}: {headline_of(study_on(plan, journal))}")
 
 
 @app.command()
 def ask(
-    folder: Folder, count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1, out: Out = None
+    folder: Folder,
+    count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1,
+    out: Out = None,
+    digits: Annotated[int | None, Option(help="Of each continuous factor's range. The default is 4.")] = None,
 ) -> None:
-    """Write the next trials as CSV, with empty columns for their results."""
+    """Write the next trials as CSV or xlsx, with empty columns for their results."""
+    from onlinekrig.cli import study_sheets
+    from onlinekrig.design.sheet_digits import SHEET_DIGITS
     from onlinekrig.design.study import plan_of
-    from onlinekrig.design.study_tables import write_sheet
+    from onlinekrig.design.trial_rows import columns_of
 
     study = _open(folder)
-    _check_sheet_output(study, out)
-    with console.output(out) as file:  # opened first, so that no trial is left pending for a bad path
+    study_sheets.check_output(study, out, study_sheets.SHEET_ENDINGS)
+    with study_sheets.sheet_writer(out) as write:  # opened first, so that no trial is left pending for a bad path
         with console.progress("Choosing"):
-            trials = study.ask(count)
-        write_sheet(plan_of(study), trials, file, with_status=False)
+            trials = study.ask(count, digits=SHEET_DIGITS if digits is None else digits)
+        columns = columns_of(plan_of(study), trials, earlier=study.trials)
+        write({name: cells for name, cells in columns.items() if name not in ("status", "reason")})
     if len(trials) < count:
         console.say(f"warning: only {len(trials)} of {count} trials, as every other allowed point is taken")
 
@@ -71,6 +80,9 @@ def tell(
     failed: Annotated[bool, Option("--failed", help="It gave no result.")] = False,
     reason: Annotated[str, Option(help="Why it failed.", show_default=False)] = "",
     replace: Annotated[bool, Option("--replace", help="Correct results that were told before.")] = False,
+    std: Annotated[
+        list[str] | None, Option(metavar="[NAME=]NUMBER", help="The error bar of a --value, as a standard deviation.")
+    ] = None,
 ) -> None:
     """Record results, all or none. Repeating it is safe."""
     if table is not None:
@@ -79,26 +91,33 @@ def tell(
         is_complete = trial is not None and not value
     else:
         is_complete = trial is not None and bool(value) and not reason
-    if not is_complete:
+    if not is_complete or (std and not value):
         raise InputError("give a table, or --id with --value, or --id with --failed and perhaps --reason")
+    from onlinekrig.cli.study_sheets import read_sheet
     from onlinekrig.design.study import plan_of
 
     study = _open(folder)
-    before = study.trials
-    origin = None
     if table is not None:
-        rows, origin = _read_sheet(study, table, options)
+        rows, origin = read_sheet(study, table, options)
+        _record(study, rows, replace, origin)
     elif failed:
-        rows = [{"id": trial, "status": "failed", "reason": reason}]
+        _record(study, [{"id": trial, "status": "failed", "reason": reason}], replace)
     else:
-        rows = [{"id": trial, **values_of(value or (), plan_of(study).responses)}]
-    try:
-        with origin.located() if origin else nullcontext():
-            told = study.tell_table(rows, replace=replace)
-    except InputError as error:  # in the command's own terms
-        message = str(error).replace("ask to replace it", "give --replace")
-        raise InputError(message.removeprefix("row 0: ")) from None
-    console.say(_tally(before, told, len(rows)))
+        responses = plan_of(study).responses
+        values = values_of(value or (), responses)
+        errors = values_of(std or (), list(values), "--std")
+        _record(study, [{"id": trial, **values, **{f"{name}_std": each for name, each in errors.items()}}], replace)
+
+
+@app.command()
+def withdraw(
+    folder: Folder,
+    trials: Annotated[list[int], Option("--id", help="The trial to take back; repeat it.", show_default=False)],
+    reason: Annotated[str, Option(help="Why.", show_default=False)] = "",
+    replace: Annotated[bool, Option("--replace", help="Allow it for trials that have ended.")] = False,
+) -> None:
+    """Take trials back without a verdict, so that their points may be suggested again."""
+    _record(_open(folder), [{"id": each, "status": "withdrawn", "reason": reason} for each in trials], replace)
 
 
 @app.command()
@@ -112,17 +131,21 @@ def show(
     """Report the best point, its uncertainty, and whether more runs will pay."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
+    from onlinekrig.cli.study_sheets import REPORT_ENDINGS, SHEET_ENDINGS, check_output, ending_of, sheet_writer
     from onlinekrig.design.study import plan_of
-    from onlinekrig.design.study_tables import summary_of, write_sheet
+    from onlinekrig.design.study_tables import summary_of
+    from onlinekrig.design.trial_rows import columns_of
 
     study = _open(folder)
-    _check_sheet_output(study, out)
+    as_sheet = as_csv or (not as_json and ending_of(out) in SHEET_ENDINGS)
+    check_output(study, out, SHEET_ENDINGS if as_sheet else REPORT_ENDINGS)
     if plot:
         _draw(study, plot)
-    with console.output(out) as file:
-        if as_csv:
-            write_sheet(plan_of(study), study.trials, file)
-        else:
+    if as_sheet:
+        with sheet_writer(out) as write:
+            write(columns_of(plan_of(study), study.trials))
+    else:
+        with console.output(out) as file:
             print(_formatted(summary_of(study), as_json), file=file)
 
 
@@ -182,59 +205,39 @@ def _draw(study: "Study", path: Path) -> None:
         save_figure(study_figure(study), path)
 
 
-def _read_sheet(study: "Study", source: str, options: TableOptions) -> tuple[list[dict[str, Any]], "Origin"]:
-    """The rows of a table for `Study.tell_table`, and where in the file each came from."""
-    from onlinekrig.design import study_tables
-    from onlinekrig.design.study import plan_of
-    from onlinekrig.tables import reading
-    from onlinekrig.tables.values import Values
+def _record(study: "Study", rows: list[dict[str, Any]], replace: bool, origin: "Origin | None" = None) -> None:
+    """Tell the rows of a table, or else those that options make up, and say what came of them."""
+    from onlinekrig.design.notes import EMPTY_ROW
+    from onlinekrig.design.study import told_to
 
-    plan = plan_of(study)
-    columns = study_tables.of_study(plan)
-    style = options.style()
-    table = reading.open_table(source, columns, style)
-    present = table.select(columns)
-    if plan.response not in present and "status" not in present:
-        raise table.lacks(plan.response)
-    rows = study_tables.results_of(plan, reading.as_records(table, Values(columns, style)))
-    reading.warn_of(table.origin)
-    return rows, table.origin
+    before = study.trials
+    try:
+        with origin.located() if origin else nullcontext():
+            told, notes = told_to(study, lambda teller: teller.tell_rows(rows), replace)
+    except InputError as error:
+        raise InputError(re.sub(r"^row \d+: ", "", _in_own_terms(str(error)))) from None
+    remarks = notes.without(EMPTY_ROW)  # the tally counts those
+    _warn_of(remarks.lines(origin) if origin else remarks.rows_by_text)
+    console.say(_tally(before, told, len(notes.rows_by_text.get(EMPTY_ROW, ()))))
 
 
-def _check_sheet_output(study: "Study", out: Path | None) -> None:
-    """Refuse to overwrite a sheet that holds results which the study still waits for."""
-    console.check_output(out)
-    if out is None or not out.is_file():
-        return
-    from onlinekrig.design import study_tables
-    from onlinekrig.design.study import plan_of
-    from onlinekrig.design.trials import WAITING, with_status
-    from onlinekrig.field.columns import label
-    from onlinekrig.tables import reading
-
-    plan = plan_of(study)
-    columns = study_tables.of_study(plan)
-    try:  # as cells, since a result that `tell` would refuse must not be lost either
-        cells = reading.open_table(str(out), columns, TableOptions().style()).select(columns)
-    except InputError:
-        return
-    waiting = {str(trial.id) for trial in with_status(study.trials, *WAITING)}
-    for trial_id, result in zip(cells.get("id", ()), cells.get(plan.response, ()), strict=False):
-        is_filled_in = str(result).strip() not in ("", "nan", "None")
-        if is_filled_in and label(trial_id).strip() in waiting:
-            raise InputError(f"{out} has results that were not told yet; tell them, or give --out another name")
+def _in_own_terms(message: str) -> str:
+    return message.replace("ask to replace it", "give --replace")
 
 
-def _tally(before: Sequence["Trial"], told: Sequence["Trial"], row_count: int) -> str:
+def _warn_of(lines: Iterable[str]) -> None:
+    for line in lines:
+        console.say(f"warning: {_in_own_terms(line)}")
+
+
+def _tally(before: Sequence["Trial"], told: Sequence["Trial"], empty_rows: int) -> str:
     """What came of the rows that were told, as in "3 recorded, 1 failed"."""
     changed = [trial for trial in told if trial.id >= len(before) or trial != before[trial.id]]
-    failures = [trial for trial in changed if trial.status == "failed"]
-    others = {
-        "failed": len(failures),
-        "known already": len(told) - len(changed),
-        "without a result": row_count - len(told),
-    }
-    parts = [f"{len(changed) - len(failures)} recorded"]
+    statuses = [trial.status for trial in changed]
+    unusable = {"failed": "failed", "withdrawn": "withdrawn", "aside": "set aside"}
+    others = {what: statuses.count(status) for status, what in unusable.items()}
+    parts = [f"{len(changed) - sum(others.values())} recorded"]
+    others |= {"known already": len(told) - len(changed), "without a result": empty_rows}
     parts += [f"{count} {what}" for what, count in others.items() if count]
     return ", ".join(parts)
 

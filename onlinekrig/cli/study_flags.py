@@ -79,13 +79,16 @@ def spec_of(options: StudyOptions) -> "StudySpec":
     return spec
 
 
-def values_of(texts: Sequence[str], responses: Sequence[str]) -> dict[str, float]:
-    """From `--value 3.2`, which is the first response, and `--value name=3.2`."""
-    named = _named([text if "=" in text else f"{responses[0]}={text}" for text in texts], "--value")
+def values_of(texts: Sequence[str], responses: Sequence[str], flag: str = "--value") -> dict[str, float | str]:
+    """From `--value 3.2`, which is the first response, `--value name=3.2` and `--value 'name=<0.5'`."""
+    from onlinekrig.field.limits import speaks_of_limit
+
+    is_named = ["=" in text and not text.startswith(("<", ">")) for text in texts]
+    named = _named([text if has else f"{responses[0]}={text}" for text, has in zip(texts, is_named, strict=True)], flag)
     for name in named:
         if name not in responses:
             raise unknown_name("response", name, responses)
-    return {name: _number(text, f"--value {name}") for name, text in named.items()}
+    return {name: text if speaks_of_limit(text) else _number(text, f"{flag} {name}") for name, text in named.items()}
 
 
 def _given_keys(options: StudyOptions) -> dict[str, Any]:

@@ -104,7 +104,7 @@ class Advisor:
         pending = self._points(trials, "pending")
         if not len(pending) and (plan.is_exact or self._has_new_candidates(trials) or not plan.feasible(trials)):
             return None
-        runs = np.vstack([plan.points_of(plan.feasible(trials)), pending])
+        runs = np.vstack([plan.points_of(plan.admissible(trials)), pending])
         runs = runs[(np.abs(runs - plan.space.held_point)[:, ~plan.space.free] <= repeats.SAME).all(axis=1)]
 
         random = np.random.default_rng([plan.seed, len(trials)])

@@ -7,6 +7,7 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.design import criteria
 from onlinekrig.design.advisor import FEWEST_RESULTS, LARGE_POOL, Advisor
+from onlinekrig.design.limit_keeping import SURE, trusted
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Best, Outlook, Trial, with_status
@@ -19,15 +20,20 @@ _UNCERTAINTY_SHARE = 0.02  # of the results' standard deviation
 
 
 def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
-    """The best of the feasible trials. Under noise the model picks it, so that luck does not."""
+    """The best of the trials that keep the limits. Under noise the model picks it, so that luck does not."""
     plan = advisor.plan
-    feasible = plan.feasible(trials)
-    if not feasible or not plan.optimizes:
+    if not plan.optimizes:
         return None
+    # A result such as "<5" may be any amount worse than its bound, if more is sought.
+    kept = [pair for pair in trusted(advisor, trials) if plan.sign * pair[0].censored.get(plan.response, 0) <= 0]
+    if not kept:
+        return None
+    feasible, chances = zip(*kept, strict=True)
     measured = _values(feasible)
-    if plan.is_exact or len(set(_values(with_status(trials, "done")))) < FEWEST_RESULTS:
+    usual = np.nan if plan.noise is None else np.sqrt(plan.noise)
+    deviations = np.array([trial.std.get(plan.response, usual) for trial in feasible])
+    if not deviations.any() or len(set(_values(with_status(trials, "done")))) < FEWEST_RESULTS:
         costs = plan.sign * measured
-        deviations = np.full(len(feasible), np.nan if plan.noise is None else np.sqrt(plan.noise))
     else:
         costs, deviations = _unwarped_posterior(advisor.surrogate(trials), plan.points_of(feasible))
     winner = int(np.argmin(costs))
@@ -37,7 +43,15 @@ def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
         value=float(measured[winner]),
         mean=float(plan.sign * costs[winner]),
         std=float(deviations[winner]),
+        chance=chances[winner],
     )
+
+
+def doubts_about(best: Best | None) -> list[str]:
+    """A line of warning, if the best trial may not keep the limits."""
+    if best is None or not best.chance < SURE:
+        return []
+    return [f"no trial is sure to keep the limits; trial {best.id} does so with a chance of {best.chance:.0%}"]
 
 
 def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:

@@ -9,9 +9,11 @@ import numpy as np
 
 from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
+from onlinekrig.design import rounding
 from onlinekrig.design.factors import factor_from_spec
 from onlinekrig.design.fidelity import REAL
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
+from onlinekrig.design.notes import Notes
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
 from onlinekrig.design.trials import Trial, with_status
@@ -56,7 +58,8 @@ class StudyPlan:
         self.space = DesignSpace(space)
         self.region = Region(self.space, constraints)
         self.constraints = list(constraints)
-        self.candidates = None if records is None else _allowed_candidates(records, self.region)
+        self.notes = Notes()  # on the candidates that were left out
+        self.candidates = None if records is None else _allowed_candidates(records, self.region, self.notes)
         self.candidate_points = self.space.encode(self.candidates or [])
 
         self.goal, self.response = checked_goal(goal, response)
@@ -123,6 +126,10 @@ class StudyPlan:
             plan.candidate_points = self.candidate_points[matches]
         return plan
 
+    def exact_candidates(self) -> list[Params]:
+        """The candidates that meet the constraints with no allowance for rounding."""
+        return list(compress(self.candidates or (), self.region.holds(self.candidate_points, _CANDIDATE_SLACK)))
+
     def points_of(self, trials: Sequence[Trial]) -> Floats:
         """(n, d) where the trials lie in the unit cube."""
         return self.space.encode([trial.params for trial in trials])
@@ -143,18 +150,33 @@ class StudyPlan:
             return None
         return float(sum(versions.costs[versions.of(trial.params)] for trial in with_status(trials, "done", "failed")))
 
-    def feasible(self, trials: Sequence[Trial]) -> list[Trial]:
-        """The real trials with a result that keeps the limits and, but for rounding, the constraints."""
-        done = with_status(self.real(trials), "done")
-        in_region = self.region.holds(self.points_of(done), _RESULT_SLACK)
-        return [trial for trial in compress(done, in_region) if self._keeps_limits(trial)]
+    def allowed(self, done: Sequence[Trial]) -> list[Trial]:
+        """The trials that could be run today, but for rounding: inside the ranges, levels and constraints."""
+        points = self.points_of(done)
+        holds = rounding.within_constraints(self.region, [trial.params for trial in done], points, _RESULT_SLACK)
+        return [
+            trial
+            for trial, point in compress(zip(done, points, strict=True), holds)
+            if rounding.within_ranges(self.space, trial.params | self.space.held)
+            or (self.candidate_points == point).all(axis=1).any()
+        ]
 
-    def _keeps_limits(self, trial: Trial) -> bool:
-        for name, (low, high) in self.limits.items():
-            value = trial.values.get(name)
-            if value is None or (low is not None and value < low) or (high is not None and value > high):
-                return False
-        return True
+    def admissible(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The real trials that are done and `allowed`."""
+        return self.allowed(with_status(self.real(trials), "done"))
+
+    def feasible(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The admissible trials whose readings keep the limits. `limit_keeping.trusted` allows for noise."""
+        return [trial for trial in self.admissible(trials) if all(self.keeps(trial, name) for name in self.limits)]
+
+    def keeps(self, trial: Trial, name: str) -> bool:
+        """Whether a trial has a reading that keeps this limit. One like "<0.5" may be anything below its bound."""
+        if name not in trial.values:
+            return False
+        low, high = self.limits[name]
+        side = trial.censored.get(name, 0)
+        keeps_low = low is None or (side >= 0 and trial.values[name] >= low)
+        return keeps_low and (high is None or (side <= 0 and trial.values[name] <= high))
 
     def to_spec(self) -> dict[str, Any]:
         """The plan as JSON. A range is an object with `low` and `high`; a list holds levels."""
@@ -229,17 +251,22 @@ def _factor_spanning(values: list[Any]) -> Factor:
     return list(dict.fromkeys(values))
 
 
-def _allowed_candidates(records: list[dict[str, Any]], region: Region) -> list[Params]:
-    """The distinct candidates that meet the constraints."""
-    by_labels: dict[tuple[str, ...], Params] = {}
+def _allowed_candidates(records: list[dict[str, Any]], region: Region, notes: Notes) -> list[Params]:
+    """The distinct candidates that meet the constraints, but for rounding."""
+    by_labels: dict[tuple[str, ...], tuple[int, Params]] = {}
     for row, record in enumerate(records):
         try:
             params = region.space.checked(record)
         except InputError as error:
             raise InputError(f"candidate {row}: {error}") from None
-        by_labels.setdefault(tuple(map(label, params.values())), params)
-    distinct = list(by_labels.values())
-    allowed = list(compress(distinct, region.holds(region.space.encode(distinct), _CANDIDATE_SLACK)))
+        first_row, _ = by_labels.setdefault(tuple(map(label, params.values())), (row, params))
+        if first_row != row:
+            notes.add("a candidate that repeats an earlier one counts once", row)
+    rows, distinct = zip(*by_labels.values(), strict=True)
+    is_allowed = rounding.allowed_candidates(region, distinct, _CANDIDATE_SLACK)
+    for row in compress(rows, ~is_allowed):
+        notes.add("a candidate that breaks a constraint by more than rounding is left out", row)
+    allowed = list(compress(distinct, is_allowed))
     if not allowed:
         raise InputError("no candidate meets all the constraints")
     return allowed

@@ -23,12 +23,20 @@ def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
     columns = model_columns(space, [trial.params for trial in done])
     categories = {name: _model_levels(list(each)) for name, each in space.factors.items() if isinstance(each, list)}
     noise = plan.noise
-    if plan.is_exact and _has_conflict(done):  # the results refute that runs repeat exactly
+    without_error_bars = [trial for trial in done if not trial.std]
+    if plan.is_exact and _has_conflict(without_error_bars):  # the results refute that runs repeat exactly
         noise = None
     model = Model(
         list(columns), plan.response, noise=noise, categories=categories, neighbors=None, rounding=None, floor=None
     )
-    model.observe(columns, np.array([trial.value for trial in done], float))
+    sides = np.array([trial.censored.get(plan.response, 0) for trial in done], int)
+    variances = np.array([trial.std.get(plan.response, np.nan) for trial in done]) ** 2
+    model.observe(
+        columns,
+        np.array([trial.value for trial in done], float),
+        noise=None if np.isnan(variances).all() else variances,
+        censored=sides if sides.any() else None,
+    )
     return model
 
 

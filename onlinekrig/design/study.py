@@ -4,7 +4,7 @@ import copy
 import threading
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,13 +14,18 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, repeats, results_model, telling
+from onlinekrig.design import assessment, repeats, results_model
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
 from onlinekrig.design.goals import Goal
 from onlinekrig.design.history import History, Journal, NoJournal
+from onlinekrig.design.notes import Notes, warn_of
 from onlinekrig.design.plan import Limit, StudyPlan
+from onlinekrig.design.sheet_digits import Shortener
 from onlinekrig.design.space import Factor
 from onlinekrig.design.study_log import open_study
+from onlinekrig.design.telling import Teller
+from onlinekrig.design.told_rows import verdict
+from onlinekrig.design.trial_rows import frame_of
 from onlinekrig.design.trials import Best, Outlook, Trial, with_status
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError
@@ -36,6 +41,9 @@ _LEAST_STD = 1e-150  # an exact result has none, and a probability divides by it
 
 WhichTrial: TypeAlias = Trial | int | Mapping[str, Level | None]
 """A trial, its id, or the value of each factor at any point."""
+Readings: TypeAlias = float | str | Mapping[str, float | str | None]
+"""One number, or one for each of several responses."""
+Telling: TypeAlias = Callable[[Teller], Iterable[int]]
 
 
 class Study:
@@ -117,6 +125,7 @@ class Study:
             initial=initial,
             expire_after=expire_after,
         )
+        warn_of(plan.notes.lines())
         journal: Journal = NoJournal()
         if path is not None:
             plan, journal = open_study(path, plan, any_seed=seed is None)
@@ -148,7 +157,12 @@ class Study:
         self._modelled: list[Trial] = []  # the results that `_model` holds
 
     def ask(
-        self, count: int = 1, *, key: str | None = None, fixed: Mapping[str, Level | None] | None = None
+        self,
+        count: int = 1,
+        *,
+        key: str | None = None,
+        fixed: Mapping[str, Level | None] | None = None,
+        digits: int | None = None,
     ) -> list[Trial]:
         """Choose the next trials, allowing for those that are still pending.
 
@@ -160,6 +174,8 @@ class Study:
             A name for this request. Repeating it gives the same trials, as they stand now, and no new ones.
         fixed : mapping, optional
             Values that all these trials get, by factor: a context that you cannot choose, or a plate's setting.
+        digits : int, optional
+            Round continuous factors to this many digits of their range, within the constraints. Sheets use 4.
 
         Returns
         -------
@@ -174,32 +190,35 @@ class Study:
                 if earlier:
                     return _copies(earlier)
             first_new = len(draft.trials)
-            for suggestion in self._advisor.holding(fixed).suggest(draft.trials, count):
-                params = suggestion.params
+            advisor = self._advisor.holding(fixed)
+            shortener = Shortener(advisor.plan, digits)
+            for suggestion in advisor.suggest(draft.trials, count):
+                params = shortener.shortened(suggestion.params, draft.trials)
                 event = {"id": len(draft.trials), "params": params, "asked_at": time.time(), "key": key}
                 draft.add(event | repeats.mark(draft.trials, params))
         return _copies(draft.trials[first_new:])
 
-    def tell(self, trial: WhichTrial, value: float | Mapping[str, float], *, replace: bool = False) -> Trial:
+    def tell(self, trial: WhichTrial, value: Readings, *, replace: bool = False, std: Readings | None = None) -> Trial:
         """Record the result of a run. Telling the same again changes nothing.
 
         Parameters
         ----------
         trial : Trial, int or mapping
             A trial, its id, or the params of any point. The point need not have been asked for.
-        value : float or mapping of str to float
-            The measured response, or with `limits` each response by name. NaN or infinity is a failure.
+        value : float, str or mapping
+            The measured response, or several by name. NaN for the first, or infinity, is a failure. Another
+            that is missing can be told later. A text such as "<0.5" is a reading beyond a bound.
         replace : bool, default False
-            Allow another value for a trial that is done.
+            Allow another value for a response that the trial has.
+        std : float or mapping of str to float, optional
+            The error bar of this result, or of each response: a standard deviation, in place of the study's noise.
 
         Returns
         -------
         Trial
             The trial with its result.
         """
-        with self._lock, self._history.changing() as draft:
-            trial_id = telling.Teller(self._plan, draft, replace).tell(trial, telling.outcome(self._plan, value))
-        return _copy(draft.trials[trial_id])
+        return self._told(lambda teller: [teller.tell_value(trial, value, std)], replace)[0]
 
     def fail(self, trial: WhichTrial, reason: str = "") -> Trial:
         """Record that a run gave no result. The search then avoids its surroundings.
@@ -216,9 +235,26 @@ class Study:
         Trial
             The failed trial.
         """
-        with self._lock, self._history.changing() as draft:
-            trial_id = telling.Teller(self._plan, draft).tell(trial, telling.failure(reason))
-        return _copy(draft.trials[trial_id])
+        return self._told(lambda teller: [teller.tell(trial, verdict("failed", reason))])[0]
+
+    def withdraw(self, trial: WhichTrial, reason: str = "", *, replace: bool = False) -> Trial:
+        """Take a trial back without a verdict. The study learns nothing from it, and may suggest its point again.
+
+        Parameters
+        ----------
+        trial : Trial, int or mapping
+            A trial, its id, or its params.
+        reason : str, optional
+            Why it is withdrawn.
+        replace : bool, default False
+            Allow it for a trial that has ended. Its numbers stay on record.
+
+        Returns
+        -------
+        Trial
+            The withdrawn trial.
+        """
+        return self._told(lambda teller: [teller.tell(trial, verdict("withdrawn", reason))], replace)[0]
 
     def tell_table(self, table: Table, *, replace: bool = False) -> list[Trial]:
         """Record many results, all or none, such as earlier ones or a filled-in sheet.
@@ -228,9 +264,10 @@ class Study:
         Parameters
         ----------
         table : data frame, mapping of columns or list of records
-            A row has an `id` or else every factor, and the responses. With both an id and factors, the
-            factors say what was really run. A row with an empty response is passed over, unless its
-            `status` is "failed"; `reason` may then say why. Other columns are ignored.
+            A row has a trial's `id` or else every factor, the responses, and perhaps error bars such as
+            `value_std`. With both an id and factors, the factors say what was really run; if they show that
+            the id is another table's, the row is a new trial. `status` may be "failed" or "withdrawn", and
+            `reason` may say why. A warning names the rows without a result.
         replace : bool, default False
             Allow other values for trials that are done.
 
@@ -243,13 +280,16 @@ class Study:
         --------
         >>> import onlinekrig as ok
         >>> study = ok.Study({"heat": (20.0, 80.0)}, response="yield")
-        >>> told = study.tell_table({"heat": [30, 50, 70], "yield": [61.0, 71.2, None]})
+        >>> told = study.tell_table({"heat": [30, 50, 70], "yield": [61.0, 71.2, "failed"]})
         >>> [trial.value for trial in told]
-        [61.0, 71.2]
+        [61.0, 71.2, None]
         """
-        with self._lock, self._history.changing() as draft:
-            trial_ids = telling.Teller(self._plan, draft, replace).tell_rows(as_records(table))
-        return [_copy(draft.trials[trial_id]) for trial_id in trial_ids]
+        return self._told(lambda teller: teller.tell_rows(as_records(table)), replace, in_rows=True)
+
+    def _told(self, tell: Telling, replace: bool = False, in_rows: bool = False) -> list[Trial]:
+        trials, notes = told_to(self, tell, replace)
+        warn_of(notes.lines() if in_rows else notes.rows_by_text, stacklevel=4)
+        return trials
 
     @property
     def trials(self) -> list[Trial]:
@@ -261,11 +301,13 @@ class Study:
     def best(self) -> Best | None:
         """The best trial that keeps the limits and constraints, with the model's `mean` and `std` there.
 
-        Under noise the model picks it, so it need not be the luckiest result. It is None until there is
+        Under noise the models pick it, so luck decides neither its value nor its limits. It is None until there is
         such a trial, and for goals that seek no optimum.
         """
         with self._lock, single_thread():
-            return assessment.best_of(self._advisor, self.trials)
+            best = assessment.best_of(self._advisor, self.trials)
+        warn_of(assessment.doubts_about(best))
+        return best
 
     @property
     def spent(self) -> float | None:
@@ -345,15 +387,7 @@ class Study:
         pandas.DataFrame
             A row for each trial, with `id`, the factors, the responses, `status` and `reason`.
         """
-        import pandas as pd  # it is slow to import
-
-        trials = self.trials
-        rows = [
-            {"id": trial.id, **trial.params, **trial.values, "status": trial.status, "reason": trial.reason}
-            for trial in trials
-        ]
-        frame = pd.DataFrame(rows, columns=["id", *self._plan.space.names, *self._plan.responses, "status", "reason"])
-        return frame.assign(**{name: pd.array(ids, "Int64") for name, ids in repeats.marks(self._plan, trials).items()})
+        return frame_of(self._plan, self.trials)
 
     def __repr__(self) -> str:
         return f"<Study {headline_of(self)}>"
@@ -386,6 +420,14 @@ def study_on(plan: StudyPlan, journal: Journal) -> Study:
     return study
 
 
+def told_to(study: Study, tell: Telling, replace: bool) -> tuple[list[Trial], Notes]:
+    """Record results, all or none. Returns their trials and the remarks on them, and warns of nothing."""
+    with study._lock, study._history.changing() as draft:
+        teller = Teller(study._plan, draft, replace)
+        told = [draft.trials[trial_id] for trial_id in tell(teller)]
+    return _copies(told), teller.notes
+
+
 def plan_of(study: Study) -> StudyPlan:
     return study._plan
 
@@ -405,7 +447,8 @@ def headline_of(study: Study) -> str:
 
 def _copy(trial: Trial) -> Trial:
     """Users may change the dicts that they get."""
-    return replace(trial, **{name: dict(each) for name, each in vars(trial).items() if isinstance(each, dict)})
+    copies: dict[str, Any] = {name: dict(each) for name, each in vars(trial).items() if isinstance(each, dict)}
+    return replace(trial, **copies)
 
 
 def _copies(trials: Sequence[Trial]) -> list[Trial]:

@@ -64,6 +64,8 @@ def differences(stored: dict[str, Any], plan: StudyPlan, any_seed: bool) -> list
     for name, levels in stored["space"].items():
         if _lists_the_steps(levels, plan.space.factors.get(name)):
             spec["space"][name] = levels
+    if stored["candidates"] == plan.exact_candidates():
+        del spec["candidates"]  # rounded ones used to be left out
     return [key for key, value in spec.items() if value != stored[key]]
 
 

@@ -8,61 +8,37 @@ from typing import IO, Any
 import numpy as np
 
 from onlinekrig import tables
-from onlinekrig.design import repeats
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Range
 from onlinekrig.design.study import Study, plan_of
-from onlinekrig.design.telling import is_failed
+from onlinekrig.design.told_rows import std_columns
 from onlinekrig.design.trials import STATUSES, Best, Outlook, Trial
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import NUMBER, TEXT, Column
-
-Row = dict[str, Any]
+from onlinekrig.tables.workbooks import workbook_of
 
 
 def of_study(plan: StudyPlan) -> dict[str, Column]:
     """The columns that a study asks of a table, and how each is to be read."""
-    wanted = {"id": NUMBER, "status": TEXT, "reason": TEXT}
+    wanted = {"id": TEXT, "status": TEXT, "reason": TEXT}
     for name, factor in plan.space.factors.items():
         if isinstance(factor, Range) or all(type(level) in (int, float) for level in factor):
             wanted[name] = NUMBER
         else:
             wanted[name] = Column("text", frozenset(map(label, factor)))
     for name in plan.responses:
-        wanted[name] = Column("number", ("failed",))
-    return wanted
+        wanted[name] = Column("number", ("failed",), takes_limits=True)
+    return wanted | dict.fromkeys(std_columns(plan).values(), NUMBER)
 
 
-def rows_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[Row]:
-    """The trials in the form that `Study.tell_table` reads. A response that was not measured is None."""
-    rows = []
-    for trial in trials:
-        responses = {name: trial.values.get(name) for name in plan.responses}
-        rows.append({"id": trial.id, **trial.params, **responses, "status": trial.status, "reason": trial.reason})
-    for name, column in repeats.marks(plan, trials).items():
-        rows = [row | {name: original} for row, original in zip(rows, column, strict=True)]
-    return rows
+def write_csv(columns: Mapping[str, Sequence[Any]], file: IO[str]) -> None:
+    """Write the `columns_of` some trials."""
+    tables.write_csv({name: np.array(cells, object) for name, cells in columns.items()}, file)
 
 
-def write_sheet(plan: StudyPlan, trials: Sequence[Trial], file: IO[str], with_status: bool = True) -> None:
-    """Write the trials as CSV."""
-    names = ["id", *plan.space.names, *plan.responses]
-    if with_status:
-        names += ["status", "reason"]
-    names += repeats.marks(plan, trials)
-    rows = rows_of(plan, trials)
-    tables.write_csv({name: np.array([row[name] for row in rows], object) for name in names}, file)
-
-
-def results_of(plan: StudyPlan, rows: Sequence[Mapping[str, Any]]) -> list[Row]:
-    """Rows of a filled-in sheet, for `Study.tell_table`. The word "failed" may stand for a response."""
-    results = []
-    for row in rows:
-        result = dict(row)
-        if any(is_failed(row.get(name)) for name in plan.responses):
-            result["status"] = "failed"
-        results.append(result)
-    return results
+def as_workbook(columns: Mapping[str, Sequence[Any]]) -> bytes:
+    """The `columns_of` some trials as an xlsx file."""
+    return workbook_of(columns, "trials")
 
 
 def progress_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[float | None]:

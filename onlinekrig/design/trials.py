@@ -85,6 +85,9 @@ class Best:
     std : float
         The standard deviation of `mean`, in the response's units. Until three results differ it is that
         of the given noise, or NaN if the noise is to be estimated.
+    chance : float
+        The probability that the trial truly keeps the `limits`. It is below 0.99 only if no trial's is that high,
+        and NaN while too few readings show the noise of a limit, so that they are believed.
     """
 
     id: int
@@ -92,6 +95,7 @@ class Best:
     value: float
     mean: float
     std: float
+    chance: float = field(default=1.0, repr=False)
 
 
 @dataclass(frozen=True)

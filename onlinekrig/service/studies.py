@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from onlinekrig.design.notes import warn_of
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.study import study_on
 from onlinekrig.design.study_log import LogJournal, differences
@@ -72,7 +73,8 @@ class Studies:
         self._held = {stream.name: ServedStudy(log, stream) for stream in log.streams("study")}
         for name, spec in configured.items():
             try:
-                self.put(name, spec)
+                _, warnings = self.put(name, spec)
+                warn_of(f"studies.{name}: {line}" for line in warnings)
             except (InputError, Refusal) as error:
                 raise InputError(f"studies.{name}: {error}") from None
 
@@ -88,8 +90,8 @@ class Studies:
             raise Refusal(404, str(unknown_name("study", name, list(self._held))))
         return served
 
-    def put(self, name: str, spec: StudySpec) -> bool:
-        """Create a study, unless it exists with this spec. Returns whether it is new."""
+    def put(self, name: str, spec: StudySpec) -> tuple[bool, list[str]]:
+        """Create a study, unless it exists with this spec. Returns whether it is new, and warnings on the spec."""
         check_name(name, "study")
         plan = spec.plan()
         with self._lock:
@@ -100,13 +102,13 @@ class Studies:
                     raise Refusal(
                         409, f"the study {name} exists with another {keys}; delete it first, or use another name"
                     )
-                return False
+                return False, plan.notes.lines()
             if name.lower() in map(str.lower, self._held):
                 raise Refusal(409, f"a study's name differs from {name!r} only in letter case")
             if len(self._held) >= self._limits.studies:
                 raise Refusal(429, f"the service holds its limit of {self._limits.studies} studies", _RETRY_WHEN_FULL)
             self._held[name] = ServedStudy(self._log, self._log.create("study", name, plan.to_spec()))
-            return True
+            return True, plan.notes.lines()
 
     def delete(self, name: str) -> None:
         with self._lock:

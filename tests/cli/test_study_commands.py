@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import psutil
 import pytest
@@ -20,6 +21,7 @@ from onlinekrig import tables
 from onlinekrig.cli import main
 from onlinekrig.design import study_tables
 from onlinekrig.design.study import plan_of
+from onlinekrig.design.trial_rows import columns_of
 from onlinekrig.field.columns import as_records
 from serving import until
 
@@ -75,12 +77,53 @@ def test_spec_limits_earlier_results_and_corrections(study):
     study("tell mix old.csv")
     asked = pd.read_csv(io.StringIO(study("ask mix").out))
     assert list(asked) == ["id", "a", "b", "value", "cost"] and (asked.a + asked.b)[0] == pytest.approx(1)
-    assert "needs value, cost" in study("tell mix --id 2 --value 3", status=2).err
-    study("tell mix --id 2 --value 3 --value cost=1")
+    assert "no cost yet" in study("tell mix --id 2 --value 3").err
+    study("tell mix --id 2 --value cost=1")
     assert json.loads(study("show mix --json").out)["progress"] == [None, 2, 2]
     assert "--replace" in study("tell mix --id 2 --value -3 --value cost=1", status=2).err
     study("tell mix --id 2 --value -3 --value cost=1 --replace")
     assert ok.Study.open("mix").best.value == -3
+
+
+def test_a_workbook_shows_the_stored_trials_and_is_told_back(study):
+    levels = ["=1+1", "007", "'=x", "#N/A", "1-2"]
+    space = dict.fromkeys("abc", (0, 1)) | {"=lot": levels}
+    held = ok.Study(space, constraints=["a + b + c = 1"], limits={"cost": (None, 5)}, seed=0, path="s")
+    study("ask s -n 10 --out plate.xlsx")
+    book = openpyxl.load_workbook("plate.xlsx")
+    header, *rows = book.active.rows
+    assert [cell.value for cell in header] == ["id", "a", "b", "c", "=lot", "value", "cost"]
+    assert {row[4].data_type for row in (header, *rows)} == {"s"}
+    asked = held.trials
+    assert {trial.params["=lot"] for trial in asked} >= set(levels[:3])
+    for trial, row in zip(asked, rows, strict=True):
+        shown = [cell.value for cell in row[1:4]]
+        assert shown == [trial.params[name] for name in "abc"] == [round(part, 3) for part in shown]
+        assert sum(shown) == pytest.approx(1, abs=1e-12)
+        row[5].value, row[6].value = trial.id + 0.5, {0: "<0.5", 1: None, 2: -999}.get(trial.id, 1)
+    book.save("plate.xlsx")
+    assert "not told yet" in study("ask s --out plate.xlsx", status=2).err
+    said = study("tell s plate.xlsx").err
+    assert "row 2: cost is known only" in said and "rows 3, 4: there is no cost" in said and "-999 is left out" in said
+    assert [(trial.params, trial.value) for trial in held.trials] == [(each.params, each.id + 0.5) for each in asked]
+    study("tell s --id 1 --value 'cost=<=2' --std cost=0.1")
+    assert (held.trials[1].std, held.trials[1].censored) == ({"cost": 0.1}, {"cost": -1})
+    for name in ("all.xlsx", "all.csv"):
+        study(f"show s --out {name}")
+        assert study(f"tell s {name}").err == "0 recorded, 10 known already\n"
+
+
+def test_the_shell_says_what_it_left_out_and_withdraws(study):
+    Path("c.csv").write_text("a,b\n0.33,0.66\n0.5,0.5\n0.2,0.8\n0.9,0.9\n")
+    assert "row 3: a candidate that breaks" in study("new s --candidates c.csv --constraint a+b=1").err
+    assert len(study("ask s -n 2").out.split()) == 3
+    Path("old.csv").write_text("id,a,b,value,SD\n1,0.25,0.75,3,0.1\nB-2,0.4,0.6,4,0.1\n")
+    said = study("tell s old.csv").err
+    assert "old.csv, line 2: the id is that of a trial" in said and "if it is value_std" in said
+    assert study("withdraw s --id 0 --id 1 --reason late").err == "0 recorded, 2 withdrawn\n"
+    assert "--replace" in study("withdraw s --id 2", status=2).err
+    assert study("show s --csv").out.endswith(",4.0,done,,B-2\n")
+    assert "2 done, 2 withdrawn" in study("show s").out
 
 
 def test_candidates_keep_their_codes(study):
@@ -102,6 +145,11 @@ def test_candidates_keep_their_codes(study):
         ("new t --factor x=0:1 --limit cost=5", "write low:high"),
         ("ask t", "holds no study"),
         ("ask s --out no/sheet.csv", "does not exist"),
+        ("ask s --out plate.xls", "end the name in .csv or .xlsx"),
+        ("ask s --digits 0", "digits must"),
+        ("show s --out report.pdf", "not written as .pdf"),
+        ("show s --json --out all.xlsx", "not written as .xlsx"),
+        ("withdraw s --id 0", "no trial with id 0"),
         ("tell s --id 0", "give a table"),
         ("tell s --id 7 --value 1", "no trial with id 7"),
         ("tell s bad.csv", "bad.csv, line 3, column value"),
@@ -124,11 +172,11 @@ def test_bad_input_changes_nothing(study, line, message):
 )
 def test_any_levels_survive_a_sheet(tmp_path_factory, levels):
     first, second, text = ok.Study({"=k": levels}), ok.Study({"=k": levels}), io.StringIO()
-    study_tables.write_sheet(plan_of(first), [first.tell({"=k": level}, 1.0) for level in levels], text)
+    study_tables.write_csv(columns_of(plan_of(first), [first.tell({"=k": level}, 1.0) for level in levels]), text)
     assert not any(cell.startswith(("=", "@")) for row in csv.reader(io.StringIO(text.getvalue())) for cell in row)
     (path := tmp_path_factory.getbasetemp() / "levels.csv").write_text(text.getvalue())
     table = tables.read_table(str(path))
-    rows = [row | {"id": None} for row in study_tables.results_of(plan_of(first), as_records(table))]
+    rows = [row | {"id": None} for row in as_records(table)]
     assert second.tell_table(rows) == first.trials
 
 

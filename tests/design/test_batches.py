@@ -12,7 +12,8 @@ from onlinekrig.design.fantasies import Fantasies
 from onlinekrig.design.learner import Learner
 from onlinekrig.design.space import DesignSpace
 from onlinekrig.design.study import plan_of
-from onlinekrig.design.study_tables import write_sheet
+from onlinekrig.design.study_tables import write_csv
+from onlinekrig.design.trial_rows import columns_of
 
 SQUARE = {"x": (0.0, 1.0), "y": (0.0, 1.0)}
 
@@ -110,7 +111,7 @@ def test_replicates_go_to_close_rivals_and_are_marked_everywhere(tmp_path):
     marks = [trial.replicate_of for trial in asked]
     assert study.to_frame()["replicate_of"].dropna().tolist() == marks
     sheet = io.StringIO()
-    write_sheet(plan_of(study), asked, sheet, with_status=False)
+    write_csv(columns_of(plan_of(study), asked), sheet)
     rows = list(csv.DictReader(io.StringIO(sheet.getvalue())))
     assert [int(row["replicate_of"]) for row in rows] == marks
     assert [trial.replicate_of for trial in study.tell_table([row | {"value": 20} for row in rows])] == marks

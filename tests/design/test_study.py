@@ -178,6 +178,7 @@ def test_a_failing_region_is_avoided_and_no_value_is_made_up(seed):
     assert study.best.value < 0.12
 
 
+@pytest.mark.filterwarnings("ignore:.*(lies outside|no result)")
 def test_telling_is_safe_to_repeat_and_takes_any_point():
     study = ok.Study(SQUARE, seed=0)
     first, second = study.ask(2)

@@ -1,5 +1,7 @@
+import io
 from concurrent.futures import ThreadPoolExecutor
 
+import openpyxl
 import pytest
 
 from serving import Service
@@ -41,6 +43,33 @@ def test_a_loop_survives_a_kill(service):
     assert service.call("POST", f"{path}/tell", content=sheet) == told
 
 
+def test_results_from_a_bench(service):
+    path = "/v1/studies/bench"
+    pool = [{"x": 0.2, "y": 0.8}, {"x": 0.9, "y": 0.9}]
+    made = service.call("PUT", path, {"candidates": pool, "constraints": ["x + y = 1"]})
+    assert "row 1: a candidate that breaks" in made["warnings"][0]
+    service.http.delete(path)
+    service.call("PUT", path, SPEC | {"limits": {"cost": {"high": 5}}, "seed": 0})
+    book = openpyxl.load_workbook(io.BytesIO(service.http.post(f"{path}/ask?count=3&format=xlsx").content))
+    shown = [row[1].value for row in book.active.rows][1:]
+    assert shown == [row["x"] for row in service.call("GET", f"{path}/trials")] == [round(x, 3) for x in shown]
+    book.active["D2"], file = 1.5, io.BytesIO()
+    book.save(file)
+    report = service.call("POST", f"{path}/tell?report=true", content=file.getvalue())
+    assert report["trials"][0]["value"] == 1.5
+    assert "rows 3, 4: there is no result" in report["warnings"][0] and "no cost yet" in report["warnings"][1]
+    (told,) = service.call("POST", f"{path}/tell", {"id": 0, "cost": "<2", "value": 1.5, "value_std": 0.1})
+    assert (told["cost"], told["value_std"]) == ("<2.0", 0.1) and "known only" in told["warnings"][0]
+    assert service.call("POST", f"{path}/tell", told) == service.call("GET", f"{path}/trials")[:1]
+    (earlier,) = service.call("POST", f"{path}/tell", {"id": "A1", "x": 7, "kind": "a", "value": 9, "cost": 1})
+    assert (earlier["id"], earlier["earlier_id"], len(earlier["warnings"])) == (3, "A1", 2)
+    assert [row["status"] for row in service.call("POST", f"{path}/withdraw?id=1&id=2")] == ["withdrawn"] * 2
+    assert service.http.post(f"{path}/withdraw?id=0").status_code == 422
+    summary = service.call("GET", path)
+    assert (summary["withdrawn"], summary["best"]["id"], summary["best"]["chance"]) == (2, 0, 1)
+    service.http.delete(path)
+
+
 def test_names_limits_and_refusals(service):
     def status(method, path, body=None):
         return service.http.request(method, f"/v1/studies/{path}", json=body).status_code
@@ -51,7 +80,7 @@ def test_names_limits_and_refusals(service):
     assert [status("PUT", "t", SPEC), status("PUT", "u", SPEC), status("GET", "u")] == [201, 429, 404]
     assert [status("POST", "s/ask?count=101"), status("POST", "s/ask", {"count": 2})] == [422, 422]
     good = {"x": 0.5, "kind": "a", "value": 1}
-    for bad in (3, {"id": [0, 1], "value": 1}, {"id": 9, "value": 1}, good | {"kind": "c"}, good | {"value": "high"}):
+    for bad in (3, {"id": [0, 1], "value": 1}, {"id": 9, "value": 1}, good | {"kind": "A"}, good | {"value": "high"}):
         assert status("POST", "s/tell", [good, bad]) == 422
     assert service.call("GET", "/v1/studies/s/trials") == []
     assert [status("POST", "s/tell", good), status("POST", "s/tell", {"id": 0, "value": 2})] == [200, 422]

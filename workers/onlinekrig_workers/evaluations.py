@@ -286,7 +286,10 @@ def _record(study: Study, trial: Trial, outcome: Outcome) -> Trial:
         raise InputError(outcome["unstartable"])
     try:
         if "value" in outcome:
-            return study.tell(trial, outcome["value"])
+            told = study.tell(trial, outcome["value"])
+            if told.status in WAITING:
+                raise InputError(f"the run gave no {plan_of(study).response}")
+            return told
         return study.fail(trial, outcome["reason"])
     except InputError as error:
         held = study.trials[trial.id]

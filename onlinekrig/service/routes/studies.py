@@ -8,7 +8,11 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from onlinekrig.design import study_tables
+from onlinekrig.design.notes import EMPTY_ROW
+from onlinekrig.design.sheet_digits import SHEET_DIGITS
+from onlinekrig.design.study import told_to
 from onlinekrig.design.study_spec import StudySpec
+from onlinekrig.design.trial_rows import columns_of, rows_of
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of
@@ -16,14 +20,16 @@ from onlinekrig.service.refusals import Refusal
 from onlinekrig.service.routes.common import RECORDS_BODY, Key, Name, TheHub, answer, body_of
 from onlinekrig.service.studies import ServedStudy
 from onlinekrig.storage.spec import validate
+from onlinekrig.tables.table import Origin
+from onlinekrig.tables.workbooks import MEDIA_TYPE
 
 router = APIRouter(prefix="/v1/studies", tags=["studies"])
-Format = Literal["json", "csv"]
+Format = Literal["json", "csv", "xlsx"]
 _MOST_ASKED = 100  # the study answers nothing else meanwhile
 _LONGEST_WARNINGS = 2000  # characters; proxies refuse long headers
 _EXAMPLE = {"space": {"x": {"low": 0, "high": 1}, "kind": ["a", "b"]}, "goal": "maximize"}
 _CREATED: dict[int | str, dict[str, Any]] = {201: {"description": "Created.", "content": {"application/json": {}}}}
-_ROWS: dict[int | str, dict[str, Any]] = {200: {"content": {"application/json": {}, "text/csv": {}}}}
+_ROWS: dict[int | str, dict[str, Any]] = {200: {"content": {"application/json": {}, "text/csv": {}, MEDIA_TYPE: {}}}}
 
 
 async def _study(name: Name, hub: TheHub) -> ServedStudy:
@@ -35,16 +41,39 @@ TheStudy = Annotated[ServedStudy, Depends(_study)]
 
 def _answer_trials(served: ServedStudy, trials: Sequence[Trial], form: Format = "json") -> Response:
     if form == "json":
-        return answer(study_tables.rows_of(served.plan, trials))
+        return answer(rows_of(served.plan, trials))
+    columns = columns_of(served.plan, trials, earlier=served.trials)
+    if form == "xlsx":
+        return Response(study_tables.as_workbook(columns), media_type=MEDIA_TYPE)
     text = io.StringIO()
-    study_tables.write_sheet(served.plan, trials, text)
+    study_tables.write_csv(columns, text)
     return Response(text.getvalue(), media_type="text/csv")
+
+
+def _told(served: ServedStudy, rows: Sequence[Any], origin: Origin, replace: bool, report: bool) -> Response:
+    """Record the rows, and answer with their trials and with all that there is to say about them."""
+    with origin.located():
+        told, notes = told_to(served.study, lambda teller: teller.tell_rows(rows), replace)
+    trials = rows_of(served.plan, told)
+    lines = [*origin.notes, *notes.lines(origin)]
+    if report:
+        return answer({"trials": trials, "warnings": lines})
+    remarks = notes.without(EMPTY_ROW)
+    for row in trials:
+        if about := remarks.about(row["id"]):
+            row.setdefault("warnings", about)
+    response = answer(trials)
+    if lines:  # a list has no place for those that are about no trial
+        response.headers["Table-Warnings"] = _as_header("; ".join(lines))
+    return response
 
 
 def _check_rows(rows: Sequence[Any]) -> None:
     if len(rows) > MAX_TRIALS:
         raise Refusal(413, f"a study can hold at most {MAX_TRIALS:,} trials", 1)
     for position, row in enumerate(rows):
+        if isinstance(row, dict) and isinstance(row.get("warnings"), list):  # an answer may be told back
+            del row["warnings"]
         if not isinstance(row, dict) or any(isinstance(cell, dict | list) for cell in row.values()):
             raise InputError(f"row {position}: it must be an object of numbers and texts")
 
@@ -65,9 +94,10 @@ async def list_studies(hub: TheHub) -> Response:
 async def put_study(name: Name, request: Request, hub: TheHub) -> Response:
     """Create a study from its spec. Repeating it is safe."""
     body = await read_body(request, hub.limits)
-    is_new = await asyncio.to_thread(lambda: hub.studies.put(name, validate(StudySpec, parse_json(body))))
+    is_new, warnings = await asyncio.to_thread(lambda: hub.studies.put(name, validate(StudySpec, parse_json(body))))
     served = hub.studies.get(name)
-    return answer(await hub.studies.work(served, served.described), 201 if is_new else 200)
+    summary = await hub.studies.work(served, served.described)
+    return answer(summary | {"warnings": warnings} if warnings else summary, 201 if is_new else 200)
 
 
 @router.get("/{name}")
@@ -90,33 +120,44 @@ async def ask(
     count: Annotated[int, Query(ge=1, le=_MOST_ASKED)] = 1,
     format: Format = "json",
     key: Key = None,
+    digits: int | None = None,
 ) -> Response:
     """New pending trials, once they are durable; fewer only if the space is used up."""
     if (await read_body(request, hub.limits)).strip() not in (b"", b"{}"):
         raise InputError("ask takes no body; give the number of trials as ?count=N")
 
     def choose() -> Response:
-        return _answer_trials(served, served.study.ask(count, key=key or None), format)
+        shown = SHEET_DIGITS if digits is None and format != "json" else digits
+        return _answer_trials(served, served.study.ask(count, key=key or None, digits=shown), format)
 
     return await hub.studies.work(served, choose)
 
 
 @router.post("/{name}/tell", openapi_extra=RECORDS_BODY)
-async def tell(served: TheStudy, request: Request, hub: TheHub, replace: bool = False) -> Response:
-    """Record results, all or none. A row has an `id` or the factors, and the responses or the `status` failed."""
+async def tell(
+    served: TheStudy, request: Request, hub: TheHub, replace: bool = False, report: bool = False
+) -> Response:
+    """Record results, all or none. A row has an `id` or the factors, and the responses or the `status` failed.
+
+    The answer lists their trials. With `report`, it is an object of those `trials` and all `warnings`.
+    """
     body = await read_body(request, hub.limits)
 
     def record() -> Response:
         rows, origin = parse_records(body, hub.limits, study_tables.of_study(served.plan), style_of(request))
         _check_rows(rows)
-        with origin.located():
-            told = served.study.tell_table(study_tables.results_of(served.plan, rows), replace=replace)
-            response = _answer_trials(served, told)
-        if origin.notes:  # the answer is a list, with no place for them
-            response.headers["Table-Warnings"] = _as_header("; ".join(origin.notes))
-        return response
+        return _told(served, rows, origin, replace, report)
 
     return await hub.studies.work(served, record)
+
+
+@router.post("/{name}/withdraw")
+async def withdraw(
+    served: TheStudy, hub: TheHub, id: Annotated[list[int], Query()], reason: str = "", replace: bool = False
+) -> Response:
+    """Take trials back without a verdict. One that has ended needs `replace`."""
+    rows = [{"id": each, "status": "withdrawn", "reason": reason} for each in id]
+    return await hub.studies.work(served, lambda: _told(served, rows, Origin("", lines=[]), replace, report=False))
 
 
 @router.get("/{name}/trials", responses=_ROWS)

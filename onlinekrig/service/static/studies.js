@@ -7,6 +7,12 @@ import { badge, card, el, figures, fill, number, small, table } from "./dom.js";
 const SHOWN = 200;
 const TONES = { done: "good", pending: "warn", failed: "bad" };
 const cell = (value) => (typeof value === "number" ? number(value, 5) : String(value));
+// A reading such as "<0.5" is text, and is drawn at its bound.
+const bound = (value) => (typeof value === "string" ? Number(value.slice(1)) : value);
+const reading = (row, name) => {
+  const [value, std] = [row[name], row[`${name}_std`]];
+  return (typeof value === "string" ? value : number(value, 5)) + (std ? ` ± ${number(std, 2)}` : "");
+};
 const goalOf = ({ goal, responses: [response] }) =>
   typeof goal === "string" ? `${goal} ${response}` : `find where ${response} is ${number(goal.contour)}`;
 
@@ -14,7 +20,7 @@ const trialColumns = (study) => [
   ["Trial", (row) => [String(row.id), small(row.replicate_of == null ? "" : `replicate of ${row.replicate_of}`)]],
   ["State", (row) => [badge(row.status, TONES[row.status]), small(row.reason.slice(0, 200))]],
   ...study.factors.map((name) => [name, (row) => cell(row[name]), true]),
-  ...study.responses.map((name) => [name, (row) => number(row[name], 5), true]),
+  ...study.responses.map((name) => [name, (row) => reading(row, name), true]),
 ];
 
 function bestPoint({ best, goal }) {
@@ -22,6 +28,7 @@ function bestPoint({ best, goal }) {
   if (!best) return el("p.empty", {}, "No usable result yet.");
   const facts = { Trial: String(best.id), Measured: number(best.value, 5) };
   if (best.std) facts["Expected ± 1 std"] = `${number(best.mean, 5)} ± ${number(best.std, 2)}`;
+  if (best.chance !== null && best.chance < 0.99) facts["Keeps the limits"] = `${Math.floor(100 * best.chance)}% sure`;
   const columns = [
     ["Factor", ([name]) => name],
     ["Setting", ([, value]) => cell(value), true],
@@ -32,9 +39,9 @@ function bestPoint({ best, goal }) {
 function progressPlot(study, trials) {
   const [response] = study.responses;
   const done = trials.filter((row) => row.status === "done");
-  const [y, level] = [done.map((row) => row[response]), study.goal.contour];
+  const [y, level] = [done.map((row) => bound(row[response])), study.goal.contour];
   const steps = study.progress.flatMap((best, id) => [[id, study.progress[id - 1] ?? null], [id, best]]);
-  const tips = done.map((row) => `trial ${row.id}: ${number(row[response], 5)}`);
+  const tips = done.map((row) => `trial ${row.id}: ${reading(row, response)}`);
   return {
     height: 260,
     x: { label: "trial", range: [-0.5, Math.max(trials.length - 1, 1) + 0.5], ...(trials.length < 12 && { dtick: 1 }) },
@@ -75,6 +82,8 @@ export const studies = {
       const [study, trials] = await Promise.all([get(path), get(`${path}/trials`)]);
       fill(about, `${goalOf(study)} over ${study.factors.join(", ")}`, (text) => text);
       const facts = { Done: study.done, Pending: study.pending, Failed: study.failed, Expired: study.expired };
+      if (study.withdrawn) facts.Withdrawn = study.withdrawn;
+      if (study.aside) facts["Set aside"] = study.aside;
       fill(counts, facts, figures);
       fill(legend, study.best ? "results, and the best so far" : "results", (text) => text);
       fill(best, { best: study.best, goal: study.goal }, bestPoint);
