@@ -14,7 +14,7 @@ from typer import Argument, Exit, Option, Typer
 
 from onlinekrig.cli import console
 from onlinekrig.cli.options import AsJson, Scheduler, TableOptions, with_option_groups
-from onlinekrig.cli.study_flags import StudyOptions, spec_of, values_of
+from onlinekrig.cli.study_flags import StudyOptions, factors_of, spec_of, values_of
 from onlinekrig.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ app = Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Design experiments: ask what to run, tell what came of it."
 )
 Folder = Annotated[Path, Argument(help="The folder that holds the study.", show_default=False)]
+Fixed = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Repeat it: hold a factor at this value.")]
 Out = Annotated[Path | None, Option(help="Write to this file, not to standard output.")]
 
 
@@ -49,9 +50,14 @@ def ask(
     count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1,
     out: Out = None,
     digits: Annotated[int | None, Option(help="Of each continuous factor's range. The default is 4.")] = None,
+    fixed: Fixed = None,
+    same: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Choose one value of it for all these trials.")
+    ] = None,
 ) -> None:
     """Write the next trials as CSV or xlsx, with empty columns for their results."""
     from onlinekrig.cli import study_sheets
+    from onlinekrig.design.contexts import fixed_in
     from onlinekrig.design.sheet_digits import SHEET_DIGITS
     from onlinekrig.design.study import plan_of
     from onlinekrig.design.trial_rows import columns_of
@@ -60,7 +66,9 @@ def ask(
     study_sheets.check_output(study, out, study_sheets.SHEET_ENDINGS)
     with study_sheets.sheet_writer(out) as write:  # opened first, so that no trial is left pending for a bad path
         with console.progress("Choosing"):
-            trials = study.ask(count, digits=SHEET_DIGITS if digits is None else digits)
+            trials = study.ask(
+                count, fixed=fixed_in(fixed or ()), same=same or (), digits=SHEET_DIGITS if digits is None else digits
+            )
         columns = columns_of(plan_of(study), trials, earlier=study.trials)
         write({name: cells for name, cells in columns.items() if name not in ("status", "reason")})
     if len(trials) < count:
@@ -118,6 +126,19 @@ def withdraw(
 ) -> None:
     """Take trials back without a verdict, so that their points may be suggested again."""
     _record(_open(folder), [{"id": each, "status": "withdrawn", "reason": reason} for each in trials], replace)
+
+
+@app.command()
+def change(
+    folder: Folder,
+    factor: Annotated[list[str], Option(metavar="NAME=...", help="Repeat it: a factor in full, as for new.")],
+) -> None:
+    """Give factors other ranges, steps or levels. No result is lost, and repeating it is safe."""
+    from onlinekrig.design.study import space_changed
+
+    for remark in space_changed(_open(folder), factors_of(factor)):
+        console.say(f"warning: {remark}")
+    console.say(f"{folder} now has {'; '.join(factor)}")
 
 
 @app.command()

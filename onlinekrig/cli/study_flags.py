@@ -79,6 +79,13 @@ def spec_of(options: StudyOptions) -> "StudySpec":
     return spec
 
 
+def factors_of(texts: Sequence[str]) -> dict[str, Any]:
+    """The factors that `--factor` options give, as `Study` takes them."""
+    from onlinekrig.design.factors import factor_from_spec
+
+    return {name: factor_from_spec(_factor(name, text)) for name, text in _named(texts, "--factor").items()}
+
+
 def values_of(texts: Sequence[str], responses: Sequence[str], flag: str = "--value") -> dict[str, float | str]:
     """From `--value 3.2`, which is the first response, `--value name=3.2` and `--value 'name=<0.5'`."""
     from onlinekrig.field.limits import speaks_of_limit

@@ -17,6 +17,7 @@ from onlinekrig.design.learner import NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.response_models import ResponseModels, measuring
 from onlinekrig.design.space import Params
+from onlinekrig.design.space_changes import changed_plan
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Trial, with_status
 
@@ -72,6 +73,10 @@ class Advisor:
         advisor = copy.copy(self)
         advisor.plan = plan
         return advisor
+
+    def change_space(self, specs: Mapping[str, Any]) -> None:
+        """Start afresh with other ranges or levels, since the fits were made in the unit cube of the old ones."""
+        type(self).__init__(self, changed_plan(self.plan, specs))
 
     def suggest(self, trials: Sequence[Trial], count: int) -> list[Suggestion]:
         """The next runs. There are fewer than `count` only if every allowed point has been tried."""
@@ -209,7 +214,7 @@ class Advisor:
         if plan.goal == "explore":
             return _exploring(model, chances, pool, random)
 
-        incumbents = self._incumbents(trials, chances)
+        incumbents = self._in_context(self._incumbents(trials, chances), chances)
         if plan.optimizes and len(incumbents):
             means = model.moments(incumbents).mean
             boldness = _POLISH_BOLDNESS if may_polish and self._is_ready_to_polish(trials) else 1.0
@@ -265,6 +270,15 @@ class Advisor:
         pending = self._points(trials, "pending")
         is_likely = criteria.scores(chances, pending) > np.log(0.5)
         return np.vstack([self.plan.points_of(self.plan.feasible(trials)), pending[is_likely]])
+
+    def _in_context(self, incumbents: Floats, chances: list[Term]) -> Floats:
+        """The incumbents, moved to the held values. What another context gives cannot be had in this one."""
+        if not self.plan.space.held or not len(incumbents):
+            return incumbents
+        moved = self.plan.region.repaired(incumbents)
+        is_usable = self.plan.space.distances(moved, incumbents) <= repeats.SAME
+        is_usable |= criteria.scores(chances, moved) > np.log(0.5)
+        return moved[is_usable] if is_usable.any() else incumbents
 
     def _is_ready_to_polish(self, trials: Sequence[Trial]) -> bool:
         plan = self.plan

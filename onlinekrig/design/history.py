@@ -1,7 +1,7 @@
 """A study's trials as a series of events, and the journal that keeps those."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 
-Event = dict[str, Any]  # a trial's `id` and the fields that change, as JSON
+Event = dict[str, Any]  # as JSON: a trial's `id` and the fields that change, or the factors that change as `space`
 
 
 def apply(trials: list[Trial], event: Event) -> None:
@@ -71,7 +71,7 @@ class Draft:
 
     def amend(self, event: Event) -> None:
         """Like `add`, but merged into the last event if that is about the same trial."""
-        if self.events and self.events[-1]["id"] == event["id"]:
+        if self.events and self.events[-1].get("id") == event["id"]:
             event = self.events.pop() | event
         self.add(event)
 
@@ -82,22 +82,45 @@ class History:
 
     journal: Journal
     expire_after: float | None  # seconds
+    change_space: Callable[[dict[str, Any]], None]  # is told of each event that changes factors
     trials: list[Trial] = field(default_factory=list)
+    _is_in_session: bool = False
+
+    def catch_up(self) -> None:
+        """Read what other processes have written, unless a change is under way, which has read it."""
+        if self.journal.folder is not None and not self._is_in_session:
+            with self.changing():
+                pass
 
     @contextmanager
     def changing(self) -> Iterator[Draft]:
         """A draft on the current trials. Its events count once they are durable, and not at all after an error."""
-        with self.journal.session() as session:
+        with self._session() as session:
             for event in session.unseen():
-                apply(self.trials, event)
+                self._apply(event)
             draft = Draft(self._marking_expired())
             yield draft
-            if any(event["id"] >= MAX_TRIALS for event in draft.events):
+            if any(event.get("id", 0) >= MAX_TRIALS for event in draft.events):
                 raise InputError(f"a study can hold at most {MAX_TRIALS:,} trials")
             if draft.events:
                 session.write(draft.events)
             for event in draft.events:
-                apply(self.trials, event)
+                self._apply(event)
+
+    @contextmanager
+    def _session(self) -> Iterator[Session]:
+        with self.journal.session() as session:
+            self._is_in_session = True
+            try:
+                yield session
+            finally:
+                self._is_in_session = False
+
+    def _apply(self, event: Event) -> None:
+        if "id" in event:
+            apply(self.trials, event)
+        else:
+            self.change_space(event["space"])
 
     def _marking_expired(self) -> list[Trial]:
         """A new list of the trials. Expiry follows from the clock, so it is never stored."""

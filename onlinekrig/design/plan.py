@@ -61,6 +61,8 @@ class StudyPlan:
         self.notes = Notes()  # on the candidates that were left out
         self.candidates = None if records is None else _allowed_candidates(records, self.region, self.notes)
         self.candidate_points = self.space.encode(self.candidates or [])
+        self._listed = self.candidates  # before any change of the space
+        self._changed: set[str] = set()
 
         self.goal, self.response = checked_goal(goal, response)
         self.goals = aims_of(self.goal, self.response)
@@ -112,12 +114,18 @@ class StudyPlan:
 
     def holding(self, fixed: Mapping[str, Any] | None) -> "StudyPlan":
         """The plan whose space, region and candidates have these factors at these values."""
-        if fixed is None or fixed == {}:
+        fixed = {} if fixed is None else self.space.some_checked(fixed)
+        if not fixed:
             return self
         plan = copy.copy(self)
-        plan.region = self.region.holding(fixed)
-        plan.space = space = plan.region.space
-        if self.candidates:
+        if not self.candidates:
+            for name, value in fixed.items():
+                self.space.check_settable(name, value)
+            plan.region = self.region.holding(fixed)
+            plan.space = plan.region.space
+        else:  # they say what can be set, and may be rounded past a constraint
+            plan.space = space = self.space.holding(fixed)
+            plan.region = self.region.on(space)
             gaps = np.abs(self.candidate_points - space.held_point)[:, ~space.free]
             matches = np.asarray((gaps <= _CANDIDATE_SLACK).all(axis=1))
             if not matches.any():
@@ -129,6 +137,20 @@ class StudyPlan:
     def exact_candidates(self) -> list[Params]:
         """The candidates that meet the constraints with no allowance for rounding."""
         return list(compress(self.candidates or (), self.region.holds(self.candidate_points, _CANDIDATE_SLACK)))
+
+    def with_space(self, space: DesignSpace, changed: Sequence[str]) -> "StudyPlan":
+        """The plan with other ranges or levels for some factors. Candidates outside those are no longer offered."""
+        plan = copy.copy(self)
+        plan.space = space
+        plan.region = Region(space, self.constraints)
+        plan._changed = {*self._changed, *changed}
+        if self._listed is not None:
+            listed = [_checked_candidate(row, record, space) for row, record in enumerate(self._listed)]
+            plan.candidates = [params for params in listed if space.contains(params, plan._changed)]
+            if not plan.candidates:
+                raise InputError("no candidate would be left")
+        plan.candidate_points = space.encode(plan.candidates or [])
+        return plan
 
     def points_of(self, trials: Sequence[Trial]) -> Floats:
         """(n, d) where the trials lie in the unit cube."""
@@ -251,14 +273,18 @@ def _factor_spanning(values: list[Any]) -> Factor:
     return list(dict.fromkeys(values))
 
 
+def _checked_candidate(row: int, record: Mapping[str, Any], space: DesignSpace) -> Params:
+    try:
+        return space.checked(record)
+    except InputError as error:
+        raise InputError(f"candidate {row}: {error}") from None
+
+
 def _allowed_candidates(records: list[dict[str, Any]], region: Region, notes: Notes) -> list[Params]:
     """The distinct candidates that meet the constraints, but for rounding."""
     by_labels: dict[tuple[str, ...], tuple[int, Params]] = {}
     for row, record in enumerate(records):
-        try:
-            params = region.space.checked(record)
-        except InputError as error:
-            raise InputError(f"candidate {row}: {error}") from None
+        params = _checked_candidate(row, record, region.space)
         first_row, _ = by_labels.setdefault(tuple(map(label, params.values())), (row, params))
         if first_row != row:
             notes.add("a candidate that repeats an earlier one counts once", row)

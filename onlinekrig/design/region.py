@@ -51,11 +51,16 @@ class Region:
             self.equal[row] = constraint.is_equality
         self._centre = self._chebyshev_centre()
 
-    def holding(self, fixed: Mapping[str, Any]) -> "Region":
-        """The part of the region in which these factors have these values. An empty one is refused."""
+    def on(self, space: DesignSpace) -> "Region":
+        """The same constraints on a space that holds some factors. To be sampled, it needs `holding` instead."""
         region = copy.copy(self)
         vars(region).pop("_all_points", None)
-        region.space = self.space.holding(fixed)
+        region.space = space
+        return region
+
+    def holding(self, fixed: Mapping[str, Any]) -> "Region":
+        """The part of the region in which these factors have these values. An empty one is refused."""
+        region = self.on(self.space.holding(fixed))
         try:
             region._centre = region._chebyshev_centre()
         except InputError:

@@ -5,7 +5,7 @@ numbers and ordered words scaled to [0, 1], and categories as the numbers of the
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,10 +76,8 @@ class DesignSpace:
 
     def holding(self, fixed: Mapping[str, Any]) -> "DesignSpace":
         """The same space, in which every point that is drawn or rounded has these values."""
-        if not isinstance(fixed, Mapping):
-            raise InputError("fixed must be a mapping of factors to values, such as {'oven': 135}")
         space = copy.copy(self)
-        space.held = self.held | {name: self._settable(name, value) for name, value in fixed.items()}
+        space.held = self.held | self.some_checked(fixed)
         space.free = np.array([name not in space.held for name in self.names])
         (space.held_point,) = self.encode([self.decode(self.from_cube(np.zeros((1, len(self.names))))[0]) | space.held])
         return space
@@ -88,12 +86,18 @@ class DesignSpace:
     def held_text(self) -> str:
         return ", ".join(f"{name} = {value}" for name, value in self.held.items())
 
-    def _settable(self, name: str, value: Any) -> Any:
-        """The checked value, if the factor can be set to it."""
-        if name not in self.factors:
-            raise unknown_name("factor", name, self.names)
+    def some_checked(self, fixed: Mapping[str, Any]) -> Params:
+        """Like `checked`, for only some of the factors."""
+        if not isinstance(fixed, Mapping):
+            raise InputError("fixed must be a mapping of factors to values, such as {'oven': 135}")
+        for name in fixed:
+            if name not in self.factors:
+                raise unknown_name("factor", name, self.names)
+        return {name: self._checked_value(self.names.index(name), value) for name, value in fixed.items()}
+
+    def check_settable(self, name: str, value: Any) -> None:
+        """Refuse a checked value that the factor cannot be set to."""
         column = self.names.index(name)
-        value = self._checked_value(column, value)
         if not self._allows(column, value):
             factor = self.factors[name]
             if isinstance(factor, Range):
@@ -104,12 +108,14 @@ class DesignSpace:
             nearest = axis.plain(float(axis.from_unit(axis.to_unit(np.array(value, float)))))
             if nearest != value:
                 raise InputError(f"{name} cannot be set to {value}; the nearest setting is {nearest}")
-        return value
 
-    def contains(self, params: Params) -> bool:
-        """Whether checked params lie within the ranges, have no dropped level, and have the values that are held."""
-        is_inside = all(self._allows(column, params[name]) for column, name in enumerate(self.names))
-        return is_inside and all(params[name] == value for name, value in self.held.items())
+    def contains(self, params: Params, names: Collection[str] | None = None) -> bool:
+        """Whether checked params, or the named ones, lie within the ranges and have no dropped level."""
+        return all(
+            self._allows(column, params[name])
+            for column, name in enumerate(self.names)
+            if names is None or name in names
+        )
 
     def _allows(self, column: int, value: Any) -> bool:
         if column in self.ranges:

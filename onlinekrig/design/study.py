@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, repeats, results_model
+from onlinekrig.design import assessment, contexts, repeats, results_model, space_changes
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
 from onlinekrig.design.goals import Goal
 from onlinekrig.design.history import History, Journal, NoJournal
@@ -149,12 +149,18 @@ class Study:
         return study
 
     def _begin(self, plan: StudyPlan, journal: Journal) -> None:
-        self._plan = plan
-        self._history = History(journal, plan.expire_after)
         self._advisor = Advisor(plan)
+        self._history = History(journal, plan.expire_after, self._advisor.change_space)
         self._lock = threading.RLock()
         self._model: Model | None = None
-        self._modelled: list[Trial] = []  # the results that `_model` holds
+        self._modelled: tuple[StudyPlan, list[Trial]] | None = None  # what `_model` was built from
+
+    @property
+    def _plan(self) -> StudyPlan:
+        """The plan as it is now, since another process may have changed a range."""
+        with self._lock:
+            self._history.catch_up()
+            return self._advisor.plan
 
     def ask(
         self,
@@ -163,6 +169,7 @@ class Study:
         key: str | None = None,
         fixed: Mapping[str, Level | None] | None = None,
         digits: int | None = None,
+        same: Sequence[str] = (),
     ) -> list[Trial]:
         """Choose the next trials, allowing for those that are still pending.
 
@@ -176,6 +183,8 @@ class Study:
             Values that all these trials get, by factor: a context that you cannot choose, or a plate's setting.
         digits : int, optional
             Round continuous factors to this many digits of their range, within the constraints. Sheets use 4.
+        same : sequence of str, optional
+            Factors for which the study chooses one value, which all these trials share.
 
         Returns
         -------
@@ -188,9 +197,10 @@ class Study:
             if key is not None:
                 earlier = [trial for trial in draft.trials if trial.key == key]
                 if earlier:
+                    contexts.check_repeat(self._plan, earlier, fixed)
                     return _copies(earlier)
             first_new = len(draft.trials)
-            advisor = self._advisor.holding(fixed)
+            advisor = contexts.held_for(self._advisor, draft.trials, fixed, same, digits)
             shortener = Shortener(advisor.plan, digits)
             for suggestion in advisor.suggest(draft.trials, count):
                 params = shortener.shortened(suggestion.params, draft.trials)
@@ -291,6 +301,18 @@ class Study:
         warn_of(notes.lines() if in_rows else notes.rows_by_text, stacklevel=4)
         return trials
 
+    def change_space(self, factors: Mapping[str, Factor]) -> None:
+        """Give some factors other ranges, steps or levels. Repeating it changes nothing.
+
+        No result is lost: one that is now outside still teaches the model, but cannot be `best`.
+
+        Parameters
+        ----------
+        factors : mapping
+            The factors that change, each written in full as in `space`.
+        """
+        warn_of(space_changed(self, factors))
+
     @property
     def trials(self) -> list[Trial]:
         """Every `Trial` in the order of their ids, including what other processes have asked and told."""
@@ -328,9 +350,9 @@ class Study:
         """
         with self._lock:
             done = with_status(self.trials, "done")
-            if self._model is None or self._modelled != done:
+            if self._model is None or self._modelled != (self._plan, done):
                 self._model = results_model.model_of(self._plan, done)
-                self._modelled = done
+                self._modelled = (self._plan, done)
             return self._model
 
     def predict(self, at: Table) -> Prediction:
@@ -402,8 +424,8 @@ class Study:
             )
         with self._lock:  # another thread may go on asking while this state is written out
             history, advisor = copy.deepcopy((self._history, self._advisor))
-        own = {"_plan": advisor.plan, "_history": history, "_advisor": advisor}
-        return vars(self) | own | {"_lock": None, "_model": None, "_modelled": []}
+        own = {"_history": history, "_advisor": advisor}
+        return vars(self) | own | {"_lock": None, "_model": None, "_modelled": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -426,6 +448,12 @@ def told_to(study: Study, tell: Telling, replace: bool) -> tuple[list[Trial], No
         teller = Teller(study._plan, draft, replace)
         told = [draft.trials[trial_id] for trial_id in tell(teller)]
     return _copies(told), teller.notes
+
+
+def space_changed(study: Study, factors: Mapping[str, Factor]) -> list[str]:
+    """Change factors, and return the remarks on that."""
+    with study._lock, study._history.changing() as draft:
+        return space_changes.record_change(study._plan, draft, factors)
 
 
 def plan_of(study: Study) -> StudyPlan:

@@ -12,7 +12,7 @@ from onlinekrig.design.factors import Range
 from onlinekrig.design.history import Event
 from onlinekrig.design.plan import StudyPlan, default_initial, plain_initial
 from onlinekrig.errors import InputError
-from onlinekrig.storage.log import Commit, Entry, Log
+from onlinekrig.storage.log import Commit, Entry, Log, Stream
 from onlinekrig.storage.log_file import FILE_NAME
 
 _WAIT_SECONDS = 60  # for another process that is asking or telling
@@ -54,16 +54,25 @@ class LogJournal:
         self._last_seen = self._log.commit(self._stream, Commit([entry]))
 
 
-def differences(stored: dict[str, Any], plan: StudyPlan, any_seed: bool) -> list[str]:
-    """The keys in which a plan departs from a stored one. `any_seed` is for a plan whose seed was drawn at random."""
+def differences(log: Log, stream: Stream, plan: StudyPlan, any_seed: bool) -> list[str]:
+    """The keys in which a plan departs from a stored one. `any_seed` is for a plan whose seed was drawn at random.
+
+    A factor that was changed in mid-campaign may be given as it was at any time.
+    """
+    stored = stream.spec
     spec = plan.to_spec()
     if any_seed:
         del spec["seed"]
-    if stored["initial"] == plain_initial(plan.space) and plan.initial == default_initial(plan.space):
-        del spec["initial"]  # the default used to ignore the number of levels
-    for name, levels in stored["space"].items():
-        if _lists_the_steps(levels, plan.space.factors.get(name)):
-            spec["space"][name] = levels
+    is_usual = stored["initial"] == plain_initial(plan.space)  # release 0.1 ignored the number of levels
+    if spec["space"] != stored["space"]:
+        events = [event for _, entry in log.entries(stream.id, 0) for event in json.loads(entry.body)]
+        for name, first in stored["space"].items():
+            later = [event["space"][name] for event in events if name in event.get("space", ())]
+            if spec["space"].get(name) in later or _lists_the_steps(first, plan.space.factors.get(name)):
+                spec["space"][name] = first
+                is_usual = True  # the default was that for the factor as it was stored
+    if is_usual and plan.initial == default_initial(plan.space):
+        del spec["initial"]
     if stored["candidates"] == plan.exact_candidates():
         del spec["candidates"]  # rounded ones used to be left out
     return [key for key, value in spec.items() if value != stored[key]]
@@ -86,15 +95,15 @@ def open_study(path: PathLike, plan: StudyPlan | None = None, any_seed: bool = F
         streams = log.streams("study")
         if not streams and plan is not None:
             streams = [log.create("study", "study", plan.to_spec())]
-    if len(streams) != 1:
-        raise InputError(f"{path} holds {len(streams)} studies, not one; serve it to reach them by name")
-    (stream,) = streams
-    if plan is not None:
-        differing = differences(stream.spec, plan, any_seed)
-        if differing:
-            raise InputError(
-                f"{path} holds a study with another {', '.join(differing)}; open it as it is, or use another folder"
-            )
+        if len(streams) != 1:
+            raise InputError(f"{path} holds {len(streams)} studies, not one; serve it to reach them by name")
+        (stream,) = streams
+        differing = [] if plan is None else differences(log, stream, plan, any_seed)
+    if differing:
+        advice = "open it as it is, or use another folder"
+        if "space" in differing:
+            advice += "; once it is open, its ranges and levels can be changed"
+        raise InputError(f"{path} holds a study with another {', '.join(differing)}; {advice}")
     return StudyPlan.from_spec(stream.spec), LogJournal.in_folder(folder, stream.id)
 
 

@@ -1,9 +1,10 @@
 """A study as a declarative spec, which files and the service's requests hold."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
+from onlinekrig.design.factors import factor_from_spec
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.storage.spec import Section
 
@@ -40,10 +41,22 @@ class FidelitySpec(Section):
     costs: list[float]
 
 
+FactorSpec = RangeSpec | OrderedSpec | FidelitySpec | list[Level]
+
+
+class StudyChange(Section):
+    """The factors that get other ranges, steps or levels, each written in full."""
+
+    space: dict[str, FactorSpec]
+
+    def factors(self) -> dict[str, Any]:
+        return {name: factor_from_spec(spec) for name, spec in self.model_dump()["space"].items()}
+
+
 class StudySpec(Section):
     """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
 
-    space: dict[str, RangeSpec | OrderedSpec | FidelitySpec | list[Level]] | None = None
+    space: dict[str, FactorSpec] | None = None
     goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
     noise: float | None = None
     seed: int | None = None

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from onlinekrig.design.notes import warn_of
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.study import study_on
+from onlinekrig.design.study import plan_of, space_changed, study_on
 from onlinekrig.design.study_log import LogJournal, differences
 from onlinekrig.design.study_spec import StudySpec
 from onlinekrig.design.study_tables import summary_of
@@ -32,8 +32,8 @@ class ServedStudy:
     def __init__(self, log: Log, stream: Stream) -> None:
         self.name = stream.name
         self.stream = stream
-        self.plan = StudyPlan.from_spec(stream.spec)
-        self.study = study_on(self.plan, LogJournal.on_open_log(log, stream.id))
+        self.study = study_on(StudyPlan.from_spec(stream.spec), LogJournal.on_open_log(log, stream.id))
+        self.plan = plan_of(self.study)  # as of the last request
         self.turn = asyncio.Lock()
         self.waiting = 0  # requests that have the turn or wait for it
         self.trials = self.study.trials  # as of the last request, so that listing never waits for an ask
@@ -52,6 +52,12 @@ class ServedStudy:
             "done": statuses.count("done"),
             "failed": statuses.count("failed"),
         }
+
+    def change_space(self, factors: Mapping[str, Any]) -> dict[str, Any]:
+        """Its summary after a change of factors, with the warnings on that."""
+        warnings = space_changed(self.study, factors)
+        self.plan, self._summary = plan_of(self.study), None
+        return self.described() | {"warnings": warnings}
 
     def described(self) -> dict[str, Any]:
         """Its summary, which is kept until a trial changes, since pages keep asking for it."""
@@ -96,7 +102,7 @@ class Studies:
         plan = spec.plan()
         with self._lock:
             if name in self._held:
-                differing = differences(self._held[name].stream.spec, plan, any_seed=spec.seed is None)
+                differing = differences(self._log, self._held[name].stream, plan, any_seed=spec.seed is None)
                 if differing:
                     keys = ", ".join(differing)
                     raise Refusal(

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from onlinekrig.design import study_tables
+from onlinekrig.design.contexts import fixed_in
 from onlinekrig.design.notes import EMPTY_ROW
 from onlinekrig.design.sheet_digits import SHEET_DIGITS
 from onlinekrig.design.study import told_to
-from onlinekrig.design.study_spec import StudySpec
+from onlinekrig.design.study_spec import StudyChange, StudySpec
 from onlinekrig.design.trial_rows import columns_of, rows_of
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
@@ -25,6 +26,7 @@ from onlinekrig.tables.workbooks import MEDIA_TYPE
 
 router = APIRouter(prefix="/v1/studies", tags=["studies"])
 Format = Literal["json", "csv", "xlsx"]
+Fixed = Annotated[list[str] | None, Query(description="NAME=VALUE, for a factor that is held. Repeat it for more.")]
 _MOST_ASKED = 100  # the study answers nothing else meanwhile
 _LONGEST_WARNINGS = 2000  # characters; proxies refuse long headers
 _EXAMPLE = {"space": {"x": {"low": 0, "high": 1}, "kind": ["a", "b"]}, "goal": "maximize"}
@@ -106,6 +108,13 @@ async def describe_study(served: TheStudy, hub: TheHub) -> Response:
     return answer(await hub.studies.work(served, served.described))
 
 
+@router.patch("/{name}", openapi_extra=body_of(StudyChange, {"space": {"x": {"low": 0, "high": 2}}}))
+async def change_study(served: TheStudy, request: Request, hub: TheHub) -> Response:
+    """Give factors other ranges, steps or levels. No result is lost, and repeating it is safe."""
+    change = validate(StudyChange, parse_json(await read_body(request, hub.limits)))
+    return answer(await hub.studies.work(served, lambda: served.change_space(change.factors())))
+
+
 @router.delete("/{name}", status_code=204)
 def delete_study(name: Name, hub: TheHub) -> None:
     """Remove the study with its trials."""
@@ -121,14 +130,17 @@ async def ask(
     format: Format = "json",
     key: Key = None,
     digits: int | None = None,
+    fixed: Fixed = None,
+    same: Annotated[list[str] | None, Query(description="A factor that gets one value in all these trials.")] = None,
 ) -> Response:
     """New pending trials, once they are durable; fewer only if the space is used up."""
     if (await read_body(request, hub.limits)).strip() not in (b"", b"{}"):
-        raise InputError("ask takes no body; give the number of trials as ?count=N")
+        raise InputError("ask takes no body; give the number of trials as ?count=N, and a context as ?fixed=NAME=VALUE")
 
     def choose() -> Response:
         shown = SHEET_DIGITS if digits is None and format != "json" else digits
-        return _answer_trials(served, served.study.ask(count, key=key or None, digits=shown), format)
+        trials = served.study.ask(count, key=key or None, fixed=fixed_in(fixed or ()), digits=shown, same=same or ())
+        return _answer_trials(served, trials, format)
 
     return await hub.studies.work(served, choose)
 
