@@ -293,12 +293,18 @@ def _report(summary: Mapping[str, Any]) -> str:
         "goal": f"{goal} {response}" if isinstance(goal, str) else f"find where {response} = {goal['contour']:g}",
         "trials": ", ".join(counts) or "none",
     }
+    versions = summary["versions"]
+    if versions:
+        runs = [
+            f"{each['runs']} × {each['level']} at {each['cost']:g}" for each in map(versions.get, ("cheap", "real"))
+        ]
+        lines["spent"] = f"{summary['spent']:g}: {', '.join(runs)}"
     if best:
         lines["best"] = f"trial {best['id']}: {response} = {best['value']:.6g}"
         if best["std"]:
             lines["best"] += f"; expected {best['mean']:.6g} ± {best['std']:.2g} (one std)"
         lines["at"] = _pairs(best["params"])
     elif goal in ("minimize", "maximize") and summary["done"]:
-        lines["best"] = "none: no result keeps the limits and constraints"
+        lines["best"] = f"none: no {'real ' if versions else ''}result keeps the limits and constraints"
     lines["outlook"] = summary["outlook"]["text"]
     return console.printable("\n".join(f"{name:<9}{text}" for name, text in lines.items()))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from onlinekrig.design.plan import SHEET_COLUMNS
-from onlinekrig.design.study_spec import StudySpec
+from onlinekrig.design.study_spec import FidelitySpec, StudySpec
 from onlinekrig.errors import InputError
 from onlinekrig.storage.spec import validate
 from onlinekrig.tables import numbers, reading
@@ -26,15 +26,22 @@ def with_candidates(spec: StudySpec, source: str, style: Style) -> StudySpec:
     if not rows:
         raise InputError(f"{source} lists no candidate")
     document = spec.model_dump()
-    if not document["space"]:
-        document["space"] = {name: _factor_spanning(column) for name, column in columns.items()}
+    if not _settings(spec):
+        spanned = {name: _factor_spanning(column) for name, column in columns.items()}
+        document["space"] = spanned | (document["space"] or {})
     return validate(StudySpec, document | {"candidates": rows})
+
+
+def _settings(spec: StudySpec) -> list[str]:
+    """The factors of the spec but for a fidelity, whose column a table of candidates may lack."""
+    return [name for name, factor in (spec.space or {}).items() if not isinstance(factor, FidelitySpec)]
 
 
 def _factor_names(spec: StudySpec, table: Table) -> list[str]:
     """Without a space, every named column is a factor, but for the responses and a sheet's own columns."""
-    if spec.space:
-        return list(spec.space)
+    if spec.space and _settings(spec):
+        present = set(map(folded, table.names))
+        return [name for name in spec.space if name in _settings(spec) or folded(name) in present]
     others = {folded(name) for name in ("", *SHEET_COLUMNS, spec.response, *spec.limits)}
     return [name for name in table.names if folded(name) not in others]
 

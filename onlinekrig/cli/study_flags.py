@@ -30,6 +30,10 @@ class StudyOptions(TableOptions):
         list[str] | None,
         Option(metavar="NAME=...", help="Repeat it: name=low:high[:log][:int][:step=5], or name=a,b,c[:ordered]."),
     ] = None
+    fidelity: Annotated[
+        str | None,
+        Option(metavar="NAME=A:COST,B:COST", help="A cheap version and the real one, as in by=model:1,bench:10."),
+    ] = None
     goal: Annotated[
         str | None, Option(help="minimize (the default), maximize, explore, max_variance or contour=LEVEL.")
     ] = None
@@ -101,6 +105,11 @@ def values_of(texts: Sequence[str], responses: Sequence[str], flag: str = "--val
 def _given_keys(options: StudyOptions) -> dict[str, Any]:
     """The keys of a spec that options set, but for the candidates."""
     factors = {name: _factor(name, text) for name, text in _named(options.factor, "--factor").items()}
+    if options.fidelity is not None:
+        ((name, text),) = _named([options.fidelity], "--fidelity").items()
+        if name in factors:
+            raise InputError(f"{name} is named by both --factor and --fidelity")
+        factors[name] = _fidelity(name, text)
     limits = {name: _limit(name, text) for name, text in _named(options.limit, "--limit").items()}
     keys: dict[str, Any] = {
         "space": factors or None,
@@ -167,6 +176,15 @@ def _factor(name: str, text: str) -> Any:
         f"--factor {name}={text}: write low:high, low:high:log, low:high:int, low:high:step=5, "
         "or levels as a,b,c or a,b,c:ordered"
     )
+
+
+def _fidelity(name: str, text: str) -> dict[str, list[Any]]:
+    """The spec of versions and their costs, such as "model:1,bench:10"."""
+    parts = [part.rpartition(":") for part in listed(text)]
+    if len(parts) != 2 or not all(version.strip() for version, _, _ in parts):
+        raise InputError(f"--fidelity {name}={text}: write two versions with their costs, as in model:1,bench:10")
+    versions, _, costs = zip(*parts, strict=True)
+    return {"versions": _numbers_or_texts(versions), "costs": [_number(cost, f"--fidelity {name}") for cost in costs]}
 
 
 def _limit(name: str, text: str) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Advisor:
         self.models = ResponseModels(plan)
         self._success = Learner(plan.space, _SUCCESS_NOISE, NO_BEND, may_be_smooth=False)
 
-    def holding(self, fixed: Mapping[str, Any] | None) -> "Advisor":
+    def holding(self, fixed: Mapping[str, Any] | None) -> Self:
         """An advisor that shares this one's models, and suggests only points with these values."""
         plan = self.plan.holding(fixed)
         if plan is self.plan:
@@ -104,7 +104,7 @@ class Advisor:
         That is so for other goals than an optimum, and where neither pending runs nor replicates have to be weighed.
         """
         plan = self.plan
-        if not plan.optimizes or plan.space.versions is not None or not self._is_guided(trials):
+        if not plan.optimizes or not self._is_guided(trials):
             return None
         pending = self._points(trials, "pending")
         if not len(pending) and (plan.is_exact or self._has_new_candidates(trials) or not plan.feasible(trials)):
@@ -180,7 +180,7 @@ class Advisor:
     def _original_of(self, point: Floats, trials: Sequence[Trial]) -> Floats:
         """The run of which the point is a near-copy under noise, as a replicate serves as well. Or else the point."""
         plan = self.plan
-        if plan.is_exact or plan.space.versions is not None or not self._is_guided(trials):
+        if plan.is_exact or not self._is_guided(trials):
             return point
         runs = repeats.settable(plan, self._points(trials, "pending", "done"))
         (original,) = repeats.originals(plan, self.surrogate(trials), point[None], runs)
@@ -262,7 +262,7 @@ class Advisor:
         return [
             (self.models.of(name, trials), low, high)
             for name, (low, high) in self.plan.limits.items()
-            if len(measuring(name, trials)) >= FEWEST_RESULTS
+            if len(measuring(name, self.plan.real(trials))) >= FEWEST_RESULTS
         ]
 
     def _incumbents(self, trials: Sequence[Trial], chances: list[Term]) -> Floats:

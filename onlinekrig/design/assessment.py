@@ -32,7 +32,7 @@ def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
     measured = _values(feasible)
     usual = np.nan if plan.noise is None else np.sqrt(plan.noise)
     deviations = np.array([trial.std.get(plan.response, usual) for trial in feasible])
-    if not deviations.any() or len(set(_values(with_status(trials, "done")))) < FEWEST_RESULTS:
+    if not deviations.any() or len(set(_values(with_status(plan.real(trials), "done")))) < FEWEST_RESULTS:
         costs = plan.sign * measured
     else:
         costs, deviations = _unwarped_posterior(advisor.surrogate(trials), plan.points_of(feasible))
@@ -56,8 +56,9 @@ def doubts_about(best: Best | None) -> list[str]:
 
 def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     """What is left to gain, by the measure of the study's goal."""
+    advisor = advisor.holding(advisor.plan.real_version)
     plan = advisor.plan
-    values = _values(with_status(trials, "done"))
+    values = _values(with_status(plan.real(trials), "done"))
     too_few = len(values) < _first_results(plan) + _GUIDED_RESULTS
     if too_few or np.ptp(values) == 0 or (plan.optimizes and not plan.feasible(trials)):
         text = "There are too few usable results to tell whether more runs will pay."
@@ -88,7 +89,7 @@ def _optimum_outlook(advisor: Advisor, trials: Sequence[Trial], pool: Floats, ra
     best_cost = model.warp.inverse(warped_best)
     gain = float(best_cost - model.warp.inverse(warped_best - warped_gain))
 
-    first_values = _values(with_status(trials, "done"))[: _first_results(plan)]
+    first_values = _values(with_status(plan.real(trials), "done"))[: _first_results(plan)]
     progress = float(abs(np.median(first_values) - plan.sign * best_cost))
     finding = f"One more run is expected to improve {plan.response} by {gain:.2g}."
     return _outlook(gain <= _IMPROVEMENT_SHARE * progress, gain, finding)
@@ -116,8 +117,8 @@ def _unwarped_posterior(model: Surrogate, points: Floats) -> tuple[Floats, Float
 
 
 def _first_results(plan: StudyPlan) -> int:
-    """How many results come before the model has a say."""
-    return max(plan.initial, FEWEST_RESULTS)
+    """How many real results come before the model has a say. A cheap version fills the space in their place."""
+    return max(plan.initial, FEWEST_RESULTS) if plan.space.versions is None else FEWEST_RESULTS
 
 
 def _values(done: Sequence[Trial]) -> Floats:

@@ -11,6 +11,7 @@ from onlinekrig.arrays import Bools, Floats
 from onlinekrig.errors import InputError
 
 CHEAP, REAL = 0, 1  # the numbers of the two levels, as they stand in a point
+_FEWEST_FIRST_RUNS, _MOST_FIRST_RUNS = 4, 60
 _COST_RANGE = (1e-100, 1e100)  # so that sums and ratios of costs stay finite
 
 
@@ -82,6 +83,11 @@ class Versions(NamedTuple):
     def to_spec(self) -> dict[str, list[Any]]:
         """Two lists, since the keys of a JSON object cannot be numbers."""
         return {"versions": self.levels, "costs": self.costs}
+
+    def first_cheap_runs(self, factors: int) -> int:
+        """The size of a first design. It costs at most half as much as a first design of real runs."""
+        affordable = int((factors + 1) * min(self.costs[REAL] / self.costs[CHEAP], _MOST_FIRST_RUNS))
+        return max(min(3 * factors + 5, affordable, _MOST_FIRST_RUNS), _FEWEST_FIRST_RUNS)
 
     def of(self, params: Mapping[str, Any]) -> int:
         """`CHEAP` or `REAL`, for checked params."""

@@ -11,7 +11,7 @@ from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
 from onlinekrig.design import rounding
 from onlinekrig.design.factors import factor_from_spec
-from onlinekrig.design.fidelity import REAL
+from onlinekrig.design.fidelity import REAL, Fidelity
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.notes import Notes
 from onlinekrig.design.region import Region
@@ -53,8 +53,8 @@ class StudyPlan:
         expire_after: float | Duration | None = None,
     ) -> None:
         records = None if candidates is None else _candidate_records(candidates, space)
-        if space is None and records is not None:
-            space = _space_spanning(records)
+        if records is not None and (space is None or 0 < len(_fidelities(space)) == len(space)):
+            space = _space_spanning(records) | dict(space or {})
         self.space = DesignSpace(space)
         self.region = Region(self.space, constraints)
         self.constraints = list(constraints)
@@ -160,10 +160,16 @@ class StudyPlan:
         """Points that stand for all that may be run: every candidate, or up to `count` of the region."""
         return self.candidate_points if self.candidates else self.region.sample(count, random)
 
+    @property
+    def real_version(self) -> dict[str, Any]:
+        """What to hold for runs of the real version. It is empty without a `Fidelity`."""
+        versions = self.space.versions
+        return {} if versions is None else {versions.name: versions.levels[REAL]}
+
     def real(self, trials: Sequence[Trial]) -> list[Trial]:
         """The trials without those of a cheap version."""
         versions = self.space.versions
-        return [trial for trial in trials if versions is None or versions.of(trial.params) == REAL]
+        return [trial for trial in trials if versions is None or trial.params[versions.name] == versions.levels[REAL]]
 
     def spent(self, trials: Sequence[Trial]) -> float | None:
         """The cost of the runs that are done or failed, or None without a `Fidelity`."""
@@ -248,15 +254,25 @@ def default_initial(space: DesignSpace) -> int:
         for column, count in enumerate(counts)
         if column in space.levels or count == 2
     )
-    plain = plain_initial(space)
+    plain = plain_initial(space) if space.versions is None else space.versions.first_cheap_runs(len(space.names) - 1)
     return plain if effects < plain else (effects // _ORTHOGONAL_RUNS + 1) * _ORTHOGONAL_RUNS
 
 
 def _candidate_records(candidates: Table, space: Mapping[str, Factor] | None) -> list[dict[str, Any]]:
-    records = as_records(candidates, None if space is None else list(space))
+    """Without the column of a fidelity, each row can be run in either version."""
+    fidelities = _fidelities(space or {})
+    records = as_records(candidates, None if space is None or fidelities else list(space))
+    for name, fidelity in fidelities.items():
+        if not any(name in record for record in records):
+            records = [record | {name: version} for record in records for version in fidelity.costs]
     if not 1 <= len(records) <= MAX_CANDIDATES:
         raise InputError(f"there must be from 1 to {MAX_CANDIDATES:,} candidates")
     return records
+
+
+def _fidelities(space: Mapping[str, Factor]) -> dict[str, Fidelity]:
+    factors = space.items() if isinstance(space, Mapping) else ()
+    return {name: factor for name, factor in factors if isinstance(factor, Fidelity)}
 
 
 def _space_spanning(candidates: list[dict[str, Any]]) -> dict[str, Factor]:
@@ -295,6 +311,9 @@ def _allowed_candidates(records: list[dict[str, Any]], region: Region, notes: No
     allowed = list(compress(distinct, is_allowed))
     if not allowed:
         raise InputError("no candidate meets all the constraints")
+    versions = region.space.versions
+    if versions is not None and all(versions.of(params) != REAL for params in allowed):
+        raise InputError(f"no candidate is of the real version, {versions.name} = {versions.levels[REAL]}")
     return allowed
 
 

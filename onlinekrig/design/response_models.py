@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from onlinekrig.design.cokriging_learner import CokrigingLearner
 from onlinekrig.design.goals import DIRECTIONS
 from onlinekrig.design.learner import ALL_BENDS, NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
@@ -17,12 +18,13 @@ class ResponseModels:
     def __init__(self, plan: StudyPlan) -> None:
         self._plan = plan
         limit_noise = 0.0 if plan.is_exact else None  # a given variance is that of the main response only
-        self._learners: dict[str, Learner] = {}
+        self._learners: dict[str, Learner | CokrigingLearner] = {}
+        learner = Learner if plan.space.versions is None else CokrigingLearner
         for name in plan.responses:
             noise = plan.noise if name == plan.response else limit_noise
             # A target is sought unbent, since the distance to it must be alike on both sides.
             bends = ALL_BENDS if plan.goals.get(name) in DIRECTIONS else NO_BEND
-            self._learners[name] = Learner(plan.space, noise, bends)
+            self._learners[name] = learner(plan.space, noise, bends)
 
     def of(self, name: str, trials: Sequence[Trial]) -> Surrogate:
         """The surrogate of a response. That of the goal is of the response times `plan.sign`, so lower is better."""

@@ -7,11 +7,15 @@ import numpy as np
 
 from onlinekrig.aliases import Table
 from onlinekrig.arrays import Array
+from onlinekrig.design.factors import RankedLevels
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import DesignSpace, Params, Range
 from onlinekrig.design.trials import Trial
+from onlinekrig.design.version_model import model_of_both
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_array, as_records, is_named, label
+from onlinekrig.field.functionals import Value
+from onlinekrig.inference.results import Prediction
 from onlinekrig.model import Model
 
 _PLACE_DIGITS = 7  # two trials whose factors agree to this many digits are at one place
@@ -23,9 +27,12 @@ def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
     columns = model_columns(space, [trial.params for trial in done])
     categories = {name: _model_levels(list(each)) for name, each in space.factors.items() if isinstance(each, list)}
     noise = plan.noise
-    without_error_bars = [trial for trial in done if not trial.std]
+    without_error_bars = [trial for trial in plan.real(done) if not trial.std]
     if plan.is_exact and _has_conflict(without_error_bars):  # the results refute that runs repeat exactly
         noise = None
+    if space.versions is not None:
+        categories = {name: levels for name, levels in categories.items() if name in columns}
+        return model_of_both(plan, done, plan.response, noise, columns, categories)
     model = Model(
         list(columns), plan.response, noise=noise, categories=categories, neighbors=None, rounding=None, floor=None
     )
@@ -40,12 +47,25 @@ def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
     return model
 
 
+def predicted(model: Model, plan: StudyPlan, response: str, table: Table) -> Prediction:
+    """The prediction of a response's model at the points of a table. With a fidelity, it is of the real version."""
+    columns = model_columns(plan.space, params_in(plan.space, table, plan.real_version))
+    return model.predict(Value(columns, response=response) if plan.real_version else columns)
+
+
 def model_columns(space: DesignSpace, rows: Sequence[Params]) -> dict[str, Array]:
-    """Params as the columns of the model, in which a log-scaled factor x is `log10(x)`."""
+    """Params as the columns of the model, in which a log-scaled factor x is `log10(x)`.
+
+    A fidelity is no column. Beside one, the model is the study's own, which has ordered words x as `rank(x)`.
+    """
     columns: dict[str, Array] = {}
     for name, factor in space.factors.items():
         values = [row[name] for row in rows]
-        if not isinstance(factor, Range):
+        if space.versions is not None and name == space.versions.name:
+            continue
+        if space.versions is not None and isinstance(factor, RankedLevels):
+            columns[f"rank({name})"] = np.array([factor.index(value) for value in values], float)
+        elif not isinstance(factor, Range):
             if None in factor:  # see `_model_levels`
                 values = [factor.index(value) for value in values]
             columns[name] = np.array(values, object)
@@ -56,16 +76,17 @@ def model_columns(space: DesignSpace, rows: Sequence[Params]) -> dict[str, Array
     return columns
 
 
-def params_in(space: DesignSpace, table: Table) -> list[Params]:
-    """The checked params in each row of a table, which has the factors by name or in their order."""
+def params_in(space: DesignSpace, table: Table, held: Params) -> list[Params]:
+    """The checked params in each row of a table, which has the factors that are not held by name or in order."""
+    names = [name for name in space.names if name not in held]
     if not is_named(table):
         rows = as_array(table, "the points")
-        if rows.ndim == 1 and len(space.names) == 1:
+        if rows.ndim == 1 and len(names) == 1:
             rows = rows[:, None]
-        if rows.ndim != 2 or rows.shape[1] != len(space.names):
-            raise InputError(f"the points have shape {rows.shape}, not (n, {len(space.names)})")
-        table = dict(zip(space.names, rows.T, strict=True))
-    return [space.checked(record) for record in as_records(table, space.names)]
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise InputError(f"the points have shape {rows.shape}, not (n, {len(names)})")
+        table = dict(zip(names, rows.T, strict=True))
+    return [space.checked(record | held) for record in as_records(table, names)]
 
 
 def _model_levels(levels: list[Any]) -> list[Any]:

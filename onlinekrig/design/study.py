@@ -27,6 +27,7 @@ from onlinekrig.design.telling import Teller
 from onlinekrig.design.told_rows import verdict
 from onlinekrig.design.trial_rows import frame_of
 from onlinekrig.design.trials import Best, Outlook, Trial, with_status
+from onlinekrig.design.version_advisor import VersionAdvisor
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_records
@@ -59,7 +60,7 @@ class Study:
     ----------
     space : mapping, optional
         Up to 100 factors by name. Each is a pair `(low, high)` for a continuous factor, a `range` for an
-        integer one, a `Range`, or a list of levels. The default is the span of `candidates`.
+        integer one, a `Range`, a list of levels or a `Fidelity`. The default is the span of `candidates`.
     goal : {"minimize", "maximize", "explore", "max_variance"} or Contour, default "minimize"
         What the runs are for. "explore" seeks a good model everywhere by reducing the mean variance, and
         "max_variance" by running where the variance is greatest. A `Contour` seeks where the response
@@ -149,7 +150,7 @@ class Study:
         return study
 
     def _begin(self, plan: StudyPlan, journal: Journal) -> None:
-        self._advisor = Advisor(plan)
+        self._advisor = Advisor(plan) if plan.space.versions is None else VersionAdvisor(plan)
         self._history = History(journal, plan.expire_after, self._advisor.change_space)
         self._lock = threading.RLock()
         self._model: Model | None = None
@@ -347,6 +348,7 @@ class Study:
         """A `Model` of the results in the user's units, in which a log-scaled factor x is named `log10(x)`.
 
         It is built anew when the results have changed. The study does not choose its trials with it.
+        With a `Fidelity` it cokriges two responses: the real version, and then the cheap one.
         """
         with self._lock:
             done = with_status(self.trials, "done")
@@ -369,8 +371,7 @@ class Study:
         Prediction
             With a `mean` and a `std` of shape (m,), in the response's units.
         """
-        space = self._plan.space
-        return self.model.predict(results_model.model_columns(space, results_model.params_in(space, at)))
+        return results_model.predicted(self.model, self._plan, self._plan.response, at)
 
     def exceedance(self, at: Table | None = None, level: float | None = None) -> float | Floats:
         """The probability that the response is above a level.

@@ -24,7 +24,7 @@ def study_figure(study: Study) -> Figure:
     """The progress and, once there are enough results, the model along each factor through one trial."""
     plan = plan_of(study)
     trials = study.trials
-    done = with_status(trials, "done")
+    done = with_status(plan.real(trials), "done")  # a cheap version may be in other units
     if not done:
         raise InputError("the study has no result to draw yet")
     progress = _progress(plan, trials)
@@ -32,14 +32,14 @@ def study_figure(study: Study) -> Figure:
         return study_plots.progress_figure(progress)
     best = study.best
     through = _central_trial(plan, done) if best is None else trials[best.id]
-    effects = [_effect(study, name, done, through) for name in plan.space.names]
+    effects = [_effect(study, name, done, through) for name in plan.space.names if name not in plan.real_version]
     return study_plots.effects_figure(progress, effects, through.id)
 
 
 def _progress(plan: StudyPlan, trials: Sequence[Trial]) -> Progress:
     return Progress(
         response=plan.response,
-        results={trial.id: trial.values[plan.response] for trial in with_status(trials, "done")},
+        results={trial.id: trial.values[plan.response] for trial in with_status(plan.real(trials), "done")},
         allowed={trial.id for trial in plan.feasible(trials)},
         failed=[trial.id for trial in with_status(trials, "failed")],
         best_so_far=np.array(progress_of(plan, trials), float) if plan.optimizes else None,

@@ -8,11 +8,12 @@ from typing import IO, Any
 import numpy as np
 
 from onlinekrig import tables
+from onlinekrig.design.fidelity import CHEAP, REAL
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Range
 from onlinekrig.design.study import Study, plan_of
 from onlinekrig.design.told_rows import std_columns
-from onlinekrig.design.trials import STATUSES, Best, Outlook, Trial
+from onlinekrig.design.trials import FINISHED, STATUSES, Best, Outlook, Trial, with_status
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import NUMBER, TEXT, Column
 from onlinekrig.tables.workbooks import workbook_of
@@ -70,11 +71,25 @@ def summary_of(study: Study) -> dict[str, Any]:
         "goal": spec["goal"],
         "trials": len(trials),
         **{status: statuses.count(status) for status in STATUSES},
+        "spent": plan.spent(trials),
+        "versions": _versions_of(plan, trials),
         "best": None if best is None else _as_json(best),
         "outlook": _as_json(study.outlook),
         "progress": progress_of(plan, trials),
         "candidates": None if candidates is None else len(candidates),
         "spec": spec,
+    }
+
+
+def _versions_of(plan: StudyPlan, trials: Sequence[Trial]) -> dict[str, Any] | None:
+    """The factor that is a fidelity, and the level, the cost and the finished runs of each version."""
+    versions = plan.space.versions
+    if versions is None:
+        return None
+    finished = [versions.of(trial.params) for trial in with_status(trials, *FINISHED)]
+    return {"factor": versions.name} | {
+        role: {"level": versions.levels[version], "cost": versions.costs[version], "runs": finished.count(version)}
+        for role, version in (("cheap", CHEAP), ("real", REAL))
     }
 
 

@@ -228,3 +228,21 @@ print(sys.argv[1])"""
     study("", *line)
     assert [trial.status for trial in held.trials] == ["pending", *["done"] * 5]
     assert [trial.value for trial in held.trials[1:5]] == [trial.params["x"] for trial in before[1:]]
+
+
+@pytest.mark.long
+def test_a_cheap_and_a_real_version(study):
+    Path("pool.csv").write_text("x\n" + "\n".join(str(x / 20) for x in range(21)))
+    study("new lab --fidelity by=bench:10,model:1 --candidates pool.csv --noise 0 --seed 0")
+    for count in (11, 3):
+        sheet = pd.read_csv(io.StringIO(study(f"ask lab -n {count}").out))
+        sheet["value"] = (sheet.x - 0.6) ** 2 - 50 * (sheet.by == "model")
+        sheet.to_csv("sheet.csv", index=False)
+        study("tell lab sheet.csv")
+    summary = json.loads(study("show lab --json").out)
+    assert summary["best"]["params"] == {"x": 0.6, "by": "bench"}
+    real = summary["versions"]["real"]["runs"]
+    shown = study("show lab --plot lab.png").out
+    assert f"{14 + 9 * real}: {14 - real} × model at 1, {real} × bench at 10" in shown
+    assert ",model," in study("ask lab --fixed by=model").out
+    assert "two versions with their costs" in study("new other --factor x=0:1 --fidelity by=a,b", status=2).err

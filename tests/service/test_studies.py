@@ -87,3 +87,21 @@ def test_names_limits_and_refusals(service):
     assert service.call("POST", "/v1/studies/s/tell?replace=true", {"id": 0, "value": 2})[0]["value"] == 2
     assert [status("DELETE", "s"), status("POST", "s/ask"), status("PUT", "s", SPEC)] == [204, 404, 201]
     assert service.call("GET", "/v1/studies/s")["trials"] == 0
+
+
+@pytest.mark.long
+def test_a_cheap_and_a_real_version(service):
+    path = "/v1/studies/versions"
+    space = {"x": {"low": 0, "high": 1}, "by": {"versions": ["model", "bench"], "costs": [1, 10]}}
+    assert service.http.put(path, json={"space": space, "noise": 0}).status_code == 201
+    rows = service.call("POST", f"{path}/ask?count=11")
+    service.call("POST", f"{path}/tell", [row | {"value": row["x"] - 50 * (row["by"] == "model")} for row in rows])
+    summary = service.call("GET", path)
+    assert (summary["spent"], summary["best"]["params"]["by"], summary["spec"]["space"]["by"]) == (
+        38,
+        "bench",
+        space["by"],
+    )
+    assert min(value for value in summary["progress"] if value is not None) >= 0
+    assert len(service.call("POST", f"{path}/ask?count=2")) == 2
+    assert service.http.delete(path).is_success

@@ -38,7 +38,8 @@ function bestPoint({ best, goal }) {
 
 function progressPlot(study, trials) {
   const [response] = study.responses;
-  const done = trials.filter((row) => row.status === "done");
+  const { versions } = study; // a cheap version may be in other units, so only the real one is drawn
+  const done = trials.filter((row) => row.status === "done" && (!versions || row[versions.factor] === versions.real.level));
   const [y, level] = [done.map((row) => bound(row[response])), study.goal.contour];
   const steps = study.progress.flatMap((best, id) => [[id, study.progress[id - 1] ?? null], [id, best]]);
   const tips = done.map((row) => `trial ${row.id}: ${reading(row, response)}`);
@@ -84,6 +85,7 @@ export const studies = {
       const facts = { Done: study.done, Pending: study.pending, Failed: study.failed, Expired: study.expired };
       if (study.withdrawn) facts.Withdrawn = study.withdrawn;
       if (study.aside) facts["Set aside"] = study.aside;
+      if (study.versions) facts["Cost spent"] = study.spent;
       fill(counts, facts, figures);
       fill(legend, study.best ? "results, and the best so far" : "results", (text) => text);
       fill(best, { best: study.best, goal: study.goal }, bestPoint);
