@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
     from onlinekrig.design.factors import Ordered as Ordered, Range as Range
     from onlinekrig.design.fidelity import Fidelity as Fidelity
-    from onlinekrig.design.goals import Contour as Contour
+    from onlinekrig.design.goals import Contour as Contour, Target as Target
     from onlinekrig.design.study import Study as Study
     from onlinekrig.design.trials import Trial as Trial
     from onlinekrig.engines.neighborhood import Neighborhood as Neighborhood
@@ -75,7 +75,7 @@ _HOMES = {
     "onlinekrig.tools.curves": ["Curve"],
     "onlinekrig.tools.reconciliation": ["reconcile"],
     "onlinekrig.design.factors": ["Ordered", "Range"],
-    "onlinekrig.design.goals": ["Contour"],
+    "onlinekrig.design.goals": ["Contour", "Target"],
     "onlinekrig.design.fidelity": ["Fidelity"],
     "onlinekrig.design.trials": ["Trial"],
     "onlinekrig.design.study": ["Study"],

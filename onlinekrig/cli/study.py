@@ -83,7 +83,7 @@ def tell(
     table: Annotated[str | None, Argument(help="A filled-in sheet, or earlier results.", show_default=False)] = None,
     trial: Annotated[int | None, Option("--id", help="The one trial to tell, in place of a table.")] = None,
     value: Annotated[
-        list[str] | None, Option(metavar="[NAME=]NUMBER", help="Its result; repeat it for limits.")
+        list[str] | None, Option(metavar="[NAME=]NUMBER", help="Its result; repeat it for each response.")
     ] = None,
     failed: Annotated[bool, Option("--failed", help="It gave no result.")] = False,
     reason: Annotated[str, Option(help="Why it failed.", show_default=False)] = "",
@@ -146,7 +146,7 @@ def show(
     folder: Folder,
     as_json: AsJson = False,
     as_csv: Annotated[bool, Option("--csv", help="List every trial, in the form that tell reads.")] = False,
-    plot: Annotated[Path | None, Option(help="Draw the progress and each factor's effect in this picture.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the front, or the progress and each factor's effect.")] = None,
     out: Out = None,
 ) -> None:
     """Report the best point, its uncertainty, and whether more runs will pay."""
@@ -161,7 +161,8 @@ def show(
     as_sheet = as_csv or (not as_json and ending_of(out) in SHEET_ENDINGS)
     check_output(study, out, SHEET_ENDINGS if as_sheet else REPORT_ENDINGS)
     if plot:
-        _draw(study, plot)
+        with console.progress("Drawing"):
+            study.plot(plot)
     if as_sheet:
         with sheet_writer(out) as write:
             write(columns_of(plan_of(study), study.trials))
@@ -217,15 +218,6 @@ def _open(folder: Path) -> "Study":
     return Study.open(folder)
 
 
-def _draw(study: "Study", path: Path) -> None:
-    from onlinekrig.design.study_picture import study_figure
-    from onlinekrig.plots.figures import check_picture_path, save_figure
-
-    check_picture_path(path)
-    with console.progress("Drawing"):
-        save_figure(study_figure(study), path)
-
-
 def _record(study: "Study", rows: list[dict[str, Any]], replace: bool, origin: "Origin | None" = None) -> None:
     """Tell the rows of a table, or else those that options make up, and say what came of them."""
     from onlinekrig.design.notes import EMPTY_ROW
@@ -277,20 +269,31 @@ def _brief(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _expectations(member: Mapping[str, Any]) -> str:
+    """Each goal of a trial on the front: as measured, or under noise as expected, with one standard deviation."""
+    return ", ".join(
+        f"{name} ≈ {mean:.6g} ± {member['stds'][name]:.2g}" if member["stds"][name] else f"{name} = {mean:.6g}"
+        for name, mean in member["means"].items()
+    )
+
+
 def _formatted(summary: Mapping[str, Any], as_json: bool) -> str:
     return json.dumps(summary, indent=2) if as_json else _report(summary)
 
 
 def _report(summary: Mapping[str, Any]) -> str:
     """The summary of a study as a few labelled lines."""
+    from onlinekrig.design.goals import aims_of, goal_from_spec, in_words
     from onlinekrig.design.trials import STATUSES
 
     goal = summary["goal"]
     response = summary["responses"][0]
+    aims = aims_of(goal_from_spec(goal), response)
     best = summary["best"]
     counts = [f"{summary[status]} {status}" for status in STATUSES if summary[status]]
     lines = {
-        "goal": f"{goal} {response}" if isinstance(goal, str) else f"find where {response} = {goal['contour']:g}",
+        "goal": in_words(aims)
+        or (f"{goal} {response}" if isinstance(goal, str) else f"find where {response} = {goal['contour']:g}"),
         "trials": ", ".join(counts) or "none",
     }
     versions = summary["versions"]
@@ -299,12 +302,20 @@ def _report(summary: Mapping[str, Any]) -> str:
             f"{each['runs']} × {each['level']} at {each['cost']:g}" for each in map(versions.get, ("cheap", "real"))
         ]
         lines["spent"] = f"{summary['spent']:g}: {', '.join(runs)}"
-    if best:
+    if summary["front"]:
+        lines["best"] = f"trial {best['id']}, the most balanced of the front: {_expectations(best)}"
+        lines["at"] = _pairs(best["params"])
+        members = [
+            f"trial {each['id']}: {_expectations(each)} at {_pairs(each['params'])}" for each in summary["front"]
+        ]
+        lines["front"] = f"\n{'':<9}".join(members)
+    elif best:
         lines["best"] = f"trial {best['id']}: {response} = {best['value']:.6g}"
         if best["std"]:
             lines["best"] += f"; expected {best['mean']:.6g} ± {best['std']:.2g} (one std)"
         lines["at"] = _pairs(best["params"])
-    elif goal in ("minimize", "maximize") and summary["done"]:
-        lines["best"] = f"none: no {'real ' if versions else ''}result keeps the limits and constraints"
+    elif aims and summary["done"]:
+        measured = "has every goal measured and " if len(aims) > 1 else ""
+        lines["best"] = f"none: no {'real ' if versions else ''}result {measured}keeps the limits and constraints"
     lines["outlook"] = summary["outlook"]["text"]
     return console.printable("\n".join(f"{name:<9}{text}" for name, text in lines.items()))

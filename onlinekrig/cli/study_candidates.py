@@ -42,7 +42,8 @@ def _factor_names(spec: StudySpec, table: Table) -> list[str]:
     if spec.space and _settings(spec):
         present = set(map(folded, table.names))
         return [name for name in spec.space if name in _settings(spec) or folded(name) in present]
-    others = {folded(name) for name in ("", *SHEET_COLUMNS, spec.response, *spec.limits)}
+    sought = spec.goal if isinstance(spec.goal, dict) else [spec.response]
+    others = {folded(name) for name in ("", *SHEET_COLUMNS, *sought, *spec.limits)}
     return [name for name in table.names if folded(name) not in others]
 
 

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # It has no leading zero, which marks a code such as 007, and no more digits than a float keeps.
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+# A response may be called "target" or "contour" too, so what follows the name decides.
+_NAMED_GOAL = re.compile(r"(?!\s*(target|contour)\s*=).+=.*|.+=\s*(minimize|maximize|target\s*=.*)\s*")
 _ORDERED = re.compile(r"(?P<levels>.*,.*?)\s*:\s*ordered(?P<log>\s*:\s*log)?")
 
 
@@ -35,7 +37,11 @@ class StudyOptions(TableOptions):
         Option(metavar="NAME=A:COST,B:COST", help="A cheap version and the real one, as in by=model:1,bench:10."),
     ] = None
     goal: Annotated[
-        str | None, Option(help="minimize (the default), maximize, explore, max_variance or contour=LEVEL.")
+        list[str] | None,
+        Option(
+            help="minimize (the default), maximize, explore, max_variance, contour=LEVEL or target=VALUE. "
+            "For several goals repeat it, as in --goal yield=maximize --goal pH=target=7."
+        ),
     ] = None
     response: Annotated[str | None, Option(metavar="NAME", help="What is measured. The default is value.")] = None
     noise: Annotated[
@@ -114,7 +120,7 @@ def _given_keys(options: StudyOptions) -> dict[str, Any]:
     keys: dict[str, Any] = {
         "space": factors or None,
         "limits": limits or None,
-        "goal": _goal(options.goal) if options.goal else options.goal,
+        "goal": _goals(options.goal) if options.goal else None,
         "constraints": options.constraint or None,
         "expire_after": None if options.expire_after is None else _numbers_or_texts([options.expire_after])[0],
         "response": options.response,
@@ -194,11 +200,23 @@ def _limit(name: str, text: str) -> dict[str, float]:
     return {end: _number(part, f"--limit {name}") for end, part in ends if part.strip()}
 
 
+def _goals(texts: Sequence[str]) -> str | dict[str, Any]:
+    """One plain goal, or else NAME=GOAL for each response."""
+    named = [text for text in texts if _NAMED_GOAL.fullmatch(text)]
+    if len(named) == len(texts):
+        return {name: _goal(text) for name, text in _named(texts, "--goal").items()}
+    goals = [_goal(text) for text in texts if text not in named]
+    if len(set(texts)) > 1:
+        raise InputError("each of several goals needs its response: --goal yield=maximize --goal pH=target=7")
+    return goals[0]
+
+
 def _goal(text: str) -> str | dict[str, float]:
     from onlinekrig.design.goals import GOALS
 
-    if text.startswith("contour="):
-        return {"contour": _number(text.removeprefix("contour="), "--goal contour")}
+    kind, equals, number = (part.strip() for part in text.partition("="))
+    if equals and kind in ("contour", "target"):
+        return {kind: _number(number, f"--goal {kind}")}
     if text not in GOALS:
-        raise unknown_name("goal", text, [*GOALS, "contour=LEVEL"])
+        raise unknown_name("goal", text, [*GOALS, "contour=LEVEL", "target=VALUE"])
     return text

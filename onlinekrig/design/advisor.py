@@ -13,6 +13,7 @@ from onlinekrig.design.batch import Batch
 from onlinekrig.design.batch_gain import BatchGain, Limited
 from onlinekrig.design.criteria import Pointwise, Scored, Term
 from onlinekrig.design.fantasies import DRAWS, Fantasies
+from onlinekrig.design.front_search import FrontSearch
 from onlinekrig.design.learner import NO_BEND, Learner
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.response_models import ResponseModels, measuring
@@ -96,7 +97,8 @@ class Advisor:
     def _places_to_fill(self, trials: Sequence[Trial], count: int) -> range:
         """The places, among the runs that are taken, of those new ones that will fill the space."""
         taken = len(with_status(trials, "pending", "done", "failed"))
-        return range(taken, min(taken + count, self.plan.initial) if _can_be_modelled(trials) else taken + count)
+        end = min(taken + count, self.plan.initial) if can_be_modelled(self.plan, trials) else taken + count
+        return range(taken, end)
 
     def _batch(self, trials: Sequence[Trial], count: int) -> Batch | None:
         """What chooses `count` more runs by their joint gain, or None if the next one is chosen by itself.
@@ -147,7 +149,9 @@ class Advisor:
 
     def _is_guided(self, trials: Sequence[Trial]) -> bool:
         """Whether the first design is over, and a model chooses the runs."""
-        return len(with_status(trials, "pending", *FINISHED)) >= self.plan.initial and _can_be_modelled(trials)
+        return len(with_status(trials, "pending", *FINISHED)) >= self.plan.initial and can_be_modelled(
+            self.plan, trials
+        )
 
     def _has_new_candidates(self, trials: Sequence[Trial]) -> bool:
         plan = self.plan
@@ -183,7 +187,8 @@ class Advisor:
         if plan.is_exact or not self._is_guided(trials):
             return point
         runs = repeats.settable(plan, self._points(trials, "pending", "done"))
-        (original,) = repeats.originals(plan, self.surrogate(trials), point[None], runs)
+        models = [self.models.of(name, trials) for name in plan.goals or [plan.response]]
+        original = min(repeats.originals(plan, model, point[None], runs)[0] for model in models)
         return point if original < 0 else runs[original]
 
     def surrogate(self, trials: Sequence[Trial]) -> Surrogate:
@@ -215,6 +220,9 @@ class Advisor:
             return _exploring(model, chances, pool, random)
 
         incumbents = self._in_context(self._incumbents(trials, chances), chances)
+        if plan.seeks_front and len(incumbents):
+            front = FrontSearch(plan, self.models, trials, incumbents)
+            return self._maximizing([*chances, *front.terms()], front.centres, pool, random)
         if plan.optimizes and len(incumbents):
             means = model.moments(incumbents).mean
             boldness = _POLISH_BOLDNESS if may_polish and self._is_ready_to_polish(trials) else 1.0
@@ -341,7 +349,7 @@ class _Survey:
         return Scored(pool, scores)
 
 
-def _can_be_modelled(trials: Sequence[Trial]) -> bool:
-    """Whether there are enough results for a surrogate, and not all the same."""
-    values = [trial.value for trial in with_status(trials, "done")]
-    return len(values) >= FEWEST_RESULTS and len(set(values)) > 1
+def can_be_modelled(plan: StudyPlan, trials: Sequence[Trial]) -> bool:
+    """Whether each goal has enough results for a surrogate, and those of some goal are not all the same."""
+    results = [[trial.values[name] for trial in measuring(name, trials)] for name in plan.goals or [plan.response]]
+    return min(map(len, results)) >= FEWEST_RESULTS and any(len(set(values)) > 1 for values in results)

@@ -12,11 +12,13 @@ from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Best, Outlook, Trial, with_status
 
-_GUIDED_RESULTS = 3  # an outlook needs this many beyond the space-filling ones, which put the model to no test
+GUIDED_RESULTS = 3  # an outlook needs this many beyond the space-filling ones, which put the model to no test
 # A study has converged when what remains is below one of these shares.
 _MISCLASSIFIED_SHARE = 0.002  # of the space
 _IMPROVEMENT_SHARE = 1e-3  # of the progress from a typical first result to the best
 _UNCERTAINTY_SHARE = 0.02  # of the results' standard deviation
+
+TOO_FEW = Outlook(False, np.nan, "There are too few usable results to tell whether more runs will pay.")
 
 
 def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
@@ -35,7 +37,7 @@ def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
     if not deviations.any() or len(set(_values(with_status(plan.real(trials), "done")))) < FEWEST_RESULTS:
         costs = plan.sign * measured
     else:
-        costs, deviations = _unwarped_posterior(advisor.surrogate(trials), plan.points_of(feasible))
+        costs, deviations = unwarped_posterior(advisor.surrogate(trials), plan.points_of(feasible))
     winner = int(np.argmin(costs))
     return Best(
         id=feasible[winner].id,
@@ -59,10 +61,9 @@ def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     advisor = advisor.holding(advisor.plan.real_version)
     plan = advisor.plan
     values = _values(with_status(plan.real(trials), "done"))
-    too_few = len(values) < _first_results(plan) + _GUIDED_RESULTS
+    too_few = len(values) < first_results(plan) + GUIDED_RESULTS
     if too_few or np.ptp(values) == 0 or (plan.optimizes and not plan.feasible(trials)):
-        text = "There are too few usable results to tell whether more runs will pay."
-        return Outlook(converged=False, remaining=np.nan, text=text)
+        return TOO_FEW
     model = advisor.surrogate(trials)
     random = np.random.default_rng(plan.seed)
     pool = plan.pool(LARGE_POOL, random)
@@ -76,7 +77,7 @@ def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
 def _contour_outlook(model: Surrogate, pool: Floats, level: float) -> Outlook:
     share = float(criteria.misclassification(model, pool, level).mean())
     finding = f"About {share:.2%} of the space is expected on the wrong side of the contour."
-    return _outlook(share < _MISCLASSIFIED_SHARE, share, finding)
+    return verdict(share < _MISCLASSIFIED_SHARE, share, finding)
 
 
 def _optimum_outlook(advisor: Advisor, trials: Sequence[Trial], pool: Floats, random: np.random.Generator) -> Outlook:
@@ -89,25 +90,25 @@ def _optimum_outlook(advisor: Advisor, trials: Sequence[Trial], pool: Floats, ra
     best_cost = model.warp.inverse(warped_best)
     gain = float(best_cost - model.warp.inverse(warped_best - warped_gain))
 
-    first_values = _values(with_status(plan.real(trials), "done"))[: _first_results(plan)]
+    first_values = _values(with_status(plan.real(trials), "done"))[: first_results(plan)]
     progress = float(abs(np.median(first_values) - plan.sign * best_cost))
     finding = f"One more run is expected to improve {plan.response} by {gain:.2g}."
-    return _outlook(gain <= _IMPROVEMENT_SHARE * progress, gain, finding)
+    return verdict(gain <= _IMPROVEMENT_SHARE * progress, gain, finding)
 
 
 def _exploration_outlook(model: Surrogate, pool: Floats, values: Floats, response: str) -> Outlook:
     # The warp of an exploring study only shifts and scales.
     uncertainty = float(np.sqrt(model.moments(pool).variance.mean()) * model.warp.size)
     finding = f"Predictions of {response} are uncertain by about {uncertainty:.2g}."
-    return _outlook(uncertainty < _UNCERTAINTY_SHARE * float(values.std()), uncertainty, finding)
+    return verdict(uncertainty < _UNCERTAINTY_SHARE * float(values.std()), uncertainty, finding)
 
 
-def _outlook(converged: bool, remaining: float, finding: str) -> Outlook:
-    verdict = "unlikely" if converged else "likely"
-    return Outlook(converged, remaining, f"{finding} More runs are {verdict} to pay.")
+def verdict(converged: bool, remaining: float, finding: str) -> Outlook:
+    chance = "unlikely" if converged else "likely"
+    return Outlook(converged, remaining, f"{finding} More runs are {chance} to pay.")
 
 
-def _unwarped_posterior(model: Surrogate, points: Floats) -> tuple[Floats, Floats]:
+def unwarped_posterior(model: Surrogate, points: Floats) -> tuple[Floats, Floats]:
     """The median at each point, and half the width of the interval of one standard deviation about it."""
     moments = model.moments(points)
     deviation = np.sqrt(moments.variance)
@@ -116,7 +117,7 @@ def _unwarped_posterior(model: Surrogate, points: Floats) -> tuple[Floats, Float
     return model.warp.inverse(moments.mean), (high - low) / 2
 
 
-def _first_results(plan: StudyPlan) -> int:
+def first_results(plan: StudyPlan) -> int:
     """How many real results come before the model has a say. A cheap version fills the space in their place."""
     return max(plan.initial, FEWEST_RESULTS) if plan.space.versions is None else FEWEST_RESULTS
 

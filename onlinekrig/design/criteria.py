@@ -65,7 +65,7 @@ def last_place(count: int | Ints, shortlist: int) -> Ints:
     return np.asarray(np.minimum(shortlist - 1, count // 3))
 
 
-def log_improvement(best: float, noise: float, boldness: float, mean: Floats, variance: Floats) -> Score:
+def log_improvement(best: float | Floats, noise: float, boldness: float, mean: Floats, variance: Floats) -> Score:
     """log E[(best - the posterior mean after one more reading here)⁺].
 
     Without noise this is the logarithm of the expected improvement (Jones, Schonlau and Welch, 1998).

@@ -21,26 +21,26 @@ from onlinekrig.model import Model
 _PLACE_DIGITS = 7  # two trials whose factors agree to this many digits are at one place
 
 
-def model_of(plan: StudyPlan, done: Sequence[Trial]) -> Model:
-    """An exact model that has observed these results."""
+def model_of(plan: StudyPlan, done: Sequence[Trial], response: str) -> Model:
+    """An exact model that has observed one response of these trials."""
     space = plan.space
     columns = model_columns(space, [trial.params for trial in done])
     categories = {name: _model_levels(list(each)) for name, each in space.factors.items() if isinstance(each, list)}
-    noise = plan.noise
-    without_error_bars = [trial for trial in plan.real(done) if not trial.std]
-    if plan.is_exact and _has_conflict(without_error_bars):  # the results refute that runs repeat exactly
+    noise = plan.noise if plan.is_exact or response == plan.response else None
+    without_error_bars = [trial for trial in plan.real(done) if response not in trial.std]
+    if plan.is_exact and _has_conflict(without_error_bars, response):  # so runs do not repeat exactly
         noise = None
     if space.versions is not None:
         categories = {name: levels for name, levels in categories.items() if name in columns}
-        return model_of_both(plan, done, plan.response, noise, columns, categories)
+        return model_of_both(plan, done, response, noise, columns, categories)
     model = Model(
-        list(columns), plan.response, noise=noise, categories=categories, neighbors=None, rounding=None, floor=None
+        list(columns), response, noise=noise, categories=categories, neighbors=None, rounding=None, floor=None
     )
-    sides = np.array([trial.censored.get(plan.response, 0) for trial in done], int)
-    variances = np.array([trial.std.get(plan.response, np.nan) for trial in done]) ** 2
+    sides = np.array([trial.censored.get(response, 0) for trial in done], int)
+    variances = np.array([trial.std.get(response, np.nan) for trial in done]) ** 2
     model.observe(
         columns,
-        np.array([trial.value for trial in done], float),
+        np.array([trial.values[response] for trial in done], float),
         noise=None if np.isnan(variances).all() else variances,
         censored=sides if sides.any() else None,
     )
@@ -96,12 +96,12 @@ def _model_levels(levels: list[Any]) -> list[Any]:
     return levels
 
 
-def _has_conflict(done: Sequence[Trial]) -> bool:
+def _has_conflict(done: Sequence[Trial], response: str) -> bool:
     """Whether two trials at one place have different results."""
     value_at: dict[tuple[str, ...], float | None] = {}
     for trial in done:
         place = tuple(map(_rounded_label, trial.params.values()))
-        if value_at.setdefault(place, trial.value) != trial.value:
+        if value_at.setdefault(place, trial.values[response]) != trial.values[response]:
             return True
     return False
 

@@ -14,28 +14,30 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, contexts, repeats, results_model, space_changes
+from onlinekrig.design import assessment, contexts, front, repeats, results_model, space_changes
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
-from onlinekrig.design.goals import Goal
+from onlinekrig.design.goals import Goal, in_words
 from onlinekrig.design.history import History, Journal, NoJournal
 from onlinekrig.design.notes import Notes, warn_of
 from onlinekrig.design.plan import Limit, StudyPlan
+from onlinekrig.design.response_models import measuring
 from onlinekrig.design.sheet_digits import Shortener
 from onlinekrig.design.space import Factor
 from onlinekrig.design.study_log import open_study
 from onlinekrig.design.telling import Teller
 from onlinekrig.design.told_rows import verdict
 from onlinekrig.design.trial_rows import frame_of
-from onlinekrig.design.trials import Best, Outlook, Trial, with_status
+from onlinekrig.design.trials import Best, Outlook, Trial
 from onlinekrig.design.version_advisor import VersionAdvisor
 from onlinekrig.engines.blas import single_thread
-from onlinekrig.errors import InputError
+from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import as_records
 from onlinekrig.inference.results import Prediction
 from onlinekrig.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 MAX_ASKED = 1000
 _LEAST_STD = 1e-150  # an exact result has none, and a probability divides by it
@@ -61,13 +63,14 @@ class Study:
     space : mapping, optional
         Up to 100 factors by name. Each is a pair `(low, high)` for a continuous factor, a `range` for an
         integer one, a `Range`, a list of levels or a `Fidelity`. The default is the span of `candidates`.
-    goal : {"minimize", "maximize", "explore", "max_variance"} or Contour, default "minimize"
+    goal : {"minimize", "maximize", "explore", "max_variance"}, Contour, Target or mapping, default "minimize"
         What the runs are for. "explore" seeks a good model everywhere by reducing the mean variance, and
         "max_variance" by running where the variance is greatest. A `Contour` seeks where the response
-        crosses a level.
+        crosses a level, and a `Target` one run near a value. Up to four goals go by their responses, as in
+        `{"yield": "maximize", "pH": Target(7)}`; see `front`.
     noise : float, optional
         The variance of a result, in the response's units squared. Give 0 if a run repeats exactly. By
-        default it is estimated.
+        default it is estimated. Any other number than 0 is about the first response only.
     seed : int, optional
         The same seed and the same calls give the same trials. By default one is drawn, and then stored.
     response : str, default "value"
@@ -153,8 +156,7 @@ class Study:
         self._advisor = Advisor(plan) if plan.space.versions is None else VersionAdvisor(plan)
         self._history = History(journal, plan.expire_after, self._advisor.change_space)
         self._lock = threading.RLock()
-        self._model: Model | None = None
-        self._modelled: tuple[StudyPlan, list[Trial]] | None = None  # what `_model` was built from
+        self._models: dict[str, tuple[object, Model]] = {}  # by response, with what each was built from
 
     @property
     def _plan(self) -> StudyPlan:
@@ -325,12 +327,23 @@ class Study:
         """The best trial that keeps the limits and constraints, with the model's `mean` and `std` there.
 
         Under noise the models pick it, so luck decides neither its value nor its limits. It is None until there is
-        such a trial, and for goals that seek no optimum.
+        such a trial, and for goals that seek no optimum. With several goals it is the most balanced of `front`.
         """
         with self._lock, single_thread():
-            best = assessment.best_of(self._advisor, self.trials)
+            best = front.best_of(self._advisor, self.trials)
         warn_of(assessment.doubts_about(best))
         return best
+
+    @property
+    def front(self) -> list[Best]:
+        """The trials that no other beats in every goal, from the best in the first goal to the worst.
+
+        Each is judged as `best` is, and has `values`, `means` and `stds` by response. With one goal it holds `best`.
+        """
+        with self._lock, single_thread():
+            members = front.front_of(self._advisor, self.trials)
+        warn_of(assessment.doubts_about(members[0] if members else None))
+        return members
 
     @property
     def spent(self) -> float | None:
@@ -341,7 +354,7 @@ class Study:
     def outlook(self) -> Outlook:
         """Whether more runs will pay: `converged`, the gain `remaining`, and a `text`. It costs as much as an ask."""
         with self._lock, single_thread():
-            return assessment.outlook_of(self._advisor, self.trials)
+            return front.outlook_of(self._advisor, self.trials)
 
     @property
     def model(self) -> Model:
@@ -349,15 +362,31 @@ class Study:
 
         It is built anew when the results have changed. The study does not choose its trials with it.
         With a `Fidelity` it cokriges two responses: the real version, and then the cheap one.
+        With several goals it is that of the first; `model_of` gives the others.
         """
-        with self._lock:
-            done = with_status(self.trials, "done")
-            if self._model is None or self._modelled != (self._plan, done):
-                self._model = results_model.model_of(self._plan, done)
-                self._modelled = (self._plan, done)
-            return self._model
+        return self.model_of(self._plan.response)
 
-    def predict(self, at: Table) -> Prediction:
+    def model_of(self, response: str) -> Model:
+        """The `model` of any goal or limit.
+
+        Parameters
+        ----------
+        response : str
+            Its name.
+
+        Returns
+        -------
+        Model
+        """
+        if response not in self._plan.responses:
+            raise unknown_name("response", response, self._plan.responses)
+        with self._lock:
+            done = measuring(response, self.trials)
+            if response not in self._models or self._models[response][0] != (self._plan, done):
+                self._models[response] = (self._plan, done), results_model.model_of(self._plan, done, response)
+            return self._models[response][1]
+
+    def predict(self, at: Table, response: str | None = None) -> Prediction:
         """Predict the response with `model`.
 
         Parameters
@@ -365,13 +394,32 @@ class Study:
         at : data frame, mapping of columns, list of records or array of shape (m, d)
             The points, in the user's units also for log-scaled factors. An array has the factors in the
             order of `space`.
+        response : str, optional
+            Any goal or limit. The default is the first goal.
 
         Returns
         -------
         Prediction
             With a `mean` and a `std` of shape (m,), in the response's units.
         """
-        return results_model.predicted(self.model, self._plan, self._plan.response, at)
+        response = self._plan.response if response is None else response
+        return results_model.predicted(self.model_of(response), self._plan, response, at)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the front of several goals, or else the progress and each factor's effect.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A .png, .svg, .pdf or .jpg file to save the picture in. Without it, pyplot can show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from onlinekrig.design.study_picture import drawn_study  # it loads matplotlib
+
+        return drawn_study(self, self._plan, path)
 
     def exceedance(self, at: Table | None = None, level: float | None = None) -> float | Floats:
         """The probability that the response is above a level.
@@ -426,7 +474,7 @@ class Study:
         with self._lock:  # another thread may go on asking while this state is written out
             history, advisor = copy.deepcopy((self._history, self._advisor))
         own = {"_history": history, "_advisor": advisor}
-        return vars(self) | own | {"_lock": None, "_model": None, "_modelled": None}
+        return vars(self) | own | {"_lock": None, "_models": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -471,7 +519,8 @@ def headline_of(study: Study) -> str:
     plan = study._plan
     counts = Counter(trial.status for trial in study.trials)
     trials = ", ".join(f"{count} {status}" for status, count in counts.items()) or "no trials"
-    return f"{plan.goal} {plan.response} over {', '.join(plan.space.names)}; {trials}"
+    goal = in_words(plan.goals) or f"{plan.goal} {plan.response}"
+    return f"{goal} over {', '.join(plan.space.names)}; {trials}"
 
 
 def _copy(trial: Trial) -> Trial:

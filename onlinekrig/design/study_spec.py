@@ -28,12 +28,17 @@ class ContourSpec(Section):
     contour: float
 
 
+class TargetSpec(Section):
+    target: float
+
+
 class LimitSpec(Section):
     low: float | None = None
     high: float | None = None
 
 
 Level = str | bool | int | float | None
+Aims = dict[str, Literal["minimize", "maximize"] | TargetSpec]  # by response
 
 
 class FidelitySpec(Section):
@@ -57,7 +62,7 @@ class StudySpec(Section):
     """The arguments of `Study`. A range is a table with `low` and `high`; a list holds levels."""
 
     space: dict[str, FactorSpec] | None = None
-    goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec = "minimize"
+    goal: Literal["minimize", "maximize", "explore", "max_variance"] | ContourSpec | TargetSpec | Aims = "minimize"
     noise: float | None = None
     seed: int | None = None
     response: str = "value"

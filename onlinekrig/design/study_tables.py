@@ -9,6 +9,7 @@ import numpy as np
 
 from onlinekrig import tables
 from onlinekrig.design.fidelity import CHEAP, REAL
+from onlinekrig.design.front import progress_of
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Range
 from onlinekrig.design.study import Study, plan_of
@@ -42,21 +43,6 @@ def as_workbook(columns: Mapping[str, Sequence[Any]]) -> bytes:
     return workbook_of(columns, "trials")
 
 
-def progress_of(plan: StudyPlan, trials: Sequence[Trial]) -> list[float | None]:
-    """For each trial, the best feasible value measured up to it; None where there is none."""
-    if not plan.optimizes:
-        return [None] * len(trials)
-    feasible_values = {trial.id: trial.value for trial in plan.feasible(trials)}
-    best: float | None = None
-    progress = []
-    for trial in trials:
-        value = feasible_values.get(trial.id)
-        if value is not None and (best is None or plan.sign * value < plan.sign * best):
-            best = value
-        progress.append(best)
-    return progress
-
-
 def summary_of(study: Study) -> dict[str, Any]:
     """The state of a study as JSON, with None for what is not known. It costs as much as an ask."""
     plan = plan_of(study)
@@ -74,6 +60,7 @@ def summary_of(study: Study) -> dict[str, Any]:
         "spent": plan.spent(trials),
         "versions": _versions_of(plan, trials),
         "best": None if best is None else _as_json(best),
+        "front": [_as_json(member) for member in study.front] if len(plan.goals) > 1 else None,
         "outlook": _as_json(study.outlook),
         "progress": progress_of(plan, trials),
         "candidates": None if candidates is None else len(candidates),
@@ -95,8 +82,13 @@ def _versions_of(plan: StudyPlan, trials: Sequence[Trial]) -> dict[str, Any] | N
 
 def _as_json(result: Best | Outlook) -> dict[str, Any]:
     """The fields by name, with None for a number that is not finite."""
-    fields = asdict(result)
+    return _finite(asdict(result))
+
+
+def _finite(fields: dict[str, Any]) -> dict[str, Any]:
     for name, value in fields.items():
-        if isinstance(value, float) and not math.isfinite(value):
+        if isinstance(value, dict):
+            _finite(value)
+        elif isinstance(value, float) and not math.isfinite(value):
             fields[name] = None
     return fields

@@ -69,7 +69,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Best:
-    """The trial that a study believes to be best, as `Study.best` gives it.
+    """The trial that a study believes to be best, as `Study.best` gives it, or a member of `Study.front`.
 
     Attributes
     ----------
@@ -88,6 +88,10 @@ class Best:
     chance : float
         The probability that the trial truly keeps the `limits`. It is below 0.99 only if no trial's is that high,
         and NaN while too few readings show the noise of a limit, so that they are believed.
+    values : dict of str to float
+        Every measured response by name. With several goals, `value`, `mean` and `std` are those of the first.
+    means, stds : dict of str to float
+        The `mean` and `std` of each goal by name.
     """
 
     id: int
@@ -96,6 +100,9 @@ class Best:
     mean: float
     std: float
     chance: float = field(default=1.0, repr=False)
+    values: dict[str, float] = field(default_factory=dict, repr=False)
+    means: dict[str, float] = field(default_factory=dict, repr=False)
+    stds: dict[str, float] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)
@@ -110,7 +117,8 @@ class Outlook:
         What is left to gain, or NaN while there are too few results. For "minimize" and "maximize" it is
         the improvement expected of one more run, and for "explore" and "max_variance" the root mean
         variance over the space, both in the response's units. For a `Contour` it is the share of the space
-        that is expected on the wrong side of the level.
+        that is expected on the wrong side of the level. For a `Target` it is how much nearer one more run is
+        expected to come, and for several goals what it adds to the front, as a share of the box that that spans.
     text : str
         The same in words.
     """

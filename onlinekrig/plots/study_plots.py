@@ -37,7 +37,7 @@ class Progress:
     allowed: Collection[int]  # the results that keep the limits and constraints
     failed: Sequence[int]
     best_so_far: Floats | None  # at each trial, if the study seeks an optimum
-    level: float | None  # if it seeks a contour
+    level: float | None  # if it seeks a contour or a target
 
 
 @dataclass(frozen=True)
@@ -52,20 +52,20 @@ class Effect:
     places: Mapping[int, float]  # where each trial lies along the axis; a level lies at its index in `values`
 
 
-def progress_figure(progress: Progress) -> Figure:
-    figure = Figure((_LEAST_WIDTH, _PROGRESS_HEIGHT), layout="constrained")
+def progress_figure(progress: Progress, figure: Figure) -> Figure:
+    figure.set(size_inches=(_LEAST_WIDTH, _PROGRESS_HEIGHT), layout_engine="constrained")
     _draw_progress(figure.subplots(), progress)
     return figure
 
 
-def effects_figure(progress: Progress, effects: Sequence[Effect], through: int) -> Figure:
+def effects_figure(progress: Progress, effects: Sequence[Effect], through: int, figure: Figure) -> Figure:
     """The progress above, and the strongest effects below. All of them pass `through` the trial with that id."""
     shown = _strongest(effects)
     rows = math.ceil(len(shown) / _MOST_COLUMNS)
     columns = math.ceil(len(shown) / rows)
     width = max(_LEAST_WIDTH, _PANEL_WIDTH * columns)
     panels_height = _PANEL_HEIGHT * rows
-    figure = Figure((width, _PROGRESS_HEIGHT + _TITLE_HEIGHT + panels_height), layout="constrained")
+    figure.set(size_inches=(width, _PROGRESS_HEIGHT + _TITLE_HEIGHT + panels_height), layout_engine="constrained")
     parts = figure.add_gridspec(2, height_ratios=[_PROGRESS_HEIGHT, _TITLE_HEIGHT + panels_height])
     above = figure.add_subfigure(parts[0])
     below = figure.add_subfigure(parts[1])

@@ -246,3 +246,26 @@ def test_a_cheap_and_a_real_version(study):
     assert f"{14 + 9 * real}: {14 - real} × model at 1, {real} × bench at 10" in shown
     assert ",model," in study("ask lab --fixed by=model").out
     assert "two versions with their costs" in study("new other --factor x=0:1 --fidelity by=a,b", status=2).err
+
+
+def test_several_goals(study):
+    Path("pool.csv").write_text("x,yield,target\n" + "".join(f"{x},,\n" for x in range(9)))
+    made = study("new lab --candidates pool.csv --goal yield=maximize --goal target=target=7 --noise 0")
+    assert "maximize yield, bring target to 7 over x;" in made.err
+    Path("sheet.csv").write_text("x,yield,target\n0,1,7\n1,8,6\n2,7,9\n3,9,2\n")
+    study("tell lab sheet.csv")
+    assert study("ask lab").out.startswith("id,x,yield,target\n")
+    study("tell lab --id 4 --value yield=0 --value target=1")
+    report = study("show lab --plot front.png").out
+    assert "trial 1, the most balanced of the front: yield = 8, target = 6" in report
+    assert "front    trial 3: yield = 9, target = 2 at x = 3\n" in report and "trial 2" not in report
+    assert [member["id"] for member in json.loads(study("show lab --json").out)["front"]] == [3, 1, 0]
+    assert image.imread("front.png").std() > 0
+    assert "needs its response" in study("new no --factor x=0:1 --goal maximize --goal minimize", status=2).err
+    assert "twice" in study("new no --factor x=0:1 --goal y=maximize --goal y=minimize", status=2).err
+
+    study("new near --factor x=0:9 --goal target=7 --response target --noise 0")
+    Path("sheet.csv").write_text("x,target\n0,1\n1,9\n2,6\n3,4\n")
+    study("tell near sheet.csv")
+    assert "trial 2: target = 6" in study("show near --plot near.png").out
+    assert json.loads(study("show near --json").out)["progress"] == [1, 9, 6, 6]

@@ -439,3 +439,16 @@ def test_a_study_shows_its_progress(browser, service):
         coloured = [(np.ptp(picture, axis=2) > 0.25).sum() for picture in (empty, pixels(page, "Progress"))]
         assert coloured[1] > coloured[0] + 500
     service.call("DELETE", path)
+
+
+def test_a_study_of_several_goals_shows_its_front(browser, service):
+    path, goal = "/v1/studies/brewing", {"yield": "maximize", "pH": {"target": 7}}
+    service.call("PUT", path, {"space": {"x": {"low": 0, "high": 9}}, "goal": goal, "noise": 0})
+    service.call("POST", f"{path}/tell", content="x,yield,pH\n0,1,7\n1,8,6\n2,7,9\n3,9,2\n")
+    assert [member["values"]["pH"] for member in service.call("GET", path)["front"]] == [2, 6, 7]
+    with visit(browser, service.url, "/#/studies/brewing") as page:
+        expect(page.locator("main")).to_contain_text("maximize yield, bring pH to 7 over x")
+        expect(page.locator("#best tbody tr")).to_have_count(3)
+        expect(page.locator("#best tbody tr").nth(1)).to_contain_text("most balanced")
+        expect(chart(page, "Progress").locator(".point")).to_have_count(4 + 3)
+    service.call("DELETE", path)

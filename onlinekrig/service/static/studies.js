@@ -13,8 +13,14 @@ const reading = (row, name) => {
   const [value, std] = [row[name], row[`${name}_std`]];
   return (typeof value === "string" ? value : number(value, 5)) + (std ? ` ± ${number(std, 2)}` : "");
 };
-const goalOf = ({ goal, responses: [response] }) =>
-  typeof goal === "string" ? `${goal} ${response}` : `find where ${response} is ${number(goal.contour)}`;
+const expected = (mean, std) => number(mean, 5) + (std ? ` ± ${number(std, 2)}` : "");
+
+function aimOf([response, goal]) {
+  if (typeof goal === "string") return `${goal} ${response}`;
+  return "target" in goal ? `bring ${response} to ${number(goal.target)}` : `find where ${response} is ${number(goal.contour)}`;
+}
+
+const goalOf = ({ goal, front, responses }) => (front ? Object.entries(goal) : [[responses[0], goal]]).map(aimOf).join(", ");
 
 const trialColumns = (study) => [
   ["Trial", (row) => [String(row.id), small(row.replicate_of == null ? "" : `replicate of ${row.replicate_of}`)]],
@@ -23,8 +29,34 @@ const trialColumns = (study) => [
   ...study.responses.map((name) => [name, (row) => reading(row, name), true]),
 ];
 
-function bestPoint({ best, goal }) {
-  if (!["minimize", "maximize"].includes(goal)) return el("p.empty", {}, "This goal seeks no best point.");
+function frontTable({ best, goal, front, factors }) {
+  const columns = [
+    ["Trial", ({ id }) => [String(id), small(id === best.id ? "most balanced" : "")]],
+    ...Object.keys(goal).map((name) => [name, ({ means, stds }) => expected(means[name], stds[name]), true]),
+    ...factors.map((name) => [name, ({ params }) => cell(params[name]), true]),
+  ];
+  return el("div.scroll.tall", {}, table(front, columns, "No usable result yet."));
+}
+
+/** The first two goals against each other. */
+function frontPlot({ goal, front, responses: [across, up] }, trials) {
+  const done = trials.filter((row) => row.status === "done");
+  const measured = (name) => done.map((row) => bound(row[name]));
+  const [x, y] = [across, up].map((name) => front.map(({ means }) => means[name]));
+  return {
+    height: 320,
+    x: { label: aimOf([across, goal[across]]) },
+    y: { label: aimOf([up, goal[up]]) },
+    marks: [
+      { kind: "points", x: measured(across), y: measured(up), tips: done.map(({ id }) => `trial ${id}`) },
+      { kind: "rings", x, y, tips: front.map(({ id }) => `trial ${id}, on the front`) },
+    ],
+  };
+}
+
+function bestPoint({ best, goal, front, factors }) {
+  if (front) return frontTable({ best, goal, front, factors });
+  if (!["minimize", "maximize"].includes(goal) && goal.target === undefined) return el("p.empty", {}, "This goal seeks no best point.");
   if (!best) return el("p.empty", {}, "No usable result yet.");
   const facts = { Trial: String(best.id), Measured: number(best.value, 5) };
   if (best.std) facts["Expected ± 1 std"] = `${number(best.mean, 5)} ± ${number(best.std, 2)}`;
@@ -40,7 +72,7 @@ function progressPlot(study, trials) {
   const [response] = study.responses;
   const { versions } = study; // a cheap version may be in other units, so only the real one is drawn
   const done = trials.filter((row) => row.status === "done" && (!versions || row[versions.factor] === versions.real.level));
-  const [y, level] = [done.map((row) => bound(row[response])), study.goal.contour];
+  const [y, level] = [done.map((row) => bound(row[response])), study.goal.contour ?? study.goal.target];
   const steps = study.progress.flatMap((best, id) => [[id, study.progress[id - 1] ?? null], [id, best]]);
   const tips = done.map((row) => `trial ${row.id}: ${reading(row, response)}`);
   return {
@@ -49,7 +81,7 @@ function progressPlot(study, trials) {
     y: { label: response },
     levels: level === undefined ? [] : [{ value: level, label: "sought" }],
     marks: [
-      level === undefined && { kind: "line", x: steps.map(([at]) => at), y: steps.map(([, value]) => value) },
+      study.goal.contour === undefined && { kind: "line", x: steps.map(([at]) => at), y: steps.map(([, value]) => value) },
       { kind: "points", x: done.map((row) => row.id), y, tips },
     ],
   };
@@ -87,15 +119,16 @@ export const studies = {
       if (study.aside) facts["Set aside"] = study.aside;
       if (study.versions) facts["Cost spent"] = study.spent;
       fill(counts, facts, figures);
-      fill(legend, study.best ? "results, and the best so far" : "results", (text) => text);
-      fill(best, { best: study.best, goal: study.goal }, bestPoint);
+      const marked = study.front ? "the front in rings" : "the best so far";
+      fill(legend, study.best ? `results, and ${marked}` : "results", (text) => text);
+      fill(best, { best: study.best, goal: study.goal, front: study.front, factors: study.factors }, bestPoint);
       fill(outlook, study.outlook, ({ converged, remaining, text }) => [
         el("p", {}, converged ? badge("converged", "good") : badge(remaining === null ? "starting" : "searching")),
         el("p", {}, text),
       ]);
       const latest = trials.slice(-SHOWN).reverse();
       fill(rows, latest, () => table(latest, trialColumns(study), "No trial has been asked for or told."));
-      chart.draw(progressPlot(study, trials));
+      chart.draw((study.front ? frontPlot : progressPlot)(study, trials));
     }
 
     return { node, update, close: () => chart.close() };
