@@ -172,6 +172,23 @@ def show(
 
 
 @app.command()
+def best(folder: Folder, fixed: Fixed = None, as_json: AsJson = False) -> None:
+    """Report the best settings for a context, which may never have been run."""
+    from onlinekrig.design.study_tables import best_in
+
+    answer = best_in(_open(folder), fixed or ())
+    found = answer["best"]
+    if as_json:
+        print(json.dumps(answer, indent=2))
+    elif found is None:
+        print("no settings can be recommended yet")
+    else:
+        source = "never run" if found["id"] is None else f"trial {found['id']} gave {found['value']:.6g}"
+        expected = f"; expected {found['mean']:.6g} ± {found['std']:.2g} (one std)" if found["std"] else ""
+        print(console.printable(f"{_pairs(found['params'])}\n{source}{expected}"))
+
+
+@app.command()
 def run(
     folder: Folder,
     command: Annotated[

@@ -10,7 +10,7 @@ from onlinekrig.design.advisor import FEWEST_RESULTS, LARGE_POOL, Advisor
 from onlinekrig.design.limit_keeping import SURE, trusted
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.surrogate import Surrogate
-from onlinekrig.design.trials import FINISHED, Best, Outlook, Trial, with_status
+from onlinekrig.design.trials import FINISHED, Best, Outlook, Recommendation, Trial, with_status
 
 GUIDED_RESULTS = 3  # an outlook needs this many beyond the space-filling ones, which put the model to no test
 # A study has converged when what remains is below one of these shares.
@@ -49,7 +49,7 @@ def best_of(advisor: Advisor, trials: Sequence[Trial]) -> Best | None:
     )
 
 
-def doubts_about(best: Best | None) -> list[str]:
+def doubts_about(best: Best | Recommendation | None) -> list[str]:
     """A line of warning, if the best trial may not keep the limits."""
     if best is None or not best.chance < SURE:
         return []

@@ -28,7 +28,7 @@ def trusted(advisor: Advisor, trials: Sequence[Trial]) -> list[tuple[Trial, floa
     reading of unknown noise had to be believed.
     """
     plan = advisor.plan
-    judged = plan.admissible(trials)
+    judged = [trial for trial in plan.admissible(trials) if plan.space.held.items() <= trial.params.items()]
     if not judged:
         return []
     by_limit = np.array([np.ones(len(judged)), *(_chances(advisor, name, trials, judged) for name in plan.limits)])

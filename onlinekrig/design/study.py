@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, contexts, front, repeats, results_model, space_changes
+from onlinekrig.design import assessment, contexts, front, recommendation, repeats, results_model, space_changes
 from onlinekrig.design.advisor import LARGE_POOL, Advisor
 from onlinekrig.design.goals import Goal, in_words
 from onlinekrig.design.history import History, Journal, NoJournal
@@ -27,7 +27,7 @@ from onlinekrig.design.study_log import open_study
 from onlinekrig.design.telling import Teller
 from onlinekrig.design.told_rows import verdict
 from onlinekrig.design.trial_rows import frame_of
-from onlinekrig.design.trials import Best, Outlook, Trial
+from onlinekrig.design.trials import Best, Outlook, Recommendation, Trial
 from onlinekrig.design.version_advisor import VersionAdvisor
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError, unknown_name
@@ -331,6 +331,24 @@ class Study:
         """
         with self._lock, single_thread():
             best = front.best_of(self._advisor, self.trials)
+        warn_of(assessment.doubts_about(best))
+        return best
+
+    def best_for(self, fixed: Mapping[str, Level | None]) -> Recommendation | None:
+        """The best trial in a context, or untried settings if the model is confident that they are better.
+
+        Parameters
+        ----------
+        fixed : mapping
+            The values of some factors, as for `ask`.
+
+        Returns
+        -------
+        Recommendation or None
+            Its `params`, `mean` and `std`, and the `id` of their trial if they were run. None if none is known.
+        """
+        with self._lock, single_thread():
+            best = recommendation.best_for(self._advisor, self.trials, fixed)
         warn_of(assessment.doubts_about(best))
         return best
 

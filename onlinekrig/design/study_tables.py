@@ -8,13 +8,14 @@ from typing import IO, Any
 import numpy as np
 
 from onlinekrig import tables
+from onlinekrig.design.contexts import fixed_in
 from onlinekrig.design.fidelity import CHEAP, REAL
 from onlinekrig.design.front import progress_of
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Range
 from onlinekrig.design.study import Study, plan_of
 from onlinekrig.design.told_rows import std_columns
-from onlinekrig.design.trials import FINISHED, STATUSES, Best, Outlook, Trial, with_status
+from onlinekrig.design.trials import FINISHED, STATUSES, Best, Outlook, Recommendation, Trial, with_status
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import NUMBER, TEXT, Column
 from onlinekrig.tables.workbooks import workbook_of
@@ -80,7 +81,13 @@ def _versions_of(plan: StudyPlan, trials: Sequence[Trial]) -> dict[str, Any] | N
     }
 
 
-def _as_json(result: Best | Outlook) -> dict[str, Any]:
+def best_in(study: Study, fixed: Sequence[str]) -> dict[str, Any]:
+    """The best settings for a context, which texts such as "oven=135" give, as JSON."""
+    best = study.best_for(fixed_in(fixed))
+    return {"best": None if best is None else _as_json(best)}
+
+
+def _as_json(result: Best | Outlook | Recommendation) -> dict[str, Any]:
     """The fields by name, with None for a number that is not finite."""
     return _finite(asdict(result))
 

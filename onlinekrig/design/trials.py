@@ -106,6 +106,32 @@ class Best:
 
 
 @dataclass(frozen=True)
+class Recommendation:
+    """The settings that a study recommends for a context, as `Study.best_for` gives them.
+
+    Attributes
+    ----------
+    params : dict
+        The value of each factor by name, the fixed ones included.
+    id : int or None
+        The trial that has these settings. None if they were never run, so that only the model speaks for them.
+    value : float or None
+        The response that was measured in that trial.
+    mean, std : float
+        The response that is expected there, and the standard deviation of that, as in `Study.best`.
+    chance : float
+        The probability that these settings keep the `limits`, as in `Study.best`.
+    """
+
+    params: Params
+    id: int | None
+    value: float | None
+    mean: float
+    std: float
+    chance: float = field(default=1.0, repr=False)
+
+
+@dataclass(frozen=True)
 class Outlook:
     """Whether more runs will pay, as `Study.outlook` gives it.
 

@@ -84,6 +84,27 @@ def test_the_study_chooses_one_value_for_each_plate():
     assert (sorted(ovens[:3]), ovens[3]) == ([120, 140, 160], 160)
 
 
+def test_the_best_for_a_context_that_was_never_run_comes_from_the_model():
+    study = informed()
+    best = study.best_for({"oven": 171.3})
+    assert (best.id, best.value, best.params) == (None, None, {"oven": 171.3, "x": pytest.approx(0.713, abs=0.03)})
+    assert abs(best.mean - loss(**best.params)) < 3 * best.std < 0.2
+    poor = study.tell({"oven": 171.3, "x": 0.1}, loss(171.3, 0.1))
+    assert study.best_for({"oven": 171.3}).id is None
+    good = study.tell({"oven": 171.3, "x": 0.713}, loss(171.3, 0.713))
+    assert study.best_for({"oven": 171.3}).id == good.id
+    assert study.best_for(poor.params).id == poor.id
+
+
+def test_the_best_for_a_context_keeps_the_limits():
+    study = ok.Study(SPACE, "maximize", noise=0, seed=0, limits={"cost": (None, 1)})
+    assert study.best_for({"oven": 150}) is None
+    for trial in study.ask(14):
+        oven, x = trial.params.values()
+        study.tell(trial, {"value": x + oven / 100, "cost": x * oven / 100 + 0.25})
+    assert 0.45 < study.best_for({"oven": 150}).params["x"] <= 0.5
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -101,3 +122,9 @@ def test_a_bad_context_asks_for_nothing(options, message):
     with pytest.raises(ok.InputError, match=message):
         study.ask(2, **options)
     assert study.trials == []
+
+
+def test_the_best_for_a_context_is_the_nearest_to_a_target():
+    study = ok.Study({"lot": ["a", "b"], "x": (0.0, 1.0)}, ok.Target(5), noise=0)
+    study.tell_table({"lot": list("aabb"), "x": [0.1, 0.9, 0.1, 0.9], "value": [5.0, 9.0, 1.0, 6.0]})
+    assert (study.best.id, study.best_for({"lot": "b"}).id) == (0, 3)

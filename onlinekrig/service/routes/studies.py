@@ -172,6 +172,12 @@ async def withdraw(
     return await hub.studies.work(served, lambda: _told(served, rows, Origin("", lines=[]), replace, report=False))
 
 
+@router.get("/{name}/best")
+async def best_for(served: TheStudy, hub: TheHub, fixed: Fixed = None) -> Response:
+    """The best settings for a context. Their `id` is null if they were never run."""
+    return answer(await hub.studies.work(served, lambda: study_tables.best_in(served.study, fixed or ())))
+
+
 @router.get("/{name}/trials", responses=_ROWS)
 async def list_trials(served: TheStudy, hub: TheHub, format: Format = "json") -> Response:
     """Every trial, in the form that `tell` reads."""
