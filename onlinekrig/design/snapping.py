@@ -50,11 +50,18 @@ def nudged(rules: Rules, wanted: Floats) -> Floats:
 
     A factor never steps back, so that uneven steps work their way to a sum rather than swing about it.
     """
-    points = _projected(rules, rules.space.rounded(wanted))
+    space = rules.space
+    continuous = space.continuous & space.free
+    points = _projected(rules, space.rounded(wanted), continuous)
     columns = rules.stepping
     if not columns:
         return points
-    axes = [rules.space.lattices[column] for column in columns]
+    # A point that is many steps off an equality first slides onto it, as if there were no steps.
+    rows = np.flatnonzero(~rules.hold(points))
+    wanted = np.where(space.free, wanted, space.held_point)
+    wanted[rows] = _projected(rules, wanted[rows], space.numeric & space.free)
+    points[rows] = _projected(rules, space.rounded(wanted[rows]), continuous)
+    axes = [space.lattices[column] for column in columns]
     # The moves are one step down in each column, and then one step up in each.
     move_columns = np.tile(columns, 2)
     is_barred = np.zeros((len(points), len(move_columns)), bool)
@@ -73,14 +80,13 @@ def nudged(rules: Rules, wanted: Floats) -> Floats:
         move = cost.argmin(axis=1)
         points[rows, move_columns[move]] = places[np.arange(len(rows)), move]
         is_barred[rows, (move + len(columns)) % len(move_columns)] = True
-        points[rows] = _projected(rules, points[rows])
+        points[rows] = _projected(rules, points[rows], continuous)
         rows = rows[~rules.hold(points[rows])]
     return points
 
 
-def _projected(rules: Rules, points: Floats) -> Floats:
-    """Move the free continuous factors onto the equalities, within their ranges."""
-    movable = rules.space.continuous & rules.space.free
+def _projected(rules: Rules, points: Floats, movable: Bools) -> Floats:
+    """Move some factors onto the equalities, within their ranges."""
     normals = rules.normals[rules.equal][:, movable]
     if not normals.any():
         return points
