@@ -10,6 +10,9 @@ from onlinekrig.arrays import Floats
 
 _ROUND_OFF = 1e-9  # of a step, by which the last one may pass the end of its range
 _FLOAT_DIGITS = 15
+# A value that is within this share of its range from one with so few digits owes its others to round-off.
+_NOISE = 1e-13
+_SHORT_DIGITS = 8
 
 
 class Axis:
@@ -32,8 +35,10 @@ class Axis:
         return np.asarray(np.clip(np.where(unit >= 1, self.high, values), self.low, self.high))
 
     def plain(self, setting: float) -> int | float:
-        """A setting as users get it."""
-        return float(setting)
+        """A setting as users get it. The rest of a mixture is 5, not 4.999999999999999."""
+        width = setting if self.log else self.high - self.low
+        short = round(setting, _SHORT_DIGITS - math.floor(math.log10(width))) + 0.0
+        return short if abs(short - setting) <= _NOISE * width and self.low <= short <= self.high else setting
 
     def _unrounded(self, unit: Floats) -> Floats:
         start, end = self._scaled_ends()

@@ -62,7 +62,8 @@ class Study:
     ----------
     space : mapping, optional
         Up to 100 factors by name. Each is a pair `(low, high)` for a continuous factor, a `range` for an
-        integer one, a `Range`, a list of levels or a `Fidelity`. The default is the span of `candidates`.
+        integer one, a `Range`, `Ordered` levels, a list of levels or a `Fidelity`. The default is the span of
+        `candidates`.
     goal : {"minimize", "maximize", "explore", "max_variance"}, Contour, Target or mapping, default "minimize"
         What the runs are for. "explore" seeks a good model everywhere by reducing the mean variance, and
         "max_variance" by running where the variance is greatest. A `Contour` seeks where the response
@@ -83,7 +84,7 @@ class Study:
         Up to 200,000 points. Only these are suggested.
     initial : int, optional
         The number of space-filling trials at the start, earlier results included. The default is
-        2 × factors + 2, and at most 20.
+        2 × factors + 2, and at most 20 unless it takes more to tell the effects of all levels apart.
     expire_after : float, str or timedelta, optional
         Seconds, or a duration such as "2d", after which a pending trial no longer holds its place. It can
         still be told. By default none expires.

@@ -97,6 +97,12 @@ def test_uneven_steps_under_an_equality_are_all_found():
     assert sorted(rows(study.ask(99))) == [(a, b, c) for a, b, c in every if a + b + c == 30 and b >= 2 * a - 10]
 
 
+def test_the_continuous_rest_of_a_mixture_is_a_round_number():
+    space = {"a": ok.Range(0, 100, step=10), "b": range(0, 101, 25), "water": (0, 8)}
+    trials = ok.Study(space, seed=0, constraints=["a + b + water = 100"]).ask(9)
+    assert sorted(rows(trials)) == [(0, 100, 0), (20, 75, 5), (50, 50, 0), (70, 25, 5), (100, 0, 0)]
+
+
 def test_snapping_keeps_the_constraints_and_stays_near(rng):
     space = DesignSpace({"a": range(0, 99, 7), "b": range(0, 100, 3), "c": ok.Ordered([0, 11, 13, 40]), "d": (0, 0.5)})
     wanted = rng.random((8, 4))
