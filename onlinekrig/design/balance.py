@@ -228,7 +228,6 @@ def _improve(column: FewLevels | ManyValues, codes: Floats, weights: Floats) -> 
     own = weights.diagonal().copy()
     weights = weights.copy()
     np.fill_diagonal(weights, 0)
-    may_replace = isinstance(column, FewLevels) and len(codes) > size
     for moves in range(size):
         kernel = column.kernel(codes[:size, None], codes)
         alone = kernel.diagonal()
@@ -238,13 +237,15 @@ def _improve(column: FewLevels | ManyValues, codes: Floats, weights: Floats) -> 
         first, second = np.unravel_index(change.argmin(), change.shape)
         if change[first, second] < -_LEAST_GAIN:
             codes[[first, second]] = codes[[second, first]]
-        elif not (may_replace and _replace(column, codes, weights, own, costs.diagonal())):
+        elif len(codes) == size or not _replace(column, codes, weights, own, costs.diagonal()):
             return moves > 0
     return True
 
 
-def _replace(column: FewLevels, codes: Floats, weights: Floats, own: Floats, costs: Floats) -> bool:
+def _replace(column: FewLevels | ManyValues, codes: Floats, weights: Floats, own: Floats, costs: Floats) -> bool:
     """Give one new run another level, if that lowers the cost."""
+    if not isinstance(column, FewLevels):
+        return False
     levels = np.arange(len(column.settings), dtype=float)
     change = 2 * weights @ column.kernel(codes[:, None], levels) + own[:, None] * column.kernel(levels, levels)
     change -= costs[:, None]

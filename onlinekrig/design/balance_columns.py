@@ -26,7 +26,7 @@ class FewLevels:
         return np.asarray(np.searchsorted((self.settings[1:] + self.settings[:-1]) / 2, coordinates), float)
 
     def coordinates(self, codes: Floats) -> Floats:
-        return self.settings[codes.astype(int)]
+        return np.asarray(self.settings[codes.astype(int)])
 
     def kernel(self, first: Floats, second: Floats) -> Floats:
         """The sum over all contrasts, as in the word length pattern of Xu and Wu; a trend counts once more."""

@@ -31,7 +31,7 @@ def best_for(advisor: Advisor, trials: Sequence[Trial], fixed: Mapping[str, Any]
             raise InputError(f"the best is always of the real version, so leave {versions.name} out")
         advisor = advisor.holding({versions.name: versions.levels[REAL]})
     best = best_of(advisor, trials)
-    tried = best and Recommendation(best.params, best.id, best.value, best.mean, best.std, best.chance)
+    tried = Recommendation(best.params, best.id, best.value, best.mean, best.std, best.chance) if best else None
     untried = _modelled_best(advisor, trials)
     if tried is None or untried is None:
         return tried or untried
@@ -51,7 +51,7 @@ def _modelled_best(advisor: Advisor, trials: Sequence[Trial]) -> Recommendation 
     chances = [
         term for name, limit in plan.limits.items() for term in criteria.within(advisor.models.of(name, trials), *limit)
     ]
-    terms = [Pointwise(model, _cautious), *map(_weighted, chances)]
+    terms: list[Term] = [Pointwise(model, _cautious), *map(_weighted, chances)]
     done = plan.points_of(with_status(real, "done"))
     points = plan.pool(POOL, np.random.default_rng(plan.seed))
     if not plan.candidates:

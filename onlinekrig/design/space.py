@@ -179,7 +179,7 @@ class DesignSpace:
         return self.axes[column].count if column in self.axes else len(self._in_use[column])
 
     def settings(self, column: int) -> Floats:
-        """The coordinates of all the values that a factor can be set to. None, if it is continuous and free."""
+        """The coordinates of all the values that a factor can be set to. A free continuous one has none."""
         if not self.free[column]:
             return self.held_point[[column]]
         if column in self.lattices:

@@ -33,6 +33,7 @@ def test_a_poor_context_is_optimized_within_itself():
     assert min(abs(x - 0.713) for x in values(study.trials[-3:], "x")) < 0.02
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("goal", "noise"), [("minimize", 0), ("minimize", None), ("explore", 0), ("max_variance", 0), (ok.Contour(2), 0)]
 )
@@ -72,6 +73,7 @@ def test_a_key_repeats_only_its_own_context():
         study.ask(2, key="monday", fixed={"oven": 150})
 
 
+@pytest.mark.long
 def test_the_study_chooses_one_value_for_each_plate():
     study = ok.Study({"oven": ok.Ordered([120, 140, 160]), "x": (0.0, 1.0)}, noise=0, seed=0, initial=12)
     ovens = []
