@@ -14,6 +14,7 @@ from onlinekrig import client_payloads as payloads
 from onlinekrig.aliases import Table
 from onlinekrig.client_connection import NO_TIMEOUT, Connection, JsonObject
 from onlinekrig.client_payloads import NamedRows, ObservationIds
+from onlinekrig.client_variation import ClientVariation
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.inference.innovations import Innovations
 from onlinekrig.inference.portable import prediction_from
@@ -28,7 +29,7 @@ When: TypeAlias = str | float | datetime | timedelta | None
 _WITHOUT_TRANSFORM = "this service is too old to send its transform, so quantiles and exceedances are wrong"
 
 
-class Client:
+class Client(ClientVariation):
     """Sends readings to a running service (`onlinekrig serve`), and asks it for predictions.
 
     While the service is busy or out of reach, a request is repeated, and it still counts only once.

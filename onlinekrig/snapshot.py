@@ -18,11 +18,12 @@ from onlinekrig.inference.exchange import DataFrame
 from onlinekrig.inference.groups import Labels, RowLabels, group_numbers, in_order_held
 from onlinekrig.inference.queries import DEFAULT_BINS, Places
 from onlinekrig.inference.results import Prediction
+from onlinekrig.inference.variation.reader import VariationReader
 from onlinekrig.report import Report
 from onlinekrig.stream.state import State
 
 
-class Reader:
+class Reader(VariationReader):
     """What a model and its snapshots have in common: everything that only reads.
 
     On a model, whatever needs the parameters estimates them first if that is due.

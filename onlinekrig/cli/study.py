@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
-from onlinekrig.cli import console
+from onlinekrig.cli import console, variation
 from onlinekrig.cli.options import AsJson, Scheduler, TableOptions, with_option_groups
 from onlinekrig.cli.study_flags import StudyOptions, factors_of, spec_of, values_of
 from onlinekrig.errors import InputError
@@ -142,14 +142,16 @@ def change(
 
 
 @app.command()
+@with_option_groups
 def show(
     folder: Folder,
+    varied: variation.VariationOptions,
     as_json: AsJson = False,
     as_csv: Annotated[bool, Option("--csv", help="List every trial, in the form that tell reads.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the front, or the progress and each factor's effect.")] = None,
     out: Out = None,
 ) -> None:
-    """Report the best point, its uncertainty, and whether more runs will pay."""
+    """Report the best point, its uncertainty, whether more runs will pay, and which factors matter."""
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
     from onlinekrig.cli.study_sheets import REPORT_ENDINGS, SHEET_ENDINGS, check_output, ending_of, sheet_writer
@@ -159,6 +161,8 @@ def show(
 
     study = _open(folder)
     as_sheet = as_csv or (not as_json and ending_of(out) in SHEET_ENDINGS)
+    if as_sheet and varied.are_given:
+        raise InputError("a sheet lists the trials, and has no place for distributions or probabilities")
     check_output(study, out, SHEET_ENDINGS if as_sheet else REPORT_ENDINGS)
     if plot:
         with console.progress("Drawing"):
@@ -167,8 +171,10 @@ def show(
         with sheet_writer(out) as write:
             write(columns_of(plan_of(study), study.trials))
     else:
+        summary, found = summary_of(study), variation.of_study(study, varied, as_json)
+        further = "" if as_json else console.printable(found.as_text())
         with console.output(out) as file:
-            print(_formatted(summary_of(study), as_json), file=file)
+            print(_formatted(summary | found.as_keys(), as_json) + further, file=file)
 
 
 @app.command()

@@ -23,6 +23,8 @@ _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9][0-9]{0,14})(\.[0-9]*)?|\.[0-9]+)([eE
 _NAMED_GOAL = re.compile(r"(?!\s*(target|contour)\s*=).+=.*|.+=\s*(minimize|maximize|target\s*=.*)\s*")
 _ORDERED = re.compile(r"(?P<levels>.*,.*?)\s*:\s*ordered(?P<log>\s*:\s*log)?")
 
+DISTRIBUTION_HELP = "Repeat it: how a factor varies, as in 'x=normal(10, 2)', kind=a:0.7,b:0.3, or x=5 to hold it."
+
 
 @dataclass
 class StudyOptions(TableOptions):
@@ -61,6 +63,13 @@ class StudyOptions(TableOptions):
         str | None, Option(metavar="DURATION", help="Stop waiting for a pending trial after this long, as in 2d.")
     ] = None
     spec: Annotated[Path | None, Option(help="A TOML or JSON file that describes the study.")] = None
+    distribution: Annotated[list[str] | None, Option(metavar="NAME=...", help=DISTRIBUTION_HELP)] = None
+    fails_above: Annotated[
+        float | None, Option(metavar="LEVEL", help="The goal is the probability of a response above this.")
+    ] = None
+    fails_below: Annotated[
+        float | None, Option(metavar="LEVEL", help="The goal is the probability of a response below this.")
+    ] = None
 
 
 def spec_of(options: StudyOptions) -> "StudySpec":
@@ -108,6 +117,11 @@ def values_of(texts: Sequence[str], responses: Sequence[str], flag: str = "--val
     return {name: text if speaks_of_limit(text) else _number(text, f"{flag} {name}") for name, text in named.items()}
 
 
+def distributions_of(texts: Sequence[str] | None) -> dict[str, str]:
+    """From `--distribution NAME=TEXT`."""
+    return _named(texts, "--distribution")
+
+
 def _given_keys(options: StudyOptions) -> dict[str, Any]:
     """The keys of a spec that options set, but for the candidates."""
     factors = {name: _factor(name, text) for name, text in _named(options.factor, "--factor").items()}
@@ -128,7 +142,23 @@ def _given_keys(options: StudyOptions) -> dict[str, Any]:
         "seed": options.seed,
         "initial": options.initial,
     }
+    keys["goal"] = _with_distributions(keys["goal"], options)
     return {key: value for key, value in keys.items() if value is not None}
+
+
+def _with_distributions(goal: Any, options: StudyOptions) -> Any:
+    """The goal, or the contour that the options about a probability of failure make."""
+    levels = {"above": options.fails_above, "below": options.fails_below}
+    sides = [side for side, level in levels.items() if level is not None]
+    if not sides and not options.distribution:
+        return goal
+    is_contour = isinstance(goal, dict) and isinstance(goal.get("contour"), float)
+    if len(sides) + (goal is not None) != 1 or (goal is not None and not is_contour):
+        raise InputError(
+            "for a probability of failure, give one of --fails-above, --fails-below and --goal contour=LEVEL"
+        )
+    contour = goal or {"contour": levels[sides[0]], "fails": sides[0]}
+    return contour | {"distributions": distributions_of(options.distribution)}
 
 
 def _named(texts: Sequence[str] | None, flag: str) -> dict[str, str]:

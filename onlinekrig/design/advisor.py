@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.design import criteria, first_design, repeats, search
+from onlinekrig.design import criteria, first_design, reliability, repeats, search
 from onlinekrig.design.batch import Batch
 from onlinekrig.design.batch_gain import BatchGain, Limited
 from onlinekrig.design.criteria import Pointwise, Scored, Term
@@ -214,6 +214,8 @@ class Advisor:
         plan = self.plan
         model = self.surrogate(trials).believing(self._points(trials, "pending", "failed"))
         chances = self._chance_of_success(trials) + self._chance_of_keeping_limits(trials)
+        if plan.distributions is not None:
+            return reliability.scored(plan, model, chances, pool, random)
         if plan.level is not None:
             return self._tracing_contour(model, chances, plan.level, pool, random)
         if plan.goal == "explore":

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.design import criteria
+from onlinekrig.design import criteria, variation
 from onlinekrig.design.advisor import FEWEST_RESULTS, LARGE_POOL, Advisor
 from onlinekrig.design.limit_keeping import SURE, trusted
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import FINISHED, Best, Outlook, Recommendation, Trial, with_status
+from onlinekrig.inference.variation.failure import Limits
+from onlinekrig.inference.variation.sampling import Effort
 
 GUIDED_RESULTS = 3  # an outlook needs this many beyond the space-filling ones, which put the model to no test
 # A study has converged when what remains is below one of these shares.
 _MISCLASSIFIED_SHARE = 0.002  # of the space
+_PROBABILITY_SHARE = 0.1  # of a probability of failure
 _IMPROVEMENT_SHARE = 1e-3  # of the progress from a typical first result to the best
 _UNCERTAINTY_SHARE = 0.02  # of the results' standard deviation
 
@@ -64,6 +67,8 @@ def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     too_few = len(values) < first_results(plan) + GUIDED_RESULTS
     if too_few or np.ptp(values) == 0 or (plan.optimizes and not plan.feasible(trials)):
         return TOO_FEW
+    if plan.distributions is not None:
+        return _reliability_outlook(advisor, trials)
     model = advisor.surrogate(trials)
     random = np.random.default_rng(plan.seed)
     pool = plan.pool(LARGE_POOL, random)
@@ -72,6 +77,13 @@ def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     if plan.optimizes:
         return _optimum_outlook(advisor, trials, pool, random)
     return _exploration_outlook(model, pool, values, plan.response)
+
+
+def _reliability_outlook(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
+    found = variation.failure_probability(advisor, trials, None, Limits(), None, Effort())
+    half_width = (found.upper - found.lower) / 2
+    converged = half_width <= _PROBABILITY_SHARE * found.probability
+    return verdict(converged, half_width, " ".join([found.text, *found.warnings]))
 
 
 def _contour_outlook(model: Surrogate, pool: Floats, level: float) -> Outlook:

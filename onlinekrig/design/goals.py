@@ -1,7 +1,7 @@
 """What a study's runs are for: its goals, checked, as plain data and in words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,14 +9,16 @@ import numpy as np
 from onlinekrig.arrays import Floats
 from onlinekrig.design.space import LARGEST_NUMBER, is_real
 from onlinekrig.errors import InputError, unknown_name
+from onlinekrig.inference.variation.distributions import Distributions
 
 DIRECTIONS = ("minimize", "maximize")
 GOALS = (*DIRECTIONS, "explore", "max_variance")
+SIDES = ("above", "below")
 MAX_GOALS = 4  # with more, nearly every trial is on the front, and the hypervolume takes too many boxes
 DEFAULT_RESPONSE = "value"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Contour:
     """The goal of a `Study` that seeks where the response crosses a level.
 
@@ -24,6 +26,11 @@ class Contour:
     ----------
     level : float
         The level, in the response's units.
+    distributions : mapping, optional
+        By factor, as for `Model.sensitivity`. The runs then go where `Study.failure_probability` is most in
+        doubt. The study's ranges should hold all but a small part of that probability.
+    fails : {"above", "below"}, default "above"
+        On which side of the level the response fails.
 
     Examples
     --------
@@ -37,10 +44,24 @@ class Contour:
     """
 
     level: float
+    distributions: Distributions | None = field(default=None, hash=False)
+    fails: str = "above"
 
     def __post_init__(self) -> None:
         if not is_real(self.level) or not np.isfinite(self.level):
             raise InputError(f"a contour's level must be a finite number, not {self.level!r}")
+        if self.fails not in SIDES:
+            raise InputError(f"a response fails 'above' or 'below' its contour, not {self.fails!r}")
+
+    def __repr__(self) -> str:
+        given = {"level": self.level} | _further_keys(self)
+        return f"Contour({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+
+
+def _further_keys(contour: Contour) -> dict[str, Any]:
+    """Those that are not at their defaults, so that a plain contour is stored as it always was."""
+    keys: dict[str, Any] = {} if contour.distributions is None else {"distributions": contour.distributions}
+    return keys if contour.fails == "above" else keys | {"fails": contour.fails}
 
 
 @dataclass(frozen=True)
@@ -115,7 +136,7 @@ def cost_of(aim: Aim, values: Floats) -> Floats:
 def goal_to_spec(goal: Goal) -> Any:
     """A goal as JSON."""
     if isinstance(goal, Contour):
-        return {"contour": float(goal.level)}
+        return {"contour": float(goal.level), **_further_keys(goal)}
     if isinstance(goal, Target):
         return {"target": float(goal.value)}
     if isinstance(goal, Mapping):
@@ -128,7 +149,7 @@ def goal_from_spec(spec: Any) -> Any:
     if not isinstance(spec, Mapping):
         return spec
     if is_real(spec.get("contour")):
-        return Contour(spec["contour"])
+        return Contour(spec["contour"], spec.get("distributions"), spec.get("fails", "above"))
     if is_real(spec.get("target")):
         return Target(spec["target"])
     return {name: goal_from_spec(aim) for name, aim in spec.items()}

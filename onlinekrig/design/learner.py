@@ -1,6 +1,6 @@
 """Fitting the surrogate of one response, again and again as its results come in."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,8 +16,11 @@ from onlinekrig.field.covariances import Covariance, Estimate, Gaussian, Matern
 from onlinekrig.field.sites import Sites
 from onlinekrig.field.space import Space
 from onlinekrig.fitting.optimize import optimize
+from onlinekrig.fitting.plausible import plausible_parameters
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.template import Key
+from onlinekrig.fitting.shrinkage import Pull
+from onlinekrig.fitting.template import Key, Template
+from onlinekrig.fitting.uncertainty import Fitted
 
 # Logarithms from below flatten a few huge values; from above they widen a narrow well. See `Warp.of`.
 ALL_BENDS = (0.0, 1.0, 0.1, 0.01, -0.3, -0.03)
@@ -113,6 +116,16 @@ class Learner:
         surrogate = winner.surrogate
         self._latest = _Latest(data, len(y), winner)
         return surrogate
+
+    def rivals(self, surrogate: Surrogate, random: np.random.Generator) -> list[Surrogate]:
+        """If `surrogate` is the latest, the same under other parameters that its results allow."""
+        if self._latest is None or self._latest.fit.surrogate is not surrogate:
+            return []
+        fit = self._latest.fit
+        template = Template(self._form(self._leader), fit.problem)
+        theta = template.start_from(self._starts[self._leader])
+        found = plausible_parameters(Fitted(template, theta, template.prior_precision(), Pull.on(template, 0)), random)
+        return [replace(fit, covariance=each.covariance, channel_noise=each.noise).surrogate for each in found]
 
     def _contests_due(self, y: Floats) -> int:
         """One for each new result, once the results can tell variants apart."""

@@ -14,12 +14,14 @@ from onlinekrig.design.factors import factor_from_spec
 from onlinekrig.design.fidelity import REAL, Fidelity
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.notes import Notes
+from onlinekrig.design.random_factors import storable
 from onlinekrig.design.region import Region
 from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
 from onlinekrig.design.trials import Trial, with_status
 from onlinekrig.errors import InputError
 from onlinekrig.field import times
 from onlinekrig.field.columns import as_records, distinct_names, is_number, label
+from onlinekrig.inference.variation.distributions import Distributions
 
 MAX_CANDIDATES = 200_000
 MAX_RESPONSES = 16
@@ -65,6 +67,8 @@ class StudyPlan:
         self._changed: set[str] = set()
 
         self.goal, self.response = checked_goal(goal, response)
+        if isinstance(self.goal, Contour):
+            self.goal = storable(self.space, self.goal)
         self.goals = aims_of(self.goal, self.response)
         if self.seeks_front and self.space.versions is not None:
             raise InputError("a study with a fidelity takes one goal, and no target; other responses can have limits")
@@ -106,6 +110,11 @@ class StudyPlan:
     def level(self) -> float | None:
         """The level of the contour, if that is the goal."""
         return self.goal.level if isinstance(self.goal, Contour) else None
+
+    @property
+    def distributions(self) -> Distributions | None:
+        """Those of the factors, if the goal is a contour that has them."""
+        return self.goal.distributions if isinstance(self.goal, Contour) else None
 
     @property
     def is_exact(self) -> bool:

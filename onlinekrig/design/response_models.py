@@ -41,6 +41,11 @@ class ResponseModels:
         learners = self._unbent if floor_of(plan, name, trials) > -np.inf else self._learners
         return learners[name].fit(plan.points_of(done), sign * values, variances)
 
+    def rivals(self, name: str, surrogate: Surrogate, random: np.random.Generator) -> list[Surrogate]:
+        """The surrogate that `of` gave last, under other plausible parameters. There may be none."""
+        learners = [each for each in (self._learners[name], self._unbent[name]) if isinstance(each, Learner)]
+        return [rival for learner in learners for rival in learner.rivals(surrogate, random)]
+
 
 def measuring(name: str, trials: Sequence[Trial]) -> list[Trial]:
     """The trials that are done and have this response. An assay may have been lost, or be still to come."""

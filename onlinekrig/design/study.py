@@ -24,6 +24,7 @@ from onlinekrig.design.response_models import measuring
 from onlinekrig.design.sheet_digits import Shortener
 from onlinekrig.design.space import Factor
 from onlinekrig.design.study_log import open_study
+from onlinekrig.design.study_variation import StudyVariation
 from onlinekrig.design.telling import Teller
 from onlinekrig.design.told_rows import verdict
 from onlinekrig.design.trial_rows import frame_of
@@ -49,7 +50,7 @@ Readings: TypeAlias = float | str | Mapping[str, float | str | None]
 Telling: TypeAlias = Callable[[Teller], Iterable[int]]
 
 
-class Study:
+class Study(StudyVariation):
     """A design-of-experiments loop: ask it for trials, run them, and tell it the results.
 
     The first trials fill the space. Later ones are chosen with a kriging model of the results, at a cost

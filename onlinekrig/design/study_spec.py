@@ -24,8 +24,13 @@ class OrderedSpec(Section):
     log: bool = False
 
 
+DistributionSpec = str | bool | int | float | dict[str, float]
+
+
 class ContourSpec(Section):
     contour: float
+    distributions: dict[str, DistributionSpec] | None = None
+    fails: Literal["above", "below"] = "above"
 
 
 class TargetSpec(Section):

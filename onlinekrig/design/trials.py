@@ -143,7 +143,8 @@ class Outlook:
         What is left to gain, or NaN while there are too few results. For "minimize" and "maximize" it is
         the improvement expected of one more run, and for "explore" and "max_variance" the root mean
         variance over the space, both in the response's units. For a `Contour` it is the share of the space
-        that is expected on the wrong side of the level. For a `Target` it is how much nearer one more run is
+        that is expected on the wrong side of the level, or with distributions half the width of the interval of
+        the probability of failure. For a `Target` it is how much nearer one more run is
         expected to come, and for several goals what it adds to the front, as a share of the box that that spans.
     text : str
         The same in words.

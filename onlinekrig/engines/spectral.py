@@ -74,18 +74,20 @@ class _Waves:
     salts: Ints  # (modes,) for the phases of levels and of nuggets
 
     @classmethod
-    def draw(cls, elements: list[Element], matrix: Floats, extents: Floats, random: np.random.Generator) -> "_Waves":
-        drawn = [_frequencies_of(element, extents, random) for element in elements]
-        weights = np.full(MODES, 1 / MODES)
+    def draw(
+        cls, elements: list[Element], matrix: Floats, extents: Floats, random: np.random.Generator, modes: int = MODES
+    ) -> "_Waves":
+        drawn = [_frequencies_of(element, extents, modes, random) for element in elements]
+        weights = np.full(modes, 1 / modes)
         for each in drawn:
             weights *= each.weights
         # Only the phases are random: random heights too would make each realization's variogram noisier.
-        turns = np.exp(2j * np.pi * random.random((len(matrix), MODES)))
+        turns = np.exp(2j * np.pi * random.random((len(matrix), modes)))
         return cls(
             elements=elements,
             frequencies=drawn,
             amplitudes=matrix_root(matrix) @ turns * np.sqrt(2 * weights),
-            salts=random.integers(0, _INT64_LIMIT, MODES),
+            salts=random.integers(0, _INT64_LIMIT, modes),
         )
 
     @property
@@ -136,12 +138,12 @@ class _Waves:
         return np.asarray(left.view(float) @ right.view(float).T)
 
 
-def _frequencies_of(element: Element, extents: Floats, random: np.random.Generator) -> Frequencies:
+def _frequencies_of(element: Element, extents: Floats, modes: int, random: np.random.Generator) -> Frequencies:
     in_scales = extents[element.coordinates] / element.scales[element.axis_of_column]
     extent = float(np.linalg.norm(in_scales)) or 1.0
     # A nugget's phases come from hashes, so any profile whose weights average one can stand in for it.
     profile = Profile(Gaussian.family) if element.profile.is_white else element.profile
-    return frequencies(profile, MODES, len(element.axis_of_column), extent, random)
+    return frequencies(profile, modes, len(element.axis_of_column), extent, random)
 
 
 @dataclass(frozen=True)
@@ -217,4 +219,39 @@ class Realization:
             for own in np.unique(response).tolist():
                 chosen = (response == own) & ~averages_out
                 values[chosen] += waves.at(z[chosen], own)
+        return values
+
+
+class Ensemble:
+    """Many rough draws of one response's zero-mean field, at little more than the cost of one `Realization`.
+
+    They share their waves, and give each a normal height of their own (Rahimi and Recht, 2007).
+    `size` is the number of draws and that of the waves.
+    """
+
+    def __init__(
+        self, prior: Prior, response: int, extents: Floats, size: tuple[int, int], random: np.random.Generator
+    ) -> None:
+        count, modes = size
+        kernel = prior.kernel
+        self._space = kernel.space
+        self._response = response
+        self._count = count
+        self._waves = [
+            _Waves.draw(kernel.elements_of(summand), matrix, extents, random, modes)
+            for summand, matrix in zip(kernel.summands, kernel.coefficients, strict=True)
+        ]
+        self._heights = [
+            random.normal(size=(count, modes)) * np.abs(waves.amplitudes[response]) for waves in self._waves
+        ]
+
+    def at(self, x: Floats) -> Floats:
+        """(count, n) the values at points (n, d)."""
+        z = self._space.coordinates(x)
+        values = np.zeros((self._count, len(x)))
+        for waves, heights in zip(self._waves, self._heights, strict=True):
+            shifts = np.angle(waves.amplitudes[self._response])
+            for first in range(0, len(z), _CHUNK):
+                chunk = slice(first, first + _CHUNK)
+                values[:, chunk] += heights @ np.cos(waves.phases(z[chunk], self._response) + shifts).T
         return values

@@ -53,19 +53,36 @@ class Estimated(NamedTuple):
     bound: str
 
 
-def standard_errors(given: Covariance | None, problem: Problem, parameters: Parameters) -> list[Estimated]:
+class Fitted(NamedTuple):
+    """An estimate in θ, with the priors that it was made under."""
+
+    template: Template
+    theta: Floats
+    precision: Floats  # of the weak prior
+    pull: Pull
+
+    @classmethod
+    def of(cls, given: Covariance | None, problem: Problem, parameters: Parameters) -> "Fitted":
+        form = form_of(given, parameters.shape, problem)
+        chooser = Chooser(given, problem)
+        on_rows = Template(form, problem)
+        chooser = chooser.on_pools(on_rows.prior(on_rows.start_from(parameters.values))) or chooser  # as in the fit
+        template = Template(form, chooser.problem)
+        precision = chooser.prior_weight * template.prior_precision()
+        return cls(
+            template, template.start_from(parameters.values), precision, Pull.on(template, parameters.shape.pull)
+        )
+
+
+def curvature_of(fitted: Fitted) -> Floats:
+    """The second derivatives of the criterion with its priors."""
+    return _curvature(fitted.template, fitted.theta) + fitted.precision + fitted.pull.precision
+
+
+def standard_errors(fitted: Fitted) -> list[Estimated]:
     """Each estimate with its standard error: from the curvature in θ, carried over by the delta method."""
-    if not parameters.values:
-        return []
-    form = form_of(given, parameters.shape, problem)
-    chooser = Chooser(given, problem)
-    on_rows = Template(form, problem)
-    chooser = chooser.on_pools(on_rows.prior(on_rows.start_from(parameters.values))) or chooser  # as in the fit
-    template = Template(form, chooser.problem)
-    theta = template.start_from(parameters.values)
-    curvature = _curvature(template, theta) + chooser.prior_weight * template.prior_precision()
-    curvature += Pull.on(template, parameters.shape.pull).precision
-    strengths, directions = np.linalg.eigh(curvature)
+    template, theta = fitted.template, fitted.theta
+    strengths, directions = np.linalg.eigh(curvature_of(fitted))
     covariance_root = directions / np.sqrt(np.maximum(strengths, _LEAST_CURVATURE))
 
     values = _in_user_units(template, theta)

@@ -9,7 +9,7 @@ import numpy as np
 
 from onlinekrig.fitting.clusters import Clusters
 from onlinekrig.fitting.problem import Problem
-from onlinekrig.fitting.uncertainty import Estimated, log_criterion, standard_errors
+from onlinekrig.fitting.uncertainty import Estimated, Fitted, log_criterion, standard_errors
 from onlinekrig.inference import advice, clustered, diagnostics, habits, serial_errors, wrapping
 from onlinekrig.inference.code_warnings import about_codes
 from onlinekrig.inference.diagnostics import LeftOut
@@ -46,8 +46,13 @@ class Findings:
 
     @cached_property
     def parameters(self) -> list[Estimated]:
+        return standard_errors(self.fitted) if self.state.fitted_parameters.values else []
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        """The estimate of a state that has one, with all that it was made from."""
         problem = replace(self._problem, hidden=estimation.noise_evidence(self.state, self._counted))
-        return standard_errors(self.state.setup.covariance, problem, self.state.fitted_parameters)
+        return Fitted.of(self.state.setup.covariance, problem, self.state.fitted_parameters)
 
     @cached_property
     def log_likelihood(self) -> float:

@@ -90,15 +90,7 @@ def finish(
     With `noise`, it is of new readings that have those variances, rather than of the field. Without `of_truth`
     it is to be compared with held readings, so the errors of their clusters' levels are not added.
     """
-    variance = np.maximum(estimates.variance, 0.0)
-    if noise is not None:
-        variance += noise
-    if state.calibrator is not None:
-        variance *= state.calibrator.factors(sites, estimates.mean, variance)
-        if of_truth:
-            variance += state.calibrator.shared_variance(sites)
-    flagged = _flagged(state, sites, Estimates(estimates.mean, variance, estimates.status))
-
+    flagged = calibrated(state, sites, estimates, noise, of_truth)
     mean = flagged.mean.reshape(shape)
     variance = flagged.variance.reshape(shape)
     response = sites.response.reshape(shape)
@@ -119,6 +111,20 @@ def finish(
         responses=state.setup.responses,
         _latent=latent,
     )
+
+
+def calibrated(
+    state: State, sites: Sites, estimates: Estimates, noise: Floats | None = None, of_truth: bool = True
+) -> Estimates:
+    """The first half of `finish`, which stays on the engine's scale."""
+    variance = np.maximum(estimates.variance, 0.0)
+    if noise is not None:
+        variance += noise
+    if state.calibrator is not None:
+        variance *= state.calibrator.factors(sites, estimates.mean, variance)
+        if of_truth:
+            variance += state.calibrator.shared_variance(sites)
+    return _flagged(state, sites, Estimates(estimates.mean, variance, estimates.status))
 
 
 def with_time_flag(state: State, x: Floats, status: Array) -> Array:

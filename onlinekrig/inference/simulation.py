@@ -5,6 +5,7 @@ import numpy as np
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.engines.anchors import Anchors
 from onlinekrig.engines.angular import AngularEngine, linear_part
+from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import MeansAt
 from onlinekrig.engines.reach import Reach
 from onlinekrig.engines.rows import CORRELATED, Rows
@@ -153,7 +154,7 @@ class Simulator:
         prior = engine.prior
         rows = engine.live_rows()
         x = rows.sites.x if len(rows) > 1 else region
-        extents = _extents(state, x)
+        extents = extents_of(prior, x)
         randoms = [np.random.default_rng([seed, number]) for number in numbers]
 
         self.state = state
@@ -224,10 +225,10 @@ class Simulator:
         return errors
 
 
-def _extents(state: State, x: Floats) -> Floats:
+def extents_of(prior: Prior, x: Floats) -> Floats:
     """Along each coordinate, the length that the longest waves have to cover."""
-    extents = np.ptp(state.space.coordinates(x), axis=0)
-    if not state.fitted_engine.prior.kernel.intrinsic:
+    extents = np.ptp(prior.kernel.space.coordinates(x), axis=0)
+    if not prior.kernel.intrinsic:
         return np.full(len(extents), _ENDLESS_EXTENT)
     # Rounded up to a power of 4, so that a few more readings seldom redraw the field.
     rounded = 4.0 ** np.ceil(np.log2(np.maximum(extents, _TINY)) / 2)

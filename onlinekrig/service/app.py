@@ -24,6 +24,7 @@ from onlinekrig.service.routes import (
     sensors,
     series,
     studies,
+    variation,
     watching,
 )
 from onlinekrig.storage.log import StorageError
@@ -36,7 +37,8 @@ def create_app(hub: Hub, loopback: bool) -> FastAPI:
     app.state.hub = hub
     app.state.listeners = set()  # a token for each open event stream
     app.state.atlas = Atlas(hub)
-    for routes in (observations, exports, series, alerts, influx, maps, models, sensors, studies, watching, rejected):
+    of_models = (observations, exports, series, alerts, influx, maps, models, sensors)
+    for routes in (*of_models, studies, variation, watching, rejected):
         app.include_router(routes.router, responses=common.PROBLEMS)
     app.include_router(page.router)
     for kind in (Refusal, InputError, StorageError, RequestValidationError):

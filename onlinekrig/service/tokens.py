@@ -73,4 +73,8 @@ def _only_reads(method: str, path: str) -> bool:
     if method in ("GET", "HEAD"):
         return True
     parts = path.strip("/").split("/")  # v1, models, the name, the action
-    return method == "POST" and len(parts) == 4 and parts[-1] in ("predict", "simulate")
+    return (
+        method == "POST"
+        and len(parts) == 4
+        and parts[-1] in ("predict", "simulate", "sensitivity", "failure-probability")
+    )
