@@ -69,12 +69,6 @@ class Draft:
         self.events.append(event)
         apply(self.trials, event)
 
-    def amend(self, event: Event) -> None:
-        """Like `add`, but merged into the last event if that is about the same trial."""
-        if self.events and self.events[-1].get("id") == event["id"]:
-            event = self.events.pop() | event
-        self.add(event)
-
 
 @dataclass
 class History:

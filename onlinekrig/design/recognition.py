@@ -10,14 +10,16 @@ import numpy as np
 
 from onlinekrig.arrays import Floats
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.rounding import Box
+from onlinekrig.design.rounding import Box, digits_of
 from onlinekrig.design.space import Params
 from onlinekrig.design.told_rows import Row
-from onlinekrig.design.trials import Trial
+from onlinekrig.design.trials import Trial, with_status
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import is_number
+from onlinekrig.tables.text import excerpt
 
 _SHEET_PRECISION = 1e-13  # relative; a spreadsheet keeps 15 digits
+_SHORT_DIGITS = 4  # a number with no more is copied as it stands
 _NEAR = 0.05  # of a range; so far may a dial be from what was asked
 _CHANCE_AT_AN_END = 0.5  # that two runs share an end of a range, as designs favour the ends
 # How rarely earlier data may agree with a trial by luck.
@@ -55,11 +57,7 @@ class Recognizer:
         """
         trial = self.numbered(row)
         if row.id is not None and not self.is_complete(row):
-            named = [trial] if trial else self.earlier(row)
-            if len(named) != 1:
-                problem = "several earlier results" if named else "no trial"
-                raise InputError(f"the study has {problem} with id {row.id[:80]}; earlier data needs every factor")
-            return named[0]
+            return self._named_by(row)
         if trial is None or (self._was_imported(row) and not self._repeats(row, trial)):
             return None
         if insists or self._chance_of_agreeing(row, trial) * len(self._rows) <= _UNMISTAKABLE:
@@ -67,6 +65,26 @@ class Recognizer:
         if not self._is_own_sheet:
             return None
         return trial if self._resembles(row, trial) or self._has_only_own_ids else None
+
+    def _named_by(self, row: Row) -> Trial:
+        """The trial of a row that lacks some factor, so that its id must be known."""
+        trial = self.numbered(row)
+        if trial is not None and row.stated and self._has_complete_rows and not self._is_own_sheet:
+            problem = "the table seems to have ids of its own"
+        elif trial is not None:
+            return trial
+        elif len(self.earlier(row)) == 1:
+            return self.earlier(row)[0]
+        else:
+            problem = (
+                f"the study has {'several results' if self.earlier(row) else 'no trial'} with id {excerpt(row.id)}"
+            )
+        lacking = ", ".join(name for name in self._space.names if name not in row.stated)
+        raise InputError(f"{problem}; as earlier data, the row lacks {lacking}")
+
+    @cached_property
+    def _has_complete_rows(self) -> bool:
+        return any(row.id is not None and self.is_complete(row) for row in self._rows)
 
     def at_settings(self, row: Row, params: Params) -> list[Trial]:
         """The trials that a row without a trial's id may be about: those at its params, then those that round to it."""
@@ -85,11 +103,19 @@ class Recognizer:
         return exact + [trial for trial in rounded if not same(trial.params, params)]
 
     def candidate_for(self, params: Params) -> Params:
-        """The one candidate that rounds to the params, or else the params."""
-        if not self._plan.candidates:
+        """The one candidate that rounds to the params, or else the params.
+
+        0.3 stands for a candidate of 1/3, which nobody writes in full, but not for one of 0.32.
+        """
+        candidates = self._plan.candidates
+        if not candidates:
             return params
         found = Box.around(self._space, params).find(self._plan.candidate_points)
-        return dict(self._plan.candidates[found[0]]) if len(found) == 1 else params
+        if not len(found):
+            found = Box.around(self._space, params, coarse=True).find(self._plan.candidate_points)
+            if len(found) == 1 and not _differs_only_in_long_numbers(candidates[found[0]], params):
+                return params
+        return dict(candidates[found[0]]) if len(found) == 1 else params
 
     def changed_factors(self, params: Params, trial: Trial) -> list[str]:
         """The factors in which the params are not the trial's, even allowing for rounding."""
@@ -108,9 +134,14 @@ class Recognizer:
 
     @cached_property
     def _placed(self) -> set[int]:
-        """The ids of the trials whose params the space is sure to encode."""
-        doubtful = ("aside", "withdrawn")
-        return {trial.id for trial in self._trials if trial.asked_at is not None or trial.status not in doubtful}
+        """The ids of the trials whose params the space can encode."""
+        placed = {trial.id for trial in self._trials}
+        for trial in with_status(self._trials, "aside", "withdrawn"):
+            try:
+                self._space.checked(trial.params)
+            except InputError:
+                placed.remove(trial.id)
+        return placed
 
     @cached_property
     def _aside(self) -> list[Trial]:
@@ -161,7 +192,8 @@ class Recognizer:
         return None not in counts and max(counts.values()) == 1
 
     def _resembles(self, row: Row, trial: Trial) -> bool:
-        if same(trial.params, row.stated) or self._chance_of_agreeing(row, trial) <= _UNLIKELY:
+        stated = row.stated if row.misfits else self.candidate_for(row.stated)
+        if same(trial.params, stated) or self._chance_of_agreeing(row, trial) <= _UNLIKELY:
             return True
         if trial.id not in self._placed:
             return False
@@ -212,6 +244,11 @@ class Recognizer:
         else:
             counts = [self._space.setting_count(column) for column in range(len(self._space.names))]
         return np.array([1 / count if count else 0.0 for count in counts])
+
+
+def _differs_only_in_long_numbers(original: Params, params: Params) -> bool:
+    digits = [digits_of(value) for name, value in original.items() if value != params[name]]
+    return all(first - last >= _SHORT_DIGITS for first, last in digits)
 
 
 def is_same(first: Any, second: Any) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.design.factors import ListedRange
 from onlinekrig.design.region import Region
-from onlinekrig.design.space import DesignSpace, Params, Range
+from onlinekrig.design.space import DesignSpace, Params, Range, is_real
 
 _SHEET_DIGITS = 15  # a spreadsheet keeps no more
 _WIDEST_SHARE = 0.05  # of a range; a setting that is further off was changed, not rounded
@@ -27,6 +28,24 @@ def rounds_to(number: float, written: float) -> bool:
     """Whether `written` is the number with fewer digits, but at least two."""
     first, last = digits_of(written)
     return bool(written) and abs(number - written) <= 10.0 ** min(last, first - 1) / 2 * (1 + _ROUND_OFF)
+
+
+def coarse_half_unit(written: float) -> float:
+    """Half the last digit as it stands, and at most a half."""
+    return 10.0 ** min(digits_of(written)[1], 0) / 2 * (1 + _ROUND_OFF)
+
+
+def is_coarsely_written(params: Params, original: Params) -> bool:
+    """Whether the params are the original ones with fewer digits, however few."""
+    return all(
+        value == original[name]
+        or (
+            isinstance(value, float)
+            and is_real(original[name])
+            and abs(value - original[name]) <= coarse_half_unit(value)
+        )
+        for name, value in params.items()
+    )
 
 
 def half_unit(factor: Range, last_digit: int) -> float:
@@ -46,12 +65,15 @@ class Box(NamedTuple):
     high: Floats
 
     @classmethod
-    def around(cls, space: DesignSpace, params: Params) -> "Box":
+    def around(cls, space: DesignSpace, params: Params, coarse: bool = False) -> "Box":
+        """With `coarse`, a fraction counts by its own digits alone."""
         low, high = dict(params), dict(params)
         for column, factor in space.ranges.items():
             name = space.names[column]
             if not factor.integer:
                 half = half_unit(factor, digits_of(params[name])[1]) * (1 + _ROUND_OFF)
+                if coarse and params[name] % 1:
+                    half = coarse_half_unit(params[name])
                 low[name] -= half
                 high[name] += half
         return cls(*space.encode([low, high]))
@@ -66,13 +88,19 @@ class Box(NamedTuple):
         return np.asarray(found[self.agrees(points[found]).all(axis=1)])
 
 
+def nearest_setting(space: DesignSpace, column: int, value: float) -> float:
+    """The step, whole number or listed value that is nearest."""
+    axis = space.axes[column]
+    return axis.plain(float(axis.from_unit(axis.to_unit(np.array(value, float)))))
+
+
 def within_ranges(space: DesignSpace, params: Params) -> bool:
-    """Whether the params can be set today, but for rounding at the end of a range."""
+    """Whether the params are within today's ranges and levels, but for rounding at an end. Steps do not count."""
     moved = dict(params)
     for column, factor in space.ranges.items():
         name = space.names[column]
         value = params[name]
-        if factor.integer and value % 1:
+        if (factor.integer and value % 1) or (isinstance(factor, ListedRange) and value not in factor.values):
             return False
         end = min(max(value, factor.low), factor.high)
         if end != value and abs(end - value) <= half_unit(factor, digits_of(value)[1]):

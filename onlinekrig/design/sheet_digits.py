@@ -1,13 +1,13 @@
 """Suggestions with no more digits than a person can set, which still meet the constraints."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from onlinekrig.design.constraint_text import parse_constraint
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.region import Region
+from onlinekrig.design.snapping import Rules, nudged
 from onlinekrig.design.space import DesignSpace, Params, Range
 from onlinekrig.design.trials import Trial
 from onlinekrig.errors import InputError
@@ -15,7 +15,7 @@ from onlinekrig.errors import InputError
 SHEET_DIGITS = 4  # a thousandth of a range or finer, which few results can tell apart
 _MOST_DIGITS = 15  # that a spreadsheet keeps
 _MOST_ADDED = 5  # digits, to meet a constraint or to differ from an earlier trial
-_FARTHEST_STEPS = 20  # that a factor may move to mend a constraint
+_BALANCE_DIGITS = 12  # enough to meet an equality but for round-off
 
 
 class Shortener:
@@ -29,7 +29,6 @@ class Shortener:
         space = plan.space
         columns = np.flatnonzero(space.continuous & space.free).tolist()
         self._ranges = {space.names[column]: space.ranges[column] for column in columns}
-        self._grids: dict[int, Region | None] = {}
         self._done: dict[tuple[object, ...], Params] = {}  # so that replicates within a batch stay alike
 
     def shortened(self, params: Params, trials: Sequence[Trial]) -> Params:
@@ -44,47 +43,62 @@ class Shortener:
         return dict(self._done[settings])
 
     def _shortest(self, params: Params, fewest: int, taken: Sequence[Params]) -> Params:
+        plan = self._plan
         for digits in range(fewest, fewest + _MOST_ADDED + 1):
-            short = params | {name: _rounded(factor, params[name], digits) for name, factor in self._ranges.items()}
-            if not self._holds(short):
-                short = self._mended(params, short, digits)
-            if self._holds(short) and short not in taken:
-                return short
+            for short in self._attempts(params, digits):
+                holds = plan.region.holds(plan.space.encode([short]))[0] and plan.space.contains(short)
+                if holds and short not in taken:
+                    return short
         return params
 
-    def _holds(self, params: Params) -> bool:
-        return bool(self._plan.region.holds(self._plan.space.encode([params]))[0])
+    def _attempts(self, params: Params, digits: int) -> Iterator[Params]:
+        """Short forms of the params, the plainest first. They may break a constraint."""
+        short = params | {name: _rounded(factor, params[name], digits) for name, factor in self._ranges.items()}
+        yield short
+        region = self._plan.region
+        tied = [name for name in self._ranges if region.tied[region.space.names.index(name)]]
+        if tied:
+            yield short | self._nudged(params, tied, digits)
+            yield short | self._balance(short, tied)
 
-    def _mended(self, params: Params, short: Params, digits: int) -> Params:
-        """`short` with its constrained factors moved to the nearest round numbers that do, if there are such."""
-        if digits not in self._grids:
-            self._grids[digits] = self._grid(digits)
-        grid = self._grids[digits]
-        if grid is None:
-            return short
-        for point in grid.snapped(grid.space.encode([params])):
-            moved = {name: value for name, value in grid.space.decode(point).items() if name in self._ranges}
-            gaps = [abs(moved[name] - params[name]) * 10.0 ** _decimals(self._ranges[name], digits) for name in moved]
-            if max(gaps, default=0) <= _FARTHEST_STEPS:
-                return short | moved
-        return short
-
-    def _grid(self, digits: int) -> Region | None:
-        """The region of the constrained factors, in steps of their last digit. None if no such point is allowed."""
+    def _nudged(self, params: Params, tied: list[str], digits: int) -> Params:
+        """Round values for the tied factors, with a few last digits moved to meet the constraints."""
         plan = self._plan
-        names = [name for name, column in zip(plan.space.names, plan.region.normals.T, strict=True) if column.any()]
-        factors = {name: plan.space.factors[name] for name in names}
-        with suppress(InputError):
-            for name in self._ranges.keys() & factors.keys():
-                factor = self._ranges[name]
-                decimals = _decimals(factor, digits)
-                low = round(factor.low, decimals)
-                step = float(f"1e{-decimals}")
-                factors[name] = Range(low if low >= factor.low else round(low + step, decimals), factor.high, step=step)
-            grid = Region(DesignSpace(factors), plan.constraints)
-            held = {name: value for name, value in plan.space.held.items() if name in factors}
-            return grid.holding(held) if held else grid
-        return None
+        try:
+            grid = {name: _in_steps(self._ranges[name], digits) for name in tied}
+        except InputError:  # the range is too narrow, or too far from zero, for such steps
+            return {}
+        space = DesignSpace(plan.space.factors | grid)
+        normals, bounds, equal = zip(*(parse_constraint(text, space) for text in plan.constraints), strict=True)
+        space.free = np.isin(space.names, tied)
+        (space.held_point,) = wanted = space.encode([params])
+        moved = space.decode(nudged(Rules(space, np.array(normals), np.array(bounds), np.array(equal)), wanted)[0])
+        return {name: float(moved[name]) for name in tied}
+
+    def _balance(self, short: Params, tied: list[str]) -> Params:
+        """Longer values for as few factors as make the equalities hold, like the water that makes up a recipe."""
+        region = self._plan.region
+        space = region.space
+        (point,) = space.encode([short])
+        normals = region.normals[region.equal]
+        columns: list[int] = []
+        for column in sorted(map(space.names.index, tied), key=lambda each: abs(point[each] - 0.5)):  # by their room
+            if len(normals) and np.linalg.matrix_rank(normals[:, [*columns, column]]) > len(columns):
+                columns.append(column)
+        if not columns:
+            return {}
+        point[columns] += np.linalg.lstsq(normals[:, columns], region.bounds[region.equal] - normals @ point)[0]
+        exact = space.decode(point)
+        names = [space.names[column] for column in columns]
+        return {name: _rounded(self._ranges[name], exact[name], _BALANCE_DIGITS) for name in names}
+
+
+def _in_steps(factor: Range, digits: int) -> Range:
+    """The round numbers of a linear range."""
+    decimals = _decimals(factor, digits)
+    step = float(f"1e{-decimals}")
+    low = round(factor.low, decimals)
+    return Range(low if low >= factor.low else round(low + step, decimals), factor.high, step=step)
 
 
 def _decimals(factor: Range, digits: int) -> int:

@@ -54,7 +54,7 @@ def _study_figure(study: Study, plan: StudyPlan, figure: Figure) -> Figure:
     if len(done) < FEWEST_RESULTS:
         return study_plots.progress_figure(progress, figure)
     best = most_balanced(plan, study.front)
-    through = _central_trial(plan, done) if best is None else trials[best.id]
+    through = _central_trial(plan, plan.allowed(done) or done) if best is None else trials[best.id]
     effects = [_effect(study, plan, name, done, through) for name in plan.space.names if name not in plan.real_version]
     return study_plots.effects_figure(progress, effects, through.id, figure)
 

@@ -9,7 +9,7 @@ import numpy as np
 from onlinekrig.design import rounding, told_rows
 from onlinekrig.design.history import Draft, Event
 from onlinekrig.design.notes import EMPTY_ROW, Notes
-from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.plan import SHEET_COLUMNS, StudyPlan
 from onlinekrig.design.recognition import Recognizer, is_same, same
 from onlinekrig.design.result_codes import without_codes
 from onlinekrig.design.space import Params
@@ -19,6 +19,7 @@ from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.limits import with_side
 
 _WITHOUT_VALUE = ("failed", "withdrawn")
+_ROUNDED = "the settings are taken as those of a trial that was asked for, rounded"
 _OUTSIDE = "lies outside the study's ranges or levels"
 
 
@@ -29,8 +30,7 @@ def failure(reason: str) -> Event:
 
 def outcome(plan: StudyPlan, value: Any) -> Event:
     """The result for a number, or for a mapping by response. NaN for the first response is a failure."""
-    given = _by_response(plan, value)
-    cells = {name: given[name] for name in given if name not in ("status", "reason")}
+    cells = _by_response(plan, value)
     result = told_rows.result_in(plan, cells)
     if plan.response in cells and (result is None or result["status"] == "pending"):
         return (result or {"values": {}}) | {"status": "failed", "value": None, "reason": f"{plan.response} was nan"}
@@ -51,7 +51,7 @@ class Teller:
     def tell_value(self, which: Trial | int | Mapping[str, Any], value: Any, std: Any = None) -> int:
         """Like `tell`, for a number or a mapping by response, with error bars in the same form."""
         plan = self._plan
-        cells = dict(_by_response(plan, value))
+        cells = _by_response(plan, value)
         columns = told_rows.std_columns(plan)
         for name, each in ({} if std is None else _by_response(plan, std)).items():
             if name not in columns:
@@ -136,6 +136,13 @@ class Teller:
     def _as_run(self, known: Recognizer, row: Row, held: Trial, params: Params) -> Params:
         """The params that a trial has after a row has stated these."""
         changed = known.changed_factors(params, held)
+        if changed and rounding.is_coarsely_written(params, held.params):
+            if held.status in WAITING and self._could_be_run(params):
+                self.notes.add("the rounded settings are recorded in place of those that were asked for", row.position)
+                return params
+            if held.status in WAITING:
+                self.notes.add(_ROUNDED, row.position)
+            return held.params
         for name in changed:
             was, now = (_brief(each[name]) for each in (held.params, params))
             self.notes.add(f"trial {held.id} is recorded with {name} = {now} in place of {was}", row.position)
@@ -148,6 +155,10 @@ class Teller:
         return held.params | {
             name: params[name] for name, free in zip(space.names, space.continuous, strict=True) if free
         }
+
+    def _could_be_run(self, params: Params) -> bool:
+        plan = self._plan
+        return params in plan.candidates if plan.candidates else bool(plan.allowed([Trial(0, params)]))
 
     def _tell_settings(self, known: Recognizer, row: Row, cells: Mapping[str, Any], excluded: Collection[int]) -> int:
         """Give the result to a trial at the row's settings, or else to a new one."""
@@ -162,7 +173,7 @@ class Teller:
         is_rounded = not same(held.params, row.stated)
         params = self._as_run(known, row, held, params) if is_rounded else held.params
         if self._update(held, row, params) and is_rounded:
-            self.notes.add(f"the settings are taken as those of trial {held.id}, rounded", row.position)
+            self.notes.add(_ROUNDED, row.position)
         return held.id
 
     def _taker(self, here: Sequence[Trial], row: Row) -> Trial | None:
@@ -189,6 +200,8 @@ class Teller:
         if row.result["status"] == "withdrawn" and row.id is None and not row.result["values"]:
             raise InputError("no pending trial has these settings")
         event = {"id": len(self._draft.trials), "params": params, **row.result}
+        if "std" in event:
+            event["std"] = {name: error for name, error in event["std"].items() if name in event["values"]}
         if row.misfits and event["status"] != "withdrawn":
             event |= {"status": "aside", "reason": next(iter(row.misfits.values()))}
         elif event["status"] == "pending":
@@ -228,7 +241,7 @@ class Teller:
             if side:
                 censored[name] = side
         for name, error in result.get("std", {}).items():
-            if not is_same(error, std.setdefault(name, error)):
+            if name in values and not is_same(error, std.setdefault(name, error)):
                 if not may_overwrite:
                     raise InputError(
                         f"trial {held.id} already has the error bar {std[name]!r} for {name}; "
@@ -289,7 +302,7 @@ class Teller:
         else:
             missing = [name for name in plan.responses if name not in trial.values]
             if missing:
-                remarks.append(f"there is no {' or '.join(missing)} yet; the rest is kept, and it can be told later")
+                remarks.append(f"there is no {' or '.join(missing)} yet, which can be told later; the rest is kept")
             if trial.status == "done" and not plan.allowed([trial]):
                 where = "breaks a constraint" if rounding.within_ranges(plan.space, trial.params) else _OUTSIDE
                 remarks.append(f"the run {where}, so it teaches the model but cannot be the best")
@@ -306,8 +319,11 @@ def _about_foreign_id(collides: bool) -> str:
     )
 
 
-def _by_response(plan: StudyPlan, value: Any) -> Mapping[str, Any]:
-    return value if isinstance(value, Mapping) else {plan.response: value}
+def _by_response(plan: StudyPlan, value: Any) -> dict[str, Any]:
+    """One result as cells. A function may return a `status` of its own, which is no verdict of a sheet."""
+    if not isinstance(value, Mapping):
+        return {plan.response: value}
+    return {name: cell for name, cell in value.items() if name not in SHEET_COLUMNS}
 
 
 def _brief(value: object) -> str:

@@ -5,7 +5,7 @@ perhaps `std` and `censored`. One that has only side responses has the status "p
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
@@ -102,15 +102,13 @@ def note_near_misses(plan: StudyPlan, rows: Sequence[Mapping[str, Any]], notes: 
     """Note the columns that are not used, but seem meant to be, and the words for a status that mean nothing."""
     present = dict.fromkeys(name for row in rows for name in row)
     error_bars = std_columns(plan)
-    known = [*plan.space.names, *plan.responses, *SHEET_COLUMNS, *error_bars.values()]
-    absent = {folded(name): name for name in known if name not in present}
+    names = [*plan.space.names, *plan.responses, *SHEET_COLUMNS]
+    absent = {folded(name): name for name in names if name not in present}
     lacking_bars = {name: column for name, column in error_bars.items() if column not in present}
     for name in present:
-        if name in known:
+        if name in names or name in error_bars.values():
             continue
-        meant = _error_bar_meant(folded(name), lacking_bars) or _name_meant(folded(name), absent, error_bars.values())
-        if meant == plan.response:
-            raise unknown_name("response", meant, present)
+        meant = _error_bar_meant(folded(name), lacking_bars) or _name_meant(folded(name), absent)
         if meant:
             notes.add(f"the column {excerpt(name)!r} is not used; if it is {meant}, give it that name")
     for position, row in enumerate(rows):
@@ -126,16 +124,13 @@ def _error_bar_meant(name: str, columns: Mapping[str, str]) -> str | None:
     return None
 
 
-def _name_meant(name: str, absent: Mapping[str, str], error_bars: Collection[str]) -> str | None:
+def _name_meant(name: str, absent: Mapping[str, str]) -> str | None:
     """The absent column that a name misspells, or extends as "heat (°C)" does."""
     for spelling, known in absent.items():
         if known not in SHEET_COLUMNS and name.startswith((f"{spelling} (", f"{spelling} [", f"{spelling}(")):
             return known
-    # An error bar's name is like that of its response, so it comes second.
-    for among in ([key for key in absent if absent[key] not in error_bars], list(absent)):
-        for close in get_close_matches(name, among, n=1, cutoff=_NEAR_MISS):
-            return absent[close]
-    return None
+    close = get_close_matches(name, absent, n=1, cutoff=_NEAR_MISS)
+    return absent[close[0]] if close else None
 
 
 def _word(cell: object) -> str:
@@ -156,7 +151,7 @@ def _measurements(plan: StudyPlan, cells: Mapping[str, Any]) -> Event:
             if sides is not None:
                 censored[name] = int(sides.item())
     for name, column in std_columns(plan).items():
-        if not is_empty(cells.get(column)) and name in values:
+        if not is_empty(cells.get(column)):
             std[name] = _one(as_numbers(cells[column], column), column)
             if not 0 <= std[name] < LARGEST_NUMBER:
                 raise InputError(f"{column} must be a standard deviation, from zero up, not {std[name]}")
@@ -176,13 +171,21 @@ def _setting(space: DesignSpace, column: int, cell: Any) -> tuple[Any, str]:
     if not isinstance(factor, Range):
         return _level(name, factor, cell)
     try:
-        return checked_number(name, factor, space.axes[column], cell), ""
+        return _unrounded(space, column, checked_number(name, factor, space.axes[column], cell)), ""
     except InputError:
         if not is_number(cell) or not abs(float(cell)) < LARGEST_NUMBER:
             raise
     if factor.log and float(cell) <= 0:
         return float(cell), f"{name} = {label(cell)} has no place on a log scale"
     return float(cell), ""  # a fraction, for a factor that is whole today
+
+
+def _unrounded(space: DesignSpace, column: int, number: float) -> float:
+    """The setting that a fraction stands for, as 0.13 does for the step 0.125, or else the number."""
+    if column not in space.lattices or not number % 1:
+        return number
+    setting = rounding.nearest_setting(space, column, number)
+    return setting if rounding.rounds_to(setting, number) else number
 
 
 def _level(name: str, levels: list[Any], cell: Any) -> tuple[Any, str]:

@@ -197,6 +197,19 @@ print("fine" if word == "babbles" else json.dumps({"value": len(word), "id2": 2 
     assert "'fine', not a number" in by_word["babbles"].reason
 
 
+@pytest.mark.long
+def test_a_program_may_give_error_bars_and_lack_an_assay_but_not_its_value(study):
+    held = ok.Study({"x": (0, 1)}, limits={"cost": (None, 5)}, path="s")
+    program = """import sys
+print(['{"value": 1, "value_std": 0.5}', '{"cost": 2}', '{"value": -999, "cost": 3}'][int(sys.argv[1])])"""
+    assert "no cost yet" in study("run s -n 3 --", sys.executable, "-c", program, "{id}", "{x}").err
+    assert [(trial.status, trial.values, trial.std) for trial in held.trials] == [
+        ("done", {"value": 1}, {"value": 0.5}),
+        ("failed", {"cost": 2}, {}),
+        ("failed", {"cost": 3}, {}),
+    ]
+
+
 def test_a_run_in_which_all_fails_says_so(study):
     ok.Study({"x": (0, 1)}, path="s")
     assert "every run failed" in study("run s -n 1 --", sys.executable, "-c", "1 / 0", "{x}", status=1).err

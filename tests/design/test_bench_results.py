@@ -110,6 +110,21 @@ def test_a_candidate_told_back_rounded_is_that_candidate(with_id):
     assert study.ask() == []
 
 
+def test_one_digit_is_enough_where_it_can_mean_nothing_else():
+    study = ok.Study(candidates={"a": [0.0, 1 / 3, 0.52, 2 / 3, 1.0]}, noise=0, seed=0)
+    with says("a candidate, rounded"):
+        assert [study.tell({"a": a}, 1).params["a"] for a in (0.3, 0.5, 0.7)] == [1 / 3, 0.5, 2 / 3]
+    study = mixture()
+    asked = study.ask(24)
+    rows = [
+        {"id": trial.id, "value": 1} | {name: round(part, 1) for name, part in trial.params.items()} for trial in asked
+    ]
+    with says("asked for, rounded", "are recorded in place"):
+        told = study.tell_table(rows)
+    assert [sum(trial.params.values()) for trial in told] == pytest.approx([1] * 24)
+    assert [trial.id for trial in told] == list(range(24))
+
+
 def test_a_trial_told_back_rounded_is_that_trial_but_earlier_data_nearby_is_not():
     study = ok.Study({"heat": (20.0, 80.0)}, seed=0)
     asked = study.ask(4)
@@ -146,6 +161,14 @@ def test_earlier_data_that_agrees_with_some_trials_by_luck_leaves_them_pending(s
         study.tell_table(table)
     study.tell_table(table)
     assert study.trials[:8] == asked and len(study.trials) == 20
+
+
+def test_earlier_data_with_a_gap_in_a_factor_is_refused_whatever_its_id():
+    study = ok.Study(BENCH, seed=0)
+    asked = study.ask(4)
+    with pytest.raises(ok.InputError, match=r"row 1: .* ids of its own; .* lacks heat"):
+        study.tell_table({"id": [1, 2, 3], "heat": [21, None, 79], "solvent": "water", "value": [1, 2, 3]})
+    assert study.trials == asked
 
 
 def test_a_sheet_may_change_a_run_and_add_one():
@@ -276,6 +299,13 @@ def test_results_outside_the_space_teach_where_they_can_and_are_never_best(tmp_p
         study.tell_table([{"id": 6, "solvent": "watr", "value": 5}])
 
 
+def test_a_result_between_ordered_levels_is_never_best_but_a_rounded_step_is_that_step():
+    study = ok.Study({"x": ok.Range(0, 1, step=0.125), "d": ok.Ordered([1 / 3, 1, 5])}, noise=0)
+    with says("row 2: the run lies outside"):
+        study.tell_table({"x": [0.13, 0.3, 0.5], "d": [0.33, 1, 2], "value": [2, 3, 1]})
+    assert study.best.params == {"x": 0.125, "d": 1 / 3}
+
+
 def test_rows_and_columns_that_are_passed_over_are_named():
     study = ok.Study(BENCH, response="yield", seed=0)
     study.ask(3)
@@ -344,7 +374,8 @@ def test_a_withdrawn_trial_teaches_nothing_and_frees_its_place(tmp_path):
     [
         (dict.fromkeys("abc", (0, 1)), ["a + b + c = 1", "a >= 2*b - 0.1"], (3, 3, 3)),
         ({"a": (0, 100), "b": (0, 5), "c": (10, 60)}, ["a + b + c = 100"], (1, 3, 2)),
-        ({"a": (0, 10), "b": (0, 10), "c": range(4)}, ["1.5*a + 2*b + c = 12"], (2, 2, 0)),
+        ({"a": (0, 10), "b": (0, 10), "c": range(4)}, ["1.5*a + 2*b + c = 12"], (2, 3, 0)),
+        (dict.fromkeys("abc", (0, 1)), ["a + 3*b + c <= 0.2"], (3, 3, 3)),
         ({"a": (1000, 9000), "b": (-1e-3, 1e-3), "c": ok.Range(1, 1000, log=True)}, [], (0, 6, 3)),
     ],
 )
@@ -355,6 +386,14 @@ def test_asking_for_few_digits_keeps_the_constraints(space, constraints, decimal
     np.testing.assert_allclose(plan.points_of(short), plan.points_of(exact), atol=0.005)
     for trial in short:
         assert list(map(round, trial.params.values(), decimals)) == list(trial.params.values())
+
+
+def test_one_factor_for_each_equality_makes_up_what_round_numbers_cannot():
+    constraints = ["0.3712*a + 1.1377*b + 0.71*c + 0.9*d = 1", "a + b + c + d = 1.2"]
+    for trial in ok.Study(dict.fromkeys("abcd", (0, 1)), constraints=constraints, seed=0).ask(6, digits=4):
+        parts = list(trial.params.values())
+        assert (np.dot(parts, [0.3712, 1.1377, 0.71, 0.9]), sum(parts)) == pytest.approx((1, 1.2), abs=1e-9)
+        assert sum(part == round(part, 3) for part in parts) >= 2
 
 
 def test_few_digits_repeat_no_point_and_move_no_fixed_value():

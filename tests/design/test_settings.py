@@ -59,6 +59,7 @@ def test_each_setting_is_offered_once_also_from_a_spec_and_a_copy(factor, values
     assert repr(offered) == repr(values)
 
 
+@pytest.mark.filterwarnings("ignore:the run lies outside")
 def test_a_result_may_lie_between_the_settings():
     study = ok.Study({"x": ok.Range(0, 1, step=0.1), "dose": ok.Ordered([1, 2, 5])})
     assert study.tell({"x": 0.1 + 0.2, "dose": 3}, 1.0).params == {"x": 0.3, "dose": 3}

@@ -87,6 +87,7 @@ def test_names_limits_and_refusals(service):
     assert service.call("POST", "/v1/studies/s/tell?replace=true", {"id": 0, "value": 2})[0]["value"] == 2
     assert [status("DELETE", "s"), status("POST", "s/ask"), status("PUT", "s", SPEC)] == [204, 404, 201]
     assert service.call("GET", "/v1/studies/s")["trials"] == 0
+    assert status("DELETE", "t") == 204  # so that later tests have room
 
 
 @pytest.mark.long
