@@ -11,6 +11,7 @@ from onlinekrig.arrays import Bools, Floats, Ints
 from onlinekrig.design import criteria
 from onlinekrig.design.fantasies import Fantasies, Forecast
 
+RANKED_PLACES = 8  # a run that is in none of them, in any draw, is no contender
 _WORSE_THAN_ANY = 1.0  # in deviations of the results: how far behind the worst run a draw without a feasible one is
 _LEAST_SPREAD = 1e-12  # criteria divide by it
 
@@ -72,7 +73,7 @@ class BatchGain:
         )
 
     def __call__(self, points: Floats, slopes: bool) -> tuple[Floats, Floats]:
-        forecast = self.goal.at(points)
+        forecast = self._tempered.at(points)
         marks = self._marks
         deviation, lead = self._movement(forecast, marks)
         spread = self.boldness * np.maximum(np.abs(lead) / deviation, _LEAST_SPREAD)
@@ -90,18 +91,18 @@ class BatchGain:
         by_variance = (by_lead - by_log_spread / (2 * deviation**2)).sum(axis=1)
         by_weights = np.zeros_like(forecast.weights)
         np.add.at(by_weights.T, marks.rows, (-by_lead * marks.noise).T)
-        gradient = self.goal.gradient(forecast, -shares * by_z / spread, by_variance, by_weights)
+        gradient = self._tempered.gradient(forecast, -shares * by_z / spread, by_variance, by_weights)
         return values, gradient + sum(chance.gradient(shares) for chance in chances)
 
     def of_repeating(self, points: Floats) -> Floats:
         """(m,) the log gain of a replicate of each of these runs: it may overtake the best, or else be dethroned."""
-        forecast = self.goal.at(points)
+        forecast = self._tempered.at(points)
         first, second = self._in_place(0), self._in_place(1)
         is_first = np.array([self.runs[tuple(point)][0] for point in points])[:, None] == first.rows
         is_first &= first.noise > 0
         deviation, lead = self._movement(forecast, first)
         lead = np.where(is_first, self._movement(forecast, second)[1], lead)
-        spread = np.maximum(np.abs(lead) / deviation, _LEAST_SPREAD)
+        spread = self._caution * np.maximum(np.abs(lead) / deviation, _LEAST_SPREAD)
         gap = np.where(is_first, forecast.means - second.means, first.means - forecast.means)
         unit, _ = criteria.log_unit_improvement(gap / spread)
         return _log_mean(unit + np.log(spread) + sum(_Chance(limit, points).value for limit in self.limits))[0]
@@ -121,6 +122,15 @@ class BatchGain:
         variance = forecast.variance[:, None]
         with_mark = forecast.weights[:, marks.rows] * marks.noise  # the posterior covariance with a row is λ · noise
         return np.sqrt(variance + self.goal.believer.reading_noise), variance - with_mark
+
+    @property
+    def _caution(self) -> float:
+        """Doubt of the model is a reason to look elsewhere. It does not widen the draws, or make a replicate pay."""
+        return min(self.boldness, 1.0)
+
+    @cached_property
+    def _tempered(self) -> Fantasies:
+        return self.goal.scaled(self._caution)
 
     @cached_property
     def _rows(self) -> Ints:
@@ -143,12 +153,14 @@ class BatchGain:
     @cached_property
     def _costs(self) -> Floats:
         """(runs, s)"""
-        return np.where(self._is_feasible, self.goal.row_means[self._rows[0]], np.inf)
+        return np.where(self._is_feasible, self._tempered.row_means[self._rows[0]], np.inf)
 
     @cached_property
     def _ranking(self) -> Ints:
-        """(runs, s) the runs of each draw, from the best."""
-        return np.argsort(self._costs, axis=0)
+        """(places, s) the leading runs of each draw, from the best."""
+        places = min(max(RANKED_PLACES, self.shortlist), len(self.runs))
+        leading = np.argpartition(self._costs, places - 1, axis=0)[:places]
+        return np.take_along_axis(leading, np.take_along_axis(self._costs, leading, 0).argsort(axis=0), 0)
 
     @cached_property
     def _marks(self) -> _Marks:

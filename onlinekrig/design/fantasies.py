@@ -56,10 +56,19 @@ class Fantasies:
         duals[:rows] += self.duals
         return Fantasies(believer, np.vstack([self.shifts, self._shifted(weights) + surprises]), duals)
 
+    def scaled(self, factor: float) -> "Fantasies":
+        """With every draw this many times as far from the mean."""
+        return Fantasies(self.believer, factor * self.shifts, factor * self.duals)
+
     @property
     def rows(self) -> Floats:
         """(n, d) the points of the rows."""
         return self.believer.engine.rows.sites.x
+
+    @property
+    def pending(self) -> Floats:
+        """The last of the rows."""
+        return self.rows[len(self.rows) - len(self.shifts) :]
 
     @cached_property
     def row_means(self) -> Floats:
