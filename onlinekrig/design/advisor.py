@@ -149,9 +149,8 @@ class Advisor:
 
     def _is_guided(self, trials: Sequence[Trial]) -> bool:
         """Whether the first design is over, and a model chooses the runs."""
-        return len(with_status(trials, "pending", *FINISHED)) >= self.plan.initial and can_be_modelled(
-            self.plan, trials
-        )
+        taken = with_status(trials, "pending", *FINISHED)
+        return len(taken) >= self.plan.initial and can_be_modelled(self.plan, trials)
 
     def _has_new_candidates(self, trials: Sequence[Trial]) -> bool:
         plan = self.plan

@@ -30,6 +30,7 @@ _TURNS = (1.0, 0.5, 0.3, 0.15)
 _TURN_LENGTH = 8  # runs
 _BOLDER = 2.0
 _BOLDEST = 64.0
+_SAFE = np.log(0.9)  # the least score for the chance of success that such a run may have
 
 _LEAST_REPLICATE_GAIN = np.log(1e-4)  # in deviations of the results; a replicate that gains less does not pay
 _MOST_REPLICABLE = 32  # runs that are considered for a replicate
@@ -38,7 +39,7 @@ _MOST_REPLICABLE = 32  # runs that are considered for a replicate
 class Batch:
     """Chooses points one after another, and takes each as pending.
 
-    `chances` are further terms of the score, `doomed` tells which points are to come last, and `pool` holds the
+    `chances` are the terms for the chance of success, `doomed` tells which points are to come last, and `pool` holds the
     points to start from: all that can be chosen, if the study has candidates.
     """
 
@@ -122,7 +123,10 @@ class Batch:
         if not plan.is_exact:
             in_doubt = ~is_taken & ~is_copy
             is_copy[in_doubt] = repeats.originals(plan, goal.believer, points[in_doubt], goal.rows) >= 0
-        kinds = np.select([is_taken, is_copy, self._doomed(points)], [TAKEN, NEAR_COPY, DOOMED], NEW)
+        is_doomed = self._doomed(points)
+        if self._gain.boldness > 1:  # an inflated gain is no reason to risk a failure
+            is_doomed |= criteria.scores(self._chances, points) < _SAFE
+        kinds = np.select([is_taken, is_copy, is_doomed], [TAKEN, NEAR_COPY, DOOMED], NEW)
         return criteria.scores(terms, points), kinds
 
     def _replicate(self, rival: Leader) -> Floats | None:
@@ -135,7 +139,7 @@ class Batch:
         runs = repeats.settable(self._plan, np.array(list(gain.runs)) if is_needed else self._likely_best())
         if not len(runs):
             return None
-        gains = gain.of_repeating(runs) + criteria.scores(self._chances, runs)
+        gains = gain.of_repeating(runs, may_acquit=is_needed) + criteria.scores(self._chances, runs)
         to_beat = rival.score if rival.kind == NEW else -np.inf
         if gain.boldness > 1 and gain.of_pending() > 0:  # the rival's score is inflated, as its gain was negligible
             to_beat = min(to_beat, np.log(_NEGLIGIBLE_SHARE * gain.of_pending()))

@@ -52,7 +52,7 @@ class BatchGain:
     limits: Sequence[Limited]
     runs: dict[tuple[float, ...], tuple[int, ...]]  # each point that may be best, and its row in every model
     shortlist: int = 1  # a new point must beat the last of so many runs
-    boldness: float = 1.0  # multiplies the goal's uncertainty
+    boldness: float = 1.0  # multiplies the goal's uncertainty; below one, also that of the pending results
 
     @classmethod
     def of(cls, goal: Fantasies, limits: Sequence[Limited], points: Floats, shortlist: int = 1) -> "BatchGain":
@@ -94,8 +94,12 @@ class BatchGain:
         gradient = self._tempered.gradient(forecast, -shares * by_z / spread, by_variance, by_weights)
         return values, gradient + sum(chance.gradient(shares) for chance in chances)
 
-    def of_repeating(self, points: Floats) -> Floats:
-        """(m,) the log gain of a replicate of each of these runs: it may overtake the best, or else be dethroned."""
+    def of_repeating(self, points: Floats, may_acquit: bool = False) -> Floats:
+        """(m,) the log gain of a replicate of each of these runs: it may overtake the best, or else be dethroned.
+
+        With `may_acquit`, a better run that seems to break a limit also gains by the chance of being cleared. That is
+        no reason for a replicate while there are new points, which tell as much about the limit.
+        """
         forecast = self._tempered.at(points)
         first, second = self._in_place(0), self._in_place(1)
         is_first = np.array([self.runs[tuple(point)][0] for point in points])[:, None] == first.rows
@@ -104,7 +108,7 @@ class BatchGain:
         lead = np.where(is_first, self._movement(forecast, second)[1], lead)
         spread = self._caution * np.maximum(np.abs(lead) / deviation, _LEAST_SPREAD)
         gap = np.where(is_first, forecast.means - second.means, first.means - forecast.means)
-        unit, _ = criteria.log_unit_improvement(gap / spread)
+        unit, _ = criteria.log_unit_improvement((gap if may_acquit else -np.abs(gap)) / spread)
         return _log_mean(unit + np.log(spread) + sum(_Chance(limit, points).value for limit in self.limits))[0]
 
     def contenders(self, places: int) -> Floats:

@@ -19,7 +19,7 @@ SAME = 1e-5  # a nearer point would be a repeat
 TWIN = 1e-3  # two runs as near as this are not worth running side by side
 _NEAR = 1e-2  # a point that is farther from a run is a recipe of its own, whatever the model expects of it
 _DISCERNIBLE = 0.5  # of the noise's deviation: a smaller difference between two points is lost in it
-_OTHER_SETTING = 1e6  # stretches the factors that are not continuous, as each of their steps is a real difference
+_OTHER_SETTING = 1e12  # stretches the factors that are not continuous, as each of their steps is a real difference
 
 
 def nearest(plan: StudyPlan, points: Floats, runs: Floats) -> tuple[Ints, Floats]:
@@ -29,13 +29,9 @@ def nearest(plan: StudyPlan, points: Floats, runs: Floats) -> tuple[Ints, Floats
     """
     if not len(runs):
         return np.zeros(len(points), int), np.full(len(points), np.inf)
-    distances = cdist(points, runs) if plan.candidates else cdist(*(_stretched(plan, each) for each in (points, runs)))
-    least = distances.min(axis=1)
-    return distances.argmin(axis=1), np.where(least > 0, np.inf, 0.0) if plan.candidates else least
-
-
-def _stretched(plan: StudyPlan, points: Floats) -> Floats:
-    return np.where(plan.space.continuous, points, _OTHER_SETTING * points)
+    stretch = np.where(plan.space.continuous & (not plan.candidates), 1.0, _OTHER_SETTING)
+    distances = cdist(stretch * points, stretch * runs)
+    return distances.argmin(axis=1), distances.min(axis=1)
 
 
 def originals(plan: StudyPlan, model: Surrogate, points: Floats, runs: Floats) -> Ints:

@@ -158,7 +158,7 @@ class Study(StudyAnswers):
         digits: int | None = None,
         same: Sequence[str] = (),
     ) -> list[Trial]:
-        """Choose the next trials, allowing for those that are still pending.
+        """Choose the next trials, by what they are expected to gain together with those that are still pending.
 
         Parameters
         ----------
@@ -176,7 +176,8 @@ class Study(StudyAnswers):
         Returns
         -------
         list of Trial
-            New pending trials. There are fewer than `count` only if the space is used up.
+            New pending trials. There are fewer than `count` only if the space is used up. Under noise some may
+            be replicates, which `Trial.replicate_of` marks.
         """
         if not isinstance(count, int | np.integer) or not 0 <= count <= MAX_ASKED:
             raise InputError(f"ask for 0 to {MAX_ASKED} trials at a time, not {count!r}")

@@ -282,3 +282,17 @@ def test_several_goals(study):
     study("tell near sheet.csv")
     assert "trial 2: target = 6" in study("show near --plot near.png").out
     assert json.loads(study("show near --json").out)["progress"] == [1, 9, 6, 6]
+
+
+def test_a_sheet_marks_replicates_and_can_be_told_back(study):
+    study("new lab --factor kind=a,b,c,d --goal maximize --noise 1 --seed 0")
+    Path("first.csv").write_text("kind,value\na,20\nb,19.8\nc,3\nd,0\n")
+    study("tell lab first.csv")
+    study("ask lab -n 4 --out plate.csv")
+    plate = pd.read_csv("plate.csv")
+    assert set(zip(plate["kind"], plate["replicate_of"], strict=True)) == {("a", 0), ("b", 1)}
+    plate.assign(value=20).to_csv("plate.csv", index=False)
+    assert "replicate_of" not in study("tell lab plate.csv").err
+    shown = pd.read_csv(io.StringIO(study("show lab --csv").out))
+    assert shown["replicate_of"].dropna().tolist() == plate["replicate_of"].tolist()
+    assert set(shown["status"]) == {"done"}

@@ -1,6 +1,7 @@
 import csv
 import io
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from onlinekrig.design.batch_gain import BatchGain, Limited
 from onlinekrig.design.fantasies import Fantasies
 from onlinekrig.design.learner import Learner
 from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.standings import NEW, TAKEN, Standings
 from onlinekrig.design.study import plan_of
 from onlinekrig.design.study_tables import write_csv
 from onlinekrig.design.trial_rows import columns_of
@@ -138,6 +140,7 @@ def test_a_noisy_batch_holds_exact_replicates_and_no_near_copies(goal, rng):
     assert any(trial.replicate_of is not None for trial in asked)
 
 
+@pytest.mark.long
 def test_a_batch_of_mixtures_keeps_to_limits_and_away_from_failures():
     space = {**dict.fromkeys("abc", (0.0, 1.0)), "cure": ["air", "oven"]}
     study = ok.Study(space, "maximize", constraints=["a + b + c = 1"], limits={"cost": (None, 0.5)}, noise=0, seed=3)
@@ -170,3 +173,42 @@ def test_a_copy_asks_for_the_same_batch():
     study.ask(2)
     copy = pickle.loads(pickle.dumps(study))
     assert [trial.params for trial in copy.ask(3)] == [trial.params for trial in study.ask(3)]
+
+
+@pytest.mark.long
+def test_a_noisy_limit_does_not_fill_a_plate_with_replicates(rng):
+    limits = {"impurity": (None, 0.3)}
+    study = ok.Study(dict.fromkeys("abc", (0.0, 1.0)), "maximize", constraints=["a+b+c=1"], limits=limits, seed=0)
+    a, b, c = rng.dirichlet(np.ones(3), 30).T
+    errors = rng.normal(0, 0.03, (2, 30))
+    study.tell_table({"a": a, "b": b, "c": c, "value": a + b / 2 + errors[0], "impurity": a * a + errors[1]})
+    asked = study.ask(8)
+    assert sum(trial.replicate_of is None for trial in asked) >= 7
+    assert np.median(points(asked)[:, 0]) == pytest.approx(np.sqrt(0.3), abs=0.05)
+
+
+@pytest.mark.long
+def test_a_large_batch_both_closes_in_and_looks_afield(rng):
+    study = ok.Study(SQUARE, noise=0, seed=0)
+    x = rng.random((14, 2))
+    study.tell_table({"x": x[:, 0], "y": x[:, 1], "value": ((x - 0.4) ** 2).sum(axis=1)})
+    asked = points(study.ask(40))
+    misses = np.linalg.norm(asked - 0.4, axis=1)
+    assert misses.min() < 0.004
+    assert misses.max() > 0.2
+    assert pdist(asked).min() > 1e-3
+
+
+@pytest.mark.parametrize("count", [10, 400])
+def test_standings_score_again_only_what_could_lead(count):
+    pool, scored = np.arange(count, dtype=float)[:, None], []
+
+    def judge(best, given):
+        scored.append(len(given))
+        return np.minimum(given[:, 0], 2 * best - given[:, 0]), np.where(given[:, 0] == count - 1, TAKEN, NEW)
+
+    standings = Standings(pool, partial(judge, count))
+    assert standings.leader(partial(judge, count)).point == count - 2
+    standings.age()
+    assert standings.leader(partial(judge, count - 7)).point == count - 7
+    assert sum(scored[1:]) < min(count, 100)

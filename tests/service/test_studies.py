@@ -70,6 +70,19 @@ def test_results_from_a_bench(service):
     service.http.delete(path)
 
 
+def test_replicates_are_marked(service):
+    path = "/v1/studies/rivals"
+    service.call("PUT", path, {"space": {"kind": list("abcd")}, "goal": "maximize", "noise": 1, "seed": 0})
+    try:
+        service.call("POST", f"{path}/tell", content="kind,value\na,20\nb,19.8\nc,3\nd,0\n")
+        asked = service.call("POST", f"{path}/ask?count=4")
+        assert {(row["kind"], row["replicate_of"]) for row in asked} == {("a", 0), ("b", 1)}
+        told = service.call("POST", f"{path}/tell", [row | {"value": 20} for row in asked])
+        assert [row["replicate_of"] for row in told] == [row["replicate_of"] for row in asked]
+    finally:
+        service.call("DELETE", path)
+
+
 def test_names_limits_and_refusals(service):
     def status(method, path, body=None):
         return service.http.request(method, f"/v1/studies/{path}", json=body).status_code
