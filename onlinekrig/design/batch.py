@@ -39,8 +39,8 @@ _MOST_REPLICABLE = 32  # runs that are considered for a replicate
 class Batch:
     """Chooses points one after another, and takes each as pending.
 
-    `chances` are the terms for the chance of success, `doomed` tells which points are to come last, and `pool` holds the
-    points to start from: all that can be chosen, if the study has candidates.
+    `chances` are the terms for the chance of success, `doomed` tells which points are to come last, and `pool` holds
+    the points to start from: all that can be chosen, if the study has candidates.
     """
 
     def __init__(
