@@ -1,6 +1,7 @@
 """How promising a point is. Each criterion is a logarithm, so that adding them multiplies their chances."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -37,7 +38,8 @@ class Scored(NamedTuple):
     scores: Floats
 
 
-class Pointwise(NamedTuple):
+@dataclass(frozen=True)
+class Pointwise:
     """The term of a criterion that needs only one surrogate's mean and variance at each point."""
 
     surrogate: Surrogate
