@@ -47,7 +47,7 @@ def surface_of(
         finish=lambda warped: sign * model.warp.inverse(warped),
         prior=model.engine.prior,
         rows=model.engine.rows,
-        rivals=lambda random: [surface_of(each, name, sign) for each in rivals(random)],
+        rivals=lambda seed: [surface_of(each, name, sign) for each in rivals(np.random.default_rng(seed))],
     )
 
 

@@ -22,29 +22,36 @@ class ResponseModels:
         limit_noise = 0.0 if plan.is_exact else None  # a given variance is that of the main response only
         self._learners: dict[str, Learner | CokrigingLearner] = {}
         learner = Learner if plan.space.versions is None else CokrigingLearner
-        self._unbent: dict[str, Learner] = {}
+        self._unbent: dict[str, Learner | CokrigingLearner] = {}
         for name in plan.responses:
             noise = plan.noise if name == plan.response else limit_noise
             # A target is sought unbent, since the distance to it must be alike on both sides.
             bends = ALL_BENDS if plan.goals.get(name) in DIRECTIONS else NO_BEND
             self._learners[name] = learner(plan.space, noise, bends)
-            self._unbent[name] = Learner(plan.space, noise, NO_BEND)
+            self._unbent[name] = self._learners[name] if bends == NO_BEND else learner(plan.space, noise, NO_BEND)
 
     def of(self, name: str, trials: Sequence[Trial]) -> Surrogate:
         """The surrogate of a response. That of the goal is of the response times `plan.sign`, so lower is better."""
+        # Results that pile up on a floor would make a logarithm seem far likelier than it is.
+        learners = self._unbent if floor_of(self._plan, name, trials) > -np.inf else self._learners
+        return self._fit(learners[name], name, trials)
+
+    def unbent(self, name: str, trials: Sequence[Trial]) -> Surrogate:
+        """Like `of`, for questions about the whole space. A logarithm that sharpens the optimum blurs the rest."""
+        return self._fit(self._unbent[name], name, trials)
+
+    def rivals(self, name: str, surrogate: Surrogate, random: np.random.Generator) -> list[Surrogate]:
+        """The surrogate that `unbent` gave last, under other plausible parameters. There may be none."""
+        learner = self._unbent[name]
+        return learner.rivals(surrogate, random) if isinstance(learner, Learner) else []
+
+    def _fit(self, learner: Learner | CokrigingLearner, name: str, trials: Sequence[Trial]) -> Surrogate:
         plan = self._plan
         done = measuring(name, trials)
         sign = plan.sign if name == plan.response else 1.0
         values = np.array([trial.values[name] for trial in done])
         variances = np.array([trial.std.get(name, np.nan) for trial in done]) ** 2
-        # Results that pile up on a floor would make a logarithm seem far likelier than it is.
-        learners = self._unbent if floor_of(plan, name, trials) > -np.inf else self._learners
-        return learners[name].fit(plan.points_of(done), sign * values, variances)
-
-    def rivals(self, name: str, surrogate: Surrogate, random: np.random.Generator) -> list[Surrogate]:
-        """The surrogate that `of` gave last, under other plausible parameters. There may be none."""
-        learners = [each for each in (self._learners[name], self._unbent[name]) if isinstance(each, Learner)]
-        return [rival for learner in learners for rival in learner.rivals(surrogate, random)]
+        return learner.fit(plan.points_of(done), sign * values, variances)
 
 
 def measuring(name: str, trials: Sequence[Trial]) -> list[Trial]:

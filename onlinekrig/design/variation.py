@@ -1,4 +1,4 @@
-"""Sensitivity and the probability of failure for a study, from the surrogates that choose its trials."""
+"""Sensitivity and the probability of failure for a study, from its unwarped surrogates."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -75,7 +75,7 @@ def _surface(advisor: Advisor, trials: Sequence[Trial], name: str) -> Surface:
     results = plan.real(measuring(name, trials))
     if len(results) < FEWEST_RESULTS or len({trial.values[name] for trial in results}) == 1:
         raise InputError(f"this needs at least {FEWEST_RESULTS} results of {name}, and not all the same")
-    model = advisor.models.of(name, trials)
+    model = advisor.models.unbent(name, trials)
     sign = plan.sign if name == plan.response else 1.0
     return surface_of(model, name, sign, partial(advisor.models.rivals, name, model))
 

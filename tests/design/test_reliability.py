@@ -86,6 +86,26 @@ def test_a_study_answers_in_its_own_units_and_keeps_mass_outside_its_ranges():
 
 
 @pytest.mark.long
+def test_a_search_that_has_closed_in_still_tells_what_matters_everywhere():
+    study = ok.Study(SPACE, noise=0, seed=0)
+    for _ in range(30):
+        (trial,) = study.ask()
+        study.tell(trial, 2 * trial.params["a"] ** 2 + trial.params["b"] ** 2)
+    assert study.sensitivity()["total"].tolist() == pytest.approx([0.8, 0.2], abs=0.02)
+
+
+def test_a_narrowed_range_keeps_the_distributions_and_says_what_is_outside():
+    study = ok.Study(SPACE, ok.Contour(2.5, NORMALS), noise=0, seed=0)
+    study.tell_table(RUNS)
+    with pytest.warns(ok.KrigingWarning):
+        study.change_space({"a": (-2.0, 2.0)})
+        found = study.failure_probability()
+    assert found.outside == pytest.approx(2 * stats.norm.sf(2), rel=0.02) and found.warnings
+    assert found.probability == pytest.approx(stats.norm.sf(2.5), rel=0.05)
+    assert abs(study.ask()[0].params["a"]) <= 2
+
+
+@pytest.mark.long
 def test_a_mixture_is_warned_of():
     study = ok.Study(dict.fromkeys("abc", (0.0, 1.0)), constraints=["a + b = 1"], seed=0)
     for trial in study.ask(8):

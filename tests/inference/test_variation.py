@@ -8,6 +8,7 @@ from scipy import stats
 import onlinekrig as ok
 from onlinekrig.fitting.plausible import plausible_parameters
 from onlinekrig.inference.findings import Findings
+from onlinekrig.inference.variation import tails
 from onlinekrig.inference.variation.distributions import understood
 from onlinekrig.model import fitted_state_of
 
@@ -124,8 +125,8 @@ def test_categories_weights_and_held_values():
     weighted = model.sensitivity({"kind": {"p": 9, "q": 1}})
     assert weighted.loc["kind", "first"] == pytest.approx(0.09 / (0.09 + 1 / 12), abs=0.01)
     assert model.sensitivity({"kind": "q"})["total"].tolist() == pytest.approx([1, 0])
-    found = model.failure_probability({"kind": "p:0.99, q:0.01", "a": 0.5}, above=1.2)
-    assert float(found) == pytest.approx(0.01, rel=0.05)
+    found = model.failure_probability({"kind": "q:1e-6, p:1", "a": 0.5}, above=1.2)
+    assert float(found) == pytest.approx(1e-6, rel=0.05)
     for given, message in {"r": "no level named 'r'", "normal(0, 1)": "it is a category"}.items():
         with pytest.raises(ok.InputError, match=f"the distribution of kind: {message}"):
             model.sensitivity({"kind": given})
@@ -138,6 +139,19 @@ def test_small_probabilities_on_both_sides(factors, limit):
     found = model.failure_probability(dict.fromkeys(model.factors, "normal(0, 1)"), above=limit, below=-limit - 0.1)
     truth = stats.norm.sf([limit, limit + 0.1]).sum()
     assert found.lower <= truth <= found.upper < 1.25 * found.lower
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_way_to_fail_is_found_among_many_factors(seed):
+    random = np.random.default_rng(seed)
+    directions = np.linalg.qr(random.normal(size=(25, 3)))[0]
+    limits = np.array([4.2, 4.4, 4.1])
+
+    def excess(scores):  # the steep ways show nothing until they are near
+        return np.max((scores @ directions - limits) * [1, 5, 20], axis=1)
+
+    scores, weights, _ = tails.towards_failures([excess], 25, 2048, random).sample(16384, random)
+    assert np.average(excess(scores) > 0, weights=weights) == pytest.approx(stats.norm.sf(limits).sum(), rel=0.1)
 
 
 def test_warnings():

@@ -12,7 +12,7 @@ from onlinekrig.inference.variation.surface import Surface
 _FAR_OUTSIDE = 0.1  # of one factor's probability; a scattered sample leaves a few percent beyond its own ends
 _OUTSIDE_SHARE = 0.1  # of a probability of failure; less mass outside cannot change it by more
 _NEGLIGIBLE = 1e-12  # a probability below what the sample resolves
-_IGNORANCE = 0.5  # of the response's variance
+_IGNORANCE = 0.1  # of the response's variance; beyond it, intervals missed known indices by far
 _READINGS_PER_FACTOR = 10  # the usual rule for computer experiments (Loeppky, Sacks and Welch, 2009)
 _MOST_NAMED = 5  # factors in one sentence
 
@@ -67,8 +67,8 @@ def about_ignorance(surface: Surface, mean: Floats, variance: Floats) -> list[st
     if unknown <= _IGNORANCE:
         return []
     return [
-        f"The data leave {unknown:.0%} of the variance of {surface.name} unknown, so the indices follow mostly from "
-        "the covariance."
+        f"The data leave {unknown:.0%} of the variance of {surface.name} unknown, so the indices rest on the form of "
+        "the covariance, and their intervals may be too narrow."
     ]
 
 

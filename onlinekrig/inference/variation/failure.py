@@ -124,6 +124,7 @@ def failure_probability(
     found = [*known_doubts, *doubts.about_gaps_in_failure(surface, gaps)]
     if upper == 0:  # the bound for no failure among the plain part of the sample
         upper = -float(np.log1p(-effort.level)) / (tails.PLAIN_SHARE * weights.size)
+    if not failing.any():
         found.append(
             f"No sample has {surface.name} {limits}, even far in the tails. The upper limit is only what the size "
             "of the sample can show."

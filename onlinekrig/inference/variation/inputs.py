@@ -41,9 +41,10 @@ def uniform_between(low: float, high: float) -> Quantiles:
 
 
 def weighted(values: Floats, weights: Floats) -> Quantiles:
-    """The quantiles of a choice among some values."""
-    edges = np.cumsum(weights)[:-1] / np.sum(weights)
-    return lambda probabilities: values[np.searchsorted(edges, probabilities, "right")]
+    """The quantiles of a choice among some values. The rarest come last, where a search of the tails finds them."""
+    order = np.argsort(-weights, kind="stable")
+    edges = np.cumsum(weights[order])[:-1] / np.sum(weights)
+    return lambda probabilities: values[order[np.searchsorted(edges, probabilities, "right")]]
 
 
 class Inputs:

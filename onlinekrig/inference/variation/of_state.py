@@ -1,7 +1,8 @@
 """Sensitivity and the probability of failure for a model."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -37,7 +38,10 @@ def sensitivity(
     """The indices of one response, or of all."""
     inputs, found = _inputs(state, distributions)
     names = state.setup.responses if response is None else [response]
-    return sobol.sensitivity([_surface(state, name) for name in names], inputs, _affordable(state, effort), found)
+    rivals = cache(partial(_rivals, state))  # the responses share them
+    return sobol.sensitivity(
+        [_surface(state, name, rivals) for name in names], inputs, _affordable(state, effort), found
+    )
 
 
 def failure_probability(
@@ -47,7 +51,7 @@ def failure_probability(
     if response is None and len(names) > 1:
         raise InputError(f"say which response fails: {', '.join(names)}")
     inputs, found = _inputs(state, distributions)
-    surface = _surface(state, names[0] if response is None else response)
+    surface = _surface(state, names[0] if response is None else response, partial(_rivals, state))
     return failure.failure_probability(surface, inputs, limits, _affordable(state, effort), found)
 
 
@@ -89,7 +93,7 @@ def _encoded(space: Space, name: str, values: Array) -> Floats:
     return space.encode_column(name, values)[1]
 
 
-def _surface(state: State, name: str) -> Surface:
+def _surface(state: State, name: str, rivals: Callable[[int], list[State]] = lambda seed: []) -> Surface:
     if name not in state.setup.responses:
         raise unknown_name("response", name, state.setup.responses)
     response = state.setup.responses.index(name)
@@ -104,12 +108,12 @@ def _surface(state: State, name: str) -> Surface:
         uses_all_rows=engine.uses_all_rows,
         response=response,
         is_angle=state.setup.angular[response],
-        rivals=partial(_rivals, state, name),
+        rivals=lambda seed: [_surface(each, name) for each in rivals(seed)],
     )
 
 
-def _rivals(state: State, name: str, random: np.random.Generator) -> list[Surface]:
-    """The response under other parameters that the data allow. Other predictors than kriging are too slow for that."""
+def _rivals(state: State, seed: int) -> list[State]:
+    """The state with other parameters that the data allow. Other predictors than kriging are too slow for that."""
     parameters = state.fitted_parameters
     if not parameters.values or not state.setup.is_kriging or len(state.fitted_engine) > plausible.MOST_ROWS:
         return []
@@ -117,8 +121,8 @@ def _rivals(state: State, name: str, random: np.random.Generator) -> list[Surfac
     if shape.anisotropy == "none":  # that the data could not tell the scales apart does not make them equal
         shape = replace(shape, anisotropy="by factor")
     loosened = replace(state, parameters=replace(parameters, shape=replace(shape, pull=0.0)))
-    found = plausible.plausible_parameters(Findings(loosened).fitted, random)
-    return [_surface(state.with_engine(replace(parameters, **each._asdict())), name) for each in found]
+    found = plausible.plausible_parameters(Findings(loosened).fitted, np.random.default_rng(seed))
+    return [state.with_engine(replace(parameters, **each._asdict())) for each in found]
 
 
 def _mean(state: State, response: int, x: Floats) -> Floats:

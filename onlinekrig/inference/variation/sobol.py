@@ -19,12 +19,13 @@ from onlinekrig.inference.exchange import DataFrame, named_arrays
 from onlinekrig.inference.findings import json_ready
 from onlinekrig.inference.variation import doubts
 from onlinekrig.inference.variation.inputs import Inputs
-from onlinekrig.inference.variation.sampling import REPLICATES, Effort, ratio_with_interval, spread_points
+from onlinekrig.inference.variation.sampling import FEW_POINTS, REPLICATES, Effort, ratio_with_interval, spread_points
 from onlinekrig.inference.variation.surface import Draws, Surface, posterior_draws
 
 COLUMNS = ("first", "first_lower", "first_upper", "total", "total_lower", "total_upper")
 _MEAN_POINTS = 2  # times those of the effort, as the mean alone is cheap
 _DRAWN_POINTS = 0.25
+_AMPLE_ROWS = 25  # for each factor; a quick answer then takes the covariance's parameters as known
 _FEWEST_ROWS = 8  # of a replicate, however many factors there are
 _ROUND_OFF = 1e-12  # a response that varies by less than this share of its size is constant
 
@@ -103,9 +104,13 @@ def _of_surface(surface: Surface, inputs: Inputs, effort: Effort) -> tuple[Float
     if np.ptp(mean[answered]) <= _ROUND_OFF * np.abs(mean[answered]).max():
         return unknown, [f"The predicted {surface.name} does not vary, so no factor has a share of its variance."]
 
+    if len(swapped) == 1:  # it has the whole variance in every draw
+        return np.outer(inputs.varies, np.ones(len(COLUMNS))), []
+
     of_mean = surface.finish(mean)[None]
     first_rows = of_mean[..., :drawn_rows]
-    draws = posterior_draws(surface, random)
+    needs_rivals = effort.points > FEW_POINTS or len(surface.rows) < _AMPLE_ROWS * len(inputs)
+    draws = posterior_draws(surface, random, needs_rivals)
     of_draws = np.concatenate(
         [_drawn(each, surface, drawn_x, moments).reshape(-1, *first_rows.shape[1:]) for each in draws]
     )

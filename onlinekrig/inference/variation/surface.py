@@ -23,9 +23,10 @@ _MOST_ROWS = 400  # that shape the errors; more would make them rougher, and the
 _LEAST_NOISE = 1e-100  # a row's weight divides by it
 _QUICK_ROWS = 700  # with more, solving each point against all rows takes longer than all else
 _FEWEST_POINTS = 2048
+_SEEDS = 2**62
 
 
-def _no_rivals(random: np.random.Generator) -> list["Surface"]:
+def _no_rivals(seed: int) -> list["Surface"]:
     return []
 
 
@@ -42,8 +43,8 @@ class Surface:
     uses_all_rows: bool = True
     response: int = 0
     is_angle: bool = False
-    # The same response under other plausible parameters, where those are in doubt.
-    rivals: Callable[[np.random.Generator], list["Surface"]] = _no_rivals
+    # The same response under other plausible parameters, where those are in doubt. It takes a seed.
+    rivals: Callable[[int], list["Surface"]] = _no_rivals
 
     def affordable(self, points: int) -> int:
         """So many points for `moments`, or fewer if each is solved against many rows."""
@@ -78,13 +79,14 @@ class Draws:
         return self.surface.finish(np.concatenate([mean + errors, mean - errors]))
 
 
-def posterior_draws(surface: Surface, random: np.random.Generator) -> list[Draws]:
+def posterior_draws(surface: Surface, random: np.random.Generator, with_rivals: bool = True) -> list[Draws]:
     """About `DRAWS` in all: some of each rival, or else all of the surface itself."""
     if not _has_spectrum(surface):
         raise InputError(
             f"this covariance has no spectrum to draw from; Power has one up to the exponent {MAX_SPECTRAL_EXPONENT:g}"
         )
-    surfaces = list(filter(_has_spectrum, surface.rivals(random))) or [surface]
+    rivals = surface.rivals(int(random.integers(_SEEDS))) if with_rivals else []
+    surfaces = list(filter(_has_spectrum, rivals)) or [surface]
     pairs = DRAWS // (2 * len(surfaces))
     return [Draws(each, 2 * pairs, random) for each in surfaces]
 

@@ -1,23 +1,22 @@
 """Importance sampling that finds rare failures, by the cross-entropy method (Rubinstein and Kroese, 2004).
 
 All is in standard normal scores, one for each factor. The sample comes from a mixture: the factors' own
-distribution, which bounds the weights; a wider one, which finds remote failures; and normals at those found.
+distribution, which bounds the weights; a wider one, which finds remote failures; and normals at those found,
+and at their `design_points`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri, softmax
 
 from onlinekrig.arrays import Bools, Floats
+from onlinekrig.inference.variation.design_points import Excess, design_points
 from onlinekrig.inference.variation.inputs import FARTHEST_SCORE
 from onlinekrig.inference.variation.sampling import spread_points
-
-Excess: TypeAlias = Callable[[Floats], Floats]
-"""From (n, d) scores to how far past a limit the response may be there. A failure is positive."""
 
 PLAIN_SHARE = 0.2  # of the sample, at least
 _WIDE_SHARE = 0.2
@@ -72,8 +71,13 @@ class Mixture:
 
 def towards_failures(limits: Sequence[Excess], dimensions: int, count: int, random: np.random.Generator) -> Mixture:
     """A mixture that often draws the likeliest failures of each limit. It is found in rounds of `count` points."""
-    found = [_centres_for(excess, dimensions, count, random) for excess in limits]
-    return Mixture.around(*map(np.concatenate, zip(*found, strict=True)))
+    groups = [(np.empty((0, dimensions)), np.empty(0))]
+    for excess in limits:
+        centres, masses = _centres_for(excess, dimensions, count, random)
+        if len(centres):
+            points, densities = design_points(excess, dimensions, count, random)
+            groups += [(centres, masses / masses.sum()), (points, np.sqrt(densities) / np.sqrt(densities).sum())]
+    return Mixture.around(*map(np.concatenate, zip(*groups, strict=True)))
 
 
 def _centres_for(excess: Excess, dimensions: int, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
@@ -84,7 +88,7 @@ def _centres_for(excess: Excess, dimensions: int, count: int, random: np.random.
         scores, weights, is_wide = Mixture.around(centres, masses).sample(count, random)
         values = np.nan_to_num(excess(scores), nan=-np.inf)
         threshold = min(float(np.quantile(values[~is_wide], 1 - _ELITE_SHARE, method="lower")), 0.0)
-        elite = (values >= threshold) & (weights > 0)
+        elite = (values > threshold) & (weights > 0)  # not those that tie, as all may on a plateau
         if threshold <= reached or (threshold == 0 and not len(centres)) or not elite.any():
             break
         centres, masses = _clusters(scores[elite], weights[elite], random)
