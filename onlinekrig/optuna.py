@@ -1,14 +1,16 @@
 """An Optuna sampler: `optuna.create_study(sampler=KrigingSampler())`."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from onlinekrig.aliases import Level
 from onlinekrig.design import telling
+from onlinekrig.design.goals import MAX_GOALS
 from onlinekrig.design.history import Event
+from onlinekrig.design.optuna_responses import Responses
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.space import Factor, Params, Range
 from onlinekrig.design.study import study_on
@@ -29,7 +31,16 @@ __all__ = ["KrigingSampler"]
 _MOST_MIRRORS = 64  # those last used are kept; a space whose ranges change from trial to trial makes ever more
 _FEWEST_COMPLETE = 2  # trials that must have had a conditional parameter before it is modelled
 
-_Parameter = tuple[str, BaseDistribution]
+
+class _Parameter(NamedTuple):
+    name: str
+    kind: BaseDistribution
+
+    def __hash__(self) -> int:
+        """A distribution has no hash if its choices are lists or dicts."""
+        return hash((self.name, None if isinstance(self.kind, CategoricalDistribution) else self.kind))
+
+
 _Group = tuple[_Parameter, ...]  # parameters that the same trials have
 _Identity = tuple[int, datetime | None]
 
@@ -37,9 +48,12 @@ _Identity = tuple[int, datetime | None]
 class KrigingSampler(optuna.samplers.BaseSampler):
     """An Optuna sampler that suggests what a `Study` with these arguments would.
 
-    It handles floats, integers, logs, steps and categories, one objective, and up to 5,000 trials. A
+    It handles floats, integers, logs, steps and categories, up to four objectives, and up to 5,000 trials. A
     suggestion costs O(n³) for n trials. Trials are random until one has completed, since only then is the
     space known. Running trials count as pending; failed and pruned ones steer the search away.
+
+    Constraints come from `trial.set_constraint`, or from `constraints_func`. As in Optuna, one is kept if it is
+    at most zero, or if the trial lacks it.
 
     In a conditional space, each group of parameters that occur together is modelled by itself.
     Interactions between groups then count as noise, so leave `noise` unset.
@@ -49,9 +63,11 @@ class KrigingSampler(optuna.samplers.BaseSampler):
     seed : int, optional
         Makes the suggestions repeatable. Give each process a seed of its own, or none.
     noise : float, optional
-        The variance of the objective's value. Give 0 if a trial repeats exactly. By default it is estimated.
+        The variance of the first objective. Give 0 if a trial repeats exactly. By default it is estimated.
     initial : int, optional
         The number of space-filling trials at the start. The default is 2 × parameters + 2, and at most 20.
+    constraints_func : callable, optional
+        Gives the constraints of a finished trial as a sequence of numbers, as for Optuna's own samplers.
 
     Examples
     --------
@@ -63,14 +79,24 @@ class KrigingSampler(optuna.samplers.BaseSampler):
     3
     """
 
-    def __init__(self, *, seed: int | None = None, noise: float | None = None, initial: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        seed: int | None = None,
+        noise: float | None = None,
+        initial: int | None = None,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+    ) -> None:
+        if constraints_func is not None and not callable(constraints_func):
+            raise InputError(f"constraints_func must be a function of a trial, not {constraints_func!r}")
+        self._constraints_func = constraints_func
         # The space is not known yet, so a plan on a stand-in checks the arguments and draws the seed.
         self._seed = StudyPlan({"x": (0, 1)}, noise=noise, seed=seed, initial=initial).seed
         self._noise = noise
         self._initial = initial
         self._random = optuna.samplers.RandomSampler(self._seed % 2**32)  # it takes seeds of 32 bits
         self._lock = threading.Lock()
-        self._mirrors: dict[tuple[str, str, _Group], _Mirror] = {}  # by the study's name and goal, and the group
+        self._mirrors: dict[tuple[str, _Group, Responses], _Mirror] = {}  # the text is the study's name
 
     def __getstate__(self) -> dict[str, Any]:
         """Optuna's users copy and pickle samplers. The studies are rebuilt from the trials."""
@@ -89,7 +115,7 @@ class KrigingSampler(optuna.samplers.BaseSampler):
         Parameters
         ----------
         study : optuna.Study
-            The study that is being optimized. It must have one objective.
+            The study that is being optimized. It may have up to four objectives.
         trial : optuna.trial.FrozenTrial
             The trial that is starting.
 
@@ -98,8 +124,8 @@ class KrigingSampler(optuna.samplers.BaseSampler):
         dict
             The distribution of each such parameter, by name.
         """
-        if len(study.directions) > 1:
-            raise InputError("KrigingSampler handles one objective, not several")
+        if len(study.directions) > MAX_GOALS:
+            raise InputError(f"KrigingSampler handles up to {MAX_GOALS} objectives; make the others constraints")
         complete = _complete_trials(study)
         for group, count in _groups(complete).items():
             if count == len(complete):
@@ -127,7 +153,7 @@ class KrigingSampler(optuna.samplers.BaseSampler):
         """
         if not search_space:
             return {}
-        return self._suggest(study, trial, tuple(search_space.items()))
+        return self._suggest(study, trial, tuple(_Parameter(*pair) for pair in search_space.items()))
 
     def sample_independent(
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
@@ -157,17 +183,43 @@ class KrigingSampler(optuna.samplers.BaseSampler):
                     return cast(Level | None, suggested[param_name])
         return cast(Level | None, self._random.sample_independent(study, trial, param_name, param_distribution))
 
+    def after_trial(
+        self, study: optuna.Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        """Store the trial's constraints, if there is a `constraints_func`. Optuna calls this.
+
+        Parameters
+        ----------
+        study : optuna.Study
+            The study that is being optimized.
+        trial : optuna.trial.FrozenTrial
+            The trial that has ended.
+        state : optuna.trial.TrialState
+            How it ended.
+        values : sequence of float or None
+            Its objectives.
+        """
+        if self._constraints_func is not None:
+            # Optuna has no public way to store them where its `best_trials` and its plots look.
+            from optuna.samplers._base import _process_constraints_after_trial
+
+            _process_constraints_after_trial(self._constraints_func, study, trial, state)
+
     def _suggest(self, study: optuna.Study, trial: FrozenTrial, group: _Group) -> Params:
         with self._lock:
-            return self._mirror_of(study, group).suggest(trial, study.get_trials(deepcopy=False))
+            trials = study.get_trials(deepcopy=False)
+            return self._mirror_of(study.study_name, group, Responses.of(study, trials)).suggest(trial, trials)
 
-    def _mirror_of(self, study: optuna.Study, group: _Group) -> "_Mirror":
-        goal = study.direction.name.lower()
-        key = (study.study_name, goal, group)
+    def _mirror_of(self, study_name: str, group: _Group, responses: Responses) -> "_Mirror":
+        key = (study_name, group, responses)
         mirror = self._mirrors.pop(key, None)
         if mirror is None:
             space = {_factor_name(position): _factor(kind) for position, (_, kind) in enumerate(group)}
-            mirror = _Mirror(group, StudyPlan(space, goal, noise=self._noise, seed=self._seed, initial=self._initial))
+            limits = dict.fromkeys(responses.limited, (None, 0.0))
+            plan = StudyPlan(
+                space, responses.goals, noise=self._noise, seed=self._seed, limits=limits, initial=self._initial
+            )
+            mirror = _Mirror(group, responses, plan)
         self._mirrors[key] = mirror  # at the end, as the one last used
         if len(self._mirrors) > _MOST_MIRRORS:
             del self._mirrors[next(iter(self._mirrors))]
@@ -182,7 +234,8 @@ class _Mirror:
 
     folder = None
 
-    def __init__(self, group: _Group, plan: StudyPlan) -> None:
+    def __init__(self, group: _Group, responses: Responses, plan: StudyPlan) -> None:
+        self._responses = responses
         self._group = group
         self._plan = plan
         self._study = study_on(plan, self)
@@ -243,7 +296,7 @@ class _Mirror:
         else:
             event = {"id": known["id"], "params": known["params"] | taken}
         if is_complete:
-            return event | telling.outcome(self._plan, trial.value)
+            return event | telling.outcome(self._plan, self._responses.values_in(trial))
         if trial.state.is_finished():
             return event | telling.failure(trial.state.name)
         return event | {"status": "pending"}
@@ -270,12 +323,12 @@ def _groups(complete: Sequence[FrozenTrial]) -> dict[_Group, int]:
     """Each group of parameters that can vary, with the number of trials that have it."""
     trials_with: dict[_Parameter, list[int]] = {}
     for trial in complete:
-        for parameter in trial.distributions.items():
-            trials_with.setdefault(parameter, []).append(trial.number)
+        for name, kind in trial.distributions.items():
+            trials_with.setdefault(_Parameter(name, kind), []).append(trial.number)
     parameters_of: dict[tuple[int, ...], list[_Parameter]] = {}
-    for name, kind in sorted(trials_with, key=lambda parameter: parameter[0]):
-        if not kind.single():
-            parameters_of.setdefault(tuple(trials_with[name, kind]), []).append((name, kind))
+    for parameter in sorted(trials_with, key=lambda parameter: parameter.name):
+        if not parameter.kind.single():
+            parameters_of.setdefault(tuple(trials_with[parameter]), []).append(parameter)
     return {tuple(group): len(numbers) for numbers, group in parameters_of.items()}
 
 

@@ -23,6 +23,7 @@ from onlinekrig.design.trials import FINISHED, Best, Outlook, Trial, with_status
 # A study has converged when one more run is expected to gain less than one of these shares.
 _VOLUME_SHARE = 1e-3  # of the box that the front spans
 _MISS_SHARE = 1e-3  # of the distance from a typical first result to the target
+_NEARLY_ALL = 0.99  # a larger share says only that the front is still unknown
 
 
 def front_of(advisor: Advisor, trials: Sequence[Trial]) -> list[Best]:
@@ -85,7 +86,8 @@ def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     if isinstance(plan.goal, Target):
         return _target_outlook(advisor, finished, plan.goal, gain)
     share = gain / FrontSearch(plan, advisor.models, finished, plan.points_of(allowed)).volume
-    finding = f"One more run is expected to push the front out by {100 * share:.2g}% of the box that it spans."
+    amount = f"{100 * share:.2g}% of" if share < _NEARLY_ALL else "as much as"
+    finding = f"One more run is expected to push the front out by {amount} the box that it spans."
     return assessment.verdict(share <= _VOLUME_SHARE, share, finding)
 
 

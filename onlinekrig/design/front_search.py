@@ -15,9 +15,9 @@ from onlinekrig.design.response_models import ResponseModels, floor_of
 from onlinekrig.design.surrogate import Surrogate
 from onlinekrig.design.trials import Trial, with_status
 
-# The reference point lies beyond the worst of all results. One near the front would hide any arm of it that has not
-# been found yet.
-_MARGIN = 0.1  # of the extent of the results
+# The reference point lies far beyond the worst of all results. An end of the front is often worse in some goal than
+# anything seen so far, and a near reference would hide it for good.
+_MARGIN = 1.0  # of the extent of the results
 _LEAST_SIDE = 0.1  # of that too; the box of a front has a volume even if the goals agree
 
 # Further runs of a batch for a lone target.

@@ -61,6 +61,7 @@ def test_results_from_a_bench():
     study = ok.Study({"x": (0, 9)}, GOALS, noise=0, initial=3, seed=0)
     with pytest.warns(ok.KrigingWarning, match="cost"):
         study.tell({"x": 0}, 99.0)
+    with pytest.warns(ok.KrigingWarning, match="bound"):
         study.tell_table({"x": [1, 2, 3], "yield": ["<50", 5, 4], "cost": [1, "<2", 3]})
     assert [member.id for member in study.front] == [2] and len(study.ask(2)) == 2
     study.tell(0, {"cost": 7})
@@ -142,6 +143,20 @@ def test_runs_are_not_spent_on_getting_past_a_floor():
     study = run(ok.Study(SQUARE | {"c": (0.0, 1.0)}, goals, noise=0, seed=0), result, 26)
     on_front = {member.id for member in study.front}
     assert sum(trial.id in on_front for trial in study.trials[-10:]) >= 7
+
+
+def test_an_end_that_is_worse_than_all_results_in_one_goal_is_sought():
+    study = ok.Study({"x": (0.0, 1.0)}, GOALS, noise=0, seed=0)
+    x = np.linspace(0, 0.55, 8)
+    study.tell_table({"x": x, "yield": x, "cost": x})
+    assert study.ask()[0].params["x"] > 0.7
+
+
+@pytest.mark.long
+def test_a_function_is_run_for_several_goals():
+    study = ok.Study({"x": (0.0, 1.0)}, GOALS, noise=0, seed=0)
+    ok.run_study(study, lambda x: {"yield": x, "cost": x * x}, 2)
+    assert [member.values["cost"] for member in study.front] == [each.value * each.value for each in study.front] != []
 
 
 def test_goals_are_stored(tmp_path):
