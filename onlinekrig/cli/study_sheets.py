@@ -32,9 +32,11 @@ def check_output(study: Study, out: Path | None, endings: Sequence[str]) -> None
     console.check_output(out)
     if ending_of(out) not in ("", *endings):
         raise InputError(f"{out}: this is not written as {ending_of(out)}; end the name in {' or '.join(endings)}")
+    plan = plan_of(study)
+    if ending_of(out) == ".xlsx":
+        study_tables.check_fits_workbook(plan)
     if out is None or not out.is_file():
         return
-    plan = plan_of(study)
     columns = study_tables.of_study(plan)
     try:  # as cells, since a result that `tell` would refuse must not be lost either
         cells = reading.open_table(str(out), columns, TableOptions().style()).select(columns)

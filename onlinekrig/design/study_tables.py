@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
 
 from onlinekrig import tables
 from onlinekrig.design.contexts import fixed_in
+from onlinekrig.design.factors import Ordered
 from onlinekrig.design.fidelity import CHEAP, REAL
 from onlinekrig.design.front import progress_of
 from onlinekrig.design.plan import StudyPlan
@@ -42,6 +44,13 @@ def write_csv(columns: Mapping[str, Sequence[Any]], file: IO[str]) -> None:
 def as_workbook(columns: Mapping[str, Sequence[Any]]) -> bytes:
     """The `columns_of` some trials as an xlsx file."""
     return workbook_of(columns, "trials")
+
+
+def check_fits_workbook(plan: StudyPlan) -> None:
+    """Refuse names and levels that a workbook cannot hold, before any trial is asked for and left pending."""
+    factors = plan.space.factors.values()
+    listed = [each.levels if isinstance(each, Ordered) else each for each in factors if not isinstance(each, Range)]
+    as_workbook({"text": [*plan.space.names, *plan.responses, *chain.from_iterable(listed)]})
 
 
 def summary_of(study: Study) -> dict[str, Any]:

@@ -7,7 +7,7 @@ and applies a radial profile there; each product has a matrix of coefficients be
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations, product, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Element:
     def matrix(self) -> Array:
         """The linear map from this element's coordinates to its embedding."""
         turn = np.eye(len(self.coordinates), dtype=self.angles.dtype)
-        for (i, j), angle in zip(combinations(range(len(turn)), 2), self.angles, strict=False):
+        for (i, j), angle in zip(_planes(self.axes), self.angles, strict=False):
             radians = angle * np.pi / 180
             cos, sin = np.cos(radians), np.sin(radians)
             turn[[i, j]] = np.array([[cos, sin], [-sin, cos]]) @ turn[[i, j]]
@@ -260,11 +260,15 @@ def scales_by_axis(term: Term, space: Space, axes: tuple[Axis, ...]) -> tuple[An
     return tuple(by_factor[axis.factors[0]] for axis in axes)
 
 
+def _planes(axes: tuple[Axis, ...]) -> list[tuple[int, int]]:
+    """The pairs of axes that a term's angles turn, in their order: those of the plain numbers that come first."""
+    numbers = list(takewhile(lambda axis: axis.kind == "number", axes))
+    return list(combinations(range(len(numbers)), 2))
+
+
 def check_angles(term: Term, axes: tuple[Axis, ...], count: int) -> None:
-    """Refuse more angles than there are planes, or a turn of any axis that is not a plain number."""
-    planes = list(combinations(range(len(axes)), 2))
-    turned = [axes[at] for plane in planes[:count] for at in plane]
-    if count > len(planes) or any(axis.kind != "number" for axis in turned):
+    """Refuse more angles than there are planes to turn."""
+    if count > len(_planes(axes)):
         raise InputError(
             f"{type(term).__name__} has {count} angle(s), which need that many pairs of numeric "
             "factors, first among those that it acts on"

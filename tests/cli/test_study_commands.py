@@ -18,7 +18,7 @@ from matplotlib import image
 import onlinekrig as ok
 from commands import COMMAND, run_command
 from onlinekrig import tables
-from onlinekrig.cli import main
+from onlinekrig.cli import main, study_sheets
 from onlinekrig.design import study_tables
 from onlinekrig.design.study import plan_of
 from onlinekrig.design.trial_rows import columns_of
@@ -296,3 +296,10 @@ def test_a_sheet_marks_replicates_and_can_be_told_back(study):
     shown = pd.read_csv(io.StringIO(study("show lab --csv").out))
     assert shown["replicate_of"].dropna().tolist() == plate["replicate_of"].tolist()
     assert set(shown["status"]) == {"done"}
+
+
+def test_a_level_that_no_workbook_can_hold_leaves_no_trial_pending(tmp_path):
+    held = ok.Study({"lot": ["plain", "bell\a"], "heat": (0, 1)}, path=tmp_path / "s")
+    with pytest.raises(ok.InputError, match="control character"):
+        study_sheets.check_output(held, tmp_path / "plate.xlsx", study_sheets.SHEET_ENDINGS)
+    assert held.trials == []

@@ -77,3 +77,27 @@ def test_a_doubtful_anisotropy_is_kept_in_part_in_any_units():
     unshrunk = Chooser(None, problem_of(x, y)).finish(Shape("rotated"), {}).optimum.prior.kernel.covariance
     assert 0.2 < ratios[0] / abs(np.log(np.divide(*unshrunk.scale))) < 0.9
     assert ratios[1] == pytest.approx(ratios[0], rel=1e-3)
+
+
+def test_three_angles_turn_three_numbers_also_beside_a_category():
+    x = np.random.default_rng(0).random((20, 3))
+    covariance = {"variance": 1.0, "angle": [20, -35, 50]}
+    plain = ok.Model(list("abc"), covariance=ok.Exponential(scale=[1, 0.3, 0.1], **covariance), noise=0.01)
+    beside = ok.Model([*"abc", "lot"], covariance=ok.Exponential(scale=[1, 0.3, 0.1, 1], **covariance), noise=0.01)
+    columns = dict(zip("abc", x.T, strict=True))
+    plain.observe(columns, x[:, 0])
+    beside.observe(columns | {"lot": ["one"] * 20}, x[:, 0])
+    at = dict(zip("abc", x.T / 2, strict=True))
+    np.testing.assert_allclose(beside.predict(at | {"lot": ["one"] * 20}).mean, plain.predict(at).mean, rtol=1e-9)
+
+
+@pytest.mark.parametrize("place", [0, 1, 3])
+def test_the_default_fit_tries_a_turn_of_three_numbers_beside_a_category(place):
+    random = np.random.default_rng(0)
+    x, lots = random.random((60, 3)), random.choice(["one", "two"], 60)
+    y = (x[:, 0] - 0.3) ** 2 + (x[:, 1] - 0.5) ** 2 + 0.1 * (lots == "two")
+    columns = dict(zip("abc", x.T, strict=True)) | {"lot": lots}
+    model = ok.Model([*"abc"[:place], "lot", *"abc"[place:]])
+    model.observe({name: column[:50] for name, column in columns.items()}, y[:50])
+    held_out = model.predict({name: column[50:] for name, column in columns.items()})
+    np.testing.assert_allclose(held_out.mean, y[50:], atol=0.03)

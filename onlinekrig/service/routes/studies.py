@@ -138,6 +138,8 @@ async def ask(
         raise InputError("ask takes no body; give the number of trials as ?count=N, and a context as ?fixed=NAME=VALUE")
 
     def choose() -> Response:
+        if format == "xlsx":
+            study_tables.check_fits_workbook(served.plan)
         shown = SHEET_DIGITS if digits is None and format != "json" else digits
         trials = served.study.ask(count, key=key or None, fixed=fixed_in(fixed or ()), digits=shown, same=same or ())
         return _answer_trials(served, trials, format)
