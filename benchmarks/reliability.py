@@ -142,7 +142,7 @@ def _probability_of(system: System, runs: int, seed: int, guided: bool) -> tuple
     for _ in range(runs):
         (trial,) = study.ask()
         study.tell(trial, float(system.function(trial.params["a"], trial.params["b"])))
-    found = study.failure_probability()
+    found = study.failure_probability(seed=seed)
     return found.probability, found.lower, found.upper
 
 

@@ -24,7 +24,7 @@ from onlinekrig.stream.state import State
 
 
 class Reader(VariationReader):
-    """What a model and its snapshots have in common: everything that only reads. A model refits first if that is due."""
+    """What a model and its snapshots have in common: all that only reads. A model refits first if that is due."""
 
     _state: State
     _row_labels: RowLabels | None = None
