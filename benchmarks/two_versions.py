@@ -16,7 +16,7 @@ Function = Callable[[Floats], float]
 class Pair(NamedTuple):
     factors: int
     real: Function
-    cheap: Function
+    cheap: Function | None
     minimum: float
     budget: int  # in runs of the real version
     noise: float = 0.0  # the standard deviation of a real result
@@ -120,4 +120,32 @@ AWKWARD = {
     "Hartmann 3, mirrored": _H3._replace(cheap=lambda x: hartmann(1 - x)),
     "Branin, unrelated": _BRANIN._replace(cheap=unrelated),
     "Branin, false well": _BRANIN._replace(cheap=lambda x: branin(x) - 150 * np.exp(-20 * ((x - 0.7) ** 2).sum())),
+}
+
+
+def himmelblau(x: Floats, shrink: tuple[float, float] = (1, 1)) -> float:
+    a, b = (8 * x - 4) * shrink
+    return float((a**2 + b - 11) ** 2 + (a + b**2 - 7) ** 2)
+
+
+def cheap_himmelblau(x: Floats) -> float:
+    a, b = 8 * x - 4
+    return float(himmelblau(x, (0.5, 0.8)) + b**3 - (a + 1) ** 2)
+
+
+def camel(x: Floats, shrink: float = 1) -> float:
+    a, b = (4 * x - 2) * shrink
+    return float(4 * a**2 - 2.1 * a**4 + a**6 / 3 + a * b - 4 * b**2 + 4 * b**4)
+
+
+def styblinski(x: Floats) -> float:
+    z = 10 * x - 5
+    return float((z**4 - 16 * z**2 + 5 * z).sum() / 2)
+
+
+# These had no part in the development. The cheap versions of the first two are only loosely related.
+FURTHER = {
+    "Himmelblau": Pair(2, himmelblau, cheap_himmelblau, 0.0, 40),
+    "six-hump camel": Pair(2, camel, lambda x: camel(x, 0.7) + np.prod(4 * x - 2) - 15, -1.0316284534898774, 40),
+    "Styblinski-Tang": Pair(2, styblinski, lambda x: 0.9 * styblinski(x + 0.01) + 8 * x.sum(), -78.33233140754282, 40),
 }

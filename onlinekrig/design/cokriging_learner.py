@@ -1,11 +1,12 @@
 """Fitting the surrogate of a response that has a cheap and a real version."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.design.cheap_learner import RECONSIDERED_AFTER, CheapLearner, Results, log_jacobian, misfit
 from onlinekrig.design.cokriging import CHEAP_RESPONSE, REAL_RESPONSE, Cokriging
 from onlinekrig.design.discrepancy import TILT_SCALE, Comparison, Discrepancy
 from onlinekrig.design.fidelity import CHEAP
@@ -25,9 +26,15 @@ FEWEST_OF_EACH = 3  # results of a version; two would fit any slope exactly
 _FEWEST_TO_DISMISS = 6  # real results; until then the cheap version has the benefit of the doubt
 _CONVINCING = 2.0  # standard deviations by which the slope must then differ from zero
 
-# Where the real version repeats exactly, so does the cheap one, unless a noise explains its results clearly better.
-_NOISE_PENALTY = 3.0  # in log likelihood
-_RECONSIDERED_AFTER = 1.25  # the factor by which the cheap results grow before that is tested again
+# Both versions may be warped by logarithms. A sharp bend would dig a well at the cheap optimum, not at the real one.
+_CHEAP_BENDS = (0.0, 1.0, 0.1, -0.1)
+_POLE_DISTANCES = np.geomspace(1e-7, 10, 33)  # that are tried for the real version, relative to its spread
+_BEND_PENALTY = 8.0  # the log likelihood that the logarithms must gain; it is high, as they distort a plain bias
+
+
+class _Fit(NamedTuple):
+    cost: float  # the -log likelihood of the unwarped results of both versions
+    model: Cokriging
 
 
 class CokrigingLearner:
@@ -39,10 +46,10 @@ class CokrigingLearner:
         self._versions = space.versions
         self._noise = noise  # of the real version
         self._real_alone = Learner(space, noise, bends)
-        self._cheap_noisy = Learner(space, None, NO_BEND)
-        self._cheap_exact = Learner(space, 0.0, NO_BEND)
-        self._cheap_is_exact = False
-        self._considered_at = 0  # cheap results
+        self._cheap_plain = CheapLearner(space, noise == 0, NO_BEND)
+        self._cheap_bent = None if bends == NO_BEND else CheapLearner(space, noise == 0, _CHEAP_BENDS)
+        self._is_bent = False
+        self._considered_at = np.zeros(2)  # cheap and real results
         self._latest: tuple[bytes, Cokriging | None] = (b"", None)
 
     def fit(self, x: Floats, y: Floats, variances: Floats) -> Surrogate:
@@ -60,28 +67,47 @@ class CokrigingLearner:
         data = x.tobytes() + y.tobytes() + variances.tobytes()
         if self._latest[0] != data:
             is_real = self._versions.are_real(x)
-            both = None
-            if all(len(part) >= FEWEST_OF_EACH and np.ptp(part) > 0 for part in (y[is_real], y[~is_real])):
-                cheap = self._fit_cheap(x[~is_real], y[~is_real], variances[~is_real])
-                both = self._joined(cheap, x[is_real], y[is_real], variances[is_real])
-            self._latest = (data, both)
+            cheap, real = (Results(x[part], y[part], variances[part]) for part in (~is_real, is_real))
+            can_be_fitted = all(len(each.y) >= FEWEST_OF_EACH and np.ptp(each.y) > 0 for each in (cheap, real))
+            self._latest = (data, self._likelier(cheap, real) if can_be_fitted else None)
         return self._latest[1]
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy builds its own surrogate, which takes O(n²) memory."""
         return vars(self) | {"_latest": (b"", None)}
 
-    def _fit_cheap(self, x: Floats, y: Floats, variances: Floats) -> Surrogate:
-        if self._noise == 0 and len(y) >= _RECONSIDERED_AFTER * self._considered_at:
-            exact, noisy = self._cheap_exact.fit(x, y, variances), self._cheap_noisy.fit(x, y, variances)
-            self._cheap_is_exact = not _has_conflict(x, y) and _misfit(exact) < _misfit(noisy) + _NOISE_PENALTY
-            self._considered_at = len(y)
-        return (self._cheap_exact if self._cheap_is_exact else self._cheap_noisy).fit(x, y, variances)
+    def _likelier(self, cheap: Results, real: Results) -> Cokriging:
+        """The model of the plain results or of their logarithms. Only now and then are both fitted."""
+        counts = np.array([len(cheap.y), len(real.y)])
+        is_due = (counts >= RECONSIDERED_AFTER * self._considered_at).any()
+        bent = self._bent(cheap, real) if is_due or self._is_bent else None
+        if bent is not None and not is_due:
+            return bent.model
+        plain = self._joined(self._cheap_plain.fit(cheap), cheap.y, real, Warp.of(real.y, 0.0))
+        if is_due:
+            self._considered_at = counts
+            self._is_bent = bent is not None and bent.cost + _BEND_PENALTY < plain.cost
+        return bent.model if bent is not None and self._is_bent else plain.model
 
-    def _joined(self, cheap: Surrogate, x: Floats, y: Floats, variances: Floats) -> Cokriging:
+    def _bent(self, cheap: Results, real: Results) -> _Fit | None:
+        """The fit of logarithms, if the cheap results call for one. A reversed version is turned over first."""
+        if self._cheap_bent is None:
+            return None
+        as_cheap = self._versions.moved(real.x, CHEAP)
+        nearest = cheap.y[self._space.squared_distances(as_cheap, cheap.x).argmin(axis=1)]
+        if nearest @ (real.y - real.y.mean()) < 0:
+            cheap = cheap._replace(y=-cheap.y)
+        alone = self._cheap_bent.fit(cheap)
+        if not alone.warp.sign:
+            return None
+        warp = _warp_like(real.y, alone.warp.sign, alone.moments(as_cheap).mean)
+        return self._joined(alone, cheap.y, real, warp)
+
+    def _joined(self, cheap: Surrogate, cheap_values: Floats, real: Results, warp: Warp) -> _Fit:
         """The cheap surrogate with the real results added."""
-        warp = Warp.of(y, 0.0)
-        given = np.where(np.isnan(variances), np.nan if self._noise is None else self._noise, variances) / warp.size**2
+        x, y, variances = real
+        given = np.where(np.isnan(variances), np.nan if self._noise is None else self._noise, variances)
+        given *= warp.slope(y) ** 2
         discrepancy = self._comparison(cheap, x, warp(y), given).estimate()
         noise = np.where(np.isnan(given), discrepancy.noise, given)
 
@@ -97,7 +123,8 @@ class CokrigingLearner:
         kernel = Kernel(_joint_covariance(alone.covariance, discrepancy, self._versions.column, names), alone.space, 2)
         prior = Prior(kernel=kernel, drift=Drift.build(0, kernel), noise=Noise(np.zeros(2), ()), mean=np.zeros(2))
         engine = ExactEngine.build(prior, rows)
-        return Cokriging(engine, warp, float(np.median(noise)), self._versions, cheap.warp, cheap.noise, discrepancy)
+        model = Cokriging(engine, warp, float(np.median(noise)), self._versions, cheap.warp, cheap.noise, discrepancy)
+        return _Fit(misfit(cheap, cheap_values) + discrepancy.cost - log_jacobian(warp, y), model)
 
     def _comparison(self, cheap: Surrogate, x: Floats, warped: Floats, given_noise: Floats) -> Comparison:
         (element,) = cheap.engine.prior.kernel.elements
@@ -129,14 +156,9 @@ def _joint_covariance(cheap: Any, discrepancy: Discrepancy, version_column: int,
     return Coregional(shared, loadings) + Coregional(field, real_only) + Coregional(plane, real_only)
 
 
-def _misfit(surrogate: Surrogate) -> float:
-    """The restricted -log likelihood of its rows, but for a constant."""
-    engine = surrogate.engine
-    (white_ones,) = engine.whitened_basis.T
-    log_determinant = np.log(engine.factor.dense().diagonal()).sum() + np.log(white_ones @ white_ones) / 2
-    return float(engine.rows.y @ engine.dual / 2 + log_determinant)
-
-
-def _has_conflict(x: Floats, y: Floats) -> bool:
-    """Whether two results at one point differ."""
-    return len(np.unique(np.column_stack([x, y]), axis=0)) > len(np.unique(x, axis=0))
+def _warp_like(y: Floats, sign: float, cheap: Floats) -> Warp:
+    """The logarithm of this sign that brings the real results nearest to a straight line against warped cheap ones."""
+    edge = y.min() if sign > 0 else y.max()
+    poles = edge - sign * np.ptp(y) * _POLE_DISTANCES
+    warps = [Warp(sign, float(pole)).standardizing(y) for pole in poles if pole != edge]
+    return max(warps, key=lambda warp: abs(warp(y) @ cheap), default=Warp.of(y, 0.0))

@@ -55,6 +55,7 @@ class Discrepancy(NamedTuple):
     scales: Floats  # of the field
     tilt: float  # the variance of a Gaussian field of `TILT_SCALE`
     noise: float  # of a real result whose noise is not given
+    cost: float  # the penalized -log likelihood
 
     @property
     def least_noise(self) -> float:
@@ -96,13 +97,15 @@ class Comparison:
         ]
         theta = min(fits, key=lambda fit: fit.fun).x
         variance, tilt, noise = np.exp(theta[1 : len(_BELIEFS)]).tolist()
+        cost = self.cost(theta)
         return Discrepancy(
             slope=float(theta[0]),
-            slope_std=self.cost(theta).slope_std,
+            slope_std=cost.slope_std,
             variance=variance,
             scales=np.exp(theta[len(_BELIEFS) :]),
             tilt=tilt * TILT_SCALE**2,
             noise=noise,
+            cost=cost.value,
         )
 
     def cost(self, theta: Floats) -> _Cost:

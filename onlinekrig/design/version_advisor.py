@@ -21,6 +21,10 @@ _TAKEN = ("pending", *FINISHED)
 # sees neither, so in a search for an optimum the ratio of the costs counts to this power.
 _FORESIGHT = 1.5
 _MOST_CHEAP_PER_REAL = 20  # however cheap they are, as they slow the model, and only a real run can be best
+# A model of few cheap results can be too sure, and would then blame its errors on the discrepancy. So where cheap
+# runs cost little, a real run waits for one nearby.
+_LEAST_RATIO_TO_REHEARSE = 5
+_REHEARSED = 0.03  # in the unit cube
 _CENTRES = 4  # the runs of either version that are best by the real model, which are searched around
 _SIDE_BY_SIDE = 0.02  # in the unit cube; cheap runs that are pending together lie at least this far apart
 
@@ -123,11 +127,24 @@ class VersionAdvisor(Advisor):
         if real_offer is not None and cheap_count >= self.plan.initial + min(ratio, _MOST_CHEAP_PER_REAL) * real_count:
             return real_offer
 
+        if real_offer is not None and ratio >= _LEAST_RATIO_TO_REHEARSE:
+            rehearsal = cheap._rehearsal(trials, real_offer)
+            if rehearsal is not None:
+                return rehearsal
         cheap_offer = cheap._offer(trials, cheap._cheap_scores(trials, Scored(points, gains), random))
         if real_offer is None or cheap_offer is None:
             return real_offer or cheap_offer
         discount = np.log(ratio) * (_FORESIGHT if self.plan.optimizes else 1.0)
         return cheap_offer if cheap_offer.gain + discount > real_offer.gain else real_offer
+
+    def _rehearsal(self, trials: Sequence[Trial], real: _Offer) -> _Offer | None:
+        """A cheap run in the place of a real one that is far from any, unless it would end too late to matter."""
+        plan = self.plan
+        twin = self._versions.moved(real.point[None], CHEAP)
+        is_far = plan.space.distances(twin, self._points_of(CHEAP, trials, *_TAKEN))[0] > _REHEARSED
+        if not plan.optimizes or not is_far or with_status(trials, "pending") or not len(repeats.settable(plan, twin)):
+            return None
+        return _Offer(twin[0], real.gain)
 
     def _cheap_scores(self, trials: Sequence[Trial], real: Scored, random: np.random.Generator) -> Scored:
         """Cheap runs and their log gains, given those of real runs."""

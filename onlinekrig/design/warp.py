@@ -26,7 +26,11 @@ class Warp:
         A positive `bend` puts the pole below the values, and a negative one above them. Its size is the
         pole's distance, relative to their spread. Zero takes no logarithm.
         """
-        unscaled = cls._unscaled(y, bend)
+        return cls._unscaled(y, bend).standardizing(y)
+
+    def standardizing(self, y: Floats) -> "Warp":
+        """The warp with this sign and pole that gives these values a mean of zero and a standard deviation of one."""
+        unscaled = Warp(self.sign, self.pole)
         bent = unscaled(y)
         return replace(unscaled, centre=float(bent.mean()), size=float(bent.std()) or 1.0)
 

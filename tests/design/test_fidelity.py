@@ -106,6 +106,15 @@ def test_an_awkward_cheap_version_does_little_harm(cheap, budget):
 
 
 @pytest.mark.long
+def test_versions_that_span_orders_of_magnitude_are_modelled_by_their_logarithms():
+    def run(a, b, by):
+        size = np.exp(12 * (real(a, b) + 1))
+        return size if by == "bench" else -(size**0.9) * (1 + a / 3)
+
+    assert regret(spend(ok.Study(SPACE, noise=0, seed=0), run, 110)) < 1e-3
+
+
+@pytest.mark.long
 def test_noisy_batches_are_varied():
     study = spend(ok.Study(SPACE, seed=2), experiment(noise=0.03), 130, batch=12)
     assert regret(study) < 0.03
