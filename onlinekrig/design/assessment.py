@@ -1,12 +1,14 @@
 """From the trials so far to the best one, and to whether more runs will pay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from onlinekrig.arrays import Floats
 from onlinekrig.design import criteria, variation
 from onlinekrig.design.advisor import FEWEST_RESULTS, LARGE_POOL, Advisor
+from onlinekrig.design.cokriging import Cokriging
 from onlinekrig.design.limit_keeping import SURE, trusted
 from onlinekrig.design.plan import StudyPlan
 from onlinekrig.design.surrogate import Surrogate
@@ -60,8 +62,16 @@ def doubts_about(best: Best | Recommendation | None) -> list[str]:
 
 
 def outlook_of(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
-    """What is left to gain, by the measure of the study's goal."""
-    advisor = advisor.holding(advisor.plan.real_version)
+    """What is left to gain in the real version, and whether a cheap one has been given up."""
+    plan = advisor.plan
+    outlook = _outlook_by_goal(advisor.holding(plan.real_version), trials)
+    done = with_status(trials, "done")
+    if outlook is TOO_FEW or len(plan.real(done)) == len(done) or isinstance(advisor.surrogate(trials), Cokriging):
+        return outlook
+    return replace(outlook, text=f"{outlook.text} The cheap results show no link to the real ones, and are not used.")
+
+
+def _outlook_by_goal(advisor: Advisor, trials: Sequence[Trial]) -> Outlook:
     plan = advisor.plan
     values = _values(with_status(plan.real(trials), "done"))
     too_few = len(values) < first_results(plan) + GUIDED_RESULTS

@@ -52,6 +52,7 @@ def test_the_optimum_costs_little_more_than_a_first_design_of_real_runs(finished
     counts = versions(finished.trials)
     assert finished.spent == counts.count("model") + 10 * counts.count("bench")
     assert finished.outlook.remaining < 0.01
+    assert "cheap" not in finished.outlook.text
     assert ok.Study({"a": (0, 1)}).spent is None
 
 
@@ -103,6 +104,8 @@ def test_an_awkward_cheap_version_does_little_harm(cheap, budget):
     study = spend(ok.Study(SPACE, noise=0, seed=1), experiment(cheap), budget)
     assert regret(study) < 1e-3
     assert versions(study.trials).count("model") < 35
+    if cheap(0, 0) == cheap(0.5, 0.5):
+        assert "are not used" in study.outlook.text
 
 
 @pytest.mark.long
