@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import onlinekrig as ok
+from onlinekrig.design.cokriging_learner import CokrigingLearner
+from onlinekrig.design.learner import NO_BEND
+from onlinekrig.design.study import plan_of
 
 BY = ok.Fidelity({"bench": 10, "model": 1})
 SPACE = {"a": (0.0, 1.0), "by": BY, "b": (0.0, 1.0)}
@@ -148,7 +151,7 @@ def test_other_goals_lean_on_the_cheap_version(goal):
 @pytest.mark.long
 def test_the_model_is_the_surrogate_in_the_users_units():
     space = {"dose": ok.Range(1, 1e3, log=True), "grit": ok.Ordered(["low", "mid", "high"]), "kind": ["p", "q"]}
-    study = ok.Study(space | {"mesh": ok.Fidelity({16: 1, 64: 8})}, "maximize", seed=0)
+    study = ok.Study(space | {"mesh": ok.Fidelity({16: 1, 64: 8})}, "explore", seed=0)
 
     def run(dose, grit, kind, mesh):
         return (np.sin(np.log(dose)) + len(grit) / 4 + (kind == "p")) * (100 if mesh == 16 else 1) + dose / 1e3
@@ -156,7 +159,16 @@ def test_the_model_is_the_surrogate_in_the_users_units():
     spend(study, run, 70, batch=4)
     assert study.model.factors == ["log10(dose)", "rank(grit)", "kind"]
     at = {"dose": np.geomspace(1, 1e3, 9), "grit": ["mid"] * 9, "kind": ["q"] * 9}
-    np.testing.assert_allclose(study.predict(at).mean, run(at["dose"], "mid", "q", 64), atol=0.3)
+    predicted = study.predict(at)
+    np.testing.assert_allclose(predicted.mean, run(at["dose"], "mid", "q", 64), atol=0.3)
+
+    plan, trials = plan_of(study), study.trials
+    values = np.array([trial.value for trial in trials])
+    surrogate = CokrigingLearner(plan.space, None, NO_BEND).both(plan.points_of(trials), values, values * np.nan)
+    rows = [{"dose": dose, "grit": "mid", "kind": "q", "mesh": 64} for dose in at["dose"]]
+    moments = surrogate.moments(plan.space.encode(rows))
+    np.testing.assert_allclose(predicted.mean, surrogate.warp.inverse(moments.mean), atol=1e-5)
+    np.testing.assert_allclose(predicted.std, np.sqrt(moments.variance) * surrogate.warp.size, rtol=1e-3)
 
 
 def test_candidates_are_run_in_either_version_until_they_are_used_up(tmp_path):
