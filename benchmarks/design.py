@@ -34,7 +34,7 @@ def _point(params: dict[str, float]) -> Floats:
 
 
 class Runs(NamedTuple):
-    """What a search ran and read, and the milliseconds of a suggestion."""
+    """What a search ran and read, and the CPU milliseconds of a suggestion."""
 
     points: Floats
     readings: Floats
@@ -44,11 +44,11 @@ class Runs(NamedTuple):
 def ours(problem: Problem, seed: int) -> Runs:
     study = ok.Study(_cube(problem.factors), noise=None if problem.noise else 0, seed=seed)
     random = np.random.default_rng(seed)
-    began = time.perf_counter()
+    began = time.process_time()
     for _ in range(problem.evaluations):
         (trial,) = study.ask()
         study.tell(trial, problem.function(_point(trial.params)) + problem.noise * random.normal())
-    return _runs(study.trials, time.perf_counter() - began)
+    return _runs(study.trials, time.process_time() - began)
 
 
 def optuna_gp(problem: Problem, seed: int) -> Runs:
@@ -65,9 +65,9 @@ def optuna_gp(problem: Problem, seed: int) -> Runs:
         point = np.array([trial.suggest_float(name, 0, 1) for name in _cube(problem.factors)])
         return problem.function(point) + problem.noise * random.normal()
 
-    began = time.perf_counter()
+    began = time.process_time()
     study.optimize(objective, problem.evaluations)
-    return _runs(study.trials, time.perf_counter() - began)
+    return _runs(study.trials, time.process_time() - began)
 
 
 def _runs(trials: Sequence[Any], seconds: float) -> Runs:

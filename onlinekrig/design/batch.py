@@ -96,7 +96,7 @@ class Batch:
         if boldness != self._gain.boldness:
             self._gain = replace(self._gain, boldness=boldness)
         region, random = self._plan.region, self._random
-        terms = [*self._chances, self._gain]
+        terms: list[Term] = [*self._chances, self._gain]
         judge = partial(self._judged, terms)
         is_first = boldness not in self._standings
         if is_first:

@@ -113,7 +113,7 @@ class BatchGain:
 
     def contenders(self, places: int) -> Floats:
         """The runs in the first few places, once for each draw that has them there."""
-        return self.goal.rows[self._rows[0][self._ranking[:places].ravel()]]
+        return np.asarray(self.goal.rows[self._rows[0][self._ranking[:places].ravel()]])
 
     def of_pending(self) -> float:
         """How far the pending runs are expected to lower the best mean: by how much they beat the results."""

@@ -42,7 +42,7 @@ def test_ishigami():
     for name, truth in {"first": 4 * [0.3139, 0.4424, 0], "total": 4 * [0.5576, 0.4424, 0.2437]}.items():
         lower, upper = tables[f"{name}_lower"], tables[f"{name}_upper"]
         assert tables[name].tolist() == pytest.approx(truth, abs=0.01)
-        assert ((lower <= truth) & (truth <= upper)).sum() >= 10 and (upper - lower).max() < 0.02
+        assert ((lower <= truth) & (truth <= upper)).all() and (upper - lower).max() < 0.03
 
 
 @pytest.mark.filterwarnings("ignore:The data leave")

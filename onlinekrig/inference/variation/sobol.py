@@ -27,6 +27,7 @@ _MEAN_POINTS = 2  # times those of the effort, as the mean alone is cheap
 _DRAWN_POINTS = 0.25
 _AMPLE_ROWS = 25  # for each factor; a quick answer then takes the covariance's parameters as known
 _FEWEST_ROWS = 8  # of a replicate, however many factors there are
+_WIDER = 1.5  # than the draws say; without it, a quarter of the 95% intervals miss for kinked or wavy functions
 _ROUND_OFF = 1e-12  # a response that varies by less than this share of its size is constant
 
 
@@ -114,16 +115,27 @@ def _of_surface(surface: Surface, inputs: Inputs, effort: Effort) -> tuple[Float
     of_draws = np.concatenate(
         [_drawn(each, surface, drawn_x, moments).reshape(-1, *first_rows.shape[1:]) for each in draws]
     )
-    first, total, whole = (
-        _variances(of_mean, surface.is_angle)
-        + _variances(of_draws, surface.is_angle)
-        - _variances(first_rows, surface.is_angle)
-    )
-    of_total = ratio_with_interval(total, whole, effort.level, random)
-    of_first = np.minimum(ratio_with_interval(first, whole, effort.level, random), of_total)
+    by_mean = _variances(of_mean, surface.is_angle)
+    first, total, whole = by_mean + _variances(of_draws, surface.is_angle) - _variances(first_rows, surface.is_angle)
+    mean_first, mean_total, mean_whole = by_mean.sum(axis=1)[..., 0]
+    of_total = _doubting_form(ratio_with_interval(total, whole, effort.level, random), mean_total / mean_whole)
+    of_first = _doubting_form(ratio_with_interval(first, whole, effort.level, random), mean_first / mean_whole)
+    of_first = np.minimum(of_first, of_total)
     indices = np.zeros_like(unknown)
     indices[swapped] = np.concatenate([of_first, of_total]).T
     return indices, doubts.about_gaps(surface, 1 - float(answered.mean())) + doubts.about_ignorance(surface, *moments)
+
+
+def _doubting_form(drawn: Floats, of_mean: Floats) -> Floats:
+    """(3, factors) the draws' median and limits, with the limits moved out for doubt about the covariance's form.
+
+    The draws fill what is unknown with interactions of every order, and a real function seldom has those. So an
+    interval also reaches as far around the index of the posterior mean, which has none of them.
+    """
+    median, lower, upper = drawn
+    lower = np.minimum(median, of_mean) - _WIDER * (median - lower)
+    upper = np.maximum(median, of_mean) + _WIDER * (upper - median)
+    return np.clip([median, lower, upper], 0, 1)
 
 
 def _rows_for(points: int, swapped: int) -> int:
