@@ -11,6 +11,7 @@ from onlinekrig.cli.keywords import for_commands
 from onlinekrig.cli.options import as_typed
 from onlinekrig.errors import InputError
 from onlinekrig.files import replacing
+from onlinekrig.progress import hidden
 
 
 def use_utf8() -> None:
@@ -46,7 +47,8 @@ def progress(doing: str) -> Iterator[Callable[[int, int], None]]:
         bars.TaskProgressColumn(),
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+    display = bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    with display, hidden():
         task = display.add_task(doing, total=None)
         yield lambda done, due: display.update(task, completed=done, total=due)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from onlinekrig import progress
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
@@ -93,6 +94,7 @@ def optimize(
         return criterion(theta, gradient=False)[0] + prior_cost(theta)
 
     def objective(theta: Floats) -> tuple[float, Floats]:
+        progress.step()
         cost, slope = criterion(theta)
         return cost + prior_cost(theta), slope + precision @ theta + to_isotropy.slope(theta)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from onlinekrig import progress
 from onlinekrig.arrays import Floats
 from onlinekrig.field.transform import Sizes
 from onlinekrig.fitting.estimate import Parameters, estimate
@@ -91,7 +92,8 @@ def needed_for(parameters: Parameters, batch: Batch, forecast: Floats | None) ->
 def refit(state: State, reason: str) -> State:
     """`fit` and `adopt` in one. With every parameter given, the readings are only judged again."""
     if state.estimated:
-        return adopt(state, fit(state, reason))
+        with progress.shown(f"Fitting {len(state.readings):,} observations"):
+            return adopt(state, fit(state, reason))
     if state.engine is None:
         state = state.with_engine(state.fitted_parameters)
     reviewed = _reviewed(state)

@@ -46,14 +46,19 @@ def test_ishigami():
 
 
 @pytest.mark.filterwarnings("ignore:The data leave")
-def test_intervals_are_those_of_exact_simulation():
+def test_intervals_are_those_of_exact_simulation_before_they_are_widened(monkeypatch):
     x = square(9)
     model = model_of(x, np.sin(4 * x[:, 0]) * (1 + x[:, 1]), covariance=ok.Matern(2.5, variance=1.0, scale=0.5))
     cells = (np.arange(24) + 0.5) / 24
     fields = model.simulate(np.dstack(np.meshgrid(cells, cells, indexing="ij")).reshape(-1, 2), 2000, seed=0)
     fields = fields.reshape(-1, 24, 24)
     first = fields.mean(axis=2).var(axis=1) / fields.var(axis=(1, 2))
+    widened = model.sensitivity(level=0.8).loc["a"]
+    monkeypatch.setattr("onlinekrig.inference.variation.sobol._doubting_form", lambda drawn, of_mean: drawn)
     row = model.sensitivity(level=0.8).loc["a"]
+    assert (
+        widened.first_lower < row.first_lower < widened["first"] == row["first"] < row.first_upper < widened.first_upper
+    )
     assert np.ptp(np.quantile(first, [0.1, 0.9])) > 0.1
     assert [row.first_lower, row["first"], row.first_upper] == pytest.approx(
         np.quantile(first, [0.1, 0.5, 0.9]), abs=0.03

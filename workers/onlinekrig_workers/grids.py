@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -25,6 +26,7 @@ from onlinekrig.maps.nodes import Nodes
 from onlinekrig.maps.seals import Seals, TileFiles
 from onlinekrig.maps.tiling import Tiling
 from onlinekrig.model import fitted_state_of
+from onlinekrig.progress import shown
 from onlinekrig.snapshot import Reader
 from onlinekrig.stream.intervals.face_value import for_functionals
 from onlinekrig.stream.state import State
@@ -97,6 +99,7 @@ def predict_grid(
         Passed to fsspec, here and on the workers.
     progress : callable, optional
         Called as ``progress(done, due)`` with counts of patches. An exception from it stops the run.
+        By default a terminal or a notebook shows a bar after two seconds.
 
     Returns
     -------
@@ -197,6 +200,7 @@ def simulate_grid(
         Passed to fsspec, here and on the workers.
     progress : callable, optional
         Called as ``progress(done, due)`` with counts of patches. An exception from it stops the run.
+        By default a terminal or a notebook shows a bar after two seconds.
 
     Returns
     -------
@@ -297,7 +301,8 @@ def write_map(
             target = OpenMap(
                 nodes=nodes, content=content, claim=claim, store=store, ledger=ledger, seals=seals, tiling=tiling
             )
-            MapRun(state, target, stale, client or embedded_client(), progress).compute()
+            with nullcontext(progress) if progress else shown("Mapping") as advance:
+                MapRun(state, target, stale, client or embedded_client(), advance).compute()
         claim.check()
         _mark_complete(store, state, content, signature)
         return len(stale)
