@@ -452,3 +452,16 @@ def test_a_study_of_several_goals_shows_its_front(browser, service):
         expect(page.locator("#best tbody tr").nth(1)).to_contain_text("most balanced")
         expect(chart(page, "Progress").locator(".point")).to_have_count(4 + 3)
     service.call("DELETE", path)
+
+
+def test_a_study_with_a_cheap_version_draws_only_the_real_one(browser, service):
+    path, versions = "/v1/studies/casting", {"versions": ["model", "bench"], "costs": [1, 10]}
+    service.call("PUT", path, {"space": {"x": {"low": 0, "high": 9}, "by": versions}})
+    rows = "x,by,value,value_std\n0,model,700,\n1,model,800,\n2,bench,7,0.5\n3,bench,<2,\n"
+    service.call("POST", f"{path}/tell", content=rows)
+    with visit(browser, service.url, "/#/studies/casting") as page:
+        expect(page.locator("main")).to_contain_text(re.compile(r"Cost spent\s*22"))
+        expect(page.locator("#trials")).to_contain_text("7 ± 0.5")
+        expect(page.locator("#trials")).to_contain_text("<2")
+        expect(chart(page, "Progress").locator(".point")).to_have_count(2)
+    service.call("DELETE", path)
