@@ -10,12 +10,12 @@ then chosen and fitted on the pools.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from onlinekrig.engines import blas
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
-from onlinekrig.fitting import forms
+from onlinekrig.fitting import forms, sharing
 from onlinekrig.fitting.cycles import periods_in_sight
 from onlinekrig.fitting.dips import dip_in_sight
 from onlinekrig.fitting.forms import Cycle, Shape
@@ -176,9 +176,9 @@ class Chooser:
 
     def _try_anisotropies(self, isotropic: Choice, terms: Conditionals | None) -> Choice:
         start = isotropic.optimum.values
-        best = self._challenge(isotropic, Shape("by factor"), start, terms)
         if terms is not None or self.given is not None:
-            return self._challenge(best, Shape("rotated"), start, terms)
+            return self._contest(isotropic, [(Shape("by factor"), start), (Shape("rotated"), start)], terms)
+        best = self._challenge(isotropic, Shape("by factor"), start, terms)
         if best is not isotropic:
             return self._challenge(best, Shape("rotated"), start, None, _PENALTY_OF_ANGLE)
         return self._shrunk(isotropic, self._fit(Shape("rotated"), start, None))
@@ -211,11 +211,17 @@ class Chooser:
         return self._fit(best.shape, best.optimum.values, terms), terms
 
     def _try_structures(self, single: Choice, terms: Conditionals | None) -> Choice:
-        best = single
-        for structure, start in self._structures(single.optimum.values):
-            if structure == best.shape.structure and len(self.problem.rows) > EXACT_FIT_ROWS:
+        structures = self._structures(single.optimum.values)
+        rivals = [(replace(single.shape, structure=structure), start) for structure, start in structures]
+        return self._contest(single, rivals, terms)
+
+    def _contest(self, best: Choice, rivals: list[tuple[Shape, Values]], terms: Conditionals | None) -> Choice:
+        """Challenge the best so far with each shape in turn, from its start. A cluster fits them side by side."""
+        fits = sharing.ahead([partial(self._fit, shape, start, terms) for shape, start in rivals])
+        for (shape, _), fit in zip(rivals, fits, strict=True):
+            if shape == best.shape and len(self.problem.rows) > EXACT_FIT_ROWS:
                 continue  # large samples reach the same optimum from either start
-            best = self._challenge(best, replace(single.shape, structure=structure), start, terms)
+            best = self._better(best, fit(), terms)
         return best
 
     def _structures(self, single: Values) -> list[tuple[str, Values]]:
@@ -295,7 +301,9 @@ class Chooser:
         self, held: Choice, shape: Shape, start: Values, terms: Conditionals | None, penalty: float | None = None
     ) -> Choice:
         """Fit a rival shape, and return it if it gains enough over the one held: `penalty` for each added unknown."""
-        rival = self._fit(shape, start, terms)
+        return self._better(held, self._fit(shape, start, terms), terms, penalty)
+
+    def _better(self, held: Choice, rival: Choice, terms: Conditionals | None, penalty: float | None = None) -> Choice:
         added = len(rival.optimum.theta) - len(held.optimum.theta)
         needed = _CHOICE_TOLERANCE + added * (penalty or _penalty_per_unknown(len(self.problem.rows)))
         if added and terms is not None and terms.is_sampled:

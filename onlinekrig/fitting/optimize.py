@@ -10,6 +10,7 @@ from onlinekrig import progress
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.prior import Prior
 from onlinekrig.field.covariances import Covariance
+from onlinekrig.fitting import sharing
 from onlinekrig.fitting.exact import ExactCriterion
 from onlinekrig.fitting.minimizers import Minimum, fisher_scoring, quasi_newton
 from onlinekrig.fitting.problem import Problem
@@ -91,10 +92,12 @@ def optimize(
         return float(precision @ theta @ theta) / 2 + to_isotropy.cost(theta)
 
     def cost_only(theta: Floats) -> float:
+        sharing.pause()
         return criterion(theta, gradient=False)[0] + prior_cost(theta)
 
     def objective(theta: Floats) -> tuple[float, Floats]:
         progress.step()
+        sharing.pause()
         cost, slope = criterion(theta)
         return cost + prior_cost(theta), slope + precision @ theta + to_isotropy.slope(theta)
 

@@ -24,6 +24,7 @@ from onlinekrig.field.covariances import Exponential, Periodic
 from onlinekrig.field.kernel import Element
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
+from onlinekrig.fitting import sharing
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.scaling import TINY
@@ -84,6 +85,10 @@ class Conditionals:
             neighbours=np.ascontiguousarray(renumbered[:, 1:], np.int32),
             weights=weights,
         )
+
+    def part(self, span: slice) -> "Conditionals":
+        """Some of the terms, over the same rows."""
+        return replace(self, targets=self.targets[span], neighbours=self.neighbours[span], weights=self.weights[span])
 
     @property
     def is_sampled(self) -> bool:
@@ -185,10 +190,11 @@ class VecchiaCriterion:
     def __call__(self, theta: Floats, gradient: bool = True) -> tuple[float, Floats]:
         """Without `gradient`, ignore the second result."""
         prior = self.template.prior(theta, self.like)
-        if prior.noise.batches or not self.terms.rows.sites.all_plain:
-            miss, variance, slopes = self._assembled(theta, prior, gradient)
+        cluster = sharing.cluster.get()
+        if cluster is None:
+            miss, variance, slopes = self.evaluated(theta, prior, gradient)
         else:
-            miss, variance, slopes = self._compiled(theta, prior, gradient)
+            miss, variance, slopes = cluster.evaluated(self, theta, gradient)
 
         valid = ~np.isnan(miss)
         weights = np.where(valid, self.terms.weights, 0.0)
@@ -206,6 +212,12 @@ class VecchiaCriterion:
         from_replicates = np.diag(self._by_unknown(self.problem.replicates / 2))
         self.information = (slopes * weights[:, None]).T @ slopes + from_replicates
         return cost, weights @ slopes + self._by_unknown(scatter_slope)
+
+    def evaluated(self, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
+        """Each term under `prior`, which is the template's at θ."""
+        if prior.noise.batches or not self.terms.rows.sites.all_plain:
+            return self._assembled(theta, prior, gradient)
+        return self._compiled(theta, prior, gradient)
 
     def _by_unknown(self, by_channel: Floats) -> Floats:
         """(unknowns,) each channel's number at the place of its noise in θ, and zero elsewhere."""
