@@ -7,9 +7,9 @@ from onlinekrig.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from onlinekrig.client import Client as Client
-    from onlinekrig.design.factors import Ordered as Ordered, Range as Range
-    from onlinekrig.design.fidelity import Fidelity as Fidelity
     from onlinekrig.design.goals import Contour as Contour, Target as Target
+    from onlinekrig.design.settings.factors import Ordered as Ordered, Range as Range
+    from onlinekrig.design.settings.fidelity import Fidelity as Fidelity
     from onlinekrig.design.study import Study as Study
     from onlinekrig.design.trials import Trial as Trial
     from onlinekrig.engines.neighborhood import Neighborhood as Neighborhood
@@ -74,9 +74,9 @@ _HOMES = {
     "onlinekrig.tools.forecasting": ["Forecaster"],
     "onlinekrig.tools.curves": ["Curve"],
     "onlinekrig.tools.reconciliation": ["reconcile"],
-    "onlinekrig.design.factors": ["Ordered", "Range"],
+    "onlinekrig.design.settings.factors": ["Ordered", "Range"],
     "onlinekrig.design.goals": ["Contour", "Target"],
-    "onlinekrig.design.fidelity": ["Fidelity"],
+    "onlinekrig.design.settings.fidelity": ["Fidelity"],
     "onlinekrig.design.trials": ["Trial"],
     "onlinekrig.design.study": ["Study"],
     "onlinekrig.maps.grid": ["Grid"],

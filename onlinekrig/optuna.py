@@ -7,12 +7,12 @@ from datetime import datetime
 from typing import Any, NamedTuple, cast
 
 from onlinekrig.aliases import Level
-from onlinekrig.design import telling
+from onlinekrig.design.bench import telling
 from onlinekrig.design.goals import MAX_GOALS
 from onlinekrig.design.history import Event
 from onlinekrig.design.optuna_responses import Responses
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import Factor, Params, Range
+from onlinekrig.design.settings.space import Factor, Params, Range
 from onlinekrig.design.study import study_on
 from onlinekrig.design.trials import FINISHED
 from onlinekrig.errors import InputError

@@ -57,10 +57,10 @@ def ask(
 ) -> None:
     """Write the next trials as CSV or xlsx, with empty columns for their results."""
     from onlinekrig.cli import study_sheets
-    from onlinekrig.design.contexts import fixed_in
-    from onlinekrig.design.sheet_digits import SHEET_DIGITS
+    from onlinekrig.design.bench.sheet_digits import SHEET_DIGITS
+    from onlinekrig.design.bench.trial_rows import columns_of
+    from onlinekrig.design.choosing.contexts import fixed_in
     from onlinekrig.design.study import plan_of
-    from onlinekrig.design.trial_rows import columns_of
 
     study = _open(folder)
     study_sheets.check_output(study, out, study_sheets.SHEET_ENDINGS)
@@ -155,9 +155,9 @@ def show(
     if as_json and as_csv:
         raise InputError("give --json or --csv, not both")
     from onlinekrig.cli.study_sheets import REPORT_ENDINGS, SHEET_ENDINGS, check_output, ending_of, sheet_writer
+    from onlinekrig.design.bench.trial_rows import columns_of
     from onlinekrig.design.study import plan_of
     from onlinekrig.design.study_tables import summary_of
-    from onlinekrig.design.trial_rows import columns_of
 
     study = _open(folder)
     as_sheet = as_csv or (not as_json and ending_of(out) in SHEET_ENDINGS)

@@ -100,7 +100,7 @@ def spec_of(options: StudyOptions) -> "StudySpec":
 
 def factors_of(texts: Sequence[str]) -> dict[str, Any]:
     """The factors that `--factor` options give, as `Study` takes them."""
-    from onlinekrig.design.factors import factor_from_spec
+    from onlinekrig.design.settings.factors import factor_from_spec
 
     return {name: factor_from_spec(_factor(name, text)) for name, text in _named(texts, "--factor").items()}
 
@@ -191,7 +191,7 @@ def _numbers_or_texts(texts: Sequence[Any]) -> list[Any]:
 
 def _factor(name: str, text: str) -> Any:
     """The spec of levels such as "a,b,c" or "1,2,5:ordered", or of a range such as "1:100:log"."""
-    from onlinekrig.design.factors import Ordered, Range, checked_factor, factor_spec
+    from onlinekrig.design.settings.factors import Ordered, Range, checked_factor, factor_spec
 
     ordered = _ORDERED.fullmatch(text)
     if "," in text and all(listed(text)) and not ordered:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.design.space import LARGEST_NUMBER, is_real
+from onlinekrig.design.settings.space import LARGEST_NUMBER, is_real
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.inference.variation.distributions import Distributions
 

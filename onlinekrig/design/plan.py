@@ -9,14 +9,14 @@ import numpy as np
 
 from onlinekrig.aliases import Duration, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import rounding
-from onlinekrig.design.factors import factor_from_spec
-from onlinekrig.design.fidelity import REAL, Fidelity
 from onlinekrig.design.goals import Contour, Goal, Target, aims_of, checked_goal, goal_from_spec, goal_to_spec
 from onlinekrig.design.notes import Notes
 from onlinekrig.design.random_factors import storable
-from onlinekrig.design.region import Region
-from onlinekrig.design.space import DesignSpace, Factor, Params, Range, is_real
+from onlinekrig.design.settings import rounding
+from onlinekrig.design.settings.factors import factor_from_spec
+from onlinekrig.design.settings.fidelity import REAL, Fidelity
+from onlinekrig.design.settings.region import Region
+from onlinekrig.design.settings.space import DesignSpace, Factor, Params, Range, is_real
 from onlinekrig.design.trials import Trial, with_status
 from onlinekrig.errors import InputError
 from onlinekrig.field import times

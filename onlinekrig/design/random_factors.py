@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from onlinekrig.arrays import Array, Floats
-from onlinekrig.design.factors import MAX_LEVELS, Range, checked_level
-from onlinekrig.design.fidelity import REAL
 from onlinekrig.design.goals import Contour
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.settings.factors import MAX_LEVELS, Range, checked_level
+from onlinekrig.design.settings.fidelity import REAL
+from onlinekrig.design.settings.space import DesignSpace
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_numbers, label
 from onlinekrig.inference.variation.distributions import Distributions

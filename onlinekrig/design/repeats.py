@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import Params
-from onlinekrig.design.surrogate import Surrogate
+from onlinekrig.design.settings.space import Params
+from onlinekrig.design.surrogates.surrogate import Surrogate
 from onlinekrig.design.trials import Trial
 
 MARK = "replicate_of"  # the field of a trial, and the column of a table

@@ -4,7 +4,10 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from onlinekrig.design.factors import (
+from onlinekrig.design.bench.told_rows import row_of
+from onlinekrig.design.history import Draft
+from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.settings.factors import (
     Factor,
     Range,
     RankedLevels,
@@ -13,11 +16,8 @@ from onlinekrig.design.factors import (
     factor_spec,
     is_real,
 )
-from onlinekrig.design.fidelity import Fidelity
-from onlinekrig.design.history import Draft
-from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import DesignSpace
-from onlinekrig.design.told_rows import row_of
+from onlinekrig.design.settings.fidelity import Fidelity
+from onlinekrig.design.settings.space import DesignSpace
 from onlinekrig.design.trials import FINISHED, WAITING, Trial, with_status
 from onlinekrig.errors import InputError, unknown_name
 from onlinekrig.field.columns import label

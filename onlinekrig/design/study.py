@@ -12,20 +12,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from onlinekrig.aliases import Duration, Level, PathLike, Table
-from onlinekrig.design import contexts, repeats, space_changes
-from onlinekrig.design.advisor import Advisor
+from onlinekrig.design import repeats, space_changes
+from onlinekrig.design.bench.sheet_digits import Shortener
+from onlinekrig.design.bench.telling import Teller
+from onlinekrig.design.bench.told_rows import verdict
+from onlinekrig.design.choosing import contexts
+from onlinekrig.design.choosing.advisor import Advisor
+from onlinekrig.design.choosing.version_advisor import VersionAdvisor
 from onlinekrig.design.goals import Goal, in_words
 from onlinekrig.design.history import History, Journal, NoJournal
 from onlinekrig.design.notes import Notes, warn_of
 from onlinekrig.design.plan import Limit, StudyPlan
-from onlinekrig.design.sheet_digits import Shortener
-from onlinekrig.design.space import Factor
+from onlinekrig.design.settings.space import Factor
 from onlinekrig.design.study_answers import StudyAnswers
 from onlinekrig.design.study_log import open_study
-from onlinekrig.design.telling import Teller
-from onlinekrig.design.told_rows import verdict
 from onlinekrig.design.trials import Trial
-from onlinekrig.design.version_advisor import VersionAdvisor
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError
 from onlinekrig.field.columns import as_records

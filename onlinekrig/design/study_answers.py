@@ -8,14 +8,14 @@ from scipy.special import ndtr
 
 from onlinekrig.aliases import Level, PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design import assessment, front, recommendation, results_model
-from onlinekrig.design.advisor import LARGE_POOL
+from onlinekrig.design.answers import assessment, front, recommendation, results_model
+from onlinekrig.design.bench.trial_rows import frame_of
+from onlinekrig.design.choosing.advisor import LARGE_POOL
 from onlinekrig.design.history import History
 from onlinekrig.design.notes import warn_of
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.response_models import measuring
 from onlinekrig.design.study_variation import StudyVariation
-from onlinekrig.design.trial_rows import frame_of
+from onlinekrig.design.surrogates.response_models import measuring
 from onlinekrig.design.trials import Best, Outlook, Recommendation
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.errors import InputError, unknown_name

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from onlinekrig.aliases import PathLike
-from onlinekrig.design.factors import Range
 from onlinekrig.design.history import Event
 from onlinekrig.design.plan import StudyPlan, default_initial, plain_initial
+from onlinekrig.design.settings.factors import Range
 from onlinekrig.errors import InputError
 from onlinekrig.storage.log import Commit, Entry, Log, Stream
 from onlinekrig.storage.log_file import FILE_NAME

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from onlinekrig.aliases import PathLike, Table
 from onlinekrig.arrays import Floats
-from onlinekrig.design.advisor import FEWEST_RESULTS
-from onlinekrig.design.front import most_balanced, progress_of
+from onlinekrig.design.answers.front import most_balanced, progress_of
+from onlinekrig.design.choosing.advisor import FEWEST_RESULTS
 from onlinekrig.design.goals import Target, in_words
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import Range
+from onlinekrig.design.settings.space import Range
 from onlinekrig.design.trials import Best, Trial, with_status
 from onlinekrig.errors import InputError
 from onlinekrig.inference.results import Prediction

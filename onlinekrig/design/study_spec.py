@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from onlinekrig.design.factors import factor_from_spec
 from onlinekrig.design.plan import StudyPlan
+from onlinekrig.design.settings.factors import factor_from_spec
 from onlinekrig.storage.spec import Section
 
 # The docstrings of these classes appear in the service's OpenAPI document.

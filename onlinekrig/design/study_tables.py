@@ -9,14 +9,14 @@ from typing import IO, Any
 import numpy as np
 
 from onlinekrig import tables
-from onlinekrig.design.contexts import fixed_in
-from onlinekrig.design.factors import Ordered
-from onlinekrig.design.fidelity import CHEAP, REAL
-from onlinekrig.design.front import progress_of
+from onlinekrig.design.answers.front import progress_of
+from onlinekrig.design.bench.told_rows import std_columns
+from onlinekrig.design.choosing.contexts import fixed_in
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import Range
+from onlinekrig.design.settings.factors import Ordered
+from onlinekrig.design.settings.fidelity import CHEAP, REAL
+from onlinekrig.design.settings.space import Range
 from onlinekrig.design.study import Study, plan_of
-from onlinekrig.design.told_rows import std_columns
 from onlinekrig.design.trials import FINISHED, STATUSES, Best, Outlook, Recommendation, Trial, with_status
 from onlinekrig.field.columns import label
 from onlinekrig.tables.style import NUMBER, TEXT, Column

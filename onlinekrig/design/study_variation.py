@@ -3,8 +3,8 @@
 import threading
 from abc import ABC, abstractmethod
 
-from onlinekrig.design import variation
-from onlinekrig.design.advisor import Advisor
+from onlinekrig.design.answers import variation
+from onlinekrig.design.choosing.advisor import Advisor
 from onlinekrig.design.trials import Trial
 from onlinekrig.engines.blas import single_thread
 from onlinekrig.inference.exchange import DataFrame

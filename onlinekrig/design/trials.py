@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from onlinekrig.design.space import Params
+from onlinekrig.design.settings.space import Params
 
 MAX_TRIALS = 5000
 STATUSES = ("done", "failed", "pending", "expired", "withdrawn", "aside")  # in the order of reports

@@ -20,8 +20,8 @@ from commands import COMMAND, run_command
 from onlinekrig import tables
 from onlinekrig.cli import main, study_sheets
 from onlinekrig.design import study_tables
+from onlinekrig.design.bench.trial_rows import columns_of
 from onlinekrig.design.study import plan_of
-from onlinekrig.design.trial_rows import columns_of
 from onlinekrig.field.columns import as_records
 from serving import until
 

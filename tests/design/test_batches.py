@@ -8,14 +8,14 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import onlinekrig as ok
-from onlinekrig.design.batch_gain import BatchGain, Limited
-from onlinekrig.design.fantasies import Fantasies
-from onlinekrig.design.learner import Learner
-from onlinekrig.design.space import DesignSpace
-from onlinekrig.design.standings import NEW, TAKEN, Standings
+from onlinekrig.design.bench.trial_rows import columns_of
+from onlinekrig.design.choosing.batch_gain import BatchGain, Limited
+from onlinekrig.design.choosing.standings import NEW, TAKEN, Standings
+from onlinekrig.design.settings.space import DesignSpace
 from onlinekrig.design.study import plan_of
 from onlinekrig.design.study_tables import write_csv
-from onlinekrig.design.trial_rows import columns_of
+from onlinekrig.design.surrogates.fantasies import Fantasies
+from onlinekrig.design.surrogates.learner import Learner
 
 SQUARE = {"x": (0.0, 1.0), "y": (0.0, 1.0)}
 

@@ -10,10 +10,10 @@ from scipy.stats import norm
 
 import dense
 import onlinekrig as ok
-from onlinekrig.design.learner import Learner
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.settings.space import DesignSpace
 from onlinekrig.design.study_log import open_study
+from onlinekrig.design.surrogates.learner import Learner
 
 pytestmark = pytest.mark.filterwarnings("error::onlinekrig.KrigingWarning")  # a clean input draws no warning
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import onlinekrig as ok
-from onlinekrig.design.cheap_gain import CheapGain
-from onlinekrig.design.cokriging import Cokriging
-from onlinekrig.design.cokriging_learner import CokrigingLearner
-from onlinekrig.design.discrepancy import Comparison
-from onlinekrig.design.learner import NO_BEND
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.choosing.cheap_gain import CheapGain
+from onlinekrig.design.settings.space import DesignSpace
+from onlinekrig.design.surrogates.cokriging import Cokriging
+from onlinekrig.design.surrogates.cokriging_learner import CokrigingLearner
+from onlinekrig.design.surrogates.discrepancy import Comparison
+from onlinekrig.design.surrogates.learner import NO_BEND
 from onlinekrig.field.profiles import Profile
 
 SPACE = DesignSpace({"a": (0, 1), "by": ok.Fidelity({"cheap": 1, "real": 5}), "b": (0, 1), "kind": ["p", "q"]})

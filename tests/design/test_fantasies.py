@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import dense
-from onlinekrig.design.fantasies import Fantasies
-from onlinekrig.design.learner import Learner
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.settings.space import DesignSpace
+from onlinekrig.design.surrogates.fantasies import Fantasies
+from onlinekrig.design.surrogates.learner import Learner
 
 SQUARE = DesignSpace({"x": (0.0, 1.0), "y": (0.0, 1.0)})
 

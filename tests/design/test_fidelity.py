@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import onlinekrig as ok
-from onlinekrig.design.cokriging_learner import CokrigingLearner
-from onlinekrig.design.learner import NO_BEND
 from onlinekrig.design.study import plan_of
+from onlinekrig.design.surrogates.cokriging_learner import CokrigingLearner
+from onlinekrig.design.surrogates.learner import NO_BEND
 
 BY = ok.Fidelity({"bench": 10, "model": 1})
 SPACE = {"a": (0.0, 1.0), "by": BY, "b": (0.0, 1.0)}

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import qmc
 
 import onlinekrig as ok
-from onlinekrig.design.balance_columns import orthogonal_array
+from onlinekrig.design.choosing.balance_columns import orthogonal_array
 
 
 def switches(count):

@@ -9,11 +9,11 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import onlinekrig as ok
-from onlinekrig.design.boxes import Boxes, undominated
+from onlinekrig.design.choosing.boxes import Boxes, undominated
+from onlinekrig.design.choosing.hypervolume_gain import HypervolumeGain, Sought
 from onlinekrig.design.goals import cost_of
-from onlinekrig.design.hypervolume_gain import HypervolumeGain, Sought
-from onlinekrig.design.learner import Learner
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.settings.space import DesignSpace
+from onlinekrig.design.surrogates.learner import Learner
 
 SPACE = DesignSpace({"a": (0.0, 1.0), "b": (0.0, 1.0)})
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import onlinekrig as ok
-from onlinekrig.design.criteria import mark_to_beat
+from onlinekrig.design.choosing.criteria import mark_to_beat
 
 
 def test_the_mark_is_the_last_of_the_shortlist_and_within_the_better_third():

@@ -11,8 +11,8 @@ from hypothesis import given, settings, strategies as st
 
 import onlinekrig as ok
 from onlinekrig.design.plan import StudyPlan
-from onlinekrig.design.region import Region
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.settings.region import Region
+from onlinekrig.design.settings.space import DesignSpace
 from onlinekrig.design.study import plan_of
 from onlinekrig.design.study_spec import StudySpec
 

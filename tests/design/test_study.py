@@ -11,10 +11,10 @@ from scipy.stats import norm, qmc
 
 import dense
 import onlinekrig as ok
-from onlinekrig.design import criteria
-from onlinekrig.design.learner import Learner
-from onlinekrig.design.region import Region
-from onlinekrig.design.space import DesignSpace
+from onlinekrig.design.choosing import criteria
+from onlinekrig.design.settings.region import Region
+from onlinekrig.design.settings.space import DesignSpace
+from onlinekrig.design.surrogates.learner import Learner
 
 SQUARE = {"x": (0.0, 1.0), "y": (0.0, 1.0)}
 

@@ -18,7 +18,7 @@ from distributed import Client, Future, KilledWorker
 from filelock import FileLock, Timeout
 
 from onlinekrig.aliases import Duration
-from onlinekrig.design.space import Range, is_real
+from onlinekrig.design.settings.space import Range, is_real
 from onlinekrig.design.study import Study, folder_of, plan_of
 from onlinekrig.design.trials import FINISHED, MAX_TRIALS, WAITING, Trial, with_status
 from onlinekrig.errors import InputError

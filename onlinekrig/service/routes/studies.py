@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from onlinekrig.design import study_tables
-from onlinekrig.design.contexts import fixed_in
+from onlinekrig.design.bench.sheet_digits import SHEET_DIGITS
+from onlinekrig.design.bench.trial_rows import columns_of, rows_of
+from onlinekrig.design.choosing.contexts import fixed_in
 from onlinekrig.design.notes import EMPTY_ROW
-from onlinekrig.design.sheet_digits import SHEET_DIGITS
 from onlinekrig.design.study import told_to
 from onlinekrig.design.study_spec import StudyChange, StudySpec
-from onlinekrig.design.trial_rows import columns_of, rows_of
 from onlinekrig.design.trials import MAX_TRIALS, Trial
 from onlinekrig.errors import InputError
 from onlinekrig.service.bodies import parse_json, parse_records, read_body, style_of

@@ -1,0 +1,1 @@
+"""What a study concludes: its best trial, its front, its outlook and its models."""

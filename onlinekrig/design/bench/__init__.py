@@ -1,0 +1,1 @@
+"""Results as people write them down, and the rows of sheets."""
