@@ -31,13 +31,19 @@ def table_nodes() -> Floats:
     return np.asarray((octaves[:, None, None] * within_octave).reshape(-1, COEFFICIENTS))
 
 
-def interpolating_table(at_nodes: Floats, at_zero: float) -> Floats:
-    """(TABLE_ROWS, COEFFICIENTS) polynomials in t ∈ [-1, 1), from a profile's values at `table_nodes`."""
+def pieces_through(at_nodes: Floats) -> Floats:
+    """(n, COEFFICIENTS) polynomials in t ∈ [-1, 1), from the values at the nodes of n pieces."""
     # Without its middle value a piece is small, so that its coefficients lose fewer digits.
     middle = at_nodes[:, COEFFICIENTS // 2]
+    pieces = (at_nodes - middle[:, None]) @ _VALUES_TO_COEFFICIENTS
+    pieces[:, 0] += middle
+    return np.asarray(pieces)
+
+
+def interpolating_table(at_nodes: Floats, at_zero: float) -> Floats:
+    """(TABLE_ROWS, COEFFICIENTS) the table of a profile, from its values at `table_nodes`."""
     rows = np.zeros((TABLE_ROWS, COEFFICIENTS))
-    rows[1:-1] = (at_nodes - middle[:, None]) @ _VALUES_TO_COEFFICIENTS
-    rows[1:-1, 0] += middle
+    rows[1:-1] = pieces_through(at_nodes)
     rows[0, 0] = at_zero
     rows[np.abs(rows) < NEGLIGIBLE] = 0
     return rows

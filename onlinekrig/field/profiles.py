@@ -78,14 +78,15 @@ class Profile:
 @lru_cache(maxsize=32)
 def table(profile: Profile) -> Floats:
     """(TABLE_ROWS, 8) the polynomial pieces from which compiled code reads the profile."""
-    at_nodes = profile.kind.tabulated(profile.shape)
-    if at_nodes is None:
-        at_nodes = profile(table_nodes())
-    return interpolating_table(at_nodes, at_zero=0.0 if profile.is_intrinsic else 1.0)
+    if (by_shortcut := profile.kind.tabulated(profile.shape)) is not None:
+        return by_shortcut
+    return interpolating_table(profile(table_nodes()), at_zero=0.0 if profile.is_intrinsic else 1.0)
 
 
 def shape_table(profile: Profile) -> Floats:
     """The table of the profile's derivative with respect to its shape."""
+    if (by_shortcut := profile.kind.tabulated(profile.shape, by_shape=True)) is not None:
+        return by_shortcut
     step = _SHAPE_STEP * profile.shape
     above = table(replace(profile, shape=profile.shape + step))
     below = table(replace(profile, shape=profile.shape - step))

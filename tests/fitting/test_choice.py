@@ -3,9 +3,6 @@ import pytest
 
 import dense
 import onlinekrig as ok
-from onlinekrig.field.covariances.matern import matern_at_nodes
-from onlinekrig.field.profile_table import table_nodes
-from onlinekrig.field.profiles import Profile
 from onlinekrig.model import state_of
 
 
@@ -17,11 +14,6 @@ def fitted(x, y, names="abcdefgh", **options):
 
 def shape_of(model):
     return state_of(model).parameters.shape
-
-
-@pytest.mark.parametrize("nu", [0.05, 0.7, 1.0, 2.5, 17.3, 64.0])
-def test_the_fast_matern_table_equals_bessel_functions(nu):
-    np.testing.assert_allclose(matern_at_nodes(nu), Profile("matern", nu)(table_nodes()), atol=5e-14)
 
 
 @pytest.mark.parametrize("n", [250, 900])

@@ -366,18 +366,20 @@ class Term(Covariance):
         return FROM_TABLE
 
     @classmethod
-    def tabulated(cls, shape: float) -> Floats | None:
-        """A shortcut for filling that table, where `profile` is slow.
+    def tabulated(cls, shape: float, by_shape: bool = False) -> Floats | None:
+        """That table by a shortcut, where `profile` is slow.
 
         Parameters
         ----------
         shape : float
             What `shape_in` gives.
+        by_shape : bool
+            Give the table of the profile's derivative with respect to its shape.
 
         Returns
         -------
         array or None
-            The profile at the nodes of the table, or None to have `profile` compute it.
+            The table, or None to have it filled from `profile`.
         """
         return None
 

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.special import gammaln, kv
 
 from onlinekrig.arrays import Floats
 from onlinekrig.field.covariances.base import Radial, Term
+from onlinekrig.field.covariances.matern_table import LARGEST_MIXED_NU, mixture_table
 from onlinekrig.field.covariances.parameters import Angles, Estimate, Parameter, Scales, is_free
 from onlinekrig.field.covariances.traits import (
     FROM_TABLE,
@@ -19,7 +18,6 @@ from onlinekrig.field.covariances.traits import (
     ShapeSearch,
     Spectrum,
 )
-from onlinekrig.field.profile_table import COEFFICIENTS, HIGHEST_OCTAVE, LOWEST_OCTAVE, NEGLIGIBLE, PIECES, table_nodes
 
 MAX_NU = 1000.0
 
@@ -31,13 +29,6 @@ _NU_MARGIN = 0.05  # above the order of a derivative, whose variance is infinite
 _LOG_FREQUENCIES = (-4, 16)  # the range of the spectrum: from waves of 340 scales to under a millionth
 _BESSEL_UNDERFLOW = 700  # K_ν(z) falls like exp(-z)
 _BELOW_ROUND_OFF = 1e-19
-
-# The mixture of Gaussians exp(-rate · s) from which the table is filled.
-_RATES_PER_OCTAVE = 8
-_LARGEST_MIXED_NU = 64  # beyond it the mixture's weights peak too sharply for that spacing
-_SLOWEST_OCTAVE = -60  # of rate · s; below it the Gaussian is 1 to round-off
-_FASTEST_OCTAVE = 8  # and above this it is 0
-_LEAST_LOG_WEIGHT = -300  # smaller weights would make subnormal products, which are slow
 
 
 class _MaternProfile(Term):
@@ -75,8 +66,8 @@ class _MaternProfile(Term):
         return MATERN_FORMS.get(shape, FROM_TABLE)
 
     @classmethod
-    def tabulated(cls, shape: float) -> Floats | None:
-        return matern_at_nodes(shape) if shape <= _LARGEST_MIXED_NU else None
+    def tabulated(cls, shape: float, by_shape: bool = False) -> Floats | None:
+        return mixture_table(shape, by_shape) if shape <= LARGEST_MIXED_NU else None
 
 
 class Exponential(Radial, _MaternProfile):
@@ -196,44 +187,3 @@ def _unit_bessel(nu: float, z: Floats) -> Floats:
         order = base + step
         before, current = current, current + z * z / (4 * order * (order - 1)) * before
     return current
-
-
-@lru_cache(maxsize=1)
-def _gaussians() -> Floats:
-    """(rates, nodes with s from 1 to 2) exp(-rate · s), for the rates between which it falls from 1 to 0."""
-    steps = np.arange(_SLOWEST_OCTAVE * _RATES_PER_OCTAVE, _FASTEST_OCTAVE * _RATES_PER_OCTAVE)
-    rates = 2.0 ** (steps / _RATES_PER_OCTAVE)
-    nodes = table_nodes()[:PIECES].ravel() * 2.0**-LOWEST_OCTAVE
-    return np.exp(-np.outer(rates, nodes))
-
-
-def _mixture_weights(nu: float) -> Floats:
-    """The weight of each rate that any octave of the table needs, from the slowest on."""
-    slowest = _SLOWEST_OCTAVE - (HIGHEST_OCTAVE - 1)
-    fastest = _FASTEST_OCTAVE - LOWEST_OCTAVE
-    log_rate = np.arange(slowest * _RATES_PER_OCTAVE, fastest * _RATES_PER_OCTAVE) * (math.log(2) / _RATES_PER_OCTAVE)
-    log_ratio = -math.log(2) - log_rate  # log(T / ν)
-    weights = np.exp(np.maximum(nu * (log_ratio - np.expm1(log_ratio)), _LEAST_LOG_WEIGHT))
-    still_faster = weights[-1] / math.expm1(nu * math.log(2) / _RATES_PER_OCTAVE)  # a geometric series
-    return np.asarray(weights / (weights.sum() + still_faster))
-
-
-def matern_at_nodes(nu: float) -> Floats:
-    """The profile at `table_nodes`, far faster than by Bessel functions.
-
-    Matérn is the mean of exp(-ν s / 2T) for T ~ Gamma(ν), and the trapezoid rule in log T is exact
-    to round-off. Doubling s and halving the rates leaves the Gaussians as they are, so each octave
-    applies a window of the weights to the same matrix.
-    """
-    gaussians = _gaussians()
-    weights = _mixture_weights(nu)
-    windows = np.lib.stride_tricks.sliding_window_view(weights, len(gaussians))[::_RATES_PER_OCTAVE]
-    # The rates before a window are so slow that their Gaussians are 1.
-    cumulative = np.concatenate([[0], np.cumsum(weights, dtype=np.longdouble)])
-    before_window = cumulative[::_RATES_PER_OCTAVE][: len(windows)].astype(float)
-    # Far out, the weights up to a window's end add up to nothing. That spares two fifths of the work.
-    first = np.count_nonzero(cumulative[len(gaussians) :: _RATES_PER_OCTAVE] < NEGLIGIBLE)
-    highest_octave_first = np.zeros((len(windows), gaussians.shape[1]))
-    in_window = blas.dgemm(1.0, gaussians.T, np.array(windows[first:]).T).T
-    highest_octave_first[first:] = in_window + before_window[first:, None]
-    return np.asarray(highest_octave_first[::-1].reshape(-1, COEFFICIENTS))
