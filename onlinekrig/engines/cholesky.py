@@ -1,6 +1,7 @@
 """A Cholesky factor that gains and loses rows."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from onlinekrig.engines.compiled.systems import SMALLEST_PIVOT
 from onlinekrig.engines.store import Tip
 
 _PANEL = 128  # rows unpacked at a time for BLAS
+_BAND = 4 * _PANEL  # columns of L⁻¹ that are solved together, from the first row that any of them needs
 _FEW = 12  # up to this many right-hand sides, sweeping the packed rows is faster
 _WORTH_REMEMBERING = 400  # rows; a smaller sweep costs less than the comparison
 _FEWEST_SPARE_ROWS = 32  # so that a small factor is not copied at every row
@@ -46,7 +48,8 @@ class Factor:
         begin as the remembered ones did cost O(m n) for each row gained since.
         """
         if len(vectors) > _FEW:
-            return self._solve_by_panels(vectors)
+            self._substitute([(0, vectors)])
+            return vectors
         vectors = np.ascontiguousarray(vectors)
         given = vectors.copy() if remember and self.n >= _WORTH_REMEMBERING else None
         first_unsolved = self._recall(vectors) if self.recent else 0
@@ -60,6 +63,13 @@ class Factor:
         solved = np.array(vector)
         triangle.solve_upper(self.packed, solved)
         return solved
+
+    def inverse_columns(self, columns: Ints, out: Floats) -> None:
+        """Write these columns of L⁻¹, which are in order, to the rows of `out`. Their leading zeros halve the work."""
+        out[:] = 0.0
+        out[np.arange(len(columns)), columns] = 1.0
+        bounds = np.searchsorted(columns, np.arange(0, self.n + _BAND, _BAND))
+        self._substitute([(band * _BAND, out[first:last]) for band, (first, last) in enumerate(pairwise(bounds))])
 
     def dense(self) -> Floats:
         """L as a square array."""
@@ -107,16 +117,18 @@ class Factor:
         vectors[:, :common] = solutions[:, :common]
         return int(common)
 
-    def _solve_by_panels(self, vectors: Floats) -> Floats:
-        """Blocked forward substitution, in place."""
+    def _substitute(self, bands: list[tuple[int, Floats]]) -> None:
+        """Blocked forward substitution, in place. A band is some vectors, after the number of their leading zeros."""
         panel = np.empty((min(_PANEL, self.n), self.n))
         for first in range(0, self.n, _PANEL):
             last = min(first + _PANEL, self.n)
             triangle.unpack(self.packed, first, last, panel)
-            if first:
-                blas.subtract_product(vectors[:, first:last], vectors[:, :first], panel[: last - first, :first])
-            blas.solve_rows(vectors[:, first:last], panel[: last - first, first:last])
-        return vectors
+            rows = panel[: last - first]
+            for zeros, vectors in bands:
+                if zeros < first:
+                    blas.subtract_product(vectors[:, first:last], vectors[:, zeros:first], rows[:, zeros:first])
+                if zeros < last:
+                    blas.solve_rows(vectors[:, first:last], rows[:, first:last])
 
 
 def next_jitter(jitter: float) -> float:

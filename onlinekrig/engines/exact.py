@@ -16,6 +16,7 @@ from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor, has_sound_pivots, next_jitter
 from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
+from onlinekrig.engines.expansions import checked
 from onlinekrig.engines.factored import FactoredRows
 from onlinekrig.engines.locality import AllRows
 from onlinekrig.engines.prior import Estimates, Frame, Prior
@@ -163,8 +164,17 @@ class ExactEngine(FactoredRows):
     def predict(
         self, sites: Sites, variance: bool = True, *, reach: Reach | None = None, threads: int = 1
     ) -> Estimates:
-        """O(n²) a target, or O(n) without the variance. All rows are in reach, and BLAS has its own threads."""
-        solve = self._means_and_variances if variance else self._means
+        """O(n²) a target, or O(n) without the variance. Many close targets share most of that work."""
+        if not (variance and checked.may_gain(self, sites)):
+            return self.predict_plainly(sites, variance)
+        out, answered = checked.predict(self, sites, threads)
+        if not answered.all():
+            estimates.fill(out, ~answered, self.predict_plainly(sites[~answered]))
+        return out
+
+    def predict_plainly(self, sites: Sites, variance: bool = True) -> Estimates:
+        """Solve each target against all rows. BLAS has its own threads."""
+        solve = self.means_and_variances if variance else self._means
         step = max(_CHUNK_ENTRIES // max(len(self), _CHUNK_SIDE), _CHUNK_SIDE)
         if len(sites) <= step:
             return solve(sites)

@@ -104,6 +104,19 @@ class FactoredRows:
         drift = unexplained_basis @ self.trend.root
         return Projection(mean=mean, white=white, drift=drift, anchored=anchored, status=self.status(basis))
 
+    def variance_left(self, sites: Sites, squares: Floats, drift: Floats, anchored: Floats) -> Floats:
+        """(m,) the posterior variance from the parts of a `Projection`, with the `squares` of `white` summed."""
+        variance = self.prior.variance(sites, self.frame.origin) - squares
+        variance += np.vecdot(drift, drift)
+        if self.anchors is not None:
+            variance -= np.vecdot(anchored, swapped(anchored))
+        return variance
+
+    def means_and_variances(self, sites: Sites) -> Estimates:
+        """The plain solve. O(n²) a target."""
+        mean, white, drift, anchored, status = self.project(sites)
+        return Estimates(mean, self.variance_left(sites, np.vecdot(white, white), drift, anchored), status)
+
     def posterior(self, sites: Sites) -> tuple[Floats, Floats, Array]:
         """The mean (m,), covariance (m, m) and status (m,) of some functionals."""
         projection = self.project(sites)
@@ -176,12 +189,16 @@ class FactoredRows:
         """The targets' drift, their anchor features, and their covariance with the rows less the anchors' share."""
         basis = self.prior.basis(sites, self.frame.centre)
         cross = self.prior_covariance(sites)
-        if self.anchors is None:
-            return basis, np.empty((len(sites), 0)), cross
-        anchored = self.anchors.features(sites, basis, self.prior, self.frame)
-        if cross.size:
+        anchored = self.anchor_features(sites, basis)
+        if self.anchors is not None and cross.size:
             blas.subtract_product(cross, anchored, swapped(self.anchored))
         return basis, anchored, cross
+
+    def anchor_features(self, sites: Sites, basis: Floats) -> Floats:
+        """(m, 2 · anchors) `Anchors.features` of targets at which the drift is `basis`."""
+        if self.anchors is None:
+            return np.empty((len(sites), 0))
+        return self.anchors.features(sites, basis, self.prior, self.frame)
 
     def _times_solved(self, white: Floats) -> Floats:
         """`white @ self.solved`."""
@@ -202,11 +219,3 @@ class FactoredRows:
         basis, _, cross = self.against(sites)
         mean = cross @ self.dual + basis @ self.trend.coefficients + self.prior.known_part(sites)
         return Estimates(mean, np.full(len(sites), np.nan), self.status(basis))
-
-    def _means_and_variances(self, sites: Sites) -> Estimates:
-        mean, white, drift, anchored, status = self.project(sites)
-        variance = self.prior.variance(sites, self.frame.origin) - np.vecdot(white, white)
-        variance += np.vecdot(drift, drift)
-        if self.anchors is not None:
-            variance -= np.vecdot(anchored, swapped(anchored))
-        return Estimates(mean, variance, status)

@@ -1,7 +1,7 @@
 """Computing the patches of one tile."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from onlinekrig.inference.results import Prediction
 from onlinekrig.inference.simulation import Simulator
 from onlinekrig.maps.layers import Layer
 from onlinekrig.maps.nodes import MASK, Nodes
-from onlinekrig.maps.tiling import Region
+from onlinekrig.maps.tiling import Region, covering
 from onlinekrig.status import STATUS_TYPE, Status
 from onlinekrig.stream.state import State
 
@@ -26,6 +26,7 @@ Trailing = dict[str, list[Any]]  # the dimensions that follow the grid's, with t
 Index = list[Ints]  # of some nodes: an array of positions for each dimension
 
 _LONGEST_LATTICE_SIDE = 2048  # the waves along a side are held for all its nodes at once
+_JOINED_NODES = 1 << 17  # at most, where patches are predicted together; it bounds the memory
 _TINY = 1e-300  # keeps the longest step above zero
 _SHORTEST_STEP = 1e-6  # relative to the longest; a shorter one would not change the order of the nodes
 
@@ -108,6 +109,22 @@ def compute(
 
     `strata` are those of the whole model, of which `state` may hold only a part.
     """
+    if simulator is None and piece.whole and _gains_from_joining(state, content):
+        joined = replace(piece, patches=covering(piece.nodes.shape, _JOINED_NODES))
+        return _compute_patches(state, content, joined, out, strata, None)[[0] * len(piece.patches)]
+    return _compute_patches(state, content, piece, out, strata, simulator)
+
+
+def _gains_from_joining(state: State, content: Content) -> bool:
+    """Whether all patches rest on the same rows, and so have one record, and their point values share work."""
+    has_functionals = any(layer.is_functional for layer in content.layers)
+    return state.fitted_engine.uses_all_rows and state.setup.is_kriging and not has_functionals
+
+
+def _compute_patches(
+    state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int], simulator: Simulator | None
+) -> Floats:
+    """`compute`, with one prediction for each patch."""
     nodes = piece.nodes
     locality = state.fitted_engine.locality()
     if piece.whole and MASK in nodes.fields and nodes.fields[MASK].all():

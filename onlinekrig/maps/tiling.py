@@ -102,6 +102,13 @@ class Tiling:
             yield patches[order[start:stop]]
 
 
+def covering(shape: Sides, nodes: int) -> list[Region]:
+    """Boxes of at most so many nodes each, which together fill a box of this shape."""
+    sides = _grown((1,) * len(shape), shape, nodes)
+    tiling = Tiling(shape=shape, patch=sides, chunk=sides, tile=sides)
+    return tiling.regions(np.arange(math.prod(tiling.patches)))
+
+
 def _default_chunk(shape: Sides, depth: int) -> Sides:
     nodes = max(math.prod(shape) // _FEWEST_CHUNKS, _SMALLEST_CHUNK_NODES)
     nodes = min(nodes, _LARGEST_CHUNK_NODES, _LARGEST_CHUNK_VALUES // depth)
