@@ -4,10 +4,12 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from onlinekrig import background
 from onlinekrig.aliases import Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.neighborhood import Neighborhood
@@ -25,6 +27,7 @@ from onlinekrig.snapshot import Reader, Snapshot
 from onlinekrig.stream import changes, intake, refits
 from onlinekrig.stream.constraints import Bound, SupportVectors
 from onlinekrig.stream.state import State
+from onlinekrig.stream.swaps import Change
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure  # slow to load
@@ -203,7 +206,7 @@ class Model(Reader):
             crs=crs_text(crs),
         )
         check_new_model(self._state)
-        self._lock = threading.RLock()
+        self._begin()
 
     def observe(
         self,
@@ -252,7 +255,7 @@ class Model(Reader):
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)
             warn_of_codes(outcome.state, batch)
-            self._move_to(outcome.state)
+            self._move_to(outcome.state, background.observing(before, batch))
             self._row_labels = row_labels(batch.id, X, y)
         reasons = None if outcome.why is None else outcome.reasons
         setup = state.setup
@@ -275,7 +278,7 @@ class Model(Reader):
             The ids of observations that are held or set aside, from `Innovations.ids` or `Model.ids`.
         """
         with self._lock:
-            self._move_to(changes.forget(self._state, intake.ids(ids)))
+            self._change(partial(changes.forget, ids=intake.ids(ids).copy()))
 
     def correct(
         self, ids: ArrayLike, y: Table, *, noise: ArrayLike | None = None, censored: Table | None = None
@@ -295,9 +298,7 @@ class Model(Reader):
         """
         with self._lock:
             y, noise, censored = intake.paired_with_ids(ids, self._state.setup, y=y, noise=noise, censored=censored)
-            corrected = changes.correct(self._state, intake.ids(ids), y, noise, censored)
-            _warn_of_set_aside(self._state, corrected)
-            self._move_to(corrected)
+            self._change(background.correcting(self._state, intake.ids(ids), y, noise, censored))
 
     def set_sensor(self, sensor: str | float, verdict: str) -> None:
         """Overrule the model's judgement of a sensor, for its held readings and those to come.
@@ -310,7 +311,7 @@ class Model(Reader):
             Give its readings no weight, trust them, or leave that to the model again.
         """
         with self._lock:
-            self._move_to(changes.overrule(self._state, sensor, verdict))
+            self._change(partial(changes.overrule, sensor=sensor, verdict=verdict))
 
     def fit(self) -> Report:
         """Estimate the parameters now, afresh, from the observations held.
@@ -326,8 +327,24 @@ class Model(Reader):
             if self._state.estimated and refits.too_few_rows(self._state, asked=True):
                 message = f"the parameters were kept, as {len(self)} observations are too few to improve on them"
                 warnings.warn(message, KrigingWarning, stacklevel=2)
+            self._background.give_up()
             self._move_to(refits.refit(self._state, refits.ASKED))
             return Report(self._state)
+
+    def wait_for_refit(self, timeout: float | None = None) -> bool:
+        """Wait until no refit is under way or due, and put the result in use. Other threads may go on meanwhile.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait for a refit in the background. By default there is no limit.
+
+        Returns
+        -------
+        bool
+            False if the time ran out, or if the last refit failed or was rejected, which also gives a warning.
+        """
+        return self._background.wait(self._fitted, timeout)
 
     def save(self, path: PathLike) -> None:
         """Write the model to a file that `load` reads.
@@ -377,28 +394,59 @@ class Model(Reader):
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()
-        del attributes["_lock"]
+        del attributes["_lock"], attributes["_background"]
         return attributes
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
+        self._begin()
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._begin()
+        return twin
+
+    def _begin(self) -> None:
+        """Make what no two models share."""
         self._lock = threading.RLock()
+        self._background = background.Background(self._state)
 
     def _fitted(self) -> State:
         """The current state, after refitting or building its engine if either is due."""
         state = self._state
+        if background.serves_meanwhile(state):
+            return self._with_any_refit(state)
         if state.engine is not None and not refits.due(state):
             return state  # without the lock, so that readers do not wait for a writer
         with self._lock:
             state = self._state  # another thread may have done the work meanwhile
             reason = refits.due(state)
             if reason:
+                self._background.give_up()
                 self._move_to(refits.refit(state, reason))
             elif state.engine is None and state.parameters is not None:
                 self._move_to(state.with_engine(state.parameters))
             return self._state
 
-    def _move_to(self, state: State) -> None:
+    def _with_any_refit(self, state: State) -> State:
+        """The current state, or its successor if a background refit is ready. It waits for no other thread."""
+        if self._lock.acquire(blocking=False):
+            try:
+                if self._state is state and (refitted := self._background.result()) is not None:
+                    self._move_to(refitted)
+                    return self._fitted()
+                self._background.start_if_due(self._state)
+            finally:
+                self._lock.release()
+        return state
+
+    def _change(self, change: Change) -> None:
+        before = self._state
+        after = change(before)
+        _warn_of_set_aside(before, after, stacklevel=4)
+        self._move_to(after, background.repeating(before, change))
+
+    def _move_to(self, state: State, change: Change | None = None) -> None:
         """Make this the current state. The warning comes first, so that as an error it leaves the model unchanged."""
         jitter = _jitter_of(state)
         if jitter > _jitter_of(self._state):
@@ -407,14 +455,15 @@ class Model(Reader):
             )
             warnings.warn(message, KrigingWarning, stacklevel=3)
         self._state = state
+        self._background.moved(state, change)
 
 
-def _warn_of_set_aside(before: State, after: State) -> None:
+def _warn_of_set_aside(before: State, after: State, stacklevel: int = 3) -> None:
     """The text has no counts, so that Python shows it once for each reason, however long the stream."""
     reasons = [reason for reason, count in after.aside.counts.items() if count > before.aside.counts.get(reason, 0)]
     if reasons:
         message = f"readings were set aside ({', '.join(reasons)}); model.set_aside() lists them"
-        warnings.warn(message, KrigingWarning, stacklevel=3)
+        warnings.warn(message, KrigingWarning, stacklevel=stacklevel)
 
 
 def _jitter_of(state: State) -> float:
@@ -486,7 +535,7 @@ def model_holding(state: State) -> Model:
     """A model that goes on from this state."""
     model = Model.__new__(Model)
     model._state = state
-    model._lock = threading.RLock()
+    model._begin()
     return model
 
 

@@ -57,6 +57,8 @@ def _use_summaries(state: State, x: Floats) -> None:
     engine.leave_out(rows, np.arange(len(rows)))
     engine.means_for(rows.y[None])(rows.sites, None)
     engine.predict(rows.sites)
+    for slot in range(2):  # the second finds the trees' buffer taken, and copies them, as a stream does now and then
+        engine.remove(np.array([slot]))
 
 
 def _fit_from_neighbours(state: State, terms: int) -> None:

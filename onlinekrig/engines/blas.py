@@ -4,6 +4,7 @@ BLAS is column-major, so it sees each array transposed.
 """
 
 import ctypes
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from onlinekrig.arrays import Floats
 
-_LAPACK_ROUTINES = ("dpotrf",)
+_LAPACK_ROUTINES = ("dpotrf", "dpotri", "dlaset")
 
 
 def subtract_product(out: Floats, a: Floats, b: Floats) -> None:
@@ -38,6 +39,20 @@ def factor(matrix: Floats) -> bool:
     failed = ctypes.c_int()
     _run("dpotrf", "U", len(matrix), matrix, failed)
     return not failed.value
+
+
+def factor_upper(matrix: Floats) -> bool:
+    """`factor` for the upper triangle, which becomes U with Uᵀ U = matrix. The rest becomes zero."""
+    failed = ctypes.c_int()
+    _run("dpotrf", "L", len(matrix), matrix, failed)
+    if len(matrix) > 1:
+        _run("dlaset", "U", len(matrix) - 1, len(matrix) - 1, 0.0, 0.0, matrix[1:, :-1])
+    return not failed.value
+
+
+def invert_from_upper(upper: Floats) -> None:
+    """Replace the result of `factor_upper` by the upper triangle of the matrix's inverse."""
+    _run("dpotri", "L", len(upper), upper, ctypes.c_int())
 
 
 def _run(name: str, *arguments: str | int | float | ctypes.c_int | Floats) -> None:
@@ -74,26 +89,35 @@ class _ThreadLimit:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
+        self._users: list[int] = []  # the id of each one's thread
         self._controller: Any = None  # made on first use, as it inspects every loaded library
         self._limit: Any = None
 
-    def acquire(self) -> None:
+    def acquire(self, user: int) -> None:
         with self._lock:
-            self._users += 1
-            if self._users == 1:
+            if not self._users:
                 if self._controller is None:
                     self._controller = ThreadpoolController()
                 self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users.append(user)
 
-    def release(self) -> None:
+    def release(self, user: int) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+            if user in self._users:
+                self._users.remove(user)
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+    def after_fork(self) -> None:
+        """A child has only the thread that forked, so the others would never lift the limit."""
+        self._lock = threading.Lock()
+        for user in [user for user in self._users if user != threading.get_ident()]:
+            self.release(user)
 
 
 _limit = _ThreadLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_limit.after_fork)
 
 
 @contextmanager
@@ -102,8 +126,9 @@ def single_thread(wanted: bool = True) -> Iterator[None]:
     if not wanted:
         yield
         return
-    _limit.acquire()
+    user = threading.get_ident()
+    _limit.acquire(user)
     try:
         yield
     finally:
-        _limit.release()
+        _limit.release(user)

@@ -17,6 +17,9 @@ _BAND = 4 * _PANEL  # columns of L⁻¹ that are solved together, from the first
 _FEW = 12  # up to this many right-hand sides, sweeping the packed rows is faster
 _WORTH_REMEMBERING = 400  # rows; a smaller sweep costs less than the comparison
 _FEWEST_SPARE_ROWS = 32  # so that a small factor is not copied at every row
+# Copying a factor of this many rows stalls a stream. So it gets room for all that neighbors="auto" keeps exact.
+_SLOW_TO_COPY = 1000
+_ROOMY_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Factor:
         if _entries(n) <= len(self.packed) and self.tip.claim(self.version):
             grown = Factor(packed=self.packed, n=n, tip=self.tip, version=version, recent=self.recent)
         else:
-            grown = Factor(packed=_buffer(n), n=n, tip=Tip(version), version=version)
+            grown = Factor(packed=_growing_buffer(n), n=n, tip=Tip(version), version=version)
             grown.packed[: _entries(self.n)] = self.packed[: _entries(self.n)]
         triangle.pack(grown.packed, np.ascontiguousarray(left), np.ascontiguousarray(corner))
         return grown
@@ -151,3 +154,8 @@ def _entries(rows: int) -> int:
 def _buffer(rows: int) -> Floats:
     """Room for half as many rows again. Pages that are never written cost no memory."""
     return np.empty(_entries(rows + rows // 2 + _FEWEST_SPARE_ROWS))
+
+
+def _growing_buffer(rows: int) -> Floats:
+    is_worth_more_room = rows >= _SLOW_TO_COPY and rows + rows // 2 < _ROOMY_ROWS
+    return np.empty(_entries(_ROOMY_ROWS)) if is_worth_more_room else _buffer(rows)

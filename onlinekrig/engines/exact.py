@@ -324,11 +324,11 @@ class ExactEngine(FactoredRows):
         np.fill_diagonal(own, diagonal)
         if len(self):
             blas.subtract_product(own, left, left)
-        upper, failed = lapack.dpotrf(own.T, clean=False)
-        if failed:
+        own = np.ascontiguousarray(own)
+        if not blas.factor(own):
             return None
-        solved = lapack.dtrtrs(upper, design - self._times_solved(left), trans=1)[0]
-        return _NewRows(left, upper.T, solved)
+        solved = lapack.dtrtrs(own.T, design - self._times_solved(left), trans=1)[0]
+        return _NewRows(left, own, solved)
 
     def _should_retry_without_jitter(self, removed: int, remaining: int) -> bool:
         """A jitter may have outlived its cause. The digest of a removed row draws the lot, so that it repeats."""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, svd
 
 from onlinekrig.arrays import Bools, Floats
+from onlinekrig.engines.blas import add_gram, factor_upper, invert_from_upper  # unlike SciPy's, these release the GIL
 from onlinekrig.engines.compiled import covariance as compiled
 from onlinekrig.engines.compiled.slopes import weighted_slopes
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
@@ -82,7 +83,8 @@ class ExactCriterion:
 
         # L⁻ᵀ turns the whitened columns into a root of the drift's part of K⁻¹, followed by α.
         solved = lapack.dtrtrs(factored.lower, whitened, lower=True, trans=1)[0]
-        inverse = lapack.dpotri(factored.lower, lower=True, overwrite_c=True)[0]
+        inverse = factored.lower
+        invert_from_upper(inverse.T)
         if leave_one_out:
             cost, sensitivity = _leave_one_out(inverse, solved, len(self.rows))
             cost += scatter
@@ -101,10 +103,9 @@ class ExactCriterion:
         while jitter <= LARGEST_JITTER:
             matrix = self._covariance(prior, columns, noise)
             np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter))
-            lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            if not failed:
+            if factor_upper(matrix):
                 return _Factored(
-                    prior=prior, embedded=embedded, columns=columns, noise=noise, jitter=jitter, lower=lower
+                    prior=prior, embedded=embedded, columns=columns, noise=noise, jitter=jitter, lower=matrix.T
                 )
             jitter *= 10
         return None
@@ -215,5 +216,7 @@ def _leave_one_out(inverse: Floats, solved: Floats, n: int) -> tuple[float, Floa
     cost = (np.log(2 * np.pi * variance[counted]).sum() + miss @ dual) / 2
 
     precision = inverse + np.tril(inverse, -1).T - drift_root @ drift_root.T
-    sensitivity = blas.dsyrk(1.0, precision * np.sqrt(variance + miss**2), lower=True)
+    gram = np.zeros(precision.shape)
+    add_gram(gram, np.ascontiguousarray((precision * np.sqrt(variance + miss**2)).T), 1.0)
+    sensitivity = np.asfortranarray(gram)
     return float(cost), blas.dsyr2(-1.0, precision @ miss, dual, a=sensitivity, lower=True, overwrite_a=True)

@@ -104,8 +104,8 @@ class RefitPolicy:
     """When a model estimates its parameters again; pass it as ``Model(refit=...)``.
 
     A refit is due as soon as one of three rules says so, and never while nothing has changed.
-    None turns a rule off. The library refits before the next ``observe`` or ``predict``, and the
-    service does so in the background.
+    None turns a rule off. The library refits before the next ``observe`` or ``predict``, unless
+    `background` is set. The service always does so in the background.
 
     Parameters
     ----------
@@ -119,11 +119,16 @@ class RefitPolicy:
         Refit when the forecast errors of new readings show that the variance has changed: when a
         CUSUM test of them passes this log-likelihood ratio, and the new rows number at least 2% of
         the fitted ones. A lower value reacts sooner, with more false alarms.
+    background : bool, default False
+        Refit in a thread, while the model goes on with the parameters that it has. Results then depend
+        on timing. A refit that fails or forecasts worse is not used, and gives a `KrigingWarning`.
+        `Model.wait_for_refit` waits for the thread.
 
     Raises
     ------
     InputError
-        If `growth` is not a finite number above 1, or `every` or `evidence` not one above 0.
+        If `growth` is not a finite number above 1, or `every` or `evidence` not one above 0,
+        or `background` neither True nor False.
 
     Examples
     --------
@@ -137,8 +142,12 @@ class RefitPolicy:
     growth: float | None = 1.5
     every: float | Duration | None = None
     evidence: float | None = 12.0
+    background: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.background, bool | np.bool_):
+            raise InputError(f"the refit policy's background must be True or False, not {self.background!r}")
+        object.__setattr__(self, "background", bool(self.background))
         if times.is_duration(self.every):
             object.__setattr__(self, "every", times.seconds(self.every))
         for name, least in (("growth", 1), ("every", 0), ("evidence", 0)):

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,12 @@ from onlinekrig.service.sent import Message, Note, Sent, rejection
 from onlinekrig.service.writer import Draft, Published, Writer
 from onlinekrig.storage import entries
 from onlinekrig.storage.log import Receipt
-from onlinekrig.stream import changes, intake, refits, triage
+from onlinekrig.stream import changes, intake, refits, swaps, triage
 from onlinekrig.stream.state import State
 
 _KEPT_ANOMALIES = 200
 _SENSOR_CHARACTERS = 200  # of a sensor's id in an anomaly, as the sender can make it any length
 _LAST_READING_AT = "last_reading_at"  # a fact in the log: when a reading was last accepted
-_CATCH_UP_ROUNDS = 3  # each absorbs what arrived during the one before, so they get shorter
 
 
 class ServedModel:
@@ -340,20 +340,21 @@ class ServedModel:
         outdated = record | {"outcome": "rejected", "detail": "the model was rebuilt meanwhile"}
         if base.version < self.rebuilt_at:
             return outdated
-        candidate: State | None = entries.adopted(state, fit, state.next_id - base.next_id)
-        for _ in range(_CATCH_UP_ROUNDS):
+
+        def missed(candidate: State) -> list[swaps.Change] | None:
+            nonlocal seq
             latest = self.writer.published
-            candidate = self._caught_up(candidate, seq, latest)
-            seq = latest.seq
+            after, seq = seq, latest.seq
+            return self._changes_since(candidate, after, latest)
+
+        successor = swaps.Successor(state, lambda state: entries.adopted(state, fit, *swaps.since(base, state)), missed)
+        successor.catch_up()
 
         def change(draft: Draft) -> dict[str, Any]:
             if base.version < self.rebuilt_at:
                 return outdated
-            arrived = draft.state.next_id - base.next_id
-            ready = self._caught_up(candidate, seq, self.writer.published)
-            if ready is None:
-                ready = entries.adopted(draft.state, fit, arrived)
-            draft.record(ready, entries.refitted(fit, arrived))
+            arrived, revised = swaps.since(base, draft.state)
+            draft.record(successor.in_place_of(draft.state), entries.refitted(fit, arrived, revised))
             return self._note_refit(draft, record | {"caught_up": arrived})
 
         # It leads a group, so all earlier changes are in the log by then.
@@ -363,20 +364,18 @@ class ServedModel:
         """Add the record of a refit that changed nothing to the history."""
         self.writer.submit(lambda draft: self._note_refit(draft, record)).result()
 
-    def _caught_up(self, candidate: State | None, seq: int, target: Published) -> State | None:
-        """Replay on a candidate the log's entries after `seq`, up to those of `target`.
+    def _changes_since(self, candidate: State, seq: int, target: Published) -> list[swaps.Change] | None:
+        """The log's entries after `seq`, up to those of `target`, as changes for a candidate.
 
-        Returns None if the retention has dropped one of them or the model was rebuilt, now or in an earlier round.
+        Returns None if the retention has dropped one of them, or the model was rebuilt.
         """
-        if candidate is None or seq == target.seq:
-            return candidate
+        if seq == target.seq:
+            return []
         missed = [entry for _, entry in self.writer.log.entries(self.writer.stream, seq, target.seq)]
         # Each entry adds one to the version, and adopting the fit has put the candidate one ahead.
         if candidate.version + len(missed) != target.state.version + 1 or self.rebuilt_at >= candidate.version:
             return None
-        for entry in missed:
-            candidate = entries.replay(candidate, entry)
-        return candidate
+        return [partial(entries.replay, entry=entry) for entry in missed]
 
     def _note_refit(self, draft: Draft, record: dict[str, Any]) -> dict[str, Any]:
         record = record | {"version": draft.state.version}

@@ -17,6 +17,7 @@ from onlinekrig.stream import changes, refits, triage
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.sensors import moves
 from onlinekrig.stream.state import State
+from onlinekrig.stream.swaps import adopted as adopted
 
 NO_TIME: Span = (math.inf, -math.inf)  # the span of an entry without readings, which meets no other
 
@@ -76,9 +77,9 @@ def overruled(sensor: Any, verdict: str) -> Entry:
     return _pack("overrule", {"sensor": label(sensor), "verdict": verdict}, {})
 
 
-def refitted(fit: refits.Fit, arrived: int) -> Entry:
+def refitted(fit: refits.Fit, arrived: int, revised: int = 0) -> Entry:
     """The entry for `adopted`."""
-    return _pack("parameters", fit_to(fit) | {"arrived": arrived}, {})
+    return _pack("parameters", fit_to(fit) | {"arrived": arrived, "revised": revised}, {})
 
 
 def rebuilt(exact: list[bool]) -> Entry:
@@ -144,24 +145,8 @@ def replay(state: State, entry: Entry) -> State:
     if entry.kind == "overrule":
         return changes.overrule(state, header["sensor"], header["verdict"])
     if entry.kind == "parameters":
-        return adopted(state, fit_from(header), header["arrived"])
+        return adopted(state, fit_from(header), header["arrived"], header.get("revised", 0))
     raise ValueError(f"an entry has the unknown kind {entry.kind[:_QUOTED_CHARACTERS]!r}")
-
-
-def adopted(state: State, fit: refits.Fit, arrived: int) -> State:
-    """The state with a fit in use that was made in the background, while `arrived` more observations came.
-
-    If only those show a response's variance, another fit is due at once.
-    """
-    state = refits.adopt(state, fit, arrived)
-    unknown = ~fit.parameters.variance_known
-    if arrived and unknown.any():
-        y = state.readings.all().y[:, unknown]
-        highest = np.fmax.reduce(y, initial=-np.inf)  # fmax and fmin pass over NaN
-        lowest = np.fmin.reduce(y, initial=np.inf)
-        if (highest > lowest).any():
-            return replace(state, watch=replace(state.watch, needed=refits.VARIANCE_UNKNOWN))
-    return state
 
 
 def _pack(kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> Entry:

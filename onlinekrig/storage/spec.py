@@ -50,6 +50,7 @@ class RefitSpec(Section):
     growth: float | Literal[False] | None = RefitPolicy.growth
     every: float | str | None = None
     evidence: float | Literal[False] | None = RefitPolicy.evidence
+    background: bool = False
 
 
 class BoundSpec(Section):
@@ -138,7 +139,7 @@ class ModelSpec(Section):
             return None
         stated = RefitSpec() if self.refit is True else self.refit
         rules: dict[str, Any] = {name: None if value is False else value for name, value in stated}
-        return RefitPolicy(**rules)
+        return RefitPolicy(**rules | {"background": stated.background})
 
     def _method(self) -> SupportVectors | str:
         if isinstance(self.method, SupportVectorSpec):

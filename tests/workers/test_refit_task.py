@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import onlinekrig as ok
+from onlinekrig.inference import candidates
 from onlinekrig.model import fitted_state_of
 from onlinekrig.storage import model_file
 from onlinekrig.stream import refits
@@ -18,7 +19,7 @@ def test_losses_are_the_crps_of_the_skewed_forecast_within_the_limits():
     model = ok.Model(["x"], covariance=ok.Gaussian(0.2, 0.01), noise=0.05, drift=None, transform="log")
     model.observe(np.arange(5.0), [1.0, 1.7, "<0.8", 0.9, ">2"])
     state = fitted_state_of(model)
-    losses = refit_task._latest_losses(state, state.parameters, 4, refit_task._not_gaussian(state, state.parameters))
+    losses = candidates._latest_losses(state, state.parameters, 4, candidates._not_gaussian(state, state.parameters))
     below = stats.lognorm(0.5).cdf
     expected = [
         integrate.quad(lambda v: below(v) ** 2, 0.8, y)[0] + integrate.quad(lambda v: (1 - below(v)) ** 2, y, 2)[0]

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 from onlinekrig.storage import entries, model_file
-from onlinekrig.stream import refits
+from onlinekrig.stream import refits, swaps
 from onlinekrig.stream.state import State
 from onlinekrig_workers.cluster import threads_of
 from onlinekrig_workers.refit_task import fit_candidate
@@ -18,9 +18,6 @@ from onlinekrig_workers.service_cluster import OUTAGE_DELAY, ServiceCluster
 from onlinekrig_workers.submission import run_one
 
 OUTCOMES = ("accepted", "rejected", "failed")
-_FIRST_DELAY = 2.0  # seconds before a retry; it doubles with each failure
-_LONGEST_DELAY = 3600.0
-_MOST_DOUBLINGS = 20  # far past the longest delay; it keeps the power from overflowing
 _POLL_SECONDS = 0.2  # how soon the end of a delay is noticed
 _DETAIL_CHARACTERS = 500  # of an error's text, in the history
 _logger = logging.getLogger("onlinekrig.refits")
@@ -159,7 +156,7 @@ class RefitScheduler:
             record |= {"outcome": "failed", "detail": error_text(error), "seconds": time.monotonic() - began}
             if isinstance(error, ConnectionError):
                 return record, OUTAGE_DELAY
-        return record, _LONGEST_DELAY
+        return record, swaps.LONGEST_DELAY
 
 
 def error_text(error: Exception) -> str:
@@ -178,7 +175,7 @@ def _reason_to_refit(turn: Turn, state: State) -> str:
 
 def _back_off(model: Refittable, turn: Turn, record: RefitRecord, longest_delay: float) -> None:
     """Put off the next attempt after one that failed or was rejected, and note both in the history."""
-    delay = min(_FIRST_DELAY * 2 ** min(turn.failures, _MOST_DOUBLINGS), longest_delay)
+    delay = swaps.retry_delay(turn.failures, longest_delay)
     record["retry_in"] = delay
     turn.failures += 1
     turn.not_before = time.monotonic() + delay
