@@ -19,6 +19,12 @@ class Frame(Protocol):
     def __getitem__(self, name: Any, /) -> Any: ...
 
 
+class DaskClient(Protocol):
+    """A `distributed.Client`."""
+
+    def submit(self, *arguments: Any, **options: Any) -> Any: ...
+
+
 Columns: TypeAlias = Mapping[str, Any]
 """An array, or one value for all rows, under the name of each column."""
 

@@ -3,14 +3,16 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from numpy.typing import ArrayLike
 
 from onlinekrig import background
-from onlinekrig.aliases import Duration, Level, PathLike, Table
+from onlinekrig.aliases import DaskClient, Duration, Level, PathLike, Table
 from onlinekrig.arrays import Floats
 from onlinekrig.engines.neighborhood import Neighborhood
 from onlinekrig.errors import KrigingWarning
@@ -313,17 +315,22 @@ class Model(Reader):
         with self._lock:
             self._change(partial(changes.overrule, sensor=sensor, verdict=verdict))
 
-    def fit(self) -> Report:
+    def fit(self, client: DaskClient | None = None) -> Report:
         """Estimate the parameters now, afresh, from the observations held.
 
         A model does this by itself when `refit` calls for it, so calling this is optional.
+
+        Parameters
+        ----------
+        client : distributed.Client, optional
+            A dask cluster to spread a large fit over, with the same result. Its workers need this version.
 
         Returns
         -------
         Report
             Parameters with standard errors, cross-validated skill, and warnings.
         """
-        with self._lock:
+        with self._lock, _spread_over(client):
             if self._state.estimated and refits.too_few_rows(self._state, asked=True):
                 message = f"the parameters were kept, as {len(self)} observations are too few to improve on them"
                 warnings.warn(message, KrigingWarning, stacklevel=2)
@@ -464,6 +471,11 @@ def _warn_of_set_aside(before: State, after: State, stacklevel: int = 3) -> None
     if reasons:
         message = f"readings were set aside ({', '.join(reasons)}); model.set_aside() lists them"
         warnings.warn(message, KrigingWarning, stacklevel=stacklevel)
+
+
+def _spread_over(client: DaskClient | None) -> AbstractContextManager[None]:
+    """The workers' package is loaded by name, as for `predict_grid`: it lies above this module, and loads dask."""
+    return nullcontext() if client is None else import_module("onlinekrig_workers.fits").spread_over(client)
 
 
 def _jitter_of(state: State) -> float:

@@ -1,13 +1,14 @@
 """`onlinekrig fit`."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from onlinekrig.cli.console import check_output, say
-from onlinekrig.cli.options import AsJson, ModelOptions, Source, with_option_groups
+from onlinekrig.cli.options import AsJson, ModelOptions, Scheduler, Source, with_option_groups
 
 
 @with_option_groups
@@ -16,12 +17,20 @@ def fit(
     out: Annotated[Path, Option(help="The model file to write.")],
     options: ModelOptions,
     as_json: AsJson = False,
+    scheduler: Scheduler = None,
 ) -> None:
     """Estimate a model from a table, and save it."""
     check_output(out, source, *options.inputs())
     from onlinekrig.cli.sources import fitted, open_source
 
-    model = fitted(open_source(source, options))
+    model = open_source(source, options)
+    with ExitStack() as stack:
+        if scheduler:
+            from onlinekrig_workers.cluster import connect
+            from onlinekrig_workers.fits import spread_over
+
+            stack.enter_context(spread_over(stack.enter_context(connect(scheduler))))
+        fitted(model)
     model.save(out)
     say(f"saved {out}")
     if as_json:

@@ -58,6 +58,7 @@ def map_grid(
     from onlinekrig.maps.nodes import Nodes
     from onlinekrig.model import state_of
     from onlinekrig_workers.cluster import connect
+    from onlinekrig_workers.fits import spread_over
     from onlinekrig_workers.grids import predict_grid, simulate_grid
 
     rasters = rasters_of(options)
@@ -75,7 +76,8 @@ def map_grid(
     Nodes.of(nodes, state_of(model).space)  # nor should that of a grid which does not suit the model
     check_fits(out, nodes)
     with connect(scheduler) if scheduler else nullcontext() as client, store_for(out) as store:
-        fitted(model)
+        with spread_over(client):
+            fitted(model)
         with console.progress("Mapping") as advance:
             how: dict[str, Any] = {"overwrite": overwrite, "update": update, "progress": advance}
             if realizations:

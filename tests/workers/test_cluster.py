@@ -1,5 +1,6 @@
 """Maps and refits on `dask scheduler` and `dask worker` processes, which talk TLS, and on S3."""
 
+import itertools
 import json
 import logging
 import os
@@ -22,8 +23,13 @@ import zarr
 import onlinekrig as ok
 from clusters import Cluster
 from commands import run_command
+from onlinekrig.fitting.template import Template
+from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
 from onlinekrig.maps.map_store import MapStore
-from onlinekrig_workers import excerpts, submission
+from onlinekrig.model import state_of
+from onlinekrig.storage import entries, model_file
+from onlinekrig.stream import refits
+from onlinekrig_workers import excerpts, fits, submission
 from onlinekrig_workers.cluster import connect
 from serving import Service, as_rows, until
 
@@ -173,6 +179,111 @@ def test_what_tasks_share_is_sent_once(client, tmp_path, monkeypatch):
     found = ok.predict_grid(model, GRID, tmp_path / "map", client, chunks=(16, 20))
     assert sent[0] > raster.nbytes > 10 * sum(sent[1:])
     assert_same(found, ok.predict_grid(model, GRID, tmp_path / "plain"))
+
+
+def model_to_fit(rows, **options):
+    random = np.random.default_rng(3)
+    x = random.random((rows, 2))
+    model = ok.Model(["x", "y"], "z", **options)
+    model.observe(x, np.sin(9 * x[:, 0] + 2 * x[:, 1]) + random.normal(0, 0.01, rows))
+    return model
+
+
+def assert_same_fit(found, expected):
+    found, expected = state_of(found).parameters, state_of(expected).parameters
+    assert found.shape == expected.shape
+    assert found.values == pytest.approx(expected.values, rel=1e-6)
+
+
+def test_the_workers_evaluate_terms_with_slopes_alike(client, monkeypatch):
+    model = model_to_fit(40, covariance=ok.Gaussian())
+    model.observe(ok.Derivative([[0.0, 0.0]], "y"), [2.0], noise=0.01)
+    template = Template(ok.Gaussian(), state_of(model).problem())
+    like = template.prior(template.start)
+    criterion = VecchiaCriterion(template, like, Conditionals.choose(template.problem, like, 41, count=10))
+    monkeypatch.setattr(fits, "_FEWEST_TERMS", 10)
+    monkeypatch.setattr(fits, "threads_of", lambda client: 3)
+    with fits.spread_over(client):
+        spread = criterion(template.start)
+    np.testing.assert_allclose(np.append(*spread), np.append(*criterion(template.start)), rtol=1e-8)
+
+
+@pytest.mark.long
+def test_a_fit_on_the_cluster_equals_one_here_and_sends_its_data_once(client, monkeypatch):
+    here, spread = (model_to_fit(520, covariance=ok.Matern(1.5), drift=["1", lambda at: at[:, 0]]) for _ in range(2))
+    here.fit()
+    sent, send_once = [], fits.send_once
+    monkeypatch.setattr(fits, "send_once", lambda client, data: sent.append(data) or send_once(client, data))
+    monkeypatch.setattr(fits, "threads_of", lambda client: 2)
+    monkeypatch.setattr(VecchiaCriterion, "evaluated", None)  # so that only the workers can
+    spread.fit(client=client)
+    assert_same_fit(spread, here)
+    values = state_of(spread).readings.all().y.tobytes()
+    assert sum(values in data for data in sent) == 1
+    assert not any(client.run(lambda: len(sys.modules["onlinekrig_workers.fits"]._loaded)).values())
+    until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)), 20, "no tasks")
+
+
+@pytest.mark.long
+def test_a_fit_is_spread_by_a_refit_task_and_survives_a_lost_worker(running, client, monkeypatch):
+    def refit_of_few_rows(*arguments):
+        from unittest import mock
+
+        from onlinekrig_workers import fits, refit_task
+
+        with (
+            mock.patch.object(refit_task, "_FEWEST_SPREAD_ROWS", 0),
+            mock.patch.object(fits, "run_bounded", wraps=fits.run_bounded) as runs,
+        ):
+            return refit_task.fit_candidate(*arguments), runs.call_count
+
+    def killing(*arguments, **options):
+        if next(evaluations) == 3:
+            running.kill_worker("doomed")
+        return submission.run_bounded(*arguments, **options)
+
+    running.start_worker("doomed")
+    wait_for_workers(client, running)
+    here, spread = (model_to_fit(520, covariance=ok.Matern(1.5)) for _ in range(2))
+    arguments = (model_file.to_bytes(state_of(here)), refits.ASKED)
+    here.fit()
+    result, runs = submission.run_one(client, refit_of_few_rows, arguments, threading.Event())
+    assert runs > 3
+    assert entries.fit_from(result["fit"]).parameters.values == pytest.approx(state_of(here).parameters.values)
+
+    evaluations = itertools.count()
+    monkeypatch.setattr(fits, "run_bounded", killing)
+    spread.fit(client)
+    assert "doomed" not in running.workers
+    assert_same_fit(spread, here)
+
+
+def test_a_fit_refuses_other_versions_and_bad_clients_and_changes_nothing(client, monkeypatch):
+    model = model_to_fit(420)
+    with pytest.raises(ok.InputError, match="client must be a dask Client"):
+        model.fit("tcp://127.0.0.1:1")
+    with monkeypatch.context() as patch, pytest.raises(ok.InputError, match=r"every worker needs onlinekrig 0\.0\.0"):
+        patch.setattr(submission, "__version__", "0.0.0")
+        model.fit(client)
+    monkeypatch.setattr(fits, "send_once", lambda *arguments: client.close() or submission.send_once(*arguments))
+    with pytest.raises(ConnectionError, match="scheduler was lost"):
+        model.fit(client)
+    assert state_of(model).parameters is None
+
+
+@pytest.mark.long
+def test_the_command_fits_on_a_cluster(running, client, tmp_path):
+    def tasks_done():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    model = model_to_fit(420, covariance=ok.Matern(1.5))
+    model.save(tmp_path / "new.krig")
+    before = tasks_done()
+    flags = ["--out", tmp_path / "fitted.krig", "--scheduler", running.address]
+    run_command("fit", tmp_path / "new.krig", *flags, env=running.client_env)
+    assert tasks_done() > before
+    model.fit()
+    assert_same_fit(ok.load(tmp_path / "fitted.krig"), model)
 
 
 @pytest.mark.parametrize("how", ["bounded", "widened", "unbounded"])

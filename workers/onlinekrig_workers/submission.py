@@ -6,7 +6,7 @@ import math
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
 from functools import lru_cache
@@ -42,7 +42,7 @@ def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
     it uses no global name, and it takes its arguments as bytes.
     """
 
-    def check_and_run(common: bytes, own: bytes) -> tuple[str, Any]:
+    def check_and_run(common: bytes, own: bytes, *sent: bytes) -> tuple[str, Any]:
         try:
             from importlib import import_module
 
@@ -55,12 +55,12 @@ def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
             from onlinekrig_workers.submission import _run
         except ImportError as error:
             return f"cannot import onlinekrig ({error})", None
-        return "", _run(common, own)
+        return "", _run(common, own, *sent)
 
-    def gatekeeper(common: bytes = b"", own: bytes = b"", dask_worker: Any = None) -> tuple[str, Any]:
+    def gatekeeper(common: bytes = b"", own: bytes = b"", *sent: bytes, dask_worker: Any = None) -> tuple[str, Any]:
         from distributed import get_worker
 
-        complaint, result = check_and_run(common, own)
+        complaint, result = check_and_run(common, own, *sent)
         if complaint:
             worker = dask_worker or get_worker()  # `Client.run` passes it, and `Client.submit` does not
             complaint = f"the dask worker {worker.address} {complaint}"
@@ -74,9 +74,9 @@ def _gatekeeper(version: str) -> Callable[..., tuple[str, Any]]:
 _load_common = lru_cache(maxsize=2)(cloudpickle.loads)
 
 
-def _run(common: bytes, own: bytes) -> Any:
+def _run(common: bytes, own: bytes, *sent: bytes) -> Any:
     task, *shared = _load_common(common)
-    return task(*shared, *cloudpickle.loads(own))
+    return task(*shared, *cloudpickle.loads(own), *sent)
 
 
 def _accepted(complaint: str, result: Any) -> Any:
@@ -108,6 +108,11 @@ def check_workers(client: Any) -> None:
             _accepted(*answer)
 
 
+def send_once(client: Any, data: bytes, priority: int = 0) -> Any:
+    """A future of these bytes. It is a task and not scattered data, so that it outlives the workers that hold it."""
+    return _submit(client, bytes, data, priority=priority)
+
+
 def run_one(client: Any, task: Callable[..., Any], arguments: tuple[Any, ...], stopping: threading.Event) -> Any:
     """Run `task(*arguments)` ahead of the waiting tasks of `run_bounded`, and return its result."""
     with closing(run_bounded(client, [(None, arguments)], task, priority=_URGENT, stopping=stopping)) as results:
@@ -120,16 +125,18 @@ def run_bounded(
     jobs: Iterable[tuple[Any, tuple[Any, ...]]],
     task: Callable[..., Any],
     *shared: Any,
+    sent: Sequence[Any] = (),
     priority: int = 0,
     stopping: threading.Event | None = None,
 ) -> Generator[tuple[Any, Any]]:
     """Run `task(*shared, *arguments)` for each (label, arguments), and yield (label, result) as they end.
 
     Only a few tasks for each thread exist at a time, so the number of jobs does not matter.
+    `sent` are results of `send_once`, whose bytes follow as further arguments.
     """
     waiting = iter(jobs)
     workers = _WorkerCount(client)
-    running = _RunningTasks(client, cloudpickle.dumps((task, *shared)), priority)
+    running = _RunningTasks(client, cloudpickle.dumps((task, *shared)), sent, priority)
     try:
         while stopping is None or not stopping.is_set():
             room = _TASKS_PER_THREAD * workers.threads() + _SPARE_TASKS - len(running)
@@ -154,7 +161,8 @@ class _Job(NamedTuple):
 class _RunningTasks:
     """The tasks of one run that are on the cluster. `common` is their pickled function and shared arguments."""
 
-    def __init__(self, client: Any, common: bytes, priority: int) -> None:
+    def __init__(self, client: Any, common: bytes, sent: Sequence[Any], priority: int) -> None:
+        self._sent = sent
         self._client = client
         self._priority = priority
         self._gatekeeper = _gatekeeper(__version__)
@@ -162,14 +170,15 @@ class _RunningTasks:
         self._ended: SimpleQueue[tuple[Any, Any]] = SimpleQueue()  # (dask future, the fetch of its result)
         self._common: Any = common
         if len(common) > _SEND_ONCE_BYTES:
-            # A task and not scattered data, so that it outlives the workers that hold it.
-            self._common = _submit(client, bytes, common, priority=priority)
+            self._common = send_once(client, common, priority)
 
     def __len__(self) -> int:
         return len(self._jobs)
 
     def start(self, job: _Job) -> None:
-        future = _submit(self._client, self._gatekeeper, self._common, job.arguments, priority=self._priority)
+        future = _submit(
+            self._client, self._gatekeeper, self._common, job.arguments, *self._sent, priority=self._priority
+        )
         self._jobs[future] = job
         fetching = asyncio.run_coroutine_threadsafe(self._fetch(future), self._client.loop.asyncio_loop)
         fetching.add_done_callback(lambda fetched: self._ended.put((future, fetched)))
