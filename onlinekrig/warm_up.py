@@ -1,13 +1,21 @@
 """`python -m onlinekrig.warm_up` compiles every kernel into the cache, as for an image."""
 
+import argparse
+import multiprocessing
+import os
+from importlib import import_module
+from typing import Any
+
 import numpy as np
 
 from onlinekrig.arrays import Floats
-from onlinekrig.engines.compiled import CACHE_FOLDER
+from onlinekrig.engines.compiled import ENTRIES
+from onlinekrig.engines.kernel_cache import CACHE_FOLDER, PORTABLE, processor_classes
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Plan
 from onlinekrig.engines.reach import Reach
 from onlinekrig.engines.summaries.engine import SummarizedEngine
+from onlinekrig.engines.uncompiled import kernels_only
 from onlinekrig.field.covariances import Exponential
 from onlinekrig.field.functionals import Block
 from onlinekrig.field.sites import Sites
@@ -24,11 +32,38 @@ def warm_up() -> None:
     start quickly. It takes under a minute the first time, and little once they are cached.
     """
     x = np.random.default_rng(0).random((40, 2))
-    _use_model(x, neighbors=None)
-    local = _use_model(x, neighbors=8)
-    _fingerprint_a_patch(local, x)
-    _fit_from_neighbours(local, len(x))
-    _use_summaries(local, x)
+    with kernels_only():
+        _use_model(x, neighbors=None)
+        local = _use_model(x, neighbors=8)
+        _fingerprint_a_patch(local, x)
+        _fit_from_neighbours(local, len(x))
+        _use_summaries(local, x)
+
+
+def compile_for(processors: list[str]) -> None:
+    """Compile the kernels that this process has used for other processors too, each in a process of its own.
+
+    The kernels are not run there, so this machine need not be able to run them.
+    """
+    used = [(kernel.__module__, kernel.__name__, signature) for kernel in ENTRIES for signature in kernel.signatures]
+    children = [multiprocessing.get_context("spawn").Process(target=_compile, args=(used,)) for _ in processors]
+    environment = os.environ.copy()
+    try:
+        for processor, child in zip(processors, children, strict=True):
+            os.environ.update(NUMBA_CPU_NAME=processor, NUMBA_CPU_FEATURES="")  # numba reads them as it is imported
+            child.start()
+    finally:
+        os.environ.clear()
+        os.environ.update(environment)
+    for child in children:
+        child.join()
+    if failed := [processor for processor, child in zip(processors, children, strict=True) if child.exitcode]:
+        raise RuntimeError(f"the kernels could not be compiled for {', '.join(failed)}")
+
+
+def _compile(kernels: list[tuple[str, str, Any]]) -> None:
+    for module, name, signature in kernels:
+        getattr(import_module(module), name).compile(signature)
 
 
 def _use_model(x: Floats, neighbors: int | None) -> State:
@@ -67,6 +102,17 @@ def _fit_from_neighbours(state: State, terms: int) -> None:
     optimize(Exponential(), problem, terms=Conditionals.choose(problem, state.fitted_engine.prior, terms))
 
 
-if __name__ == "__main__":
+def _main() -> None:
+    parser = argparse.ArgumentParser("python -m onlinekrig.warm_up", description="Compile every kernel into the cache.")
+    parser.add_argument(
+        "--all-processors", action="store_true", help=f"also for each class of processor that {PORTABLE}=1 can choose"
+    )
+    all_processors = parser.parse_args().all_processors
     warm_up()
+    if all_processors:
+        compile_for(processor_classes())
     print(f"kernels are cached in {CACHE_FOLDER}" if CACHE_FOLDER else "no cache folder is writable")
+
+
+if __name__ == "__main__":
+    _main()

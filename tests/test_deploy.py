@@ -27,7 +27,7 @@ import yaml
 from compose_spec import PyCompose
 from paho.mqtt import MQTTException, publish
 
-from onlinekrig.engines.compiled import CACHE_FOLDER
+from onlinekrig.engines.kernel_cache import CACHE_FOLDER
 from serving import until
 
 ROOT = Path(__file__).parents[1]

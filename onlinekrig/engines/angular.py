@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.compiled import hashing
 from onlinekrig.engines.locality import AllRows
 from onlinekrig.engines.prior import Estimates, Frame, Prior
 from onlinekrig.engines.protocol import DriftFit, Engine, JointErrors, Locality, MeansAt, WeightProblem
 from onlinekrig.engines.reach import Part, Reach
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.uncompiled import hashing
 from onlinekrig.field.angles import HALF_TURN, Compass, nearest
 from onlinekrig.field.sites import Sites
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import blas
-from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.simd import LANES
 from onlinekrig.engines.compiled.systems import SMALLEST_PIVOT
 from onlinekrig.engines.store import Tip
+from onlinekrig.engines.uncompiled import triangle
 
 _PANEL = 128  # rows unpacked at a time for BLAS
 _BAND = 4 * _PANEL  # columns of L⁻¹ that are solved together, from the first row that any of them needs

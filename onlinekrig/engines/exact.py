@@ -14,7 +14,6 @@ from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines import blas, estimates, exact_leave_out
 from onlinekrig.engines.anchors import Anchors, swapped
 from onlinekrig.engines.cholesky import Factor, has_sound_pivots, next_jitter
-from onlinekrig.engines.compiled import triangle
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.expansions import checked
 from onlinekrig.engines.factored import FactoredRows
@@ -24,6 +23,7 @@ from onlinekrig.engines.protocol import DriftFit, JointErrors, Locality, MeansAt
 from onlinekrig.engines.reach import Part, Reach
 from onlinekrig.engines.rows import Rows, readings_by_owner
 from onlinekrig.engines.trend import Trend
+from onlinekrig.engines.uncompiled import triangle
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
 from onlinekrig.status import Status

@@ -14,6 +14,8 @@ from onlinekrig.engines.compiled import search, tree as compiled
 from onlinekrig.engines.compiled.selection import TREE_FIELDS
 from onlinekrig.engines.compiled.simd import LANES
 from onlinekrig.engines.neighborhood import plain_query
+from onlinekrig.engines.uncompiled import SMALL_ROWS, may_stand_in
+from onlinekrig.engines.uncompiled.search import nearest_among_all
 from onlinekrig.field.metric import Metric
 
 # For the compiled search: every target may take any row, and no row needs a check for being removed.
@@ -23,6 +25,7 @@ NONE_REMOVED = -1
 _GROWTH = 4  # each tree is at least this many times the next
 _SMALL = 96  # a tree below this size takes in new rows at once
 _READINGS_PER_SITE = 4  # from this many on average, a tree keeps each site's readings together
+_PAIRS_OF_ONE_SEARCH = 1 << 22  # comparing so many takes 50 ms, and compiling the tree's search 10 s
 _NO_SITES = np.empty(0, np.int64)
 _NO_WEIGHTS = np.empty(0)
 
@@ -107,20 +110,25 @@ class PointIndex:
 
     places: Floats
     metric: Metric
-    forest: Forest
+    is_kept: bool
 
     @classmethod
-    def build(cls, places: Floats, metric: Metric) -> "PointIndex":
-        tree = Tree.build(places, np.arange(len(places)), metric)
-        return cls(places, metric, Forest((tree,)))
+    def build(cls, places: Floats, metric: Metric, is_kept: bool = True) -> "PointIndex":
+        """An index that is not kept serves one search, so it is worth a tree only if that search is large."""
+        return cls(places, metric, is_kept)
 
     def nearest(self, targets: Floats, k: int) -> tuple[Ints, Floats]:
         """(t, k) the numbers of the nearest places, in no order, and their squared distances.
 
         k is at most the count of places.
         """
-        found = np.zeros((len(targets), k), np.int32)
-        search.nearest(self._trees, plain_query(int(k)), targets, NO_LIMITS, found, 0, np.empty(len(targets)))
+        pairs = len(self.places) * len(targets)
+        is_small = len(self.places) <= SMALL_ROWS and pairs <= SMALL_ROWS**2
+        if (is_small or (not self.is_kept and pairs <= _PAIRS_OF_ONE_SEARCH)) and may_stand_in():
+            found = nearest_among_all(self.places, self.metric, targets, k)
+        else:
+            found = np.zeros((len(targets), k), np.int32)
+            search.nearest(self._trees, plain_query(int(k)), targets, NO_LIMITS, found, 0, np.empty(len(targets)))
         squared = np.zeros(found.shape)
         for column, (weight, cap) in enumerate(zip(self.metric.weights, self.metric.caps, strict=True)):
             gaps = self.places[:, column][found] - targets[:, column, None]
@@ -128,10 +136,14 @@ class PointIndex:
         return found, squared
 
     @cached_property
+    def _forest(self) -> Forest:
+        return Forest((Tree.build(self.places, np.arange(len(self.places)), self.metric),))
+
+    @cached_property
     def _trees(self) -> search.Trees:
         numbers = np.arange(len(self.places))
         return search.Trees(
-            directory=self.forest.directory,
+            directory=self._forest.directory,
             weights=self.metric.weights,
             caps=self.metric.caps,
             death=numbers,  # never read, as none is removed

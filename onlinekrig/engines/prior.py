@@ -8,10 +8,11 @@ import numpy as np
 
 from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines.compiled import covariance as compiled
-from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.compiled.local import NOISE, RESPONSE, Basis, Y
-from onlinekrig.engines.compiled.simd import LANES, aligned
+from onlinekrig.engines.compiled.simd import LANES
 from onlinekrig.engines.rows import Noise, Rows
+from onlinekrig.engines.uncompiled.covariance import aligned, as_columns, cross, linear_columns
+from onlinekrig.engines.uncompiled.hashing import digest
 from onlinekrig.field import atoms, profiles
 from onlinekrig.field.atoms import Atoms
 from onlinekrig.field.drift import Drift
@@ -109,10 +110,10 @@ class Prior:
     def columns(self, sites: Sites, origin: Floats) -> Floats:
         """The sites' places as the columns that `compiled.cross` takes."""
         if self.kernel.linear is not None:
-            return compiled.linear_columns(
+            return linear_columns(
                 np.ascontiguousarray(sites.x), np.ascontiguousarray(sites.response), origin, self.kernel.linear
             )
-        return compiled.as_columns(self.kernel.embed(sites.x, sites.response, origin), sites.response)
+        return as_columns(self.kernel.embed(sites.x, sites.response, origin), sites.response)
 
     def records(self, sites: Sites, origin: Floats, rows: Rows | None = None) -> Floats:
         """(n, fields) the records that the local kernels take; with `rows`, with values and noise too."""
@@ -135,7 +136,7 @@ class Prior:
         a_columns = b_columns if a is b else self.columns(a, origin)
         vectors = (len(b) + LANES - 1) // LANES
         padded = np.empty((len(a), vectors * LANES))
-        compiled.cross(self.program, a_columns, b_columns, False, padded)
+        cross(self.program, a_columns, b_columns, False, padded)
         out = padded[:, : len(b)]
         if a.all_plain and b.all_plain:
             return out
@@ -203,7 +204,7 @@ class Prior:
             if element.profile.is_white:
                 is_spread = group.spread[:, element.factors].any(axis=1)
                 embedded[is_spread, first_column] = far_away
-        return compiled.as_columns(embedded, group.response)
+        return as_columns(embedded, group.response)
 
     def _derivative_pairs(self, first: Atoms, i: Ints, second: Atoms, j: Ints) -> Floats:
         """`pairs` for two groups of atoms, of which at least one holds derivatives.

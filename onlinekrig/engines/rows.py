@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.compiled import hashing
+from onlinekrig.engines.uncompiled import hashing
 from onlinekrig.field.sites import Sites
 
 # A row's channel says where its noise comes from. From zero up, it is the model's noise of that

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from onlinekrig.arrays import Array, Bools, Floats, Ints
-from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.uncompiled.hashing import digest
 from onlinekrig.field.covariances import Gaussian
 from onlinekrig.field.kernel import Element
 from onlinekrig.field.profiles import Profile

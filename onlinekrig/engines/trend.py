@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from onlinekrig.arrays import Array, Bools, Floats
-from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE, absorb_drift_rows, invert_echelon
+from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE
+from onlinekrig.engines.uncompiled.triangle import absorb_drift_rows, invert_echelon
 from onlinekrig.status import Status
 
 

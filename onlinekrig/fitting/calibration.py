@@ -240,20 +240,20 @@ def _regress_on_nearby(base: _Regression, squares: Floats, places: Floats, metri
 def _nearest_others(places: Floats, metric: Metric) -> tuple[Ints, Floats]:
     """Each place's neighbours other than itself, nearest first, and their squared distances."""
     count = min(_NEIGHBOUR_COUNTS[-1] + 1, len(places) // 2)
-    neighbours, squared_distances = _index(places, metric).nearest(places, count)
+    neighbours, squared_distances = _index(places, metric, is_kept=False).nearest(places, count)
     is_itself = neighbours == np.arange(len(places))[:, None]
     order = np.argsort(np.where(is_itself, np.inf, squared_distances), axis=1)[:, :-1]
     return np.take_along_axis(neighbours, order, 1), np.take_along_axis(squared_distances, order, 1)
 
 
-def _index(places: Floats, metric: Metric) -> PointIndex:
+def _index(places: Floats, metric: Metric, is_kept: bool = True) -> PointIndex:
     """An index in which every column spans at least two units of distance.
 
     The errors may vary along a factor that the mean ignores, and whose weight is therefore near zero.
     """
     extents = np.ptp(places, axis=0)
     least_weights = np.divide(2, extents, out=np.zeros(len(extents)), where=extents > 0)
-    return PointIndex.build(places, replace(metric, weights=np.maximum(metric.weights, least_weights)))
+    return PointIndex.build(places, replace(metric, weights=np.maximum(metric.weights, least_weights)), is_kept)
 
 
 def _taper(squared_distances: Floats) -> Floats:

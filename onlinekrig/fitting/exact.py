@@ -13,10 +13,9 @@ from scipy.linalg import blas, lapack, svd
 
 from onlinekrig.arrays import Bools, Floats
 from onlinekrig.engines.blas import add_gram, factor_upper, invert_from_upper  # unlike SciPy's, these release the GIL
-from onlinekrig.engines.compiled import covariance as compiled
-from onlinekrig.engines.compiled.slopes import weighted_slopes
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.uncompiled.covariance import as_columns, cross, weighted_slopes
 from onlinekrig.fitting.gradient import chain, neighbours_in_theta
 from onlinekrig.fitting.scaling import TINY, unit_columns
 from onlinekrig.fitting.template import Template
@@ -97,7 +96,7 @@ class ExactCriterion:
         """Factor K with the least jitter that works, or return None if none does."""
         sites = self.rows.sites
         embedded = prior.kernel.embed(sites.x, sites.response, self.origin)
-        columns = compiled.as_columns(embedded, sites.response)
+        columns = as_columns(embedded, sites.response)
         noise = prior.noise.of(self.rows)
         jitter = _FIRST_JITTER
         while jitter <= LARGEST_JITTER:
@@ -117,7 +116,7 @@ class ExactCriterion:
         matrix = np.zeros((self._padded_size, self._padded_size))
         if rows.sites.all_plain:
             one_triangle = not prior.kernel.intrinsic
-            compiled.cross(prior.program, columns, columns, one_triangle, matrix[:n])
+            cross(prior.program, columns, columns, one_triangle, matrix[:n])
             matrix[:n, n:] = 0
         else:
             matrix[:n, :n] = prior.cross(rows.sites, rows.sites, self.origin, columns)
@@ -164,7 +163,7 @@ class ExactCriterion:
             return by_noise @ link.matrix[-channels:] + self._differenced(theta, prior, upper[:, :n])
         columns = factored.columns
         if link.tangents.size:
-            columns = compiled.as_columns(np.hstack([factored.embedded, link.tangents]), sites.response)
+            columns = as_columns(np.hstack([factored.embedded, link.tangents]), sites.response)
         by_slot = weighted_slopes(prior.program, link.slopes, columns, upper)
         return np.asarray(np.concatenate([by_slot, by_noise]) @ link.matrix)
 

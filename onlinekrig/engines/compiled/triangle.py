@@ -142,11 +142,11 @@ def absorb_drift_rows(
         for j in range(terms):
             if plain[j, j] == 0 and abs(f[j]) <= RANK_TOLERANCE * magnitude[j]:
                 continue
-            pivot = math.hypot(plain[j, j], f[j])
+            pivot = np.hypot(plain[j, j], f[j])
             co, si = plain[j, j] / pivot, f[j] / pivot
             for c in range(j, terms):
                 plain[j, c], f[c] = co * plain[j, c] + si * f[c], co * f[c] - si * plain[j, c]
-            pivot = math.hypot(whitened[j, j], g[j])
+            pivot = np.hypot(whitened[j, j], g[j])
             co, si = whitened[j, j] / pivot, g[j] / pivot
             for c in range(j, terms + 1):
                 whitened[j, c], g[c] = (co * whitened[j, c] + si * g[c], co * g[c] - si * whitened[j, c])

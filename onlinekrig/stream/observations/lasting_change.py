@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
-from onlinekrig.engines.compiled import hashing
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.uncompiled import hashing
 from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
 from onlinekrig.stream.observations.kind import StateView
