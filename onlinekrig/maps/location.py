@@ -1,14 +1,20 @@
 """Where a map is stored, and the same few file operations for a folder and for an object store."""
 
 import errno
+import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+import uuid
+from collections.abc import Container, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import zarr
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.storage import LocalStore
 
 from onlinekrig.aliases import PathLike
 from onlinekrig.errors import InputError
@@ -20,8 +26,28 @@ METADATA = "zarr.json"  # describes the group or the array in whose folder it li
 PRIVATE = "_onlinekrig"  # a subgroup for bookkeeping, which xarray passes over
 RUNS_NAME = "runs"
 RUNS = f"{PRIVATE}/{RUNS_NAME}"  # says which run may write, so it outlives an overwrite
+SYNC_THREADS = 8  # they wait for the disk, which takes several files in one go
+_DISCARDED = f"{RUNS}/discarded"  # what an overwrite has cleared away, until it is removed
 # zarr may leave an empty chunk unwritten, and some file systems cannot sync.
 _NOTHING_TO_SYNC = (errno.ENOENT, errno.EINVAL, errno.ENOTSUP)
+
+
+class _Folder(LocalStore):
+    """zarr looks for metadata dozens of times as it makes a map. A thread for each look costs more than the look."""
+
+    async def get(
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        if byte_range is not None or not key.endswith(METADATA):
+            return await super().get(key, prototype, byte_range)
+        try:
+            return (prototype or default_buffer_prototype()).buffer.from_bytes((self.root / key).read_bytes())
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return None
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not (self.root / key).exists():
+            await super().set_if_not_exists(key, value)
 
 
 @dataclass(frozen=True)
@@ -58,13 +84,18 @@ class Location:
         """The keyword arguments that zarr and xarray need beside the URL."""
         return {"storage_options": dict(self.options)} if self.options else {}
 
+    @property
+    def _store(self) -> Any:
+        # Opening a store makes its folder, so a missing one is left for zarr to refuse.
+        return _Folder(self.url) if self.is_local and Path(self.url).is_dir() else self.url
+
     def group(self) -> Any:
         """The map's zarr group, open for writing."""
-        return zarr.open_group(self.url, mode="r+", zarr_format=3, use_consolidated=False, **self.arguments)
+        return zarr.open_group(self._store, mode="r+", zarr_format=3, use_consolidated=False, **self.arguments)
 
     def array(self, name: str) -> Any:
         """A zarr array of the map, open for writing."""
-        array = zarr.open_array(self.url, path=name, mode="r+", zarr_format=3, **self.arguments)
+        array = zarr.open_array(self._store, path=name, mode="r+", zarr_format=3, **self.arguments)
         if not hasattr(array, "with_config"):  # an older zarr
             return array
         # Checking a chunk for being all fill would cost as much as writing it.
@@ -94,29 +125,38 @@ class Location:
         return []
 
     def files_under(self, folder: str) -> list[str]:
-        """The names of all files in a folder and below it."""
+        """The names of all files in a folder and below it, but for the discarded."""
         if self.is_local:
-            paths = Path(self.url, folder).rglob("*")
-            return [path.relative_to(self.url).as_posix() for path in paths if path.is_file()]
+            found = []
+            for parent, folders, files in os.walk(Path(self.url, folder)):
+                inside = Path(parent).relative_to(self.url)
+                folders[:] = [name for name in folders if inside / name != Path(_DISCARDED)]
+                found += [(inside / name).as_posix() for name in files]
+            return found
         with self._remote(folder) as (system, key):
             return [folder + found.removeprefix(key) for found in system.find(key)]
 
-    def sync(self, names: Iterable[str]) -> None:
-        """Make files, and the folders that lead to them, outlast a power cut. An object store has done so already."""
-        if not self.is_local:
-            return
-        files = [Path(name) for name in names]
-        for path in [*files, *{folder for file in files for folder in file.parents}]:
-            try:
-                sync(self.url / path)
-            except OSError as error:
-                if error.errno not in _NOTHING_TO_SYNC:
-                    raise
+    def sync(self, names: Iterable[str], linked: Container[Path] = ()) -> None:
+        """Make files, and the folders that lead to them, outlast a power cut. An object store has done so already.
+
+        The folders above a `linked` one are left out, as they have been synced since it was made.
+        """
+        if self.is_local:
+            for path in _with_folders(names, linked):
+                self._sync_one(path)
 
     def sync_tree(self, folder: str) -> None:
-        """`sync` all files in a folder and below it."""
+        """`sync` all files of the map in a folder and below it."""
         if self.is_local:
-            self.sync(self.files_under(folder))
+            with ThreadPoolExecutor(SYNC_THREADS, "sync") as pool:
+                list(pool.map(self._sync_one, _with_folders(self.files_under(folder))))
+
+    def _sync_one(self, path: Path) -> None:
+        try:
+            sync(self.url / path)
+        except OSError as error:
+            if error.errno not in _NOTHING_TO_SYNC:
+                raise
 
     def read(self, name: str) -> bytes | None:
         """The content of a file, or None if there is none."""
@@ -139,13 +179,21 @@ class Location:
                 system.pipe_file(key, data)
 
     def clear(self, folder: str, but: set[str]) -> None:
-        """Remove everything in a folder except the entries named in `but`."""
+        """Remove everything in a folder except the entries named in `but`.
+
+        Freeing a disk's space is slow, so there they are only moved aside, for `remove_discarded`.
+        """
         for name in set(self.entries(folder)) - but:
             if self.is_local:
-                _remove(Path(self.url, folder, name))
+                _discard(Path(self.url, folder, name), Path(self.url, _DISCARDED))
             else:
                 with self._remote(f"{folder}/{name}".lstrip("/")) as (system, key):
                     system.rm(key, recursive=True)
+
+    def remove_discarded(self) -> None:
+        """Free the space of what `clear` moved aside, in this run or in one that was killed."""
+        if self.is_local and Path(self.url, _DISCARDED).exists():
+            _remove(Path(self.url, _DISCARDED))
 
     @contextmanager
     def _remote(self, name: str) -> Iterator[tuple[Any, str]]:
@@ -157,6 +205,21 @@ class Location:
             yield system, f"{root}/{name}".rstrip("/")
         except Exception as error:  # each kind of store has errors of its own, for keys, buckets and hosts
             raise InputError(f"cannot use {self.url}: {error}") from None
+
+
+def _with_folders(names: Iterable[str], linked: Container[Path] = ()) -> list[Path]:
+    """Some files, and once each the folders that lead to them. Of a `linked` folder, not those above it."""
+    files = [Path(name) for name in names]
+    folders = {file.parent for file in files}
+    return [*files, *folders.union(*(folder.parents for folder in folders if folder not in linked))]
+
+
+def _discard(path: Path, discarded: Path) -> None:
+    try:
+        discarded.mkdir(exist_ok=True)
+        path.rename(discarded / uuid.uuid4().hex)
+    except OSError:  # as on a full disk
+        _remove(path)
 
 
 def _remove(path: Path) -> None:

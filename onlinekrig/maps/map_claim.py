@@ -71,6 +71,7 @@ def claimed(location: Location) -> Iterator[Claim]:
             yield claim
         finally:
             _release(claim)
+            location.remove_discarded()
 
 
 def _release(claim: Claim) -> None:

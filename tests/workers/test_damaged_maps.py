@@ -102,6 +102,31 @@ def test_files_and_their_folders_are_synced_before_the_ledger_vouches_for_them(m
     assert len(entered) == TILES
 
 
+def test_an_overwrite_frees_the_old_map_and_what_a_killed_run_left(model, sound, tmp_path, monkeypatch):
+    store = shutil.copytree(sound[0], tmp_path / "map.zarr")
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    (elsewhere / "kept").touch()
+    (store / "link").symlink_to(elsewhere)
+    discarded = store / "_onlinekrig/runs/discarded"
+    with monkeypatch.context() as killed:
+        killed.setattr(location.Location, "remove_discarded", lambda self: None)
+        ok.predict_grid(model, GRID, store, overwrite=True)
+    assert any(discarded.iterdir())
+    xr.testing.assert_allclose(xr.open_zarr(store), sound[1])
+    assert update(model, store)[1] == 0
+    assert not discarded.exists()
+    ok.predict_grid(model, GRID, store, overwrite=True)
+    assert not discarded.exists()
+    assert (elsewhere / "kept").exists()
+
+
+def test_a_folder_is_synced_again_after_each_folder_made_in_it(model, tmp_path, monkeypatch):
+    store, seen = tmp_path / "map.zarr", set()
+    monkeypatch.setattr(location, "sync", lambda path: seen.update(path.iterdir() if path.is_dir() else ()))
+    ok.predict_grid(model, ok.Grid({"x": (0, 1, 6), "y": (0, 1, 4), "depth": (0, 1, 4)}), store, chunks=(2, 2, 2))
+    assert set((store / "mean").rglob("*")) <= seen
+
+
 def power(exponent):
     return lambda at: at[:, 0] ** exponent
 

@@ -13,7 +13,7 @@ from hypothesis import given, strategies as st
 import dense
 import onlinekrig as ok
 from onlinekrig.maps.tiling import Tiling
-from onlinekrig_workers import map_run
+from onlinekrig_workers import map_run, tile_task
 from onlinekrig_workers.cluster import embedded_client
 
 SQUARE = {"x": (0, 1, 9), "y": (0, 1, 7)}
@@ -114,14 +114,14 @@ def test_a_plane_lands_where_its_coordinates_say(tmp_path, rng, neighbors, ys):
 
 
 def test_each_task_writes_one_whole_chunk(tmp_path, rng, monkeypatch):
-    written, write = [], zarr.Array.__setitem__
+    written, write = [], tile_task.write_region
 
-    def recording(array, region, values):
+    def recording(location, array, region, values):
         if array.path == "mean":
             written.append(tuple((side.start, side.stop) for side in region))
-        write(array, region, values)
+        write(location, array, region, values)
 
-    monkeypatch.setattr(zarr.Array, "__setitem__", recording)
+    monkeypatch.setattr(tile_task, "write_region", recording)
     ok.predict_grid(observed(rng)[0], ok.Grid(SQUARE), tmp_path / "map", chunks=(4, 5))
     assert zarr.open_array(tmp_path / "map" / "mean").chunks == (4, 5)
     assert sorted(written) == [(x, y) for x in [(0, 4), (4, 8), (8, 9)] for y in [(0, 5), (5, 7)]]

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import zarr
 
 import onlinekrig as ok
 from onlinekrig.maps import tiles
@@ -34,7 +33,7 @@ def interrupt(done, due):
 def test_a_task_of_an_interrupted_run_cannot_spoil_the_next(tmp_path, monkeypatch, where, held):
     store = tmp_path / "map" if where == "disk" else f"memory://{uuid.uuid4().hex}"
     first, holding, go = threading.Lock(), threading.Event(), threading.Event()
-    compute, write, late = tiles.compute, zarr.Array.__setitem__, []
+    compute, write, late = tiles.compute, tile_task.write_region, []
 
     def hold():
         if first.acquire(blocking=False):
@@ -46,10 +45,10 @@ def test_a_task_of_an_interrupted_run_cannot_spoil_the_next(tmp_path, monkeypatc
         hold()
         return compute(*arguments)
 
-    def writing(array, region, values):
+    def writing(location, array, region, values):
         if array.path == "mean":
             hold()
-        write(array, region, values)
+        write(location, array, region, values)
 
     def runs():
         with pytest.raises(KeyboardInterrupt):
@@ -66,7 +65,7 @@ def test_a_task_of_an_interrupted_run_cannot_spoil_the_next(tmp_path, monkeypatc
     check = Claim.check
     monkeypatch.setattr(Claim, "check", watched)
     monkeypatch.setattr(
-        *((tiles, "compute", computing) if held == "computing" else (zarr.Array, "__setitem__", writing))
+        *((tiles, "compute", computing) if held == "computing" else (tile_task, "write_region", writing))
     )
     with ThreadPoolExecutor(1) as pool:
         second = pool.submit(runs)

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from onlinekrig.engines.blas import single_thread
 from onlinekrig.engines.protocol import Locality
 from onlinekrig.maps import tiles
 from onlinekrig.maps.ledger import Ledger
+from onlinekrig.maps.location import SYNC_THREADS
 from onlinekrig.maps.map_claim import Claim
 from onlinekrig.maps.map_store import MapStore
 from onlinekrig.maps.nodes import Nodes
@@ -38,7 +40,6 @@ _TASK_TILES = 4  # at most
 
 _EXCERPT_TRIES = 2  # an excerpt that falls short is widened once; then the tile gets the whole model
 _LEDGER_SECONDS = 1.0  # the most work that a crash makes a later run repeat
-_SYNC_THREADS = 8  # they wait for the disk, which takes several files in one go, so that no worker has to
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class _Written(NamedTuple):
     tile: int
     patches: Ints
     records: Floats
+    fingerprints: Ints
     seal: Seal
     synced: Future[None]
 
@@ -103,7 +105,8 @@ class MapRun:
 
         self._stored_files: set[str] = set()
         self._unentered: list[_Written] = []
-        self._syncing = ThreadPoolExecutor(_SYNC_THREADS, "sync")
+        self._syncing = ThreadPoolExecutor(SYNC_THREADS, "sync")  # so that no worker waits for the disk
+        self._linked: frozenset[Path] = frozenset()  # folders of tiles, to which an earlier tile's sync leads
         self._entered_at = time.monotonic()
         self._done = 0
 
@@ -112,6 +115,7 @@ class MapRun:
         claim = self._target.claim
         tile_task.in_process[claim.name] = self._state
         try:
+            self._syncing.submit(claim.location.remove_discarded)  # the claim's end reports a failure
             wanted: Iterable[_Wanted] = map(_Wanted, self._target.tiling.by_tile(self._stale))
             for attempt in range(_EXCERPT_TRIES + 1):
                 wanted = self._try(wanted, whole_model=attempt == _EXCERPT_TRIES)
@@ -177,8 +181,10 @@ class MapRun:
     def _note_written(self, patches: Ints, records: Floats, seal: Seal) -> None:
         files = self._target.seals.files
         tile = self._tile_of(patches)
-        synced = self._syncing.submit(files.location.sync, files.names(tile))
-        self._unentered.append(_Written(tile, patches, records, seal, synced))
+        names = files.names(tile)
+        synced = self._syncing.submit(files.location.sync, names, self._linked)
+        self._linked |= {Path(name).parent for name in names}
+        self._unentered.append(_Written(tile, patches, records, fingerprints(self._locality, records), seal, synced))
         self._done += len(patches)
         if time.monotonic() - self._entered_at > _LEDGER_SECONDS:
             self._target.claim.check()
@@ -197,7 +203,7 @@ class MapRun:
         self._target.seals.enter({written.tile: written.seal for written in ready})
         patches = np.concatenate([written.patches for written in ready])
         records = np.concatenate([written.records for written in ready])
-        self._target.ledger.enter(patches, fingerprints(self._locality, records), records)
+        self._target.ledger.enter(patches, np.concatenate([written.fingerprints for written in ready]), records)
 
     def _choose_tiles_in_a_task(self) -> int:
         is_slow = self._state.fitted_engine.uses_all_rows or self._target.content.ensemble is not None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from onlinekrig.arrays import Array, Floats
 from onlinekrig.inference.simulation import Simulator
 from onlinekrig.maps import map_store, tiles
+from onlinekrig.maps.chunk_files import write_region
 from onlinekrig.maps.map_claim import Claim
 from onlinekrig.maps.seals import Seal, TileFiles
 from onlinekrig.maps.tiling import Region
@@ -112,8 +113,9 @@ def _write(claim: Claim, arrays: dict[str, Any], region: Region, values: dict[st
         with claim.writing():
             for name in values:
                 if name != "status":
-                    arrays[name][region] = values[name]
-            arrays["status"][region] = values["status"]  # last, as it tells readers that the rest is there
+                    write_region(claim.location, arrays[name], region, values[name])
+            # Last, as it tells readers that the rest is there.
+            write_region(claim.location, arrays["status"], region, values["status"])
     finally:
         del _writing[this_write]
 
