@@ -2,9 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 import dense
 import onlinekrig as ok
+from onlinekrig.engines.forest import lattice_order
+from onlinekrig.engines.reach import Reach
+from onlinekrig.field.sites import Sites
 
 
 def lattice(side, width):
@@ -33,6 +37,44 @@ def test_the_index_finds_exactly_the_nearest(d, k, spread, batches):
         model.observe(part, np.zeros(len(part)))
     found = model._state.engine.search(at)
     np.testing.assert_array_equal(np.sort(found), np.sort(cKDTree(x).query(at, [*range(1, k + 1)])[1]))
+
+
+@pytest.mark.parametrize("k", [1, 3, 13, 64, 70, 131])
+def test_lists_in_any_order_with_gaps_and_repeats_get_their_own_dense_solve(k, rng):
+    x, y, at = rng.random((400, 2)), rng.normal(size=400), 0.4 + lattice(7, 0.05).copy("C")
+    model = ok.Model(["a", "b"], covariance=ok.Exponential(1, 0.3), noise=0.01, drift=0, neighbors=k)
+    model.observe(x, y)
+    engine = model._state.engine
+    lists = engine.search(at)
+    lists[::3] = rng.permuted(lists[::3], axis=1)
+    lists[::4, 1::5] = -1
+    lists[::5, -1] = lists[::5, 0]
+    found = engine.solve(Sites.points(at), lists)
+    for target, listed in enumerate(lists):
+        near = np.unique(listed[listed >= 0])
+        system = np.ones((len(near) + 1,) * 2)
+        system[:-1, :-1] = np.exp(-cdist(x[near], x[near]) / 0.3) + 0.01 * np.eye(len(near))
+        system[-1, -1] = 0
+        links = np.append(np.exp(-cdist(at[[target]], x[near]) / 0.3), 1)
+        weights = np.linalg.solve(system, links)
+        assert found.mean[target] == pytest.approx(weights[:-1] @ y[near], abs=1e-11)
+        assert found.variance[target] == pytest.approx(1 - weights @ links, abs=1e-11)
+
+
+@pytest.mark.parametrize("radius", [None, 1.9, 3.0])
+@pytest.mark.parametrize("k", [5, 30, 90])
+def test_close_targets_find_what_each_finds_alone_among_ties_and_within_a_radius(k, radius, rng):
+    x = np.vstack([lattice(14, 14.0), rng.random((60, 2)) * 14])
+    model = ok.Model(["a", "b"], covariance=ok.Exponential(1, 3), noise=0.01, neighbors=ok.Neighborhood(k, radius))
+    model.observe(x, np.zeros(len(x)))
+    engine, at = model._state.engine, lattice(32, 4.0) - 1
+    at = at[lattice_order((32, 32), (1.0, 1.0))][:-3].copy("C")
+    reach = Reach()
+    together = engine.search(at, reach=reach)
+    alone = np.vstack([engine.search(point[None]) for point in at[::3]])
+    np.testing.assert_array_equal(np.sort(together[::3]), np.sort(alone))
+    squared = (((x[together] - at[:, None]) * engine.metric.weights) ** 2).sum(axis=2)
+    assert squared[together >= 0].max() <= reach.record([0], 2)[-1] * (1 + 1e-12)
 
 
 def test_neighbours_are_the_nearest_in_the_rotated_metric(rng):

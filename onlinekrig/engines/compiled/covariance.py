@@ -173,7 +173,7 @@ def _fill_distances(
 def _apply_profile(
     form: Pointer, table: Pointer, sill: float, count: int, width: int, full_rows: int, out: Pointer, out_stride: int
 ) -> None:
-    """Replace squared distances by covariances. Each form has a loop of its own, with no branch in it."""
+    """Replace squared distances by covariances. Each kind of form has a loop of its own."""
     from_table = form[_RATE] == 0
     is_gaussian = form[_RATE] < 0
     is_exponential = form[_LINEAR] == 0  # whose rate is 1
@@ -189,13 +189,19 @@ def _apply_profile(
         elif is_gaussian:
             for j in range(first, width, LANES):
                 store(row, j, variance * decay(least(load(row, j) * splat(0.5), farthest)))
-        elif is_exponential:
-            for j in range(first, width, LANES):
-                store(row, j, variance * decay(least(root(load(row, j)), farthest)))
         else:
+            # A root takes long, so each row's are taken while the row above it is finished.
+            if i == 0:
+                for j in range(0, width, LANES):
+                    store(row, j, least(root(load(row, j) * rate), farthest))
+            below = shift(row, out_stride)
+            first_below = _first_column(i + 1, full_rows) if i + 1 < count else width
             for j in range(first, width, LANES):
-                z = least(root(load(row, j) * rate), farthest)
-                store(row, j, variance * decay(z) * fma(fma(z, quadratic, linear), z, splat(1.0)))
+                if j >= first_below:
+                    store(below, j, least(root(load(below, j) * rate), farthest))
+                z = load(row, j)
+                value = variance * decay(z)
+                store(row, j, value if is_exponential else value * fma(fma(z, quadratic, linear), z, splat(1.0)))
 
 
 @inner

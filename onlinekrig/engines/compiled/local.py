@@ -8,13 +8,13 @@ import numpy as np
 from onlinekrig.arrays import Array, Bools, Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
 from onlinekrig.engines.compiled.covariance import Program, fill
+from onlinekrig.engines.compiled.fringe import GROUP, ROW_OFFSETS, add_fringe, fringe_room
 from onlinekrig.engines.compiled.simd import (
     LANES,
     Pointer,
     aligned,
     keep,
     load,
-    lowest_bit,
     padded,
     prefetch,
     shift,
@@ -25,7 +25,6 @@ from onlinekrig.engines.compiled.simd import (
 from onlinekrig.engines.compiled.systems import (
     LARGEST_JITTER,
     add_core,
-    add_fringe,
     choose_pivots,
     error_weights,
     factor_core,
@@ -33,13 +32,12 @@ from onlinekrig.engines.compiled.systems import (
     next_jitter,
     take_increments,
 )
+from onlinekrig.engines.compiled.union import tally_users
 
-GROUP = 32  # the most targets that share a factorization; each has one bit in `Bench.users`
 # A record is one observation or target: these three fields, the embedding, then the drift's variables.
 Y, NOISE, RESPONSE = 0, 1, 2
 EMBEDDING = 3
 _LAST_BIT = 1e-15  # a relative difference this small is round-off, not variation
-_GOLDEN_RATIO_HASH = 0x9E3779B1  # Knuth's multiplier, which scatters consecutive slots over a table
 # Measured break-even points: how many more neighbours a group may have in all than one target has,
 # before two groups of half the size are cheaper.
 _EXTRA_PER_DOUBLING = 0.35
@@ -73,7 +71,8 @@ class Bench(NamedTuple):
     users: Pointer  # by neighbour: a bit for each target that uses it
     status: Pointer  # by target
     counts: Pointer  # by target: how many neighbours it has beyond the shared ones
-    own: Pointer  # a row for each target, which lists those neighbours
+    rows: Pointer  # for `add_fringe`
+    own: Pointer  # a column for each target, which lists its further neighbours
 
 
 @entry
@@ -86,11 +85,11 @@ def make_bench(most: int, fringe: int, fields: int, terms: int) -> tuple[Bench, 
     basis_at = system_at + (most + 4) * stride
     halves_at = basis_at + terms * stride
     small_at = halves_at + terms * stride
-    scratch_at = small_at + (fringe + 1) * (fringe + 4) * LANES
+    scratch_at = small_at + fringe_room(fringe)
     floors_at = scratch_at + 3 * stride + padded(2 * terms)
     mean_at = floors_at + stride
     floats = aligned(mean_at + 2 * GROUP)
-    ints = np.zeros((GROUP + 2) * stride + 2 * GROUP, np.int64)
+    ints = np.zeros((GROUP + 2) * stride + 2 * GROUP + ROW_OFFSETS, np.int64)
     first_float = start(floats)
     first_int = start(ints)
     bench = Bench(
@@ -108,7 +107,8 @@ def make_bench(most: int, fringe: int, fields: int, terms: int) -> tuple[Bench, 
         users=shift(first_int, stride),
         status=shift(first_int, 2 * stride),
         counts=shift(first_int, 2 * stride + GROUP),
-        own=shift(first_int, 2 * stride + 2 * GROUP),
+        rows=shift(first_int, 2 * stride + 2 * GROUP),
+        own=shift(first_int, 2 * stride + 2 * GROUP + ROW_OFFSETS),
     )
     return bench, floats, ints
 
@@ -117,13 +117,12 @@ def make_bench(most: int, fringe: int, fields: int, terms: int) -> tuple[Bench, 
 def _gather(bench: Bench, data: Floats, m: int, targets: Floats, first: int, count: int) -> None:
     """Copy the records of the m neighbours and of `count` targets into `bench.columns`."""
     fields = data.shape[1]
-    for j in range(padded(m + 1 + count)):
-        if j < m:
-            record = shift(start(data), bench.slots[j] * fields)
-        else:  # the response's column and the padding repeat a target
-            record = shift(start(targets), (first + min(max(j - m - 1, 0), count - 1)) * fields)
-        for field in range(fields):
-            bench.columns[field * bench.stride + j] = record[field]
+    for field in range(fields):
+        row = shift(bench.columns, field * bench.stride)
+        for j in range(m):
+            row[j] = start(data)[bench.slots[j] * fields + field]
+        for j in range(m, padded(m + 1 + count)):  # the response's column and the padding repeat a target
+            row[j] = start(targets)[(first + min(max(j - m - 1, 0), count - 1)) * fields + field]
 
 
 @inner
@@ -181,6 +180,7 @@ def _eliminate(bench: Bench, rank: int, core: int, m: int, count: int, jitter: f
                 bench.mean,
                 bench.variance,
                 bench.small,
+                bench.rows,
             ):
                 return False
     return True
@@ -239,51 +239,29 @@ def unite(
     m is -1 if there are more than `most`. `table` is a hash table of mask + 1 cells, each a slot plus
     one and the bits of its users. It comes in as zeros, and is left so.
     """
-    k = neighbours.shape[1]
     cells = bench.own  # free until the end, so it lists the cells in use
-    m = 0
-    for target in range(count):
-        listed = shift(start(neighbours), (first + target) * k)
-        for j in range(k):
-            key = variable(listed[j]) + 1
-            if key == 0:
-                continue
-            cell = 2 * ((key * _GOLDEN_RATIO_HASH >> 20) & mask)
-            while table[cell] != key:
-                if table[cell] == 0:
-                    table[cell], cells[m] = key, cell
-                    m += 1
-                    break
-                cell = (cell + 2) & (2 * mask)
-            table[cell + 1] |= 1 << target
-        if m > most:
-            break
+    m = tally_users(neighbours, first, count, most, table, mask, cells, shift(cells, 2 * bench.stride))
     everyone = (1 << count) - 1
     core = 0  # shared neighbours fill the list from the front,
     back = m  # and the others from the back
     for j in range(m):
         cell = cells[j]
         if m <= most:
-            if table[cell + 1] == everyone:
-                at = core
-                core += 1
-            else:
-                back -= 1
-                at = back
+            is_shared = variable(table[cell + 1] == everyone)
+            back -= 1 - is_shared
+            at = back + is_shared * (core - back)  # without a branch, which would often be guessed wrong
+            core += is_shared
             bench.slots[at] = table[cell] - 1
             bench.users[at] = table[cell + 1]
         table[cell] = table[cell + 1] = 0
     if m > most:
         return 0, -1
     for target in range(count):
-        bench.counts[target] = 0
-    for j in range(core, m):
-        users = bench.users[j]
-        while users:
-            target = lowest_bit(users)
-            bench.own[target * bench.stride + bench.counts[target]] = j
-            bench.counts[target] += 1
-            users &= users - 1
+        listed = 0
+        for j in range(core, m):  # each is written, and kept only if the target uses it, which needs no branch
+            bench.own[listed * GROUP + target] = j
+            listed += bench.users[j] >> target & 1
+        bench.counts[target] = listed
     return core, m
 
 
@@ -335,7 +313,7 @@ def predict_points(
     while first < total:
         count = min(size, total - first)
         core, m = unite(bench, neighbours, first, count, min(most, _most_in_union(k, size)), start(table), mask)
-        prefetch_neighbours(data, neighbours, first + count)
+        prefetch_neighbours(data, neighbours, first + 2 * count - 1)
         if m < 0 or solve_group(bench, program, drift, data, core, m, targets, first, count) < 0:
             size //= 2
             continue

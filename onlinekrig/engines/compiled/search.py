@@ -29,6 +29,7 @@ from onlinekrig.engines.compiled.selection import (
     reference_to,
     slot_of,
 )
+from onlinekrig.engines.compiled.short_lists import ShortList, lane_room, pick_for_each
 from onlinekrig.engines.compiled.simd import (
     LANES,
     Pointer,
@@ -58,6 +59,7 @@ from onlinekrig.engines.compiled.tree import (
 
 _RUN = 256  # the most targets that share a descent
 _PATCH = 16  # targets that share a short list of candidates
+_IN_LANES = 8  # up to so many times k candidates, eight targets pick from a short list together
 _MARGIN = 1 + 1e-9  # widens a bound, so that round-off loses no neighbour
 _TINY = 1e-300  # a slack of zero would mean a lone target, so a run at one point gets this
 NO_LIMIT = 2**31 - 1  # a slot that no row has
@@ -272,7 +274,7 @@ def _share_out(
     targets: Pointer,
     count: int,
     wide: Pointer,
-    narrow: Pointer,
+    short: ShortList,
     centre: Pointer,
     out: Pointer,
     out_stride: int,
@@ -280,18 +282,16 @@ def _share_out(
 ) -> None:
     """Give each of a run of targets its nearest among the `found` candidates.
 
-    `wide` takes the coordinates of all candidates, and `narrow` those on the short list of one patch.
+    `wide` takes the coordinates of all candidates, and `short` the short list of one patch.
     """
     dims = index.dims
     k = query.k
     stride = padded(found) + LANES
     distances, places = room.distances, room.places
-    references = room.spare_references  # of the short list
-    slots = room.stack  # of the short list too; the descent has finished with it
     for c in range(dims):
         for j in range(found):
             wide[c * stride + j] = coordinate_of(index, room.references[j], c)
-    guess = own_guess = 0.0  # the last k-th distance of a patch and of a target, to start from
+    guess = 0.0  # the last k-th distance of a patch, to start from
     for first in range(0, count, _PATCH):
         size = min(_PATCH, count - first)
         spread = _enclose(index, shift(targets, first * dims), size, centre)
@@ -299,17 +299,15 @@ def _share_out(
         guess = bracket(distances, found, k, 4 * bound * _MARGIN, guess, 1 + k // 8)[1]
         kept = list_within(distances, found, -1.0, (math.sqrt(guess) + 2 * spread) ** 2 * _MARGIN, places)
         for j in range(kept):
-            references[j] = room.references[places[j]]
-            slots[j] = slot_of(index, references[j])
-            for c in range(dims):
-                narrow[c * stride + j] = wide[c * stride + places[j]]
-        high = min((math.sqrt(guess) + spread) ** 2 * _MARGIN, query.radius**2)
-        for target in range(first, first + size):
-            measure(index, narrow, stride, kept, shift(targets, target * dims), distances)
-            chosen, own_guess = pick(index, distances, references, kept, k, high, own_guess, places)
-            reach[target] = own_guess if chosen == k else query.radius**2
-            for j in range(chosen):
-                out[target * out_stride + j] = slots[places[j]]
+            short.references[j] = room.references[places[j]]
+            short.slots[j] = slot_of(index, short.references[j])
+        for c in range(dims):
+            for j in range(kept):
+                short.coordinates[c * short.stride + j] = wide[c * stride + places[j]]
+        farthest = query.radius**2
+        high = min((math.sqrt(guess) + spread) ** 2 * _MARGIN, farthest)
+        points, listed, bounds = shift(targets, first * dims), shift(out, first * out_stride), shift(reach, first)
+        pick_for_each(index, short, kept, k, high, guess, farthest, points, size, listed, out_stride, bounds)
 
 
 @inner
@@ -363,6 +361,21 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
         stack_distances=shift(leaf, 2 * LEAF),
         site_best=shift(leaf, 2 * LEAF + 2 * MAX_DEPTH),
     )
+    longest_in_lanes = 0 if alone else _IN_LANES * k + LEAF
+    float_count, int_count = lane_room(longest_in_lanes, k)
+    lane_floats, lane_ints = aligned(float_count), np.empty(int_count, np.int64)
+    wide = shift(start(floats), 2 * capacity)
+    short = ShortList(
+        stride=capacity,
+        coordinates=shift(wide, dims * capacity),
+        references=room.spare_references,
+        slots=room.stack,  # the descent has finished with it by then
+        distances=room.distances,
+        places=room.places,
+        longest=longest_in_lanes,
+        floats=start(lane_floats),
+        ints=start(lane_ints),
+    )
     no_limit = variable(NO_LIMIT)
     first = variable(0)
     radius = 0.0
@@ -386,8 +399,6 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
                 widest = _BACK_OFF * spread / radius
             if found < 0:
                 continue
-            wide = shift(start(floats), 2 * capacity)
-            narrow = shift(start(floats), (2 + dims) * capacity)
             own_reach = shift(start(reach), first)
             _share_out(
                 index,
@@ -398,7 +409,7 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
                 points,
                 count,
                 wide,
-                narrow,
+                short,
                 start(centre),
                 written,
                 out.shape[1],
@@ -407,7 +418,7 @@ def nearest(trees: Trees, query: Query, targets: Floats, limits: Ints, out: Ints
         first += count
         widest *= 1 + _RECOVERY * count
         radius = math.sqrt(reach[first - 1])
-    keep((floats, ints, centre))
+    keep((floats, ints, centre, lane_floats, lane_ints))
 
 
 @entry

@@ -10,6 +10,7 @@ import numpy as np
 from onlinekrig.engines.compiled import inner
 from onlinekrig.engines.compiled.simd import (
     LANES,
+    WORD,
     Pointer,
     at_most,
     count_bits,
@@ -31,7 +32,6 @@ _PLACE_BITS = 32
 _PLACE_MASK = (1 << _PLACE_BITS) - 1
 _MOST_ATTEMPTS = 48  # of `bracket`; ties can keep it from ever narrowing
 _INTERPOLATED_ATTEMPTS = 4  # after these, every other attempt bisects, in case distances are clumped
-_WORD = 64  # distances whose comparisons fit in the bits of one integer
 
 
 class Index(NamedTuple):
@@ -140,9 +140,9 @@ def list_within(distances: Pointer, count: int, low: float, high: float, out: Po
     """List the places whose distance is in (low, high]."""
     found = 0
     floor, ceiling = splat(low), splat(high)
-    for first in range(0, count, _WORD):
+    for first in range(0, count, WORD):
         bits = 0
-        for j in range(first, min(first + _WORD, count), LANES):
+        for j in range(first, min(first + WORD, count), LANES):
             values = load(distances, j)
             bits |= (at_most(values, ceiling) & ~at_most(values, floor)) << (j - first)
         while bits:

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -23,6 +24,10 @@ Pointer: TypeAlias = Any
 Vector: TypeAlias = Any
 
 LANES = 8
+WORD = 64  # the bits of an integer
+# Whether a register holds a whole vector. If not, each takes several, and kernels must keep fewer at hand.
+_FEATURES: Any = vars(config)["CPU_FEATURES"]
+WIDE_REGISTERS = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 # numba would compile a callee once more for each constant passed to it; these hide constants.
 variable: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 flag: Callable[[bool], bool] = np.bool_  # type: ignore[assignment]
@@ -58,6 +63,8 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 _VECTOR = VectorType()
 _POINTER = types.CPointer(types.float64)
+_INT_POINTER = types.CPointer(types.int64)
+_SLOT_POINTER = types.CPointer(types.int32)
 _INT = types.int64
 _FLOAT = types.float64
 _generic: Callable[[Callable[..., Any]], Any] = intrinsic
@@ -76,6 +83,7 @@ def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]],
             1: lambda _, a: typed,
             2: lambda _, a, b: typed,
             3: lambda _, a, b, c: typed,
+            4: lambda _, a, b, c, d: typed,
         }
         return intrinsic(by_count[len(arguments)])
 
@@ -172,6 +180,35 @@ def where_equal(builder: Any, a: Any, b: Any, value: Any) -> Any:
 def at_most(builder: Any, a: Any, b: Any) -> Any:
     """A bit for each lane where a ≤ b."""
     return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES)), _I64)
+
+
+@_instruction(_VECTOR, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def if_at_most(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a ≤ b, `otherwise` elsewhere."""
+    return builder.select(builder.fcmp_ordered("<=", a, b), then, otherwise)
+
+
+@_instruction(_INT, _SLOT_POINTER, _SLOT_POINTER, _INT)
+def differing(builder: Any, a: Any, b: Any, at: Any) -> Any:
+    """A bit for each of eight int32, from `at` on, in which two lists differ."""
+    kind = ir.VectorType(_I32, LANES).as_pointer()
+    vectors = [builder.load(builder.bitcast(builder.gep(each, [at]), kind), align=4) for each in (a, b)]
+    return builder.zext(builder.bitcast(builder.icmp_signed("!=", *vectors), ir.IntType(LANES)), _I64)
+
+
+def _gather(builder: Any, pointer: Any, *offsets: Any) -> Any:
+    """Lane by lane, as many processors' own gathers are slower."""
+    vector = ir.Constant(_FLOATS, ir.Undefined)
+    for lane in range(LANES):
+        item = pointer
+        for each in reversed(offsets):
+            item = builder.gep(item, [builder.load(builder.gep(each, [_I64(lane)]))])
+        vector = builder.insert_element(vector, builder.load(item), _I32(lane))
+    return vector
+
+
+gather = _instruction(_VECTOR, _POINTER, _INT_POINTER)(_gather)  # the items at eight stored offsets
+gather_entries = _instruction(_VECTOR, _POINTER, _INT_POINTER, _INT_POINTER)(_gather)  # at rows' plus columns'
 
 
 @_instruction(_INT, _INT)

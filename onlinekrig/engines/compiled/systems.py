@@ -12,8 +12,8 @@ the *pivots*, and those that only some targets use are the *fringe*.
 import math
 
 from onlinekrig.arrays import Bools
-from onlinekrig.engines.compiled import inner
-from onlinekrig.engines.compiled.simd import LANES, Pointer, at_most, dot, load, root, shift, splat, store
+from onlinekrig.engines.compiled import inlined, inner
+from onlinekrig.engines.compiled.simd import LANES, WIDE_REGISTERS, Pointer, Vector, dot, load, shift, splat, store
 from onlinekrig.engines.compiled.triangle import RANK_TOLERANCE
 from onlinekrig.status import Status
 
@@ -131,6 +131,78 @@ def take_increments(
                 store(changed, j, load(changed, j) - a * load(own, j) - b * load(lagrange, j))
 
 
+@inlined
+def _store_rows(block: Pointer, stride: int, j: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    store(block, j, a)
+    store(block, stride + j, b)
+    store(block, 2 * stride + j, c)
+    store(block, 3 * stride + j, d)
+
+
+@inlined
+def _update_panel(system: Pointer, stride: int, top: int, rank: int, done: int, columns: int) -> None:
+    """Take off the four rows (a to d) from `top` on what the factored rows from `rank` to `done` explain."""
+    row_a = shift(system, top * stride)
+    row_b, row_c, row_d = shift(row_a, stride), shift(row_a, 2 * stride), shift(row_a, 3 * stride)
+    first = top & -LANES
+    while WIDE_REGISTERS and first + LANES < columns:  # two vectors at a time, as each sum waits for its last step
+        second = first + LANES
+        a, b, c, d = load(row_a, first), load(row_b, first), load(row_c, first), load(row_d, first)
+        a2, b2, c2, d2 = load(row_a, second), load(row_b, second), load(row_c, second), load(row_d, second)
+        for p in range(rank, done):
+            above = shift(system, p * stride)
+            one, two = load(above, first), load(above, second)
+            a, a2 = a - splat(above[top]) * one, a2 - splat(above[top]) * two
+            b, b2 = b - splat(above[top + 1]) * one, b2 - splat(above[top + 1]) * two
+            c, c2 = c - splat(above[top + 2]) * one, c2 - splat(above[top + 2]) * two
+            d, d2 = d - splat(above[top + 3]) * one, d2 - splat(above[top + 3]) * two
+        _store_rows(row_a, stride, first, a, b, c, d)
+        _store_rows(row_a, stride, second, a2, b2, c2, d2)
+        first += 2 * LANES
+    for j in range(first, columns, LANES):
+        a, b, c, d = load(row_a, j), load(row_b, j), load(row_c, j), load(row_d, j)
+        for p in range(rank, done):
+            above = shift(system, p * stride)
+            shared = load(above, j)
+            a, b = a - splat(above[top]) * shared, b - splat(above[top + 1]) * shared
+            c, d = c - splat(above[top + 2]) * shared, d - splat(above[top + 3]) * shared
+        _store_rows(row_a, stride, j, a, b, c, d)
+
+
+@inlined
+def _pivot_factors(pivot: float, row: int, core: int, floors: Pointer) -> tuple[float, float, bool]:
+    """The inverse of a pivot, what its row is scaled by, and whether it is too small. The fringe has no pivots."""
+    if row >= core:
+        return 0.0, 1.0, False
+    return 1 / pivot, math.sqrt(1 / pivot), not pivot > floors[row]
+
+
+@inlined
+def _factor_panel(block: Pointer, stride: int, top: int, core: int, columns: int, floors: Pointer) -> bool:
+    """Factor the four rows (a to d) from `top` on, which the rows above no longer affect. False if singular."""
+    row_a, row_b, row_c, row_d = block, shift(block, stride), shift(block, 2 * stride), shift(block, 3 * stride)
+    # Their diagonal block as L D Lᵀ, so that no step waits for a square root. `ba` is how much of a leaves b.
+    ab, ac, ad = row_a[top + 1], row_a[top + 2], row_a[top + 3]
+    over_a, scale_a, a_fails = _pivot_factors(row_a[top], top, core, floors)
+    ba, ca, da = ab * over_a, ac * over_a, ad * over_a
+    bc, bd = row_b[top + 2] - ba * ac, row_b[top + 3] - ba * ad
+    over_b, scale_b, b_fails = _pivot_factors(row_b[top + 1] - ba * ab, top + 1, core, floors)
+    cb, db = bc * over_b, bd * over_b
+    cd = row_c[top + 3] - ca * ad - cb * bd
+    over_c, scale_c, c_fails = _pivot_factors(row_c[top + 2] - ca * ac - cb * bc, top + 2, core, floors)
+    dc = cd * over_c
+    _, scale_d, d_fails = _pivot_factors(row_d[top + 3] - da * ad - db * bd - dc * cd, top + 3, core, floors)
+    if a_fails or b_fails or c_fails or d_fails:
+        return False
+    for j in range(top & -LANES, columns, LANES):
+        a = load(row_a, j)
+        b = load(row_b, j) - splat(ba) * a
+        c = load(row_c, j) - splat(ca) * a - splat(cb) * b
+        d = load(row_d, j) - splat(da) * a - splat(db) * b - splat(dc) * c
+        _store_rows(block, stride, j, a * splat(scale_a), b * splat(scale_b), c * splat(scale_c), d * splat(scale_d))
+    return True
+
+
 @inner
 def factor_core(
     system: Pointer, stride: int, rank: int, core: int, m: int, columns: int, jitter: float, floors: Pointer
@@ -145,42 +217,9 @@ def factor_core(
         system[i * stride + i] += jitter * size
         floors[i] = size * (jitter / 4 if jitter else SMALLEST_PIVOT)
     for top in range(rank, m, _PANEL):
-        # Take off the panel's four rows what the factored rows above them explain.
-        block = shift(system, top * stride)
-        done = min(top, core)
-        for j in range(top & -LANES, columns, LANES):
-            a, b = load(block, j), load(block, stride + j)
-            c, d = load(block, 2 * stride + j), load(block, 3 * stride + j)
-            for p in range(rank, done):
-                above = shift(system, p * stride)
-                shared = load(above, j)
-                a -= splat(above[top]) * shared
-                b -= splat(above[top + 1]) * shared
-                c -= splat(above[top + 2]) * shared
-                d -= splat(above[top + 3]) * shared
-            store(block, j, a)
-            store(block, stride + j, b)
-            store(block, 2 * stride + j, c)
-            store(block, 3 * stride + j, d)
-        if top >= core:
-            continue
-        # Then factor the panel itself.
-        for i in range(top, min(top + _PANEL, m)):
-            row = shift(system, i * stride)
-            done = min(i, core)
-            scale = 1.0
-            if i < core:
-                pivot = row[i]
-                for p in range(top, done):
-                    pivot -= system[p * stride + i] * system[p * stride + i]
-                if not pivot > floors[i]:
-                    return False
-                scale = 1 / math.sqrt(pivot)
-            for j in range(i & -LANES, columns, LANES):
-                value = load(row, j)
-                for p in range(top, done):
-                    value -= splat(system[p * stride + i]) * load(system, p * stride + j)
-                store(row, j, value * splat(scale))
+        _update_panel(system, stride, top, rank, min(top, core), columns)
+        if top < core and not _factor_panel(shift(system, top * stride), stride, top, core, columns, floors):
+            return False
     return True
 
 
@@ -197,71 +236,6 @@ def add_core(
             left -= link * link
         store(mean, first, estimate)
         store(variance, first, left)
-
-
-@inner
-def add_fringe(
-    system: Pointer,
-    stride: int,
-    m: int,
-    first: int,
-    lanes: int,
-    own: Pointer,
-    counts: Pointer,
-    floors: Pointer,
-    mean: Pointer,
-    variance: Pointer,
-    small: Pointer,
-) -> bool:
-    """Condition up to eight targets on their own further neighbours, one target in each lane.
-
-    `own[target * stride:]` lists a target's `counts[target]` columns in rising order.
-    """
-    size = counts[first]
-    ragged = lanes < LANES
-    for lane in range(1, lanes):
-        ragged |= counts[first + lane] != size
-        size = max(size, counts[first + lane])
-    step = (size + 3) * LANES  # a row: the matrix, then response, target and floor
-    if ragged:  # shorter systems are padded with the identity
-        for a in range(size):
-            for b in range(a, size + 3):
-                store(small, a * step + b * LANES, splat(1.0 if a == b else 0.0))
-    for lane in range(lanes):
-        listed = shift(own, (first + lane) * stride)
-        count = counts[first + lane]
-        for a in range(count):
-            row = shift(system, listed[a] * stride)
-            out = shift(small, a * step + lane)
-            for b in range(a, count):
-                out[b * LANES] = row[listed[b]]
-            out[size * LANES] = row[m]
-            out[(size + 1) * LANES] = row[m + 1 + first + lane]
-            out[(size + 2) * LANES] = floors[listed[a]]
-    estimate, left = load(mean, first), load(variance, first)
-    for a in range(size):  # Cholesky by rows, two columns at a time
-        row = shift(small, a * step)
-        for b in range(a * LANES, (size + 2) * LANES, 2 * LANES):
-            one, two = load(row, b), load(row, b + LANES)
-            for p in range(a):
-                above = shift(small, p * step)
-                link = load(above, a * LANES)
-                one -= link * load(above, b)
-                two -= link * load(above, b + LANES)
-            store(row, b, one)
-            if b < (size + 1) * LANES:
-                store(row, b + LANES, two)
-        if at_most(load(row, a * LANES), load(row, (size + 2) * LANES)):
-            return False
-        scale = splat(1.0) / root(load(row, a * LANES))
-        for b in range((a + 1) * LANES, (size + 2) * LANES, LANES):
-            store(row, b, load(row, b) * scale)
-        link = load(row, (size + 1) * LANES)
-        estimate += link * load(row, size * LANES)
-        left -= link * link
-    store(mean, first, estimate)
-    store(variance, first, left)
-    return True
 
 
 @inner
