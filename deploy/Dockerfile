@@ -16,12 +16,12 @@ COPY --from=build /opt/onlinekrig /opt/onlinekrig
 ENV PATH=/opt/onlinekrig/bin:$PATH
 ENV PYTHONUNBUFFERED=1
 ENV NUMBA_CACHE_DIR=/var/cache/onlinekrig
+ENV ONLINEKRIG_PORTABLE_KERNELS=1
 USER 10001:10001
 WORKDIR /home/onlinekrig
 
-# Compiled for the builder's processor, by the user who will run them: a cache that cannot be written
-# is ignored, and another processor adds its own machine code to it.
-RUN python -m onlinekrig.warm_up
+# Compiled for each class of processor, as the image may run on another than the builder's.
+RUN python -m onlinekrig.warm_up --all-processors
 
 EXPOSE 8000
 # This refuses to start without a token.

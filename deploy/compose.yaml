@@ -7,7 +7,6 @@ x-confined: &confined
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-# Not read_only, as the image's kernel cache is used only if it can be written.
 x-onlinekrig: &onlinekrig
   <<: *confined
   image: onlinekrig:local

@@ -27,7 +27,7 @@ import yaml
 from compose_spec import PyCompose
 from paho.mqtt import MQTTException, publish
 
-from onlinekrig.engines.kernel_cache import CACHE_FOLDER
+from onlinekrig.engines.kernel_cache import CACHE_FOLDER, PORTABLE
 from serving import until
 
 ROOT = Path(__file__).parents[1]
@@ -100,7 +100,7 @@ def test_the_image_holds_only_the_package_and_compiles_as_its_user():
     assert rules[0] == "*"
     assert copied == needed == {rule[1:] for rule in rules if rule.startswith("!")}
     assert instructions("USER") == [SERVICES["service"]["user"]]
-    steps = ("ENV NUMBA_CACHE_DIR=", "USER ", "RUN python -m onlinekrig.warm_up")
+    steps = ("ENV NUMBA_CACHE_DIR=", f"ENV {PORTABLE}=1", "USER ", "RUN python -m onlinekrig.warm_up --all-processors")
     assert sorted(steps, key=DOCKERFILE.index) == list(steps)
     assert instructions("EXPOSE") == ["8000"]
 
@@ -160,7 +160,9 @@ def test_pods_are_unprivileged_and_run_what_compose_runs():
             moved = {k: v.replace("/run/secrets", mounts[name]["dask-key"]) for k, v in service["environment"].items()}
             assert manifests("ConfigMap")["dask"]["data"] == moved
     assert mounts["worker"]["maps"] == mounts["service"]["maps"] == mounts["service"]["log"] + "/maps"
-    assert f"NUMBA_CACHE_DIR={mounts['worker']['kernels']}" in instructions("ENV")
+    mounted = [path for paths in mounts.values() for path in paths.values()]
+    (cache,) = (each.partition("=")[2] for each in instructions("ENV") if each.startswith("NUMBA_CACHE_DIR="))
+    assert not any(map(Path(cache).is_relative_to, mounted)), "a mount hides the image's kernels"
 
 
 def test_kubernetes_exposes_nothing_and_fences_dask():

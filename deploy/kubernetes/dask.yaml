@@ -85,18 +85,6 @@ spec:
         fsGroup: 10001
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
-      initContainers:
-        # The cache must be writable, so it is copied. Kernels compile again only on another kind of processor.
-        - name: kernels
-          image: onlinekrig:local
-          command: [sh, -c, "cp -R /var/cache/onlinekrig/* /kernels && NUMBA_CACHE_DIR=/kernels python -m onlinekrig.warm_up"]
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: kernels, mountPath: /kernels}
-            - {name: tmp, mountPath: /tmp}
       containers:
         - name: worker
           image: onlinekrig:local
@@ -114,10 +102,8 @@ spec:
           volumeMounts:
             - {name: maps, mountPath: /data/maps}
             - {name: dask-key, mountPath: /etc/dask-key, readOnly: true}
-            - {name: kernels, mountPath: /var/cache/onlinekrig}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: maps, persistentVolumeClaim: {claimName: maps}}
         - {name: dask-key, secret: {secretName: dask-key}}
-        - {name: kernels, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

@@ -50,18 +50,6 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       terminationGracePeriodSeconds: 60
-      initContainers:
-        # The cache must be writable, so it is copied. Kernels compile again only on another kind of processor.
-        - name: kernels
-          image: onlinekrig:local
-          command: [sh, -c, "cp -R /var/cache/onlinekrig/* /kernels && NUMBA_CACHE_DIR=/kernels python -m onlinekrig.warm_up"]
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: kernels, mountPath: /kernels}
-            - {name: tmp, mountPath: /tmp}
       containers:
         - name: service
           image: onlinekrig:local
@@ -92,12 +80,10 @@ spec:
             - {name: maps, mountPath: /data/maps}
             - {name: config, mountPath: /etc/onlinekrig, readOnly: true}
             - {name: dask-key, mountPath: /etc/dask-key, readOnly: true}
-            - {name: kernels, mountPath: /var/cache/onlinekrig}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: log, persistentVolumeClaim: {claimName: log}}
         - {name: maps, persistentVolumeClaim: {claimName: maps}}
         - {name: config, secret: {secretName: service-config}}
         - {name: dask-key, secret: {secretName: dask-key}}
-        - {name: kernels, emptyDir: {}}
         - {name: tmp, emptyDir: {}}

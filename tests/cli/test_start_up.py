@@ -23,7 +23,8 @@ COMPILING = """
 import atexit, json
 from numba.core import event
 import onlinekrig.cli
-with event.install_recorder("numba:compile") as compiled:
+from onlinekrig.engines.uncompiled import kernels_only
+with event.install_recorder("numba:compile") as compiled, kernels_only():
     atexit.register(lambda: print(json.dumps({"compiled": len(compiled.buffer), "from": onlinekrig.__file__})))
     onlinekrig.cli.main()
 """
