@@ -29,6 +29,11 @@ def solve_rows(out: Floats, lower: Floats) -> None:
     _run("dtrsm", "L", "U", "T", "N", len(lower), len(out), 1.0, lower, out)
 
 
+def multiply_columns(out: Floats, lower: Floats) -> None:
+    """Replace `out` by lower @ out. Only the lower triangle counts."""
+    _run("dtrmm", "R", "U", "N", "N", out.shape[1], len(lower), 1.0, lower, out)
+
+
 def add_gram(out: Floats, rows: Floats, weight: float) -> None:
     """out += weight · rowsᵀ rows, in the lower triangle."""
     _run("dsyrk", "U", "N", len(out), len(rows), weight, rows, 1.0, out)

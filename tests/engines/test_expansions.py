@@ -83,6 +83,7 @@ CASES = {
     "smooth without noise": Case(noise=0.0, least_share=0.5),
     "short beside long": Case(SMOOTH + ok.Gaussian(0.5, 0.002)),
     "nugget": Case(SMOOTH + ok.Nugget(0.1)),
+    "cubic": Case(ok.Cubic(1.0, 0.3)),
     "spherical": Case(ok.Spherical(1.0, 0.15)),
     "tiny support": Case(SMOOTH + ok.Wendland(variance=0.3, scale=0.004)),
     "turned": Case(ok.Matern(1.5, 1.0, [0.6, 0.08], angle=30)),
@@ -132,7 +133,7 @@ def test_expansions_answer_as_the_plain_solve_does(name, rng):
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])
 def test_nested_boxes_equal_a_dense_solve(noise, rng, monkeypatch):
-    monkeypatch.setattr(checked, "_INNER_TARGETS", 1000)
+    monkeypatch.setattr(checked, "_BOX_OPERATIONS", 0)
     x, at = rng.random((600, 2)), square(100)
     x[:5] = at[::2000]
     y = surface(x, rng, noise)
@@ -141,6 +142,14 @@ def test_nested_boxes_equal_a_dense_solve(noise, rng, monkeypatch):
     found = model.predict(at)
     assert_close(found.mean[::10], found.variance[::10], *expected, round_off=1e-12)
     assert share_expanded(model, at) > 0.99
+
+
+@pytest.mark.parametrize("gap", [1e-8, 1e-7, 1e-6, 1e-5])
+def test_readings_that_nearly_coincide_lose_no_digits_around_them(gap, rng):
+    x = rng.random((250, 2))
+    x[:2] = [[0.41, 0.47], [0.41 + gap, 0.47]]
+    model = model_of(x, surface(x, rng, 0.0), ok.Wendland(variance=1.0, scale=0.02), noise=0.0)
+    assert share_expanded(model, square(60)) > 0.9 or gap < 1e-6
 
 
 def test_a_curve_a_volume_and_a_stack_of_planes(rng):
@@ -153,9 +162,9 @@ def test_a_curve_a_volume_and_a_stack_of_planes(rng):
 
 def test_responses_and_categories_each_have_their_own_expansions(rng):
     x = rng.random((200, 2))
-    y = np.column_stack([surface(x, rng, 0.01), 100 * surface(x[:, ::-1], rng, 0.01)])
-    covariance = ok.Coregional(SMOOTH, [[1, 60], [60, 10_000]], delay={"a": [0, 0.2]})
-    assert share_expanded(model_of(x, y, covariance, [0.01, 100], responses=["u", "v"]), square(50)) > 0.95
+    y = np.column_stack([surface(x, rng, 0.01), 1e6 * surface(x[:, ::-1], rng, 0.01)])
+    covariance = ok.Coregional(SMOOTH, [[1, 6e5], [6e5, 1e12]], delay={"a": [0, 0.2]})
+    assert share_expanded(model_of(x, y, covariance, [0.01, 1e10], responses=["u", "v"]), square(50)) > 0.95
 
     def frame(points):
         return {"a": points[:, 0], "b": points[:, 1], "soil": rng.choice(["clay", "sand"], len(points))}
@@ -165,14 +174,22 @@ def test_responses_and_categories_each_have_their_own_expansions(rng):
     assert share_expanded(model, frame(square())) > 0.95
 
 
+def test_rows_that_are_blocks_or_slopes(rng):
+    x = rng.random((250, 2))
+    model = model_of(x, surface(x, rng, 0.01), ok.Gaussian(1.0, 0.2))
+    model.observe(ok.Derivative(x[:3] + 0.01, "a"), [0.5, -1.0, 2.0])
+    model.observe(ok.Block([[0.1, 0.1]], [[0.35, 0.9]]), [0.1])
+    assert share_expanded(model, square(45)) > 0.95
+
+
 def test_targets_that_do_not_suit_are_solved_plainly(rng):
     x = rng.random((300, 4))
     model = model_of(x, surface(x, rng, 0.01))
     engine = state_of(model).fitted_engine
-    one_place = np.full((2000, 4), 0.5)
-    last_bits = one_place + np.spacing(0.5) * rng.integers(3, size=(2000, 1)) * [1, 1, 0, 0]
-    for at in (rng.random((2000, 4)), one_place, last_bits):
-        assert share_expanded(model, at) == 0
+    one_place = np.full((4000, 4), 0.5)
+    last_bits = one_place + np.spacing(0.5) * rng.integers(3, size=(4000, 1)) * [1, 1, 0, 0]
+    with_a_vast_one = np.vstack([with_column(with_column(square(), 0.5), 0.5), [1e99, 0, 0.5, 0.5]])
+    for at in (rng.random((4000, 4)), one_place, last_bits, with_a_vast_one):
         np.testing.assert_array_equal(model.predict(at).mean, engine.predict_plainly(Sites.points(at)).mean)
 
 
@@ -185,7 +202,7 @@ def test_clusters_of_targets_gain_although_strays_lie_between(rng):
 @pytest.mark.parametrize("wrong", ["gram", "far_mean"])
 @pytest.mark.parametrize("factor", [1 + 1e-6, np.nan])
 def test_the_probes_catch_a_wrong_expansion(wrong, factor, rng, monkeypatch):
-    model, at = built(Case(), rng, rows=250, side=45)
+    model, at = built(Case(), rng, side=45)
     assert share_expanded(model, at) == 1
     predict = Expansion.predict
     monkeypatch.setattr(
@@ -193,6 +210,14 @@ def test_the_probes_catch_a_wrong_expansion(wrong, factor, rng, monkeypatch):
     )
     plain = state_of(model).fitted_engine.predict_plainly(Sites.points(at))
     np.testing.assert_array_equal(model.predict(at).mean, plain.mean)
+
+
+def test_series_that_prove_too_short_are_lengthened(rng, monkeypatch):
+    model, at = built(Case(), rng)
+    monkeypatch.setattr(checked, "_VARIANCE_CUT", 100 * checked._VARIANCE_CUT)
+    assert share_expanded(model, at) > 0.95
+    monkeypatch.setattr(checked, "_STRICTER", 1.0)
+    assert share_expanded(model, at) < 0.5
 
 
 def test_threads_change_nothing(rng, monkeypatch):

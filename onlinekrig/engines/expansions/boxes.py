@@ -6,7 +6,6 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.field.kernel import Kernel
-from onlinekrig.field.metric import Metric
 from onlinekrig.field.sites import Sites
 
 _PLANE = 2  # factors; a series in more has so many terms that a stack of planes is better
@@ -43,13 +42,13 @@ def slices(kernel: Kernel, sites: Sites, fewest: int) -> Iterator[Ints]:
 
 def stretches(kernel: Kernel, x: Floats, varying: Ints) -> Floats:
     """(varying,) how far one unit along each factor is, as the covariance sees it amid these points."""
-    metric = Metric.of(kernel)
     points = np.tile(x[0], (len(varying) + 1, 1))
     points[:, varying] = [x[:, factor].mean() for factor in varying]
     steps = np.array([_NUDGE * np.ptp(x[:, factor]) for factor in varying])
     points[np.arange(len(varying)), varying] += steps
-    places = metric.place(points, np.zeros(len(points), int))
-    return np.asarray(np.linalg.norm((places[:-1] - places[-1]) * metric.weights, axis=1) / steps)
+    places = kernel.embed(points, np.zeros(len(points), int), kernel.space.coordinates(points)[-1])
+    is_white = np.repeat([element.profile.is_white for element in kernel.elements], np.diff(kernel.spans)[:, 0])
+    return np.asarray(np.linalg.norm((places[:-1] - places[-1])[:, ~is_white], axis=1) / steps)
 
 
 def halved(places: Floats, members: Ints) -> list[Ints]:
@@ -57,7 +56,7 @@ def halved(places: Floats, members: Ints) -> list[Ints]:
     own = places.take(members, axis=1)
     along = own[np.ptp(own, axis=1).argmax()]
     is_low = along <= (along.min() + along.max()) / 2
-    return [members] if is_low.all() else [members[is_low], members[~is_low]]
+    return [members[is_low], members[~is_low]] if 0 < np.count_nonzero(is_low) < len(members) else [members]
 
 
 def _by_value(members: Ints, values: Floats | Ints, fewest: int) -> list[Ints]:

@@ -17,15 +17,23 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.engines import blas, estimates
 from onlinekrig.engines.anchors import swapped
 from onlinekrig.engines.expansions.near_rows import near_rows
 from onlinekrig.engines.expansions.series import Box, along_each_side
 from onlinekrig.engines.factored import FactoredRows
-from onlinekrig.engines.prior import Estimates
+from onlinekrig.engines.prior import Estimates, Prior
 from onlinekrig.field.sites import Sites
 
-_CACHED_FEATURES = 1 << 16  # held at a time, so that they stay in the processor's cache
+_MOST_TARGETS = 1 << 13  # at a time, which bounds the memory
+_CACHED_FEATURES = 1 << 17  # held at a time, so that they stay in the processor's cache
 _FEWEST_TARGETS = 256  # at a time, or else BLAS is slow
+
+
+def relative_scales(prior: Prior, rows: Sites, response: int) -> Floats:
+    """(rows,) how large each one's response is beside this one, so that their units do not matter."""
+    scales = np.sqrt(np.einsum("pqq->q", prior.kernel.coefficients))
+    return np.asarray(scales[rows.response] / scales[response]) if scales.all() else np.ones(len(rows))
 
 
 class Cuts(NamedTuple):
@@ -56,7 +64,9 @@ class Series(NamedTuple):
         nodes = Sites.points(box.nodes, response)
         coefficients = box.coefficients(prior.cross(nodes, rows, origin))
         sizes = np.abs(coefficients)
-        is_near = near_rows(prior, origin, rows, nodes) | (box.unresolved(coefficients) > cuts.mean)
+        if prior.kernel.responses > 1:
+            sizes /= relative_scales(prior, rows, response)
+        is_near = near_rows(prior, origin, rows, box, response) | (box.unresolved(sizes) > cuts.mean)
         wanted = (sizes.max(axis=1, initial=0.0) > cuts.remainder) | (others > cuts.variance)
         terms, is_near = box.truncation(sizes > cuts.variance, is_near, wanted)
         far_sizes = np.zeros(len(nodes))
@@ -82,6 +92,7 @@ class Expansion:
     near: Ints  # the slots of the near rows
     near_series: Floats  # (terms, near) their columns of C
     gram: Floats  # (features, features) W Wᵀ
+    magnitudes: Floats  # (features,) its diagonal, had nothing cancelled in making it
     solved_basis: Floats  # (features, drift terms) W L⁻¹F
     far_mean: Floats  # (all terms,) the series of what the far rows add to the mean
     mean_error: float  # about how far that is off
@@ -102,10 +113,18 @@ class Expansion:
             near=near,
             near_series=series.coefficients[np.ix_(terms, near)],
             gram=white @ white.T,
+            magnitudes=np.vecdot(white, white),
             solved_basis=white @ held.whitened_basis,
             far_mean=far_mean,
             mean_error=float(series.box.unresolved(far_mean)),
         )
+
+    @property
+    def wobble(self) -> float:
+        """About the most that round-off moves the plain solve's own variance here, relative to it."""
+        scales = relative_scales(self.held.prior, self.held.rows.sites[self.near], self.series.response)
+        precisions = self.magnitudes[len(self.series.terms) : self.series.size] * scales**2
+        return float(np.finfo(float).eps * self.gram[0, 0] * precisions.max(initial=0.0))
 
     def within(self, box: Box) -> "Expansion":
         """The expansion over a part of the box, with fewer features. Its cost does not depend on n."""
@@ -116,15 +135,18 @@ class Expansion:
         kept = series.coefficients[series.terms]
 
         # The outer features in terms of the inner polynomials. Those that stay add their own remainders.
-        inner_degrees = np.unravel_index(series.terms, box.shape)
-        outer_degrees = np.unravel_index(outer.terms, box.shape)
         of_polynomials = np.ones((len(kept), len(outer.terms)))
-        for matrix, rows, columns in zip(restriction, inner_degrees, outer_degrees, strict=True):
+        for matrix, rows, columns in zip(restriction, box.degrees(series.terms), box.degrees(outer.terms), strict=True):
             of_polynomials *= matrix[rows][:, columns]
         anchors = held.anchored.shape[1]
         change = np.hstack([of_polynomials, kept - of_polynomials @ self.near_series, np.zeros((len(kept), anchors))])
         staying = len(outer.terms) + np.flatnonzero(np.append(series.is_near, np.ones(anchors, bool)))
-        half_changed = np.vstack([change @ self.gram, self.gram[staying]])
+        half_changed = change @ self.gram
+        gram = np.empty((len(kept) + len(staying),) * 2)
+        gram[: len(kept), : len(kept)] = half_changed @ change.T
+        gram[: len(kept), len(kept) :] = half_changed[:, staying]
+        gram[len(kept) :, : len(kept)] = gram[: len(kept), len(kept) :].T
+        gram[len(kept) :, len(kept) :] = self.gram[np.ix_(staying, staying)]
 
         newly_far_mean = series.far_mean(held.dual[self.near])
         return Expansion(
@@ -132,14 +154,22 @@ class Expansion:
             series=series,
             near=self.near[series.is_near],
             near_series=kept[:, series.is_near],
-            gram=np.hstack([half_changed @ change.T, half_changed[:, staying]]),
+            gram=gram,
+            magnitudes=np.concatenate([change**2 @ self.magnitudes, self.magnitudes[staying]]),
             solved_basis=np.vstack([change @ self.solved_basis, self.solved_basis[staying]]),
             far_mean=along_each_side(restriction, self.far_mean[:, None])[:, 0] + newly_far_mean,
             mean_error=self.mean_error + float(box.unresolved(newly_far_mean)),
         )
 
-    def predict(self, sites: Sites) -> Estimates:
-        """At point values within the box."""
+    def predict(self, sites: Sites) -> tuple[Estimates, Floats]:
+        """At point values within the box, with the size of the terms of each variance, which sets its round-off.
+
+        That size can be vast just around readings that nearly coincide, where no probe need fall.
+        """
+        if len(sites) > _MOST_TARGETS:
+            starts = range(0, len(sites), _MOST_TARGETS)
+            chunks = [self.predict(sites[first : first + _MOST_TARGETS]) for first in starts]
+            return estimates.joined(found for found, _ in chunks), np.concatenate([sizes for _, sizes in chunks])
         held, box = self.held, self.series.box
         basis = held.prior.basis(sites, held.frame.centre)
         anchored = held.anchor_features(sites, basis)
@@ -150,16 +180,18 @@ class Expansion:
         mean += basis @ held.trend.coefficients + held.prior.known_part(sites)
         if held.anchors is not None:
             mean -= anchored @ (held.dual @ swapped(held.anchored))
-        squares, explained_basis = self._forms(polynomials, covariances, anchored)
+        squares, explained_basis, sizes = self._forms(polynomials, covariances, anchored)
         variance = held.variance_left(sites, squares, (basis - explained_basis) @ held.trend.root, anchored)
-        return Estimates(mean, variance, held.status(basis))
+        return Estimates(mean, variance, held.status(basis)), sizes
 
-    def _forms(self, polynomials: Floats, covariances: Floats, anchored: Floats) -> tuple[Floats, Floats]:
-        """kᵀK⁻¹k (targets,) and kᵀK⁻¹F (targets, drift terms), from the makings of the features."""
-        degrees = np.unravel_index(self.series.terms, self.series.box.shape)
+    def _forms(self, polynomials: Floats, covariances: Floats, anchored: Floats) -> tuple[Floats, Floats, Floats]:
+        """kᵀK⁻¹k (targets,), kᵀK⁻¹F (targets, drift terms), and the size of the terms of the first."""
+        degrees = self.series.box.degrees(self.series.terms)
         terms, near = self.near_series.shape
-        squares = np.empty(len(anchored))
+        squares, sizes = np.empty((2, len(anchored)))
         explained_basis = np.empty((self.solved_basis.shape[1], len(anchored)))
+        halved_gram = self.gram.copy()  # its lower triangle gives half the form, with half the work
+        np.fill_diagonal(halved_gram, self.gram.diagonal() / 2)
         step = max(_CACHED_FEATURES // len(self.gram), _FEWEST_TARGETS)
         for first in range(0, len(anchored), step):
             chunk = slice(first, first + step)
@@ -170,5 +202,8 @@ class Expansion:
             np.subtract(covariances[:, chunk], self.near_series.T @ features[:terms], out=features[terms:][:near])
             features[terms + near :] = anchored[chunk].T
             explained_basis[:, chunk] = self.solved_basis.T @ features
-            squares[chunk] = np.einsum("ft,ft->t", features, self.gram @ features)
-        return squares, explained_basis.T
+            product = features.copy()
+            blas.multiply_columns(product, halved_gram)
+            squares[chunk] = 2 * np.einsum("ft,ft->t", features, product)
+            sizes[chunk] = self.magnitudes @ np.square(features, out=product)
+        return squares, explained_basis.T, sizes

@@ -29,8 +29,9 @@ class Box:
         low = np.array([x[:, factor].min() for factor in varying])
         high = np.array([x[:, factor].max() for factor in varying])
         self._middle, self._half = (low + high) / 2, (high - low) / 2
+        angle = np.pi / (self.side - 1)
         # The extremal points, which include the edges, as that is where far rows are nearest.
-        self._ticks = self._middle[:, None] + self._half[:, None] * np.cos(np.linspace(0, np.pi, self.side))
+        self._ticks = self._middle[:, None] + self._half[:, None] * np.cos(np.arange(self.side) * angle)
 
     @property
     def is_resolved(self) -> bool:
@@ -41,9 +42,13 @@ class Box:
     def nodes(self) -> Floats:
         """(nodes, factors)."""
         nodes = np.tile(self._any_point, (self.side ** len(self.varying), 1))
-        for factor, along in zip(self.varying, np.meshgrid(*self._ticks, indexing="ij"), strict=True):
-            nodes[:, factor] = along.ravel()
+        for factor, ticks, positions in zip(self.varying, self._ticks, _terms(self.shape).along, strict=True):
+            nodes[:, factor] = ticks[positions]
         return nodes
+
+    def degrees(self, terms: Ints) -> Ints:
+        """(varying, terms) the degree of these terms along each side."""
+        return _terms(self.shape).along[:, terms]
 
     def coefficients(self, at_nodes: Floats) -> Floats:
         """(terms, functions) from their values (nodes, functions)."""
@@ -54,10 +59,13 @@ class Box:
         unit = (places - self._middle[:, None]) / self._half[:, None]
         values = np.empty((len(unit), self.side, unit.shape[1]))
         values[:, 0], values[:, 1] = 1.0, unit
-        unit *= 2
-        for degree in range(2, self.side):
-            np.multiply(unit, values[:, degree - 1], out=values[:, degree])
-            values[:, degree] -= values[:, degree - 2]
+        # T(k + j) = 2 T(k) T(j) - T(k - j) doubles the degree at each step.
+        known = 1
+        while new := min(known, self.side - 1 - known):
+            higher = values[:, known + 1 : known + new + 1]
+            np.multiply(2 * values[:, known, None], values[:, 1 : new + 1], out=higher)
+            higher -= values[:, known - new : known][:, ::-1]
+            known += new
         return values
 
     def restriction(self, outer: "Box") -> Floats:
@@ -86,7 +94,7 @@ class Box:
         No other function loses a coefficient that `is_large` (terms, functions). The functions that are `rough`
         already stay so, and the `wanted` terms are kept.
         """
-        degree, counts, _ = _terms(self.shape)
+        _, degree, counts, _ = _terms(self.shape)
         needed = (is_large * degree[:, None]).max(axis=0)
         needed[rough] = self.side
         candidates = np.arange(min(degree[wanted].max(initial=0), self.side - 1), self.side)
@@ -112,6 +120,7 @@ def along_each_side(matrices: Floats, values: Floats) -> Floats:
 
 
 class _Terms(NamedTuple):
+    along: Ints  # (sides, terms) the degree along each side
     degree: Ints  # the Euclidean length of those along the sides, by which the coefficients of a radial function fall
     counts: Ints  # of the terms up to each degree
     is_witness: Bools
@@ -121,4 +130,4 @@ class _Terms(NamedTuple):
 def _terms(shape: tuple[int, ...]) -> _Terms:
     along = np.indices(shape).reshape(len(shape), -1)
     degree = np.ceil(np.linalg.norm(along, axis=0)).astype(np.uint8)
-    return _Terms(degree, np.cumsum(np.bincount(degree)), along.max(axis=0) >= shape[0] - _WITNESSES)
+    return _Terms(along, degree, np.cumsum(np.bincount(degree)), along.max(axis=0) >= shape[0] - _WITNESSES)
