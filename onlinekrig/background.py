@@ -1,7 +1,8 @@
 """A model's refits under `RefitPolicy(background=True)`.
 
 A thread fits a snapshot, checks the fit, builds its engine and catches up with the stream. It never touches the
-model: one of the model's own calls makes the swap, or reports the failure.
+model: one of the model's own calls makes the swap, or reports the failure. An engine's slow upkeep goes the same
+way, as a refit that keeps the parameters.
 """
 
 import gc
@@ -11,6 +12,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
@@ -19,11 +21,13 @@ from numbers import Real
 from typing import Any
 
 from onlinekrig.arrays import Ints
+from onlinekrig.engines import upkeep
 from onlinekrig.errors import InputError, KrigingWarning
 from onlinekrig.fitting import sharing
+from onlinekrig.fitting.estimate import Parameters
 from onlinekrig.inference import candidates
 from onlinekrig.side_thread import SideThread
-from onlinekrig.stream import changes, intake, refits, swaps
+from onlinekrig.stream import absorbing, changes, intake, refits, swaps
 from onlinekrig.stream.readings import Batch
 from onlinekrig.stream.state import State
 from onlinekrig.stream.swaps import Change
@@ -32,6 +36,8 @@ from onlinekrig.stream.swaps import Change
 # to gain on a stream that the thread could only keep pace with.
 _SLICE_SECONDS = 0.004
 _FEWEST_CHANGES = 2
+_AS_USUAL = nullcontext()
+_UPKEEP = "the engine is due for upkeep"
 _LONGEST_WAIT = 1.0  # seconds at a time, after which the refit may have been given up
 
 
@@ -45,8 +51,9 @@ def serves_meanwhile(state: State) -> bool:
     return is_wanted(state) and state.engine is not None and state.watch.needed in ("", refits.VARIANCE_UNKNOWN)
 
 
-def _reason_to_start(state: State) -> str:
-    return refits.due(state) if serves_meanwhile(state) and len(state.readings) else ""
+def with_usual_engine(state: State) -> State:
+    """The state after any switch of engines that was put off. A worker that reads its file would make it too."""
+    return absorbing.tidied(state) if is_wanted(state) else state
 
 
 class _RejectedError(Exception):
@@ -57,8 +64,8 @@ class _Refit:
     """One refit, from its snapshot to its swap."""
 
     def __init__(self, base: State) -> None:
-        self.rows = len(base.readings)
-        self._base = base
+        self.base = base
+        self.upkeep = threading.Event()  # set once the successor has put off some of its own
         self._lock = threading.Lock()  # keeps the next two in step
         self._latest = base
         self._missed: deque[Change] | None = None  # since the engine was begun
@@ -66,20 +73,26 @@ class _Refit:
 
     def run(self, reason: str) -> None:
         """All that the thread does."""
-        base = self._base
-        fit, verdict = candidates.fitted_and_judged(base, reason)
-        if verdict.worse:
-            raise _RejectedError(verdict.worse)
+        adopt = _renewed if reason == _UPKEEP else self._fitted(reason)
         sharing.pause()
         with self._lock:
             latest = self._latest
             missed = self._missed = deque()
         self._successor = swaps.Successor(
-            latest,
-            adopt=lambda state: _ready_to_predict(swaps.adopted(state, fit, *swaps.since(base, state))),
-            missed=lambda _: _taken(missed, len(missed)),
+            latest, adopt=lambda state: _ready_to_predict(adopt(state)), missed=lambda _: _taken(missed, len(missed))
         )
-        self._successor.catch_up()
+        with upkeep.put_off(self.upkeep):
+            self._successor.catch_up()
+        if self._successor.candidate is not None:
+            _ready_to_predict(self._successor.candidate)
+
+    def _fitted(self, reason: str) -> Change:
+        """The change that puts new parameters in use."""
+        base = self.base
+        fit, verdict = candidates.fitted_and_judged(base, reason)
+        if verdict.worse:
+            raise _RejectedError(verdict.worse)
+        return lambda state: swaps.adopted(state, fit, *swaps.since(base, state))
 
     def note(self, state: State, change: Change) -> None:
         """The model has gone on to this state."""
@@ -99,6 +112,10 @@ class _Refit:
                 return None
             successor.follow(_taken(missed, 1))
         return successor.in_place_of(self._latest)
+
+
+def _renewed(state: State) -> State:
+    return replace(state.with_engine(state.fitted_parameters), version=state.version + 1)
 
 
 def _taken(missed: deque[Change], most: int) -> Iterator[Change]:
@@ -123,6 +140,8 @@ class Background:
         self._running: tuple[_Refit, SideThread] | None = None
         self._failures = 0  # in a row
         self._not_before = 0.0  # the end of the delay after a failure, by `time.monotonic`
+        self._failed_under: Parameters | None = None
+        self._upkeep = threading.Event()  # set once the engine in use has put some off
         if is_wanted(state):
             _load_kernels()
 
@@ -130,9 +149,13 @@ class Background:
         if self._running is not None:
             self._running[1].end()
 
+    def changing(self, state: State) -> AbstractContextManager[None]:
+        """The block within which the model changes this state."""
+        return upkeep.put_off(self._upkeep) if is_wanted(state) else _AS_USUAL
+
     def moved(self, state: State, change: Change | None) -> None:
         """The model has gone on to this state: by `change`, or else by a fit, which outdates the one under way."""
-        if change is None:
+        if state.parameters is not self._failed_under:
             self._failures, self._not_before = 0, 0.0
         if self._running is not None:
             if change is None or state.parameters is None:
@@ -142,9 +165,14 @@ class Background:
         self.start_if_due(state)
 
     def start_if_due(self, state: State) -> None:
-        if self._running is None and (reason := _reason_to_start(state)) and time.monotonic() >= self._not_before:
+        if self._running is None and (reason := self._reason_to_start(state)) and time.monotonic() >= self._not_before:
             refit = _Refit(state)
             self._running = refit, SideThread(lambda: refit.run(reason))
+
+    def _reason_to_start(self, state: State) -> str:
+        if not serves_meanwhile(state) or not len(state.readings):
+            return ""
+        return refits.due(state) or (_UPKEEP if self._upkeep.is_set() else "")
 
     def give_up(self) -> None:
         """End the refit under way. If it has failed already, that is still reported."""
@@ -165,12 +193,15 @@ class Background:
             return None
         self._running = None  # so that an interrupt leaves no half-made swap behind
         try:
-            state = refit.swapped()
+            with upkeep.put_off(refit.upkeep):
+                state = refit.swapped()
         except Exception as error:  # whatever went wrong, the parameters in use stay
             self._report(refit, error)
             return None
         if state is None:
             self._running = refit, thread
+        else:
+            self._upkeep = refit.upkeep
         return state
 
     def wait(self, tend: Callable[[], State], timeout: float | None) -> bool:
@@ -181,7 +212,7 @@ class Background:
         while True:
             state = tend()
             running = self._running
-            if running is None and (self._failures or not _reason_to_start(state)):
+            if running is None and (self._failures or not self._reason_to_start(state)):
                 return not self._failures
             left = deadline - time.monotonic()
             if left <= 0:
@@ -194,8 +225,10 @@ class Background:
     def _report(self, refit: _Refit, error: Exception) -> None:
         self._not_before = time.monotonic() + swaps.retry_delay(self._failures)
         self._failures += 1
+        self._failed_under = refit.base.parameters
+        rows = len(refit.base.readings)
         outcome = "was rejected" if isinstance(error, _RejectedError) else f"failed with {type(error).__name__}"
-        message = f"the background refit on {refit.rows:,} observations {outcome}, so the parameters stay: {error}"
+        message = f"the background refit on {rows:,} observations {outcome}, so the parameters stay: {error}"
         warnings.warn(message, KrigingWarning, stacklevel=2)
 
 

@@ -253,7 +253,8 @@ class Model(Reader):
             state, X = with_coordinates(state, X)
             before, batch = changes.check(state, X, y, noise, sensor, censored)
             check_points(before, batch.x)
-            outcome = changes.take_in(before, batch)
+            with self._background.changing(before):
+                outcome = changes.take_in(before, batch)
             if outcome.state.aside is not before.aside:
                 _warn_of_set_aside(before, outcome.state)
             warn_of_codes(outcome.state, batch)
@@ -449,7 +450,8 @@ class Model(Reader):
 
     def _change(self, change: Change) -> None:
         before = self._state
-        after = change(before)
+        with self._background.changing(before):
+            after = change(before)
         _warn_of_set_aside(before, after, stacklevel=4)
         self._move_to(after, background.repeating(before, change))
 
@@ -558,4 +560,4 @@ def state_of(model: Reader) -> State:
 
 def fitted_state_of(model: Reader) -> State:
     """The present state with parameters and an engine. It refits first if that is due."""
-    return model._fitted()
+    return background.with_usual_engine(model._fitted())

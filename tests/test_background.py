@@ -16,8 +16,8 @@ import pytest
 import onlinekrig as ok
 from onlinekrig import background
 from onlinekrig.fitting import sharing
-from onlinekrig.model import model_holding, state_of
-from onlinekrig.stream import refits, swaps
+from onlinekrig.model import fitted_state_of, model_holding, state_of
+from onlinekrig.stream import engine_choice, refits, swaps
 
 BESIDE = ok.RefitPolicy(background=True)
 AT = np.array([[0.3, 0.4], [0.8, 0.1]])
@@ -205,6 +205,44 @@ def test_until_the_first_real_fit_the_deviation_is_infinite(rng, gate):
     gate.opened.set()
     assert model.wait_for_refit()
     assert np.isfinite(model.predict(AT).std).all() and state_of(model).watch.fitted_rows == 5
+
+
+def test_slow_upkeep_of_the_engine_is_done_beside_the_stream(rng, monkeypatch):
+    def knots():
+        return state_of(model).engine.stored_plan()["knots"]
+
+    def meanwhile(change):
+        """Make a change, and give the engine's name and the model's answer before and after its upkeep."""
+        gate.opened.clear()
+        change()
+        early = model.engine, model.predict(AT).mean
+        gate.opened.set()
+        assert model.wait_for_refit()
+        assert_as_if_built_afresh(model)
+        np.testing.assert_allclose(early[1], model.predict(AT).mean, atol=0.01)
+        return early[0], model.engine
+
+    monkeypatch.setattr(engine_choice, "AUTO_EXACT_ROWS", 60)
+    gate = Gate(monkeypatch, background, "_renewed")
+    covariance = ok.Matern(1.5, 1.0, 0.5, on=["a"]) + ok.Matern(1.5, 1.0, 0.5, on=["b"])
+    model = ok.Model(["a", "b"], covariance=covariance, refit=ok.RefitPolicy(None, None, None, background=True))
+    model.observe(*readings(rng, 58))
+    noise = model.noise
+    assert meanwhile(lambda: model.observe(*readings(rng, 4))) == ("exact", "local")
+
+    drawn = knots()
+    gate.opened.clear()
+    model.observe(*readings(rng, 10))
+    assert knots() == drawn
+    gate.opened.set()
+    assert model.wait_for_refit() and knots()["drawn_from"] > drawn["drawn_from"]
+
+    assert meanwhile(lambda: model.forget(np.arange(14))) == ("local", "exact")
+    gate.opened.clear()
+    model.observe(*readings(rng, 4))
+    assert (model.engine, fitted_state_of(model).engine.name) == ("exact", "local")  # as a map gets it
+    assert meanwhile(lambda: model.observe(*readings(rng, 40))) == ("local", "local")  # too many to wait
+    assert model.noise == noise
 
 
 def out_of_memory(fit):

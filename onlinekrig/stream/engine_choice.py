@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.engines import upkeep
 from onlinekrig.engines.angular import AngularEngine
 from onlinekrig.engines.exact import ExactEngine, check_size
 from onlinekrig.engines.local import LocalEngine
@@ -13,7 +14,7 @@ from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.rows import Rows
-from onlinekrig.engines.summaries.engine import SummarizedEngine
+from onlinekrig.engines.summaries.engine import SummarizedEngine, wants_knots
 from onlinekrig.engines.summaries.summary import FEW_AXES
 from onlinekrig.field.angles import Compass
 from onlinekrig.field.space import Space
@@ -68,7 +69,7 @@ def before_adding(setup: Setup, space: Space, engine: Engine, coming: Rows, new_
     expected = len(engine) + new_pools
     if setup.window is not None:  # it may bring the count back under the limit, so it gets some leeway
         expected -= min(new_pools, AUTO_EXACT_ROWS)
-    if wants_all_rows(setup, space, expected):
+    if wants_all_rows(setup, space, expected) or _switch_waits(setup, space, engine, expected):
         return engine
     places = np.concatenate([engine.live_rows().sites.x, coming.sites.x])
     return _switched(engine, lambda rows: _local(setup, space, engine.prior, rows, places))
@@ -78,7 +79,16 @@ def after_change(setup: Setup, space: Space, engine: Engine) -> Engine:
     """Switch engine if the row count has crossed the limit, in either direction."""
     if engine.uses_all_rows == wants_all_rows(setup, space, len(engine)):
         return engine
+    if _switch_waits(setup, space, engine, len(engine)):
+        return engine
     return _switched(engine, lambda rows: build(setup, space, engine.prior, rows))
+
+
+def _switch_waits(setup: Setup, space: Space, engine: Engine, rows: int) -> bool:
+    """Whether a switch that is due is left to a caller who puts upkeep off. Only a factor and knots are slow."""
+    if not engine.uses_all_rows:
+        return not wants_all_rows(setup, space, int(rows * upkeep.LEEWAY)) and upkeep.waits()
+    return wants_knots(engine.prior) and wants_all_rows(setup, space, int(rows / upkeep.LEEWAY)) and upkeep.waits()
 
 
 def _switched(engine: Engine, build_one: Callable[[Rows], Engine]) -> Engine:

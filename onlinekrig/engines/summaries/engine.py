@@ -40,7 +40,7 @@ class SummarizedEngine:
     @classmethod
     def of(cls, near: LocalEngine, stored_plan: Mapping[str, Any] | None = None) -> "SummarizedEngine":
         """Summarize the rows of an index that has just been built. `stored_plan` is an earlier engine's."""
-        if not _wants_knots(near.prior):
+        if not wants_knots(near.prior):
             return cls(Patches.build(near))
         if stored_plan is not None and "knots" in stored_plan:
             return cls(Knots.restore(near, stored_plan["knots"]))
@@ -154,7 +154,7 @@ class SummarizedEngine:
         return ProbedPatches(self.summary)
 
 
-def _wants_knots(prior: Prior) -> bool:
+def wants_knots(prior: Prior) -> bool:
     """With many axes, and where far readings tell as much as near ones but cannot be pooled with them.
 
     That is so with a cycle that does not repeat exactly, and in a sum of terms on different axes.

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from onlinekrig.arrays import Array, Floats, Ints
-from onlinekrig.engines import assembly, blas, estimates
+from onlinekrig.engines import assembly, blas, estimates, upkeep
 from onlinekrig.engines.cholesky import has_sound_pivots, next_jitter
 from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.compiled.local import Y
@@ -124,14 +124,15 @@ class Knots:
         return ["knots", self._plan.near.count]
 
     def after_append(self, near: LocalEngine) -> "Knots":
-        if _leading_rows(len(near)) > self.draw.drawn_from or not len(self.near):
+        is_due = _leading_rows(len(near)) > self.draw.drawn_from
+        if not len(self.near) or (is_due and not _can_wait(self.draw, len(near))):
             return self.build(near)
         added = near.take(np.arange(self.near.store.size, near.store.size))
         return Knots(near, self.draw, self.history.then(added, 1.0, len(near)))
 
     def after_remove(self, near: LocalEngine, slots: Ints) -> "Knots":
         draw = self.draw._replace(removed=self.draw.removed + len(slots))
-        if draw.removed > _MOST_REMOVED * len(near):
+        if draw.removed > _MOST_REMOVED * len(near) and not _can_wait(draw, len(near)):
             return self.build(near)
         return Knots(near, draw, self.history.then(self.near.take(slots), -1.0, len(near)))
 
@@ -268,6 +269,11 @@ def _knot_count(kernel: Kernel, rows: int) -> int:
     if _has_cycles_in_few_axes(kernel):
         count = min(count, _KNOTS_PER_ROOT_WITH_CYCLES * kernel.responses * math.sqrt(rows))
     return max(int(count), _FEWEST_KNOTS)
+
+
+def _can_wait(draw: Draw, rows: int) -> bool:
+    """Whether new knots are left to a caller who puts upkeep off. Most of the rows drawn from must still be held."""
+    return max(rows, draw.drawn_from) <= upkeep.LEEWAY * (draw.drawn_from - draw.removed) and upkeep.waits()
 
 
 def _leading_rows(count: int) -> int:
