@@ -14,8 +14,7 @@ from onlinekrig.engines.compiled import search, tree as compiled
 from onlinekrig.engines.compiled.selection import TREE_FIELDS
 from onlinekrig.engines.compiled.simd import LANES
 from onlinekrig.engines.neighborhood import plain_query
-from onlinekrig.engines.uncompiled import SMALL_ROWS, may_stand_in
-from onlinekrig.engines.uncompiled.search import nearest_among_all
+from onlinekrig.engines.uncompiled.search import nearest_if_small
 from onlinekrig.field.metric import Metric
 
 # For the compiled search: every target may take any row, and no row needs a check for being removed.
@@ -25,7 +24,6 @@ NONE_REMOVED = -1
 _GROWTH = 4  # each tree is at least this many times the next
 _SMALL = 96  # a tree below this size takes in new rows at once
 _READINGS_PER_SITE = 4  # from this many on average, a tree keeps each site's readings together
-_PAIRS_OF_ONE_SEARCH = 1 << 22  # comparing so many takes 50 ms, and compiling the tree's search 10 s
 _NO_SITES = np.empty(0, np.int64)
 _NO_WEIGHTS = np.empty(0)
 
@@ -122,11 +120,8 @@ class PointIndex:
 
         k is at most the count of places.
         """
-        pairs = len(self.places) * len(targets)
-        is_small = len(self.places) <= SMALL_ROWS and pairs <= SMALL_ROWS**2
-        if (is_small or (not self.is_kept and pairs <= _PAIRS_OF_ONE_SEARCH)) and may_stand_in():
-            found = nearest_among_all(self.places, self.metric, targets, k)
-        else:
+        found = nearest_if_small(self.places, self.metric, targets, k, is_only_search=not self.is_kept)
+        if found is None:
             found = np.zeros((len(targets), k), np.int32)
             search.nearest(self._trees, plain_query(int(k)), targets, NO_LIMITS, found, 0, np.empty(len(targets)))
         squared = np.zeros(found.shape)

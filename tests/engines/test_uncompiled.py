@@ -129,13 +129,14 @@ def test_covariances_and_their_slopes_equal_the_kernels(options, rng, monkeypatc
         model.fit()
 
 
+@pytest.mark.parametrize("scattered", [200, 1000], ids=["among all", "by SciPy's tree"])
 @pytest.mark.parametrize("k", [1, 6, 64])
-def test_the_nearest_without_a_tree_are_those_of_the_tree_even_among_ties(k, rng):
+def test_the_nearest_are_those_of_the_compiled_search_even_among_ties(k, scattered, rng):
     model = ok.Model(["a", "b"], covariance=ok.Exponential(1, [1, 0.5]), noise=0.1)
     model.observe([[0, 0]], [1])
     metric = Metric.of(state_of(model).fitted_engine.prior.kernel)
     places = rng.permutation(np.indices((8, 8), float).reshape(2, -1).T.repeat(2, axis=0))
-    targets = np.vstack([places, rng.uniform(-3, 10, (200, 2))])
+    targets = np.vstack([places, rng.uniform(-3, 10, (scattered, 2))])
     index = PointIndex.build(places, metric)
     found, squared = index.nearest(targets, k)
     assert "_forest" not in vars(index)
