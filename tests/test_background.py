@@ -151,6 +151,36 @@ def test_new_levels_and_sensors_during_a_refit_are_kept(rng, any_gate):
     assert_as_if_built_afresh(model, table(3, "sand"))
 
 
+@pytest.mark.parametrize("options", [{"transform": "log", "robust": True}, {"valid": (0, 50), "window": 60}])
+def test_limits_outliers_and_an_emptied_model_during_a_refit(rng, monkeypatch, options):
+    def positive(count):
+        x, y = readings(rng, count)
+        return x, np.exp(y)
+
+    gate = Gate(monkeypatch, swaps, "adopted")
+    model = ok.Model(["a", "b"], covariance=ok.Matern(1.5, scale=0.5), refit=BESIDE, **options)
+    model.observe(*positive(30))
+    model.snapshot()
+    model.observe(*positive(20))
+    assert gate.reached.wait(PATIENCE)
+    with warnings.catch_warnings(action="ignore"):
+        model.observe(AT, ["<0.9", 400.0])
+    model.correct([3, 4], [">2", np.nan])
+    held = state_of(model).readings.all()
+    gate.let_finish()
+    assert model.wait_for_refit()
+    for name in ("id", "y", "sides"):
+        np.testing.assert_array_equal(getattr(state_of(model).readings.all(), name), getattr(held, name))
+
+    gate = Gate(monkeypatch, refits, "fit")
+    model.forget(model.ids[:20])
+    assert gate.reached.wait(PATIENCE)
+    model.forget(model.ids)
+    gate.let_finish()
+    assert model.wait_for_refit() and not len(model)
+    assert model.predict(AT).status.tolist() == [ok.Status.EMPTY] * 2
+
+
 def test_calls_share_a_long_catch_up(rng, monkeypatch):
     monkeypatch.setattr(background, "_SLICE_SECONDS", -1)
     gate = Gate(monkeypatch, swaps.Successor, "catch_up")

@@ -201,7 +201,7 @@ def test_the_workers_evaluate_terms_with_slopes_alike(client, monkeypatch):
     template = Template(ok.Gaussian(), state_of(model).problem())
     like = template.prior(template.start)
     criterion = VecchiaCriterion(template, like, Conditionals.choose(template.problem, like, 41, count=10))
-    monkeypatch.setattr(fits, "_FEWEST_TERMS", 10)
+    monkeypatch.setattr(fits, "_FEWEST_ASSEMBLED_TERMS", 10)
     monkeypatch.setattr(fits, "threads_of", lambda client: 3)
     with fits.spread_over(client):
         spread = criterion(template.start)
@@ -215,6 +215,7 @@ def test_a_fit_on_the_cluster_equals_one_here_and_sends_its_data_once(client, mo
     sent, send_once = [], fits.send_once
     monkeypatch.setattr(fits, "send_once", lambda client, data: sent.append(data) or send_once(client, data))
     monkeypatch.setattr(fits, "threads_of", lambda client: 2)
+    monkeypatch.setattr(fits, "_FEWEST_TERMS", 200)
     monkeypatch.setattr(VecchiaCriterion, "evaluated", None)  # so that only the workers can
     spread.fit(client=client)
     assert_same_fit(spread, here)

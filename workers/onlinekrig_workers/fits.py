@@ -31,7 +31,8 @@ from onlinekrig.fitting.vecchia import Conditionals, VecchiaCriterion
 from onlinekrig_workers.cluster import check_client, threads_of
 from onlinekrig_workers.submission import check_workers, on_workers, run_bounded, send_once
 
-_FEWEST_TERMS = 250  # in a part; fewer take less time than their task's journey
+_FEWEST_TERMS = 1500  # in a part; fewer take less time than their task's journey
+_FEWEST_ASSEMBLED_TERMS = 50  # with functionals or correlated errors, a term is far slower
 _RIVALS_AT_ONCE = 8  # more than a contest has
 _MOST_LOADED = 24  # pieces that a worker keeps unpickled: enough for the rivals of a few fits
 
@@ -74,7 +75,8 @@ class _SpreadFit:
     def evaluated(self, criterion: VecchiaCriterion, theta: Floats, gradient: bool) -> list[Floats]:
         futures = self._send(criterion).futures
         count = len(criterion.terms.targets)
-        parts = max(min(self._threads, count // _FEWEST_TERMS), 1)
+        is_assembled = criterion.problem.batches or not criterion.terms.rows.sites.all_plain
+        parts = max(min(self._threads, count // (_FEWEST_ASSEMBLED_TERMS if is_assembled else _FEWEST_TERMS)), 1)
         spans = pairwise(count * part // parts for part in range(parts + 1))
         jobs = [(first, (list(futures), slice(first, last), theta, gradient)) for first, last in spans]
         by_first = dict(run_bounded(self._client, jobs, _evaluate, sent=[*futures.values()], stopping=self._stopping))

@@ -97,7 +97,8 @@ class Features:
     def prior_precision(self) -> Floats:
         """The knots less their drift are white, and the drift's coefficients are free."""
         count = len(self.knots)
-        precision = np.eye(len(self))
+        precision = np.full((len(self), len(self)), 0.0)  # `np.eye` would hold the GIL while its pages are mapped
+        np.fill_diagonal(precision, 1.0)
         precision[count:, :count] = -self.drift
         precision[count:, count:] = self.drift @ self.drift.T
         return precision
