@@ -79,6 +79,11 @@ def _run(common: bytes, own: bytes, *sent: bytes) -> Any:
     return task(*shared, *cloudpickle.loads(own), *sent)
 
 
+def _onlinekrig_in_process(common: bytes, own: bytes, *sent: bytes) -> tuple[str, Any]:
+    """In place of a gatekeeper, whose code is slow to send. Threads of this process have this very version."""
+    return "", _run(common, own, *sent)
+
+
 def _accepted(complaint: str, result: Any) -> Any:
     """The result in a gatekeeper's answer. Its complaint is raised."""
     if complaint:
@@ -165,7 +170,7 @@ class _RunningTasks:
         self._sent = sent
         self._client = client
         self._priority = priority
-        self._gatekeeper = _gatekeeper(__version__)
+        self._gatekeeper = _onlinekrig_in_process if shares_memory(client) else _gatekeeper(__version__)
         self._jobs: dict[Any, _Job] = {}  # by dask future
         self._ended: SimpleQueue[tuple[Any, Any]] = SimpleQueue()  # (dask future, the fetch of its result)
         self._common: Any = common
