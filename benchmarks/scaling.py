@@ -45,6 +45,13 @@ def _gemm_rate() -> float:
         return 2 * 1500**3 / min(seconds(lambda: blas.dgemm(1.0, a, a)) for _ in range(5))
 
 
+def _processor_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    began = time.process_time()
+    for _ in range(repeats):
+        work()
+    return (time.process_time() - began) / repeats
+
+
 def stages() -> None:
     """Processor time for one node of the grid workload."""
     model = grid_model(*scattered(100_000))
@@ -54,10 +61,9 @@ def stages() -> None:
         (np.indices((64, 64)).reshape(2, -1).T[order] + 64 * np.array(divmod(at, 15))) / 999 for at in range(225)
     ]
     found = [engine.search(patch) for patch in patches]
-    search = seconds(lambda: [engine.search(patch) for patch in patches], 3) / (225 * 4096)
-    solve = seconds(lambda: [engine.solve(Sites.points(p), n) for p, n in zip(patches, found, strict=True)], 3) / (
-        225 * 4096
-    )
+    search = _processor_seconds(lambda: [engine.search(patch) for patch in patches]) / (225 * 4096)
+    listed = list(zip(patches, found, strict=True))
+    solve = _processor_seconds(lambda: [engine.solve(Sites.points(p), n) for p, n in listed]) / (225 * 4096)
     _mapping(model, square(100))
     began = time.process_time()
     wall = _mapping(model, square(1000), repeats=5)
