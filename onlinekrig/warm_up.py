@@ -13,7 +13,9 @@ from onlinekrig.engines.compiled import ENTRIES
 from onlinekrig.engines.kernel_cache import CACHE_FOLDER, PORTABLE, processor_classes
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Plan
+from onlinekrig.engines.protocol import Engine
 from onlinekrig.engines.reach import Reach
+from onlinekrig.engines.summaries import planes
 from onlinekrig.engines.summaries.engine import SummarizedEngine
 from onlinekrig.engines.uncompiled import kernels_only
 from onlinekrig.field.covariances import Exponential
@@ -35,7 +37,7 @@ def warm_up() -> None:
     with kernels_only():
         _use_model(x, neighbors=None)
         local = _use_model(x, neighbors=8)
-        _fingerprint_a_patch(local, x)
+        _fingerprint_a_patch(local.fitted_engine, x)
         _fit_from_neighbours(local, len(x))
         _use_summaries(local, x)
 
@@ -76,9 +78,8 @@ def _use_model(x: Floats, neighbors: int | None) -> State:
     return state_of(model)
 
 
-def _fingerprint_a_patch(state: State, x: Floats) -> None:
+def _fingerprint_a_patch(engine: Engine, x: Floats) -> None:
     """The kernels of maps."""
-    engine = state.fitted_engine
     reach = Reach()
     engine.predict(Sites.points(x), reach=reach)
     locality = engine.locality()
@@ -91,7 +92,8 @@ def _use_summaries(state: State, x: Floats) -> None:
     engine = SummarizedEngine.of(LocalEngine.build(state.fitted_engine.prior, rows, Plan.automatic(state.space, x)))
     engine.leave_out(rows, np.arange(len(rows)))
     engine.means_for(rows.y[None])(rows.sites, None)
-    engine.predict(rows.sites)
+    _fingerprint_a_patch(engine, x)
+    planes.low_rank_factors(engine.prior, engine.frame.origin, rows.sites, rows.sites, np.arange(1), 1.0, room=1)
     for slot in range(2):  # the second finds the trees' buffer taken, and copies them, as a stream does now and then
         engine.remove(np.array([slot]))
 

@@ -124,11 +124,12 @@ class PointIndex:
         if found is None:
             found = np.zeros((len(targets), k), np.int32)
             search.nearest(self._trees, plain_query(int(k)), targets, NO_LIMITS, found, 0, np.empty(len(targets)))
-        squared = np.zeros(found.shape)
+        by_rank = np.ascontiguousarray(found.T, np.int64)  # NumPy is slow along short rows
+        squared = np.zeros(by_rank.shape)
         for column, (weight, cap) in enumerate(zip(self.metric.weights, self.metric.caps, strict=True)):
-            gaps = self.places[:, column][found] - targets[:, column, None]
+            gaps = self.places[:, column].take(by_rank) - targets[:, column].copy()
             squared += np.minimum((gaps * weight) ** 2, cap)
-        return found, squared
+        return found, squared.T
 
     @cached_property
     def _forest(self) -> Forest:

@@ -34,6 +34,10 @@ class AllRows:
     def record_width(self) -> int:
         return 0
 
+    @property
+    def joins_patches(self) -> bool:
+        return False
+
     def record(self, reach: Reach, strata: list[int]) -> list[float]:
         return []
 
@@ -76,6 +80,10 @@ class NearRows:
     @property
     def record_width(self) -> int:
         return Extent.width(self._columns, len(self.held.forests))
+
+    @property
+    def joins_patches(self) -> bool:
+        return False
 
     def record(self, reach: Reach, strata: list[int]) -> list[float]:
         return reach.record(strata, self._columns)

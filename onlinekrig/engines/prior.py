@@ -10,6 +10,7 @@ from onlinekrig.arrays import Array, Floats, Ints
 from onlinekrig.engines.compiled import covariance as compiled
 from onlinekrig.engines.compiled.local import NOISE, RESPONSE, Basis, Y
 from onlinekrig.engines.compiled.simd import LANES
+from onlinekrig.engines.merged_terms import merged_program
 from onlinekrig.engines.rows import Noise, Rows
 from onlinekrig.engines.uncompiled.covariance import aligned, as_columns, cross, linear_columns
 from onlinekrig.engines.uncompiled.hashing import digest
@@ -64,6 +65,11 @@ class Prior:
             bounds=np.cumsum([0, *(len(summand.elements) for summand in kernel.summands)]),
             coefficients=kernel.coefficients,
         )
+
+    @cached_property
+    def merged_program(self) -> compiled.Program:
+        """`program` with as few terms as can be. Making it takes a millisecond, which only many covariances repay."""
+        return merged_program(self.kernel, self.program)
 
     @cached_property
     def compiled_drift(self) -> Basis:

@@ -60,6 +60,10 @@ class Locality(Protocol):
     def record_width(self) -> int:
         """How many numbers a record has."""
 
+    @property
+    def joins_patches(self) -> bool:
+        """Whether adjacent patches are best predicted in one call. `Reach.of_points` then gives each its own reach."""
+
     def record(self, reach: Reach, strata: list[int]) -> list[float]:
         """The record of the predictions that filled `reach`. `strata` are those of the whole engine."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats
+from onlinekrig.engines.compiled import search
 from onlinekrig.engines.prior import Estimates, Frame
 from onlinekrig.engines.rows import Rows
 from onlinekrig.field.sites import Sites
@@ -21,6 +22,7 @@ class Reach:
         self._boxes: list[Floats] = []
         self._squared: dict[int, float] = {}
         self._unlimited = False
+        self._places = np.empty((0, 0))  # of the points
         self.points: tuple[Sites, Estimates] | None = None  # the first point values that were noted
 
     def note_box(self, corners: Floats) -> None:
@@ -31,10 +33,23 @@ class Reach:
         """Rows of this stratum mattered up to this squared distance from a target."""
         self._squared[stratum] = max(self._squared.get(stratum, 0.0), squared)
 
-    def note_answers(self, sites: Sites, found: Estimates) -> None:
+    def note_answers(self, sites: Sites, places: Floats, found: Estimates) -> None:
         """These targets got these answers, which may serve later to tell how far they have moved."""
         if self.points is None and sites.all_plain:
             self.points = sites, Estimates(*(column.copy() for column in found))
+            self._places = places
+
+    def of_points(self, span: slice) -> "Reach":
+        """As if only these of the `points` had been predicted, by an engine whose distances are the same for all."""
+        own = Reach()
+        if span.start == span.stop:
+            return own
+        if self.points is None or self._unlimited:
+            return self
+        sites, found = self.points
+        own.points, own._squared = (sites[span], Estimates(*(column[span] for column in found))), self._squared
+        own.note_box(search.bounds(self._places[span]))
+        return own
 
     def note_unlimited(self) -> None:
         """Every row matters, however remote."""

@@ -53,6 +53,8 @@ class Sites:
         return len(self.x)
 
     def __getitem__(self, which: Any) -> "Sites":
+        if isinstance(which, np.ndarray) and which.dtype.kind == "i":  # several times as fast as indexing
+            return Sites(self.x.take(which, 0), self.response.take(which), self.parts.take(which, 0))
         return Sites(self.x[which], self.response[which], self.parts[which])
 
     def __add__(self, other: "Sites") -> "Sites":

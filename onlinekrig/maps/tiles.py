@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ Index = list[Ints]  # of some nodes: an array of positions for each dimension
 
 _LONGEST_LATTICE_SIDE = 2048  # the waves along a side are held for all its nodes at once
 _JOINED_NODES = 1 << 17  # at most, where patches are predicted together; it bounds the memory
+_NODES_IN_A_RUN = 1 << 16  # the same where each patch keeps its own record: a default tile
 _TINY = 1e-300  # keeps the longest step above zero
 _SHORTEST_STEP = 1e-6  # relative to the longest; a shorter one would not change the order of the nodes
 
@@ -117,14 +119,17 @@ def compute(
 
 def _gains_from_joining(state: State, content: Content) -> bool:
     """Whether all patches rest on the same rows, and so have one record, and their point values share work."""
-    has_functionals = any(layer.is_functional for layer in content.layers)
-    return state.fitted_engine.uses_all_rows and state.setup.is_kriging and not has_functionals
+    return state.fitted_engine.uses_all_rows and _is_plain_kriging(state, content)
+
+
+def _is_plain_kriging(state: State, content: Content) -> bool:
+    return state.setup.is_kriging and not any(layer.is_functional for layer in content.layers)
 
 
 def _compute_patches(
     state: State, content: Content, piece: Piece, out: dict[str, Array], strata: list[int], simulator: Simulator | None
 ) -> Floats:
-    """`compute`, with one prediction for each patch."""
+    """`compute`, with one prediction for each patch, or for each run of them if the engine gains from that."""
     nodes = piece.nodes
     locality = state.fitted_engine.locality()
     if piece.whole and MASK in nodes.fields and nodes.fields[MASK].all():
@@ -133,13 +138,11 @@ def _compute_patches(
         return np.array([locality.record(Reach(), strata)] * len(piece.patches), float)
     steps = _relative_steps(locality, nodes)
     waves = None if simulator is None else _unconditional(simulator, nodes)
-    records = []
-    for patch in piece.patches:
-        order = _visiting_order(_shape(patch), steps)
-        index = [positions + side.start for positions, side in zip(order, patch, strict=True)]
-        x = nodes.points(index)
-        if nodes.fields:
-            index, x = _without_blank_nodes(nodes, patch, index, x, out)
+    records: list[list[float]] = []
+    joins = simulator is None and locality.joins_patches and _is_plain_kriging(state, content)
+    at_a_time = max(_NODES_IN_A_RUN // math.prod(_shape(piece.patches[0])), 1) if joins else 1
+    for first in range(0, len(piece.patches), at_a_time):
+        index, x, counts = _wanted_nodes(nodes, piece.patches[first : first + at_a_time], steps, out)
         flat = np.ravel_multi_index(index, nodes.shape)
 
         reach = Reach()
@@ -150,8 +153,28 @@ def _compute_patches(
         for name, values in arrays.items():
             trailing_shape = out[name].shape[len(index) :]
             out[name].reshape(-1, *trailing_shape)[flat] = values
-        records.append(locality.record(reach, strata))
+        bounds = np.cumsum([0, *counts]) * len(state.setup.responses)
+        reaches = [reach.of_points(slice(*span)) for span in pairwise(bounds)] if len(counts) > 1 else [reach]
+        records += [locality.record(own, strata) for own in reaches]
     return np.array(records, float)
+
+
+def _wanted_nodes(
+    nodes: Nodes, patches: list[Region], steps: tuple[float, ...], out: dict[str, Array]
+) -> tuple[Index, Floats, list[int]]:
+    """The nodes to predict in one patch after the other, their points, and how many each patch has."""
+    indexes, points = [], []
+    for patch in patches:
+        order = _visiting_order(_shape(patch), steps)
+        index = [positions + side.start for positions, side in zip(order, patch, strict=True)]
+        x = nodes.points(index)
+        if nodes.fields:
+            index, x = _without_blank_nodes(nodes, patch, index, x, out)
+        indexes.append(index)
+        points.append(x)
+    if len(patches) > 1:
+        index, x = [np.concatenate(along) for along in zip(*indexes, strict=True)], np.concatenate(points)
+    return index, x, [len(each) for each in points]
 
 
 def _without_blank_nodes(

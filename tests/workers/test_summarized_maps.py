@@ -156,3 +156,25 @@ def test_a_live_map_redoes_little_and_stays_within_its_tolerance(scale, noise, r
     assert refreshed(model, store) > 0
     model.forget(np.flatnonzero(x[:, 0] < 0.15))
     assert refreshed(model, store) > 0
+
+
+def test_patches_that_are_predicted_together_go_stale_as_they_do_alone(rng, tmp_path, monkeypatch):
+    x = rng.random((ROWS, 2))
+    options = {"responses": ["y", "z"], "covariance": ok.Coregional(ROUGH, [[1, 0.5], [0.5, 1]])}
+    model, mask = observed(x, rng.normal(size=(ROWS, 2)), **options), rng.random((192, 192)) < 0.9
+    mask[:64, 64:128] = True
+    grid = ok.Grid({"a": (0, 1, 192), "b": (0, 1, 192)}, mask=mask)
+
+    def update(name):
+        due = [0]
+        options = {"update": True, "chunks": (192, 192), "progress": lambda _, total: due.append(total)}
+        return ok.predict_grid(model, grid, tmp_path / name, **options)["mean"].values, due[-1]
+
+    together, _ = update("together")
+    with monkeypatch.context() as patched:
+        patched.setattr("onlinekrig.maps.tiles._NODES_IN_A_RUN", 1)
+        alone, patches = update("alone")
+    np.testing.assert_allclose(together, alone, atol=1e-10)
+    for place in ([0.05, 0.05], [0.6, 0.9]):
+        model.observe([place], [[1.0, 1.0]])
+        assert 0 < update("together")[1] == update("alone")[1] < patches / 2

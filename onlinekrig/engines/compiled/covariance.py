@@ -263,6 +263,30 @@ def fill(
                         store(row, j, value + load(row, j))
 
 
+@inner
+def fill_element(
+    program: Program,
+    element: int,
+    a: Pointer,
+    a_stride: int,
+    count: int,
+    b: Pointer,
+    stride: int,
+    width: int,
+    out: Pointer,
+) -> None:
+    """out[i, j] = one element's correlation between a_i and b_j, with no room between the rows."""
+    low, high = program.spans[element, 0], program.spans[element, 1]
+    a, b = shift(a, low * a_stride), shift(b, low * stride)
+    _fill_distances(
+        shift(start(program.caps), low), high - low, a, a_stride, count, b, stride, width, count, out, width
+    )
+    form = shift(start(program.closed), element * _FORM_FIELDS)
+    table = shift(start(program.tables), element * program.tables.shape[1] * LANES)
+    one = variable(1)
+    _apply_profile(form, table, 1.0, one, count * width, one, out, count * width)
+
+
 @entry
 def as_columns(embedded: Floats, response: Ints) -> Floats:
     """(1 + coordinates, n padded) from (n, coordinates), with a spare vector at the end."""

@@ -1,7 +1,8 @@
 """Kriging point values from the pools of many patches, without a return to Python between them.
 
 It gives what `summaries.patch_system` does, and leaves to that the patches whose drift is hard to determine.
-A patch's matrix is as in `systems`: the pools, then the drift's terms and the values as further columns.
+A patch's matrix has the pools, filled up to whole vectors with the identity, and then the drift's terms and the values
+as further columns.
 """
 
 import math
@@ -10,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Array, Bools, Floats, Ints
-from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.engines.compiled.covariance import Program, fill
+from onlinekrig.engines.compiled import entry, inner, panels
+from onlinekrig.engines.compiled.blockwise import BLOCK_SCRATCH_ROWS, fill_by_blocks
+from onlinekrig.engines.compiled.covariance import Program
+from onlinekrig.engines.compiled.panels import PANEL_WIDTH
 from onlinekrig.engines.compiled.simd import (
     LANES,
     Pointer,
-    Vector,
     aligned,
     dot,
     keep,
@@ -27,10 +29,9 @@ from onlinekrig.engines.compiled.simd import (
     store,
     variable,
 )
-from onlinekrig.engines.compiled.systems import LARGEST_JITTER, factor_core, jitter_status, next_jitter
+from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT, jitter_status, next_jitter
 
 _WIDTH = 4 * LANES  # targets at a time, whose covariances with the pools stay in the processor's cache
-_PANEL = 4  # rows solved together for two vectors of targets, which keeps eight sums in registers
 LEAST_OVERALL_SHARE = 0.01  # so that the whole region still determines a term that the patch does not
 _WEAKEST_TERM = 1e-7  # a term of the drift that the earlier ones explain but for this share costs too many digits
 
@@ -62,7 +63,7 @@ class _Bench(NamedTuple):
     dual: Pointer
     floors: Pointer
     scratch: Pointer
-    panels: Pointer  # the leading block of L, in the order in which `_substitute` reads it
+    inverses: Pointer  # of the factor's diagonal
     root: Pointer  # (terms, terms) the Cholesky factor of the drift's precision
     coefficients: Pointer
     targets: Pointer  # their columns, _WIDTH apart
@@ -77,24 +78,35 @@ def _factor(bench: _Bench, program: Program, systems: Systems, first: int, m: in
     system, stride, basis = bench.system, bench.stride, systems.points.basis
     terms = basis.shape[1]
     pools, pool_stride = shift(start(systems.points.columns), first), systems.points.columns.shape[1]
+    size = padded(m)
+    width = (size + terms + PANEL_WIDTH) & -PANEL_WIDTH
     jitter = 0.0
     while jitter <= LARGEST_JITTER:
-        fill(program, pools, pool_stride, m, pools, pool_stride, padded(m), variable(0), system, stride, bench.scratch)
-        for i in range(m):
+        fill_by_blocks(
+            program, pools, pool_stride, m, pools, pool_stride, size, variable(0), system, stride, bench.scratch
+        )
+        for i in range(size):
             row = shift(system, i * stride)
-            row[i] += systems.noise[first + i]
-            bench.floors[i] = row[i]
-            for term in range(terms):
-                row[m + term] = basis[first + i, term]
-            row[m + terms] = systems.y[first + i]
-            for j in range(m + terms + 1, padded(m + terms + 1)):
+            for j in range(size - LANES, width, LANES):
+                if i >= m or j >= size:
+                    store(row, j, splat(0.0))
+            if i >= m:
+                row[i], bench.floors[i] = 1.0, 0.0
+                continue
+            for j in range(m, size):
                 row[j] = 0.0
-        if factor_core(system, stride, variable(0), m, m, m + terms + 1, jitter, bench.floors):
+            for term in range(terms):
+                row[size + term] = basis[first + i, term]
+            row[size + terms] = systems.y[first + i]
+            variance = row[i] + systems.noise[first + i]
+            row[i] = variance + jitter * variance
+            bench.floors[i] = variance * (jitter / 4 if jitter else SMALLEST_PIVOT)
+        if panels.factor(system, stride, size, width, bench.floors, bench.inverses):
             break
         jitter = next_jitter(jitter)
     for column in range(terms + 1):
         for i in range(m):
-            bench.whitened[column * stride + i] = system[i * stride + m + column]
+            bench.whitened[column * stride + i] = system[i * stride + size + column]
     return jitter
 
 
@@ -145,57 +157,8 @@ def _solve_duals(bench: _Bench, overall: Floats, m: int) -> None:
         coefficients[i] /= root[i * terms + i]
     for i in range(m - 1, -1, -1):
         row = shift(bench.system, i * stride)
-        residual = values[i] - dot(shift(row, m), coefficients, terms)
-        dual[i] = (residual - dot(shift(row, i + 1), shift(dual, i + 1), m - i - 1)) / row[i]
-
-
-@inner
-def _pack_panels(bench: _Bench, leading: int) -> None:
-    """Copy L column by column within each panel of rows, with the inverse of its diagonal.
-
-    Rows that fill up the last panel are zero, so they solve to zero.
-    """
-    packed = bench.panels
-    for top in range(0, leading, _PANEL):
-        for j in range(top + _PANEL):
-            for i in range(_PANEL):
-                packed[i] = bench.system[j * bench.stride + top + i] if j <= top + i < leading else 0.0
-            if top <= j < leading:
-                packed[j - top] = 1 / packed[j - top]
-            packed = shift(packed, _PANEL)
-
-
-@inner
-def _substitute(panels: Pointer, cross: Pointer, leading: int) -> None:
-    """Replace the leading rows of `cross` by L⁻¹ times them, for two vectors of targets. Rows a to d are a panel."""
-    for top in range(0, leading, _PANEL):
-        rows = shift(cross, top * _WIDTH)
-        a, b, c, d = load(rows, 0), load(rows, _WIDTH), load(rows, 2 * _WIDTH), load(rows, 3 * _WIDTH)
-        rows = shift(rows, LANES)
-        a2, b2, c2, d2 = load(rows, 0), load(rows, _WIDTH), load(rows, 2 * _WIDTH), load(rows, 3 * _WIDTH)
-        for j in range(top):
-            known, known2 = load(cross, j * _WIDTH), load(cross, j * _WIDTH + LANES)
-            a, a2 = a - splat(panels[0]) * known, a2 - splat(panels[0]) * known2
-            b, b2 = b - splat(panels[1]) * known, b2 - splat(panels[1]) * known2
-            c, c2 = c - splat(panels[2]) * known, c2 - splat(panels[2]) * known2
-            d, d2 = d - splat(panels[3]) * known, d2 - splat(panels[3]) * known2
-            panels = shift(panels, _PANEL)
-        _finish_panel(panels, shift(cross, top * _WIDTH), a, b, c, d)
-        _finish_panel(panels, rows, a2, b2, c2, d2)
-        panels = shift(panels, _PANEL * _PANEL)
-
-
-@inner
-def _finish_panel(corner: Pointer, rows: Pointer, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
-    """Solve with the panel's own triangle, whose entry (i, j) is `corner[4 j + i]`, and store the rows."""
-    a = a * splat(corner[0])
-    b = (b - splat(corner[1]) * a) * splat(corner[5])
-    c = (c - splat(corner[2]) * a - splat(corner[6]) * b) * splat(corner[10])
-    d = (d - splat(corner[3]) * a - splat(corner[7]) * b - splat(corner[11]) * c) * splat(corner[15])
-    store(rows, 0, a)
-    store(rows, _WIDTH, b)
-    store(rows, 2 * _WIDTH, c)
-    store(rows, 3 * _WIDTH, d)
+        residual = values[i] - dot(shift(row, padded(m)), coefficients, terms)
+        dual[i] = (residual - dot(shift(row, i + 1), shift(dual, i + 1), m - i - 1)) * bench.inverses[i]
 
 
 @inner
@@ -211,23 +174,31 @@ def _add_combination(out: Pointer, rows: Pointer, weights: Pointer, count: int, 
 
 
 @inner
+def _add_squares(out: Pointer, rows: Pointer, count: int, sign: float) -> None:
+    """out += sign · Σ rows[i]², where each row spans the targets."""
+    a = b = c = d = splat(0.0)
+    for i in range(count):
+        row = shift(rows, i * _WIDTH)
+        a, b = a + load(row, 0) * load(row, 0), b + load(row, LANES) * load(row, LANES)
+        c, d = c + load(row, 2 * LANES) * load(row, 2 * LANES), d + load(row, 3 * LANES) * load(row, 3 * LANES)
+    for at, total in ((0, a), (LANES, b), (2 * LANES, c), (3 * LANES, d)):
+        store(out, at, load(out, at) + splat(sign) * total)
+
+
+@inner
 def _explain(bench: _Bench, terms: int, leading: int, count: int) -> None:
     """What the leading pools take off the variances of `count` targets, less what not knowing the drift adds."""
-    for first in range(0, count, 2 * LANES):
-        _substitute(bench.panels, shift(bench.cross, first), leading)
+    for first in range(0, count, PANEL_WIDTH):
+        columns = shift(bench.cross, first)
+        panels.substitute(bench.system, bench.stride, bench.inverses, leading, columns, variable(_WIDTH))
     for term in range(terms):
         missed = shift(bench.basis, term * _WIDTH)
         _add_combination(missed, bench.cross, shift(bench.whitened, term * bench.stride), leading, -1.0)
         _add_combination(missed, bench.basis, shift(bench.root, term * terms), term, -1.0)
         for j in range(0, _WIDTH, LANES):
             store(missed, j, load(missed, j) / splat(bench.root[term * terms + term]))
-    for j in range(0, count, LANES):
-        explained = splat(0.0)
-        for i in range(leading):
-            explained += load(bench.cross, i * _WIDTH + j) * load(bench.cross, i * _WIDTH + j)
-        for term in range(terms):
-            explained -= load(bench.basis, term * _WIDTH + j) * load(bench.basis, term * _WIDTH + j)
-        store(bench.results, _WIDTH + j, explained)
+    _add_squares(shift(bench.results, _WIDTH), bench.cross, leading, 1.0)
+    _add_squares(shift(bench.results, _WIDTH), bench.basis, terms, -1.0)
 
 
 @inner
@@ -238,20 +209,20 @@ def _gather(bench: _Bench, targets: Points, listed: Pointer, count: int) -> None
             bench.targets[field * _WIDTH + j] = targets.columns[field, target]
         for term in range(targets.basis.shape[1]):
             bench.basis[term * _WIDTH + j] = targets.basis[target, term]
-        bench.results[j] = 0.0
+        bench.results[j] = bench.results[_WIDTH + j] = 0.0
 
 
 @entry
 def _make_bench(most: int, fields: int, terms: int) -> tuple[_Bench, Floats]:
     """A bench for `most` pools, and the array that backs it."""
-    stride = padded(most + terms + 1 + _PANEL)
+    stride = padded(most) + padded(terms) + PANEL_WIDTH + LANES
     if stride % (2 * LANES) == 0:  # an odd number of cache lines spreads the rows over the cache
         stride += LANES
-    rows = most + _PANEL
+    rows = padded(most)
     whitened_at = rows * stride
     dual_at = whitened_at + (terms + 1) * stride
-    panels_at = dual_at + 5 * stride + 3 * _WIDTH
-    root_at = panels_at + padded(rows * (rows + _PANEL) // 2)
+    inverses_at = dual_at + 2 * stride + BLOCK_SCRATCH_ROWS * max(stride, _WIDTH)
+    root_at = inverses_at + stride
     targets_at = root_at + padded(terms * terms + terms)
     cross_at = targets_at + fields * _WIDTH
     basis_at = cross_at + rows * _WIDTH
@@ -264,7 +235,7 @@ def _make_bench(most: int, fields: int, terms: int) -> tuple[_Bench, Floats]:
         dual=shift(first, dual_at),
         floors=shift(first, dual_at + stride),
         scratch=shift(first, dual_at + 2 * stride),
-        panels=shift(first, panels_at),
+        inverses=shift(first, inverses_at),
         root=shift(first, root_at),
         coefficients=shift(first, root_at + terms * terms),
         targets=shift(first, targets_at),
@@ -291,6 +262,7 @@ def predict_patches(
         most = max(most, systems.bounds[patch + 1] - systems.bounds[patch])
     bench, floats = _make_bench(most, len(targets.columns), terms)
     pool_stride = systems.points.columns.shape[1]
+    step = variable(_WIDTH)
     mean, explained = np.zeros(len(listed)), np.zeros(len(listed))
     status, is_solved = np.empty(len(listed), np.uint8), np.empty(patches, np.bool_)
     for patch in range(patches):
@@ -304,23 +276,11 @@ def predict_patches(
             is_solved[patch] = _factor_drift(bench, systems.overall, leading)
         if not is_solved[patch]:
             continue
-        _pack_panels(bench, leading)
         for first in range(bounds[patch], bounds[patch + 1], _WIDTH):
             count = min(_WIDTH, bounds[patch + 1] - first)
             _gather(bench, targets, shift(start(listed), first), count)
-            width = variable(_WIDTH)
-            fill(
-                program,
-                pools,
-                pool_stride,
-                m,
-                bench.targets,
-                width,
-                padded(count),
-                m,
-                bench.cross,
-                width,
-                bench.scratch,
+            fill_by_blocks(
+                program, pools, pool_stride, m, bench.targets, step, padded(count), m, bench.cross, step, bench.scratch
             )
             _add_combination(bench.results, bench.cross, bench.dual, m, 1.0)
             _add_combination(bench.results, bench.basis, bench.coefficients, terms, 1.0)

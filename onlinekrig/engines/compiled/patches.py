@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
-from onlinekrig.engines.compiled import entry, inner
+from onlinekrig.engines.compiled import entry, heap, inner
 from onlinekrig.engines.compiled.cells import LINK_FIELDS, LOWER, NO_CELL, POOLS, UPPER, Leaves, Nodes, deepest
 from onlinekrig.engines.compiled.simd import Pointer, keep, shift, start, variable
 
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
 
 
 class Cover(NamedTuple):
-    """Pairs of a patch and a target that it has a say in."""
+    """Pairs of a patch and a target that it has a say in. Those of one patch follow each other."""
 
     patch: Ints
     target: Ints
@@ -180,6 +180,20 @@ def _weight(box: Pointer, place: Pointer, columns: int) -> float:
     return weight
 
 
+@inner
+def _move_to_front(
+    listed: Pointer, count: int, lows: Floats, highs: Floats, column: int, begin: float, end: float
+) -> int:
+    """Move those of the listed targets first that reach between `begin` and `end`. Returns how many they are."""
+    found = 0
+    for at in range(count):
+        target = listed[at]
+        listed[at] = listed[found]
+        listed[found] = target
+        found += (begin < highs[target, column]) & (lows[target, column] < end)
+    return found
+
+
 @entry
 def cover(
     leaves: Leaves,
@@ -200,41 +214,51 @@ def cover(
     view = _view(leaves, nodes)
     columns = view.columns
     cells_waiting = np.empty(deepest(leaves), np.int64)
-    boxes_waiting = np.empty(len(layout.boxes), np.int64)
-    waiting, first_halves, split_along = start(boxes_waiting), start(layout.first_half), start(layout.column)
-    pairs = 0
+    # Of each box on the way down: its number, how many of the leading `targets` reach it, and its halves visited.
+    path = np.empty((len(layout.boxes), 3), np.int64)
+    targets, totals = np.arange(len(lows)), np.zeros(len(lows))
+    least, greatest = np.full(columns, np.inf), np.full(columns, -np.inf)
     for target in range(len(lows)):
-        low, high = shift(start(lows), target * columns), shift(start(highs), target * columns)
-        first_pair = pairs
-        total = 0.0
-        waiting[0] = 0
-        depth = 1
-        while depth:
+        for column in range(columns):
+            least[column] = min(least[column], lows[target, column])
+            greatest[column] = max(greatest[column], highs[target, column])
+    path[0, 0], path[0, 1], path[0, 2] = 0, len(lows), 0
+    depth = pairs = 0
+    while depth >= 0:
+        number, count, half = path[depth, 0], path[depth, 1], path[depth, 2]
+        if count == 0 or half == 2:
             depth -= 1
-            number = waiting[depth]
-            if first_halves[number] == UNEXPLORED:
-                if used + 2 > len(layout.boxes):
-                    return used, OUT_OF_ROOM
-                used = _explore(view, roots, most, layout, number, used, start(cells_waiting))
-            box = shift(start(layout.boxes), 2 * number * columns)
-            if first_halves[number] == IS_PATCH:
-                if pairs == len(out.patch):
-                    return used, OUT_OF_ROOM
-                weight = _weight(box, low, columns)
+            continue
+        if layout.first_half[number] == UNEXPLORED:
+            if used + 2 > len(layout.boxes):
+                return used, OUT_OF_ROOM
+            used = _explore(view, roots, most, layout, number, used, start(cells_waiting))
+        box = shift(start(layout.boxes), 2 * number * columns)
+        if layout.first_half[number] == IS_PATCH:
+            if pairs + count > len(out.patch):
+                return used, OUT_OF_ROOM
+            for at in range(count):
+                target = targets[at]
+                weight = _weight(box, shift(start(lows), target * columns), columns)
                 out.patch[pairs], out.target[pairs], out.weight[pairs] = number, target, weight
-                total += weight
+                totals[target] += weight
                 pairs += 1
-                continue
-            column = split_along[number]
-            width = (box[columns + column] - box[column]) / 2
-            for half in range(2):
-                begin = box[column] + half * width
-                if begin - BAND * width < high[column] and low[column] < begin + (1 + BAND) * width:
-                    waiting[depth] = first_halves[number] + half
-                    depth += 1
-        for pair in range(first_pair, pairs):
-            out.weight[pair] /= total
-    keep((cells_waiting, boxes_waiting))
+            depth -= 1
+            continue
+        column = layout.column[number]
+        width = (box[columns + column] - box[column]) / 2
+        edge = box[column] + half * width
+        begin, end = edge - BAND * width, edge + (1 + BAND) * width
+        if greatest[column] <= begin or end <= least[column]:
+            count = 0
+        elif least[column] <= begin or end <= greatest[column]:
+            count = _move_to_front(start(targets), count, lows, highs, column, begin, end)
+        path[depth, 2] += 1
+        depth += 1
+        path[depth, 0], path[depth, 1], path[depth, 2] = layout.first_half[number] + half, count, 0
+    for pair in range(pairs):
+        out.weight[pair] /= totals[out.target[pair]]
+    keep((cells_waiting, targets))
     return used, pairs
 
 
@@ -278,34 +302,6 @@ def _nearer_first(view: _View, focus: _Focus, node: int) -> tuple[int, int]:
 
 
 @inner
-def _push(keys: Pointer, items: Pointer, count: int, key: float, item: int) -> None:
-    """Add to a binary heap of `count` items, which has the largest key first."""
-    at = count
-    while at and keys[(at - 1) >> 1] < key:
-        keys[at], items[at] = keys[(at - 1) >> 1], items[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    keys[at], items[at] = key, item
-
-
-@inner
-def _pop(keys: Pointer, items: Pointer, count: int) -> int:
-    """Take the first of the `count` items of a heap."""
-    first = variable(items[0])
-    last = count - 1
-    at = 0
-    while 2 * at + 1 < last:
-        child = 2 * at + 1
-        if child + 1 < last and keys[child + 1] > keys[child]:
-            child += 1
-        if keys[child] <= keys[last]:
-            break
-        keys[at], items[at] = keys[child], items[child]
-        at = child
-    keys[at], items[at] = keys[last], items[last]
-    return first
-
-
-@inner
 def _select_from_tree(
     view: _View, focus: _Focus, root: int, most: int, listed: Pointer, urgencies: Pointer, unopened: Pointer
 ) -> tuple[int, int]:
@@ -322,12 +318,12 @@ def _select_from_tree(
     while waiting and length < most:
         if urgencies[0] >= _IN_HALO:
             in_halo = length + 1
-        position = _pop(urgencies, unopened, waiting)
+        position = heap.pop(urgencies, unopened, waiting)
         waiting -= 1
         listed[position], listed[length] = _nearer_first(view, focus, listed[position])
         for half in (position, length):
             if _pools(view, listed[half]) > 1:
-                _push(urgencies, unopened, waiting, _urgency(view, focus, listed[half]), half)
+                heap.push(urgencies, unopened, waiting, _urgency(view, focus, listed[half]), half)
                 waiting += 1
         length += 1
     for at in range(waiting):

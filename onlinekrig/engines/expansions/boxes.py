@@ -59,6 +59,11 @@ def halved(places: Floats, members: Ints) -> list[Ints]:
     return [members[is_low], members[~is_low]] if 0 < np.count_nonzero(is_low) < len(members) else [members]
 
 
+def spread(count: int, wanted: int) -> Ints:
+    """Positions among `count`, in steps of the golden ratio, which fall in step with no lattice."""
+    return np.asarray(np.arange(1, wanted + 1) * (np.sqrt(5) - 1) / 2 % 1 * count, int)
+
+
 def _by_value(members: Ints, values: Floats | Ints, fewest: int) -> list[Ints]:
     """The members that share each value, if they are at least `fewest`."""
     order = np.argsort(values, kind="stable")

@@ -131,7 +131,7 @@ def _answers(held: FactoredRows, sites: Sites, stretch: Floats, share_of_cuts: f
         found, sizes = expansion.predict(own)
         estimates.fill(out, members, found)
         round_off[members] = _SAFETY * _ROUND_OFF * sizes + expansion.wobble * np.abs(found.variance)
-        inside = np.append(_spread(len(own), _SPREAD_PROBES), found.variance.argmin())
+        inside = np.append(boxes.spread(len(own), _SPREAD_PROBES), found.variance.argmin())
         probes.append(members[np.append(expansion.series.box.corners_among(own.x), inside)])
         parts.append((members, expansion.mean_error))
 
@@ -162,7 +162,7 @@ def _outer_expansion(held: FactoredRows, sites: Sites, share_of_cuts: float) -> 
     box = Box(sites.x, varying)
     if not box.is_resolved or 2 * len(box.nodes) > len(sites):
         return None
-    scouts = sites[_spread(len(sites), _SCOUTS)]
+    scouts = sites[boxes.spread(len(sites), _SCOUTS)]
     projection = held.project(scouts)
     explained = np.vecdot(projection.white, projection.white)
     variances = held.variance_left(scouts, explained, projection.drift, projection.anchored)
@@ -234,8 +234,3 @@ def _places(sites: Sites, varying: Ints, stretch: Floats) -> Floats:
 def _taken(sites: Sites, members: Ints) -> Sites:
     """`sites[members]` for point values, several times as fast."""
     return Sites.points(sites.x.take(members, axis=0), sites.response.take(members))
-
-
-def _spread(count: int, wanted: int) -> Ints:
-    """Positions among `count`, in steps of the golden ratio, which fall in step with no lattice."""
-    return (np.arange(1, wanted + 1) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int)

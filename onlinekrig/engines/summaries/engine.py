@@ -113,9 +113,10 @@ class SummarizedEngine:
         except BeyondPartError:
             reach.note_unlimited()
             return Estimates(np.zeros(len(sites)), np.zeros(len(sites)), np.full(len(sites), Status.EMPTY, np.uint8))
-        reach.note_box(search.bounds(self.near.places_of(sites)))
+        places = self.near.places_of(sites)
+        reach.note_box(search.bounds(places))
         reach.note_distance(0, 0.0)
-        reach.note_answers(sites, found)
+        reach.note_answers(sites, places, found)
         return found
 
     def screen(self, sites: Sites) -> Estimates:

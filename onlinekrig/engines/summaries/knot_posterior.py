@@ -62,13 +62,25 @@ class Features:
         The first m are whitened covariances with the knots, so two functionals' rests covary as they
         do, less the product of these. The others are what the knots miss of the drift.
         """
+        prior = self.prior
+        return self.given(prior.cross(sites, self.knots, self.frame.origin), prior.basis(sites, self.frame.centre))
+
+    def given(self, cross: Floats, basis: Floats) -> Floats:
+        """`at`, from the (n, m) covariances with the knots and the (n, terms) drift."""
         count = len(self.knots)
-        features = np.empty((len(sites), len(self)))
+        features = np.empty((len(cross), len(self)))
         white, missed = features[:, :count], features[:, count:]
-        white[:] = self.prior.cross(sites, self.knots, self.frame.origin)
+        white[:] = cross
         blas.solve_rows(white, self.lower)
-        missed[:] = self.prior.basis(sites, self.frame.centre) - white @ self.drift.T
+        missed[:] = basis - white @ self.drift.T
         return features
+
+    def among_rests(self, rows: Rows, of_rows: Floats) -> Floats:
+        """The covariance matrix of the rests and the noise of some rows, whose features are given."""
+        white = of_rows[:, : len(self.knots)]
+        among = self.prior.cross(rows.sites, rows.sites, self.frame.origin) - white @ white.T
+        among[np.diag_indices(len(rows))] += self.prior.noise.of(rows)
+        return np.asarray(among)
 
     def weighted(self, rows: Rows) -> tuple[Floats, Floats]:
         """The rows' features, each divided by the deviation of its rest and noise, and those deviations."""
@@ -152,6 +164,11 @@ class Posterior:
         pending = self._white_pending
         inner = np.diag(self.signs) + pending @ pending.T
         return white, white - np.linalg.solve(inner, pending @ white.T).T @ pending
+
+    @cached_property
+    def whitened_pull(self) -> Floats:
+        """Its product with the first array of `whitened` is the mean."""
+        return np.asarray(self.whitened(self.pull[None])[1][0])
 
     @cached_property
     def _white_pending(self) -> Floats:

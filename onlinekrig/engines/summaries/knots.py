@@ -7,7 +7,7 @@ Gyger, Furrer and Sigrist (arXiv 2507.05064).
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,11 +15,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from onlinekrig.arrays import Array, Floats, Ints
-from onlinekrig.engines import assembly, blas, estimates, upkeep
-from onlinekrig.engines.cholesky import has_sound_pivots, next_jitter
+from onlinekrig.engines import assembly, upkeep
 from onlinekrig.engines.compiled.hashing import digest
 from onlinekrig.engines.compiled.local import Y
-from onlinekrig.engines.compiled.systems import LARGEST_JITTER
 from onlinekrig.engines.forest import compact_order
 from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
@@ -27,13 +25,14 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import DriftFit
 from onlinekrig.engines.reach import Part
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.summaries import planes, stands
 from onlinekrig.engines.summaries.knot_history import History
 from onlinekrig.engines.summaries.knot_posterior import BLOCK, Features, Posterior
+from onlinekrig.engines.summaries.knot_system import KnotSystem, factor_rests
 from onlinekrig.engines.summaries.summary import FEW_AXES, Means, covarying_axes, in_threads
 from onlinekrig.engines.trend import Trend
 from onlinekrig.field.kernel import Kernel
 from onlinekrig.field.sites import Sites
-from onlinekrig.status import Status
 
 MOST_KNOTS = 2000
 # Summarizing costs rows · knots², so very many rows get fewer knots. Their neighbours are nearer in turn.
@@ -54,6 +53,8 @@ _MOST_NEIGHBOURS = 320
 _FEWEST_NEIGHBOURS = 24  # of each response
 _THINNING = 8  # each coarser level of the index holds one row in so many
 
+_FEWEST_IN_PLANE = 16  # targets with the same neighbours, for which `planes` is quicker
+_MOST_IN_BOX = 1 << 14  # targets; each box costs solves with all knots
 _TARGETS_AT_A_TIME = 1 << 13
 _MOST_FEATURES = 1 << 26  # held for the neighbours of some targets: 540 MB
 _LARGEST_GROUP = 256  # targets that share one covariance matrix of their neighbours' rests
@@ -70,7 +71,8 @@ class Draw(NamedTuple):
 class _Rests(NamedTuple):
     """Some targets, each less what its neighbours' rests say of its own."""
 
-    targets: Ints
+    targets: Ints  # one comes once for each of its stands
+    shares: Floats  # (t,) of those in its answer
     neighbours: Ints  # (t, k) slots, padded with -1
     weights: Floats  # (t, k)
     features: Floats  # (t, unknowns) of each target less its weighted neighbours
@@ -143,15 +145,49 @@ class Knots:
         posterior = self._posterior(threads)
         if posterior is None:
             return self.near.predict(sites, threads=threads)
+        one_by_one = partial(self._predict_one_by_one, posterior, threads=threads)
+        if not self._shares_neighbours:
+            return one_by_one(sites)
+        source = planes.Source(
+            near=self.near,
+            fewest=_FEWEST_IN_PLANE,
+            in_box=_MOST_IN_BOX,
+            groups_of=self._groups_in_plane,
+            sites_of=self._sites_of,
+            system_of=partial(self._system_of, posterior),
+        )
+        return planes.predict(source, sites, threads, one_by_one)
+
+    def _groups_in_plane(self, sites: Sites) -> list[planes.Group] | None:
+        """The rows of a system are numbered from the knots on, and the slots follow."""
+        places, shares = stands.at_sites(self.near, sites)
+        if len(shares.targets) < _FEWEST_IN_PLANE * len(places):
+            return None
+        knots = len(self.draw.knots)
+        numbers = [(*range(knots), *(knots + slots[slots >= 0]).tolist()) for slots in self._neighbours_at(places)]
+        return planes.grouped([planes.Selection(each, len(each)) for each in numbers], shares)
+
+    def _sites_of(self, numbers: Ints) -> Sites:
+        """Of rising numbers that begin with those of all knots."""
+        knots = self.draw.knots
+        rows = self.near.take(numbers[len(knots) :] - len(knots)).sites
+        return Sites.points(np.concatenate([knots.x, rows.x]), np.concatenate([knots.response, rows.response]))
+
+    def _system_of(self, posterior: Posterior, selection: planes.Selection) -> planes.System:
+        knots = len(self.draw.knots)
+        return KnotSystem.of(posterior, self.near.take(np.array(selection.numbers[knots:], np.int64) - knots))
+
+    def _predict_one_by_one(self, posterior: Posterior, sites: Sites, threads: int) -> Estimates:
         prior = self.near.prior
-        out = estimates.unfilled(len(sites))
-        _, pull = posterior.whitened(posterior.pull[None])
+        out = Estimates(np.zeros(len(sites)), np.zeros(len(sites)), np.zeros(len(sites), np.uint8))
         for rests in self._rests(posterior.features, sites, threads):
             white, corrected = posterior.whitened(rests.features)
             values = self.near.store.buffers["record"][rests.neighbours, Y]
-            mean = white @ pull[0] + np.vecdot(rests.weights, np.where(rests.neighbours >= 0, values, 0.0))
-            found = Estimates(mean, rests.variance + np.vecdot(white, corrected), rests.status)
-            estimates.fill(out, rests.targets, found)
+            mean = white @ posterior.whitened_pull
+            mean += np.vecdot(rests.weights, np.where(rests.neighbours >= 0, values, 0.0))
+            np.add.at(out.mean, rests.targets, rests.shares * mean)
+            np.add.at(out.variance, rests.targets, rests.shares * (rests.variance + np.vecdot(white, corrected)))
+            np.bitwise_or.at(out.status, rests.targets, rests.status)
         out.mean[:] += prior.known_part(sites)
         return out
 
@@ -172,12 +208,13 @@ class Knots:
         by_slot[:, self.near.store.live_slots()] = values
 
         def means_at(sites: Sites) -> tuple[Floats, Array]:
-            means = np.empty((len(values), len(sites)))
-            status = np.empty(len(sites), np.uint8)
+            means = np.zeros((len(values), len(sites)))
+            status = np.zeros(len(sites), np.uint8)
             for rests in self._rests(posterior.features, sites, threads=1):
                 white, _ = posterior.whitened(rests.features)
-                means[:, rests.targets] = pulls @ white.T + np.vecdot(by_slot[:, rests.neighbours], rests.weights)
-                status[rests.targets] = rests.status
+                found = pulls @ white.T + np.vecdot(by_slot[:, rests.neighbours], rests.weights)
+                np.add.at(means.T, rests.targets, (rests.shares * found).T)
+                np.bitwise_or.at(status, rests.targets, rests.status)
             return means, status
 
         return means_at
@@ -216,6 +253,14 @@ class Knots:
             return replace(plan, near=Neighborhood(count // 2), spanning=replace(plan.spanning, count=count // 2))
         return replace(plan, near=Neighborhood(count - sum(coarse)), coarse=coarse)
 
+    @property
+    def _shares_neighbours(self) -> bool:
+        """Whether the rows are a network's in few axes."""
+        return self.near.plan.spanning is not None and covarying_axes(self.near.prior.kernel) <= FEW_AXES
+
+    def _neighbours_at(self, places: Floats) -> Ints:
+        return assembly.without_repeats(self.near.search(places, plan=self._plan))
+
     def _posterior(self, threads: int) -> Posterior | None:
         """None where it falls back on the neighbours."""
         near, knots = self.near, self.draw.knots
@@ -228,16 +273,21 @@ class Knots:
     def _rests(self, features: Features, sites: Sites, threads: int) -> Iterator[_Rests]:
         """All targets, in groups that lie close together."""
         near = self.near
-        places = near.places_of(sites)
-        order = compact_order(places, near.metric.weights, near.metric.caps) if len(sites) else np.empty(0, np.int64)
-        for first in range(0, len(sites), _TARGETS_AT_A_TIME):
-            targets = order[first : first + _TARGETS_AT_A_TIME]
-            neighbours = assembly.without_repeats(near.search(places[targets], plan=self._plan))
+        if not len(sites):
+            return
+        found = stands.at_sites(near, sites) if self._shares_neighbours else stands.at_targets(near, sites)
+        places = found.place_of_pair
+        order = compact_order(places, near.metric.weights, near.metric.caps)
+        for first in range(0, len(order), _TARGETS_AT_A_TIME):
+            pairs = order[first : first + _TARGETS_AT_A_TIME]
+            targets, shares = found.shares.targets[pairs], found.shares.weights[pairs]
+            neighbours = self._neighbours_at(places[pairs])
             for span in _spans(neighbours, lambda rows, _: rows * len(features) <= _MOST_FEATURES):
-                yield from self._rests_sharing_features(features, sites, targets[span], neighbours[span], threads)
+                some = targets[span], shares[span], neighbours[span]
+                yield from self._rests_sharing_features(features, sites, *some, threads)
 
     def _rests_sharing_features(
-        self, features: Features, sites: Sites, targets: Ints, neighbours: Ints, threads: int
+        self, features: Features, sites: Sites, targets: Ints, shares: Floats, neighbours: Ints, threads: int
     ) -> Iterator[_Rests]:
         slots, positions = assembly.renumbered(neighbours)
         rows = self.near.take(slots)
@@ -252,7 +302,7 @@ class Knots:
         def solve(span: slice) -> _Rests:
             shared, own = assembly.renumbered(positions[span])
             found = _krige_rests(features, rows[shared], of_rows[shared], own, sites[targets[span]])
-            return _Rests(targets[span], neighbours[span], *found)
+            return _Rests(targets[span], shares[span], neighbours[span], *found)
 
         solved = (rests for _, rests in in_threads(solve, _spans(positions, is_worth_sharing), threads))
         while some := list(islice(solved, _LARGEST_GROUP)):  # the caller's solves are faster for many at once
@@ -303,8 +353,7 @@ def _krige_rests(
     prior, origin = features.prior, features.frame.origin
     of_targets = features.at(targets)
     white_rows, white_targets = of_rows[:, : len(features.knots)], of_targets[:, : len(features.knots)]
-    among = prior.cross(rows.sites, rows.sites, origin) - white_rows @ white_rows.T
-    among[np.diag_indices(len(rows))] += prior.noise.of(rows)
+    among = features.among_rests(rows, of_rows)
     across = prior.cross(targets, rows.sites, origin) - white_targets @ white_rows.T
     variance = prior.variance(targets, origin) - np.vecdot(white_targets, white_targets)
 
@@ -313,18 +362,7 @@ def _krige_rests(
     status = np.zeros(len(targets), np.uint8)
     for target, listed in enumerate(neighbours):
         own = listed[listed >= 0]
-        solved, status[target] = _solve(among, own, across[target, own], prior.kernel.sills.max())
-        weights[target, listed >= 0] = on_rows[target, own] = solved
+        lower, status[target] = factor_rests(among, own, prior.kernel.sills.max())
+        if lower is not None:
+            weights[target, listed >= 0] = on_rows[target, own] = lapack.dpotrs(lower.T, across[target, own])[0]
     return weights, of_targets - on_rows @ of_rows, variance - np.vecdot(on_rows, across), status
-
-
-def _solve(among: Floats, own: Ints, right: Floats, sill: float) -> tuple[Floats, Status]:
-    """Solve with some rows and columns of a matrix, whose round-off is relative to `sill`."""
-    jitter = 0.0
-    while jitter <= LARGEST_JITTER:
-        lower = among.take(own, axis=0).take(own, axis=1)
-        lower[np.diag_indices(len(own))] += jitter * sill
-        if blas.factor(lower) and has_sound_pivots(lower.diagonal(), np.full(len(own), sill), jitter):
-            return lapack.dpotrs(lower.T, right)[0], Status.REGULARIZED if jitter else Status.OK
-        jitter = next_jitter(jitter)
-    return np.zeros(len(own)), Status.EMPTY

@@ -18,7 +18,9 @@ _SHARE_OF_TWO = 0.8
 _SHARE_POWER = 0.7
 _FEWEST_POOLS = 6
 
-_FIRST_ROOM = 512  # boxes, and pairs beyond two for each target; it grows until it suffices
+_FIRST_ROOM = 512  # boxes, and further pairs; it grows until it suffices
+_TARGETS_A_BOX = 16  # and a further box for so many
+_OVERLAPPING_COLUMNS = 3  # there is room at first for each target to lie in two patches along so many
 _ROOT_MARGIN = 16  # the first box is this much larger than all places, so that no patch depends on its size
 _TINY = 1e-100
 _OWN_SIZES = np.empty(0)
@@ -85,10 +87,10 @@ class Patchwork:
     @classmethod
     def within(cls, known: Layout, tree: CellTree, budget: Budget, lows: Floats, highs: Floats) -> "Patchwork":
         """The same, going on from a layout that has been explored before."""
-        room = _FIRST_ROOM
+        room = _FIRST_ROOM + len(lows) // _TARGETS_A_BOX
         while True:
             layout = known.with_room(room)
-            most_pairs = 2 * len(lows) + room
+            most_pairs = 2 ** min(lows.shape[1], _OVERLAPPING_COLUMNS) * len(lows) + room
             out = Cover(np.empty(most_pairs, np.int64), np.empty(most_pairs, np.int64), np.empty(most_pairs))
             used, pairs = patches.cover(
                 tree.leaves, tree.nodes, tree.held_roots, budget.in_halo, layout, len(known.boxes), lows, highs, out
@@ -101,12 +103,13 @@ class Patchwork:
     def shares(self, is_wanted: Bools | None = None) -> Shares:
         """The patches with their targets, which are points. `is_wanted` leaves some targets out."""
         patch, target, weight = self.pairs
-        order = np.argsort(patch.astype(np.min_scalar_type(len(self.layout.boxes))), kind="stable")
         if is_wanted is not None:
-            order = order[is_wanted[target[order]]]
-        counts = np.bincount(patch[order])
-        numbers = np.flatnonzero(counts)
-        return Shares(numbers, target[order], weight[order], np.append(0, np.cumsum(counts[numbers])))
+            kept = is_wanted[target]
+            patch, target, weight = patch[kept], target[kept], weight[kept]
+        if not len(patch):
+            return Shares(patch, target, weight, np.zeros(1, np.int64))
+        bounds = np.concatenate([[0], np.flatnonzero(patch[1:] != patch[:-1]) + 1, [len(patch)]])
+        return Shares(patch[bounds[:-1]], target, weight, bounds)
 
     def finest_sizes(self) -> Floats:
         """For each target, the shortest side of any patch that has a say in it."""

@@ -7,7 +7,7 @@ A patch may see too little of the region to estimate the drift, which is all tha
 So it also gets the *overall* trend, of pools that are spread evenly over the region.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.rows import GIVEN, Rows, readings_by_owner
 from onlinekrig.engines.summaries.cell_tree import Pools
 from onlinekrig.engines.summaries.layout import Selections, Shares
+from onlinekrig.engines.summaries.planes import Forms
 from onlinekrig.engines.trend import Trend
 from onlinekrig.errors import InputError
 from onlinekrig.field.sites import Sites
@@ -87,6 +88,36 @@ def factor(held: IndexedRows, pools: Pools, overall: Trend | None = None) -> tup
         trend=_trend(overall, basis, solved.T),
     )
     return factored, lower
+
+
+@dataclass(frozen=True)
+class PatchSystem:
+    """The factored pools of a patch. `planes.System` describes the methods."""
+
+    factored: FactoredRows
+    lower: Floats  # the factor of the leading pools
+    trend: Trend  # given those
+
+    @classmethod
+    def of(cls, factored: FactoredRows, lower: Floats, overall: Trend, leading: int) -> "PatchSystem":
+        """From the results of `factor`."""
+        trend = _trend(overall, factored.design[:leading, :-1], factored.solved[:leading])
+        if not np.array_equal(trend.known, factored.trend.known):  # a term of the drift needs the later pools
+            return cls(factored, lower, factored.trend)
+        return cls(factored, lower[:leading, :leading], trend)
+
+    def mean(self, cross: Floats, basis: Floats) -> Floats:
+        return np.asarray(cross @ self.factored.dual + basis @ self.factored.trend.coefficients)
+
+    def forms(self, cross: Floats, basis: Floats) -> Forms:
+        mean = self.mean(cross, basis)
+        white = cross[:, : len(self.lower)]
+        blas.solve_rows(white, self.lower)
+        drift = (basis - white @ self.factored.whitened_basis[: len(self.lower)]) @ self.trend.root
+        return Forms(mean, np.hstack([white, drift]), np.hstack([white, -drift]))
+
+    def status(self, basis: Floats) -> Array:
+        return self.factored.status(basis)
 
 
 def leave_out(
@@ -166,12 +197,12 @@ def _predict_points(
         overall=np.column_stack([overall.precision, overall.precision @ overall.coefficients]),
     )
     listed = shares.targets
-    if len(listed) < len(sites):  # these patches have only some of the targets
+    if 2 * len(listed) < len(sites):  # these patches have only a few of the targets
         sites, listed = sites[listed], np.arange(len(listed))
     basis = np.ascontiguousarray(prior.basis(sites, frame.centre))
     targets = patch_points.Points(prior.columns(sites, frame.origin), basis)
     mean, explained, status, is_solved = patch_points.predict_patches(
-        prior.program, systems, targets, listed, shares.bounds, variance
+        prior.merged_program, systems, targets, listed, shares.bounds, variance
     )
     response = sites.response[listed]
     return Estimates(mean + prior.mean[response], prior.kernel.sills[response] - explained, status), is_solved
@@ -181,24 +212,19 @@ def _predict_any(factored: FactoredRows, lower: Floats, overall: Trend, leading:
     """Any functionals from one patch, with a variance from its `leading` pools unless that is None."""
     if not len(sites):
         return estimates.unfilled(0)
-    prior, trend = factored.prior, factored.trend
-    if leading is not None:
-        trend = _trend(overall, factored.design[:leading, :-1], factored.solved[:leading])
-        if not np.array_equal(trend.known, factored.trend.known):  # a term of the drift needs the later pools
-            leading, trend = len(lower), factored.trend
+    prior = factored.prior
+    system = PatchSystem.of(factored, lower, overall, len(lower) if leading is None else leading)
 
     def predict_chunk(chunk: Sites) -> Estimates:
         basis, anchored, cross = factored.against(chunk)
-        mean = cross @ factored.dual + basis @ factored.trend.coefficients + prior.known_part(chunk)
         if leading is None:
-            return Estimates(mean, np.full(len(chunk), np.nan), factored.status(basis))
-        white = cross[:, :leading]
-        blas.solve_rows(white, lower[:leading, :leading])
-        drift = (basis - white @ factored.whitened_basis[:leading]) @ trend.root
-        variance = prior.variance(chunk, factored.frame.origin) - np.vecdot(white, white) + np.vecdot(drift, drift)
-        if factored.anchors is not None:
-            variance -= np.vecdot(anchored, swapped(anchored))
-        return Estimates(mean, variance, factored.status(basis))
+            mean, variance = system.mean(cross, basis), np.full(len(chunk), np.nan)
+        else:
+            mean, left, right = system.forms(cross, basis)
+            variance = prior.variance(chunk, factored.frame.origin) - np.vecdot(left, right)
+            if factored.anchors is not None:
+                variance -= np.vecdot(anchored, swapped(anchored))
+        return Estimates(mean + prior.known_part(chunk), variance, system.status(basis))
 
     firsts = range(0, len(sites), _TARGETS_AT_A_TIME)
     return estimates.joined(predict_chunk(sites[first : first + _TARGETS_AT_A_TIME]) for first in firsts)

@@ -17,7 +17,7 @@ from onlinekrig.engines.prior import Estimates
 from onlinekrig.engines.protocol import DriftFit
 from onlinekrig.engines.reach import Part
 from onlinekrig.engines.rows import Rows, readings_by_owner
-from onlinekrig.engines.summaries import layout, patch_part, patch_system
+from onlinekrig.engines.summaries import layout, patch_part, patch_system, planes
 from onlinekrig.engines.summaries.cell_tree import TOLERANCE, CellTree, Pools
 from onlinekrig.engines.summaries.layout import Patchwork, Selections, Shares
 from onlinekrig.engines.summaries.patch_part import PatchPart
@@ -25,8 +25,10 @@ from onlinekrig.engines.summaries.summary import BeyondPartError, Means, covaryi
 from onlinekrig.engines.trend import Trend
 from onlinekrig.field.sites import Sites
 
-_TARGETS_AT_A_TIME = 1 << 15  # which bounds the memory of their lists
+_TARGETS_AT_A_TIME = 1 << 16  # which bounds the memory of their lists, and takes in a map's tile
 _GROUPS_AT_A_TIME = 64  # whose pools are held together, and handed to one thread
+_FEWEST_IN_PLANE = 256  # targets of a patch, for which `planes` is quicker than the kernel
+_MOST_IN_BOX = 1 << 12  # targets, whose features stay in the processor's cache
 _OVERALL_POOLS = 256  # of all trees; as many independent ones give the mean to a 16th of the field's deviation
 _OVERALL_POOLS_FOR_TERMS = 1024  # pooling averages a covariate out, so each pool says little of its coefficient
 _POOLS_OF_A_TARGET = 48  # from each tree, for the correlation of its error with those of others
@@ -103,7 +105,34 @@ class Patches:
     def predict(self, sites: Sites, variance: bool, threads: int) -> Estimates:
         if len(sites) > _TARGETS_AT_A_TIME:
             return self._predict_in_chunks(sites, variance, threads)
+        one_by_one = partial(self._predict_one_by_one, variance=variance, threads=threads)
+        kernel = self.near.prior.kernel
+        if covarying_axes(kernel) + bool(kernel.space.lonlat) <= planes.PLANE:  # the sphere is one axis of two factors
+            return one_by_one(sites)
+        source = planes.Source(
+            near=self.near,
+            fewest=_FEWEST_IN_PLANE,
+            in_box=_MOST_IN_BOX,
+            groups_of=self._groups_in_plane,
+            sites_of=lambda cells: self._pools(cells).rows.sites,
+            system_of=self._system_of,
+        )
+        return planes.predict(source, sites, threads, one_by_one)
 
+    def _groups_in_plane(self, sites: Sites) -> list[planes.Group] | None:
+        patchwork = self._patchwork(self._places_of(sites))
+        shares = patchwork.shares()
+        if len(shares.targets) < _FEWEST_IN_PLANE * len(shares.patches):
+            return None
+        selections = self._select_for_patches(patchwork, shares.patches)
+        listed = enumerate(selections.leading.tolist())
+        return planes.grouped([planes.Selection(tuple(selections.of(at).tolist()), n) for at, n in listed], shares)
+
+    def _system_of(self, selection: planes.Selection) -> planes.System:
+        factored, lower = patch_system.factor(self.near, self._pools(np.array(selection.numbers)), self.overall)
+        return patch_system.PatchSystem.of(factored, lower, self.overall, selection.leading)
+
+    def _predict_one_by_one(self, sites: Sites, variance: bool, threads: int) -> Estimates:
         def predict_job(job: _Job) -> Estimates:
             selections = job.select()
             return patch_system.predict(

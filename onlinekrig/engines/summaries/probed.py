@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from onlinekrig.arrays import Bools, Floats, Ints
+from onlinekrig.engines.compiled.spreading import farthest_first
 from onlinekrig.engines.locality import NearRows
 from onlinekrig.engines.reach import NO_REACH, Extent, Part, Probes, Reach
 from onlinekrig.engines.summaries.summary import Summary
@@ -18,7 +19,6 @@ from onlinekrig.field.sites import Sites
 # How far a probe's mean or deviation may move, in deviations. The docs promise five times this for all nodes.
 PROBE_TOLERANCE = 0.01
 _PROBES = 13  # of each response: in a square, the corners, the middles of the sides, and five within
-_TINY = 1e-300  # stands in for the width of a factor that is held fixed
 _MARK_BITS = 52  # so that a float holds a mark exactly
 _MOVED = 2  # is added to the fingerprint; the ledger overwrites the last bit
 
@@ -47,6 +47,10 @@ class ProbedPatches:
     def record_width(self) -> int:
         return sum(self._widths)
 
+    @property
+    def joins_patches(self) -> bool:
+        return True
+
     def record(self, reach: Reach, strata: list[int]) -> list[float]:
         columns = len(self.summary.near.metric.weights)
         low, high, squared = Extent.unpack(np.array(reach.record(strata, columns)), columns)
@@ -55,7 +59,8 @@ class ProbedPatches:
         half_diagonal = (high - low) / 2 * self.summary.near.metric.weights
         sites, found = reach.points
         by_response = [np.flatnonzero(sites.response == each) for each in self._responses]
-        picked = np.concatenate([own[_spread(sites.x.take(own, 0))] for own in by_response])
+        # The rim comes first, which rows outside move the most.
+        picked = np.concatenate([own[farthest_first(sites.x.take(own, 0), _PROBES)] for own in by_response])
         return [
             *low,
             *high,
@@ -140,20 +145,3 @@ class ProbedPatches:
         std = np.sqrt(np.maximum(variance, 0)).reshape(stored.std.shape)
         moved = np.maximum(np.abs(mean.reshape(std.shape) - stored.mean), np.abs(std - stored.std))
         return np.asarray(~(moved <= PROBE_TOLERANCE * std).all(axis=1))  # so that NaN counts as moved
-
-
-def _spread(x: Floats) -> Ints:
-    """The positions of some points, each the farthest from those before it.
-
-    So the rim comes first, which rows outside move the most.
-    """
-    across = np.ascontiguousarray(x.T) - x[0][:, None]
-    across /= np.maximum(np.ptp(across, axis=1, keepdims=True), _TINY)
-    picked = np.empty(_PROBES, np.int64)
-    picked[0] = across.sum(axis=0).argmin()
-    nearest = np.full(len(x), np.inf)
-    for probe in range(1, _PROBES):
-        steps = across - across[:, picked[probe - 1], None]
-        np.minimum(nearest, np.einsum("dn,dn->n", steps, steps), out=nearest)
-        picked[probe] = nearest.argmax()
-    return picked
