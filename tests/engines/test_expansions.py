@@ -1,10 +1,12 @@
 """Many close targets of the exact engine share their work, and stay within a millionth of the deviation."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytest
+from distributed import Client
 from scipy.spatial.distance import cdist
 
 import dense
@@ -245,3 +247,23 @@ def test_a_map_is_expanded_and_follows_its_model(rng, tmp_path, monkeypatch):
     assert sum(solved) < 0.1 * len(at)
     expected = plainly(state_of(model).fitted_engine, Sites.points(at))
     assert_close(updated["mean"].values.ravel(), updated["std"].values.ravel() ** 2, *expected[:2])
+
+
+@pytest.mark.long
+def test_a_map_is_the_same_on_any_workers_and_when_resumed(rng, tmp_path):
+    x = rng.random((ROWS, 2))
+    model = model_of(x, surface(x, rng, 0.01))
+    grid = ok.Grid({"a": (0, 1, 256), "b": (0, 1, 256)})
+    write = partial(ok.predict_grid, model, grid, chunks=(128, 128))
+
+    def interrupt(done, due):
+        raise TimeoutError
+
+    local = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(threads_per_worker=1, **local) as one, Client(threads_per_worker=3, **local) as three:
+        whole = write(tmp_path / "whole.zarr", one)
+        with pytest.raises(TimeoutError):
+            write(tmp_path / "resumed.zarr", three, progress=interrupt)
+        resumed = write(tmp_path / "resumed.zarr", three, update=True)
+    for name in ("mean", "std", "status"):
+        np.testing.assert_array_equal(resumed[name], whole[name])
