@@ -53,7 +53,7 @@ class Trend:
     @cached_property
     def root(self) -> Floats:
         """(terms, terms) S, with S Sᵀ the covariance of the coefficients."""
-        return invert_echelon(self.whitened, self.plain)
+        return np.asarray(invert_echelon(self.whitened, self.plain))
 
     @cached_property
     def coefficients(self) -> Floats:

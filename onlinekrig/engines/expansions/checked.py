@@ -100,7 +100,7 @@ def _groups(held: FactoredRows, sites: Sites) -> Iterator[_Group]:
         stretch = np.zeros(own.x.shape[1])
         stretch[varying] = boxes.stretches(kernel, own.x, varying)
         places = _places(own, varying, stretch)
-        waiting = [np.arange(len(own))]
+        waiting: list[Ints] = [np.arange(len(own))]
         while waiting:
             part = waiting.pop()
             if len(part) < _FEWEST_TARGETS:
@@ -199,7 +199,7 @@ def _inner_expansions(
 ) -> Iterator[tuple[Ints, Sites, Expansion]]:
     """Divide targets for as long as that saves time. Yields each part's `members`, targets and expansion."""
     varying = outer.series.box.varying
-    parts = [np.arange(len(sites))]
+    parts: list[Ints] = [np.arange(len(sites))]
     for _ in varying:
         if _is_worth_dividing(outer, len(sites), 2 * len(parts)):
             parts = [half for part in parts for half in boxes.halved(places, part)]
@@ -223,7 +223,7 @@ def _is_worth_dividing(outer: Expansion, targets: int, parts: int) -> bool:
     saved = _FORM_OPERATIONS * targets * squared * (1 - shrinking)
     probes = (2**sides + 1 + _SPREAD_PROBES) * len(outer.held) ** 2
     cost = 2 * _INNER_SHARE * len(outer.series.terms) * squared + probes + _BOX_OPERATIONS
-    return saved > parts / 2 * cost
+    return bool(saved > parts / 2 * cost)
 
 
 def _places(sites: Sites, varying: Ints, stretch: Floats) -> Floats:

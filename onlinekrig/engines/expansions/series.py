@@ -107,7 +107,7 @@ class Box:
     @cached_property
     def _interpolation(self) -> Floats:
         """(varying, degrees, nodes) for the nodes as they were rounded, which matters far from the origin."""
-        return np.linalg.inv(self.polynomials(self._ticks).swapaxes(1, 2))
+        return np.asarray(np.linalg.inv(self.polynomials(self._ticks).swapaxes(1, 2)), float)
 
 
 def along_each_side(matrices: Floats, values: Floats) -> Floats:

@@ -100,13 +100,13 @@ def cross(program: Program, a: Floats, b: Floats, upper_only: bool, out: Floats)
 
 def _ints(columns: Floats) -> Ints:
     """The points' responses."""
-    return columns[0].astype(np.int64)
+    return np.asarray(columns[0], np.int64)
 
 
 @by_size(compiled_slopes.weighted_slopes, lambda program, _, columns, weights: _is_small(program, columns, weights))
 def weighted_slopes(program: Program, slopes: Slopes, columns: Floats, weights: Floats) -> Floats:
     i, j = _upper_pairs(len(weights))
-    weight = weights[~np.tri(*weights.shape, -1, bool) & (np.arange(weights.shape[1]) < len(weights))]
+    weight = weights[~np.tri(len(weights), weights.shape[1], -1, bool) & (np.arange(weights.shape[1]) < len(weights))]
     gaps = columns[1:].take(j, axis=1)
     gaps -= columns[1:, : len(weights)].repeat(np.arange(len(weights), 0, -1), axis=1)
     parts = gaps[: len(program.caps)] ** 2

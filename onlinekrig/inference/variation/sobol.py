@@ -135,7 +135,7 @@ def _doubting_form(drawn: Floats, of_mean: Floats) -> Floats:
     median, lower, upper = drawn
     lower = np.minimum(median, of_mean) - _WIDER * (median - lower)
     upper = np.maximum(median, of_mean) + _WIDER * (upper - median)
-    return np.clip([median, lower, upper], 0, 1)
+    return np.asarray(np.clip([median, lower, upper], 0, 1))
 
 
 def _rows_for(points: int, swapped: int) -> int:
