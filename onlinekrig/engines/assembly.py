@@ -74,8 +74,15 @@ def without_repeats(neighbours: Ints) -> Ints:
 
 def renumbered(neighbours: Ints) -> tuple[Ints, Ints]:
     """The distinct slots among the neighbours, and the neighbours as positions in that list."""
-    slots = np.unique(neighbours[neighbours >= 0])
-    return slots, np.where(neighbours >= 0, np.searchsorted(slots, neighbours), -1)
+    end = int(neighbours.max(initial=-1)) + 1
+    if end > neighbours.size:  # a table of all slots would cost more than sorting these few
+        slots = np.unique(neighbours[neighbours >= 0])
+        return slots, np.where(neighbours >= 0, np.searchsorted(slots, neighbours), -1)
+    is_used = np.zeros(end + 1, bool)  # -1 stands for the spare entry at the end
+    is_used[neighbours] = True
+    positions = np.cumsum(is_used) - 1
+    positions[-1] = -1
+    return np.flatnonzero(is_used[:-1]).astype(neighbours.dtype), positions[neighbours]
 
 
 def assemble(

@@ -14,6 +14,7 @@ from functools import cached_property, partial
 
 from onlinekrig.engines import blas
 from onlinekrig.engines.prior import Prior
+from onlinekrig.engines.summaries.summary import FEW_AXES, covarying_axes
 from onlinekrig.field.covariances import Covariance
 from onlinekrig.fitting import forms, sharing
 from onlinekrig.fitting.cycles import periods_in_sight
@@ -98,7 +99,9 @@ class Chooser:
         """Compare the shapes, and fit the best of them."""
         simplest = Shape("none" if forms.has_open_anisotropy(self.given, self.problem) else "by factor")
         first, terms = self._fit_simplest(simplest)
-        on_pools = self.on_pools(first.optimum.prior, _CHOICE_TERMS)
+        # Among many factors, one term may miss those of weak effect, and its pools would hide them from all rivals.
+        has_few_axes = covarying_axes(first.optimum.prior.kernel) <= FEW_AXES
+        on_pools = self.on_pools(first.optimum.prior, _CHOICE_TERMS) if has_few_axes else None
         if on_pools is None:
             best = self._try_richer(first, terms)
         else:
@@ -306,11 +309,12 @@ class Chooser:
     def _better(self, held: Choice, rival: Choice, terms: Conditionals | None, penalty: float | None = None) -> Choice:
         added = len(rival.optimum.theta) - len(held.optimum.theta)
         needed = _CHOICE_TOLERANCE + added * (penalty or _penalty_per_unknown(len(self.problem.rows)))
-        if added and terms is not None and terms.is_sampled:
+        gain = held.optimum.cost - rival.optimum.cost
+        if gain > needed and added and terms is not None and terms.is_sampled:
             # The gain is estimated from a sample of the terms, so it must also beat its standard error.
             gains = held.optimum.term_costs - rival.optimum.term_costs
             needed += math.sqrt((terms.weights * (terms.weights - 1)) @ gains**2)
-        return rival if held.optimum.cost - rival.optimum.cost > needed else held
+        return rival if gain > needed else held
 
     def _fit(self, shape: Shape, start: Values, terms: Conditionals | None) -> Choice:
         """A rough fit, good enough to compare shapes by."""

@@ -54,7 +54,8 @@ class Optimum:
     def term_costs(self) -> Floats:
         """The cost of each term, for a fit by Vecchia's likelihood."""
         assert isinstance(self.criterion, VecchiaCriterion)
-        self.criterion(self.theta, gradient=False)
+        if not np.array_equal(self.criterion.theta, self.theta):
+            self.criterion(self.theta, gradient=False)
         return self.criterion.costs
 
 

@@ -6,7 +6,6 @@ a restricted likelihood (Stein, Chi and Welty, 2004), and lets it serve intrinsi
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from onlinekrig.engines.local import LocalEngine
 from onlinekrig.engines.neighborhood import Neighborhood, Plan
 from onlinekrig.engines.prior import Prior
 from onlinekrig.engines.rows import Rows
+from onlinekrig.engines.summaries.summary import in_threads
 from onlinekrig.field.covariances import Exponential, Periodic
 from onlinekrig.field.kernel import Element
 from onlinekrig.field.metric import Metric
@@ -47,7 +47,7 @@ class Conditionals:
 
     rows: Rows
     targets: Ints  # (terms,)
-    neighbours: Ints  # (terms, k), with -1 for none
+    neighbours: Ints  # (terms, k), each once, and then -1 for none
     weights: Floats  # (terms,) how many terms of the whole likelihood each stands for
 
     @classmethod
@@ -78,12 +78,15 @@ class Conditionals:
         for cycle in cycles:
             neighbours = np.hstack([neighbours, *_in_other_cycles(problem, engine, rows, targets, cycle)])
 
-        used, renumbered = assembly.renumbered(np.column_stack([targets, neighbours]))
+        neighbours = _distinct_first(neighbours)
+        # The kernel solves eight terms at once, at the cost of the largest, so those of one size go together.
+        by_size = np.argsort((neighbours >= 0).sum(axis=1), kind="stable")
+        used, renumbered = assembly.renumbered(np.column_stack([targets, neighbours])[by_size])
         return cls(
             rows=rows[used],
-            targets=renumbered[:, 0],
+            targets=renumbered[:, 0].astype(np.int32),
             neighbours=np.ascontiguousarray(renumbered[:, 1:], np.int32),
-            weights=weights,
+            weights=weights[by_size],
         )
 
     def part(self, span: slice) -> "Conditionals":
@@ -94,6 +97,12 @@ class Conditionals:
     def is_sampled(self) -> bool:
         """Whether these are only some of the likelihood's terms."""
         return bool(self.weights.max() > 1)
+
+
+def _distinct_first(neighbours: Ints) -> Ints:
+    """Each term's neighbours once, followed by -1, in no more columns than the largest needs."""
+    ordered = np.sort(assembly.without_repeats(neighbours), axis=1)[:, ::-1]
+    return ordered[:, : max(np.count_nonzero((ordered >= 0).any(axis=0)), 1)]
 
 
 def _search(problem: Problem, engine: LocalEngine, around: Sites, targets: Ints, plan: Plan | None = None) -> Ints:
@@ -165,7 +174,7 @@ class _Evaluated(NamedTuple):
 
     miss: Floats  # (terms,) the target less its forecast; NaN where the neighbours give none
     variance: Floats  # (terms,) of that miss
-    slopes: Floats  # (terms, unknowns) the gradient of each term's cost, if it was asked for
+    slopes: Floats  # (terms, 2, unknowns) the gradients of that variance and of the forecast, if they were asked for
 
 
 class VecchiaCriterion:
@@ -175,6 +184,7 @@ class VecchiaCriterion:
     """
 
     # Each call leaves these behind.
+    theta: Floats
     misfit: float  # the mean squared standardized miss
     costs: Floats  # (terms,) the cost of each, unweighted
     information: Floats  # (unknowns, unknowns) Fisher's; only by a call with the gradient
@@ -196,6 +206,7 @@ class VecchiaCriterion:
         else:
             miss, variance, slopes = cluster.evaluated(self, theta, gradient)
 
+        self.theta = theta
         valid = ~np.isnan(miss)
         weights = np.where(valid, self.terms.weights, 0.0)
         variance = np.where(valid, variance, 1.0)
@@ -208,10 +219,14 @@ class VecchiaCriterion:
             return cost, np.empty(0)
 
         slopes[~valid] = 0
-        # The outer product of the terms' gradients estimates Fisher's information, at no further cost.
+        # Fisher's information is a sum of squares: of the changes in log variance, and of those in standardized miss.
+        of_variance = slopes[:, 0] * (np.sqrt(weights / 2) / variance)[:, None]
+        of_forecast = slopes[:, 1] * np.sqrt(weights / variance)[:, None]
         from_replicates = np.diag(self._by_unknown(self.problem.replicates / 2))
-        self.information = (slopes * weights[:, None]).T @ slopes + from_replicates
-        return cost, weights @ slopes + self._by_unknown(scatter_slope)
+        self.information = of_variance.T @ of_variance + of_forecast.T @ of_forecast + from_replicates
+        scores = np.where(valid, miss, 0.0) / np.sqrt(variance)
+        slope = (np.sqrt(weights / 2) * (1 - squares)) @ of_variance - (np.sqrt(weights) * scores) @ of_forecast
+        return cost, slope + self._by_unknown(scatter_slope)
 
     def evaluated(self, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
         """Each term under `prior`, which is the template's at θ."""
@@ -230,10 +245,10 @@ class VecchiaCriterion:
         rows = terms.rows
         link = chain(self.template, theta, prior, rows.sites, self.origin, gap=len(prior.drift.variables))
         records = np.column_stack([prior.records(rows.sites, self.origin, rows), link.tangents, rows.channel])
-        targets = records[terms.targets]
+        targets = terms.targets
         forecasts = np.empty((len(targets), 2))
         # The kernel skips the derivatives when it is given no room for them.
-        by_slot = np.zeros((len(targets), len(link.matrix) if gradient else 0))
+        by_slot = np.empty((len(targets), 2, len(link.matrix) if gradient else 0))
         program = prior.program
         drift = prior.compiled_drift
 
@@ -244,16 +259,19 @@ class VecchiaCriterion:
                 program, link.slopes, drift, records, targets[chunk], neighbours, forecasts[chunk], by_slot[chunk]
             )
 
-        with ThreadPoolExecutor(self.problem.threads) as pool:
-            list(pool.map(run, range(0, len(targets), _TERMS_PER_TASK)))
+        tasks = range(0, len(targets), _TERMS_PER_TASK)
+        list(in_threads(run, tasks, self.problem.threads, ahead=len(tasks)))
         miss, variance = forecasts.T
-        return _Evaluated(miss, variance, slopes=by_slot @ link.matrix if gradient else by_slot)
+        if not gradient:
+            return _Evaluated(miss, variance, by_slot)
+        slopes = by_slot.reshape(-1, len(link.matrix)) @ link.matrix
+        return _Evaluated(miss, variance, slopes.reshape(len(targets), 2, len(theta)))
 
     def _assembled(self, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
         """Evaluate the terms on systems that NumPy writes out, for functionals and correlated errors."""
         count, neighbours = self.terms.neighbours.shape
         step = assembly.chunk_size(neighbours)
-        whole = _Evaluated(miss=np.empty(count), variance=np.empty(count), slopes=np.empty((count, len(theta))))
+        whole = _Evaluated(miss=np.empty(count), variance=np.empty(count), slopes=np.empty((count, 2, len(theta))))
         for first in range(0, count, step):
             chunk = slice(first, first + step)
             part = self._assembled_chunk(chunk, theta, prior, gradient)
@@ -263,7 +281,7 @@ class VecchiaCriterion:
     def _assembled_chunk(self, chunk: slice, theta: Floats, prior: Prior, gradient: bool) -> _Evaluated:
         terms = self.terms
         targets = terms.rows[terms.targets[chunk]]
-        used, neighbours = assembly.renumbered(assembly.without_repeats(terms.neighbours[chunk]))
+        used, neighbours = assembly.renumbered(terms.neighbours[chunk])
         rows = terms.rows[used]
 
         def systems(under: Prior) -> assembly.Systems:
@@ -276,19 +294,17 @@ class VecchiaCriterion:
         miss = np.where(undetermined, np.nan, targets.y - prior.known_part(targets.sites) - mean)
         least_variance = _SMALLEST_VARIANCE_SHARE * np.abs(prior.variance(targets.sites, self.origin)) + TINY
         variance = np.maximum(variance, least_variance)
-        slopes = np.zeros((len(targets), len(theta)))
+        slopes = np.zeros((len(targets), 2, len(theta)))
         if not gradient:
             return _Evaluated(miss, variance, slopes)
 
-        # A change dK in a term's system changes its cost by sensitivityᵀ dK error_weights.
-        error_weights, dual = weights.error, weights.dual
-        by_miss = miss / variance
-        by_variance = (1 / variance - by_miss**2) / 2
-        sensitivity = by_variance[:, None] * error_weights - by_miss[:, None] * dual
+        # A change dK in a term's system changes its variance by errorᵀ dK error, and its forecast by dualᵀ dK error.
+        error_weights = weights.error
+        on_left = np.stack([error_weights, weights.dual], axis=1)
         for at in range(len(theta)):
             above, below, gap = neighbours_in_theta(self.template, theta, prior, at)
             high, low = systems(above), systems(below)
             change = np.einsum("tij,tj->ti", high.gram - low.gram, error_weights)
             change += (high.noise - low.noise) * error_weights
-            slopes[:, at] = (sensitivity * change).sum(axis=1) / gap
+            slopes[:, :, at] = np.vecdot(on_left, change[:, None]) / gap
         return _Evaluated(miss, variance, slopes)

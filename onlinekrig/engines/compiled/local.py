@@ -126,7 +126,7 @@ def _gather(bench: Bench, data: Floats, m: int, targets: Floats, first: int, cou
 
 
 @inner
-def _evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count: int) -> None:
+def evaluate_basis(bench: Bench, drift: Basis, variables_at: int, m: int, count: int) -> None:
     """The drift's basis, centred on the first neighbour."""
     terms, variables = drift.exponents.shape
     stride, columns = bench.stride, m + 1 + count
@@ -207,7 +207,7 @@ def solve_group(
     for target in range(count):
         bench.status[target] = 0
     _gather(bench, data, m, targets, first, count)
-    _evaluate_basis(bench, drift, EMBEDDING + len(program.caps), m, count)
+    evaluate_basis(bench, drift, EMBEDDING + len(program.caps), m, count)
     rank = choose_pivots(bench.basis, stride, drift.essential, core, m, count, bench.slots, bench.status, bench.scratch)
     if rank < 0:
         return -1

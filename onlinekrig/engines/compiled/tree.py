@@ -4,7 +4,7 @@ import numpy as np
 
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
-from onlinekrig.engines.compiled.simd import Pointer, shift, start, variable
+from onlinekrig.engines.compiled.simd import LANES, Pointer, least, load, shift, splat, start, store, variable
 
 LEAF = 32  # the most points in a leaf: four vectors
 MAX_DEPTH = 200  # splits by site can be uneven, so they stop at half of this; the rest halve the points
@@ -170,6 +170,7 @@ def max_min_order(coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floa
     widest = np.full(len(nodes), np.inf)  # by node: the largest gap below it
     order = np.empty(n, np.int64)
     point = np.empty(dims)
+    distances = np.empty(LEAF + LANES)  # from that point to those of a leaf
     queue = np.empty(len(nodes), np.int64)
     chosen = variable(n // 2)
     for rank in range(n):
@@ -195,13 +196,18 @@ def max_min_order(coordinates: Floats, nodes: Ints, boxes: Floats, weights: Floa
                         queue[tail] = child
                         tail += 1
                 continue
-            widest[node] = -1.0
-            for i in range(nodes[node, FIRST], nodes[node, LAST]):
-                squared = 0.0
+            first, last = nodes[node, FIRST], nodes[node, LAST]
+            for i in range(first, last, LANES):
+                squared = splat(0.0)
                 for c in range(dims):
-                    squared += min(((coordinates[c, i] - point[c]) * weights[c]) ** 2, caps[c])
-                gaps[i] = min(gaps[i], squared)
-                widest[node] = max(widest[node], gaps[i])
+                    gap = (load(start(coordinates), c * coordinates.shape[1] + i) - splat(point[c])) * splat(weights[c])
+                    squared += least(gap * gap, splat(caps[c]))
+                store(start(distances), i - first, squared)
+            largest = -1.0
+            for i in range(first, last):
+                gaps[i] = min(gaps[i], distances[i - first])
+                largest = max(largest, gaps[i])
+            widest[node] = largest
         for at in range(tail - 1, -1, -1):
             left = nodes[queue[at], LEFT]
             if left:
