@@ -67,6 +67,7 @@ class Choice:
 
     shape: Shape
     optimum: Optimum
+    is_final: bool = False  # whether it was fitted on the best likelihood that is affordable
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,11 @@ class Chooser:
             best = self._try_richer(first, terms)
         else:
             best = on_pools._try_richer(*on_pools._fit_simplest(simplest))
-        return self.finish(best.shape, best.optimum.values)
+        return self.finish(best.shape, best.optimum.values, best if best.is_final else None)
 
-    def finish(self, shape: Shape, start: Values) -> Choice:
-        """Fit one shape from a good start: on the rows, and then on their pools if they form any."""
-        on_rows = self._fit_closely(shape, start)
+    def finish(self, shape: Shape, start: Values, on_rows: Choice | None = None) -> Choice:
+        """Fit one shape from a good start: on the rows unless that is done, and then on any pools of them."""
+        on_rows = on_rows or self._fit_closely(shape, start)
         on_pools = self.on_pools(on_rows.optimum.prior, _final_terms(shape))
         return on_rows if on_pools is None else on_pools._fit_closely(shape, start)
 
@@ -262,9 +263,15 @@ class Chooser:
             return best
         if len(problem.space.axes) > _MOST_AXES_FOR_THREE_SCALES or len(problem.responses) != 1:
             return best
-        if terms.is_sampled:  # few terms feel it, so a small sample of them would hide its gain
-            terms = self._terms(best.shape, best.optimum.values, _FINAL_FIT_TERMS)
-            best = self._fit(best.shape, best.optimum.values, terms)
+        if not terms.is_sampled:
+            return self._add_long_term(best, terms)
+        # Few terms feel it, so a small sample of them would hide its gain.
+        terms = self._terms(best.shape, best.optimum.values, _FINAL_FIT_TERMS)
+        best = self._add_long_term(self._fit(best.shape, best.optimum.values, terms), terms)
+        return replace(best, is_final=len(problem.rows) > EXACT_FIT_ROWS and problem.pools is None)
+
+    def _add_long_term(self, best: Choice, terms: Conditionals | None) -> Choice:
+        problem = self.problem
         is_space_time = problem.space.time_index is not None and len(problem.space.axes) > 1
         if is_space_time and not self._periods:  # a cycle brings its own level
             shape = replace(best.shape, structure="two scales and a level")
@@ -278,12 +285,13 @@ class Chooser:
         start[Key("variance", 2)] = float(problem.variances[0])
         return self._challenge(best, replace(best.shape, structure="three scales"), start, terms)
 
-    def _try_cycles(self, best: Choice, single: Values) -> Choice:
+    def _try_cycles(self, held: Choice, single: Values) -> Choice:
         """Add each cycle of the calendar that shows in the periodogram, if it earns its place.
 
         `single` holds the values of the single term's fit.
         """
         has_places = len(self.problem.space.axes) > 1
+        best = held
         for period in self._periods:
             # The shared cycle is a term of its own. One term for both would go to whichever part has more rows to
             # show for it, and that is the differences between places, however small.
@@ -298,7 +306,7 @@ class Chooser:
             if has_places:
                 by_place = _with_cycle(best.shape, Cycle(period, by_place=True))
                 best = self._challenge(best, by_place, best.optimum.values, terms)
-        return best
+        return best if best.shape.cycles else held
 
     def _challenge(
         self, held: Choice, shape: Shape, start: Values, terms: Conditionals | None, penalty: float | None = None

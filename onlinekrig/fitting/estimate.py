@@ -27,9 +27,12 @@ from onlinekrig.fitting.lattice import Lattice
 from onlinekrig.fitting.problem import Problem
 from onlinekrig.fitting.template import Template
 from onlinekrig.fitting.unknowns import Key
+from onlinekrig.fitting.vecchia import MANY_AXES
 from onlinekrig.status import Status
 
 _MOST_SCORED_ROWS = 20_000  # as many as a calibration learns from
+# There a forecast is slow, and four times the rows would bring a place's nearest errors only a sixth nearer.
+_MOST_SCORED_AMONG_MANY_AXES = 5000
 _FEWEST_ROWS_TO_KEEP_SHAPE = 100  # a shape chosen on fewer is unsure, and cheap to choose again
 
 # Where noise is this share of a typical forecast's variance, the scores show the noise and not the field.
@@ -88,7 +91,8 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     optimum = choice.optimum
     covariance, noise = optimum.template.build(optimum.theta)
     prior = problem.prior(covariance, noise)
-    forecasts = innovations(prior, problem.rows, problem)
+    most = _MOST_SCORED_ROWS if len(problem.space.axes) < MANY_AXES else _MOST_SCORED_AMONG_MANY_AXES
+    forecasts = innovations(prior, problem.rows, problem, most)
     scores = forecasts.scores
     calibrations: tuple[Calibration, ...] = ()
     if given is None:  # a covariance that the user named gives textbook variances
@@ -110,14 +114,14 @@ def estimate(given: Covariance | None, problem: Problem, previous: Parameters | 
     )
 
 
-def innovations(prior: Prior, rows: Rows, problem: Problem) -> Forecasts:
-    """Shuffle the rows, and forecast each from those before it. Of many rows, only a sample is forecast."""
+def innovations(prior: Prior, rows: Rows, problem: Problem, most: int = _MOST_SCORED_ROWS) -> Forecasts:
+    """Shuffle the rows, and forecast each from those before it. Of many rows, only a sample of `most` is forecast."""
     rows = rows[np.random.default_rng(0).permutation(len(rows))]
     if len(rows) <= EXACT_FIT_ROWS:
         mean, variance, status = ExactEngine.build(prior, rows[:0]).append(rows)[1]
     else:
         engine = LocalEngine.build(prior, rows, Plan.automatic(problem.space, problem.rows.sites.x))
-        slots = np.arange(0, len(rows), math.ceil(len(rows) / _MOST_SCORED_ROWS))
+        slots = np.arange(0, len(rows), math.ceil(len(rows) / most))
         rows = rows[slots]
         mean, variance, status = engine.forecast(rows.sites, before=slots, channels=rows.channel)
         variance += prior.noise.of(rows)

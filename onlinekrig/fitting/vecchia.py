@@ -31,6 +31,9 @@ from onlinekrig.fitting.scaling import TINY
 from onlinekrig.fitting.template import Template
 from onlinekrig.status import Status
 
+# From here on a tree hardly prunes, so ordering and searching cost n², and all rows are about equally far apart.
+MANY_AXES = 8
+_ORDERED_AMONG_MANY_AXES = 4000
 _TERMS_PER_TASK = 1024  # what one thread computes at a time
 _HEAD_DIVISOR = 8  # the first terms, which are never sampled, take one part in this many of the budget
 _HEAD_DIVISOR_WITH_CYCLES = 2
@@ -58,9 +61,7 @@ class Conditionals:
         """
         metric = Metric.of(prior.kernel)
         rows = problem.rows
-        places = metric.place(rows.sites.x, rows.sites.response)
-        order = Tree.build(places, np.arange(len(rows)), metric).max_min_order(metric)
-        rows = rows[order]
+        rows = rows[_order(problem, metric)]
         head = most // _HEAD_DIVISOR
         cycles = {(cycle.factors[0], cycle.period): cycle for cycle in metric.cycles}.values()
         if cycles and problem.space.time_index is not None:
@@ -97,6 +98,17 @@ class Conditionals:
     def is_sampled(self) -> bool:
         """Whether these are only some of the likelihood's terms."""
         return bool(self.weights.max() > 1)
+
+
+def _order(problem: Problem, metric: Metric) -> Ints:
+    """The rows' numbers in max-min order. With many axes that is of a sample, and the others follow at random."""
+    sites = problem.rows.sites
+    numbers = np.arange(len(sites))
+    rest = numbers[:0]
+    if len(problem.space.axes) >= MANY_AXES and len(sites) > _ORDERED_AMONG_MANY_AXES:
+        numbers, rest = np.split(np.random.default_rng(0).permutation(numbers), [_ORDERED_AMONG_MANY_AXES])
+    places = metric.place(sites.x[numbers], sites.response[numbers])
+    return np.concatenate([Tree.build(places, numbers, metric).max_min_order(metric), rest])
 
 
 def _distinct_first(neighbours: Ints) -> Ints:

@@ -88,6 +88,74 @@ def test_vecchia_with_every_earlier_row_is_the_restricted_likelihood(rng):
     assert vecchia(here)[0] - vecchia(there)[0] == pytest.approx(exact(here)[0] - exact(there)[0])
 
 
+def test_terms_of_unlike_sizes_equal_textbook_kriging(rng):
+    """A network's searches find some rows twice, and the first terms have too few neighbours for the drift."""
+    x = np.column_stack([np.tile(rng.random(9), 11), np.repeat(rng.random(11), 9)])
+    model = ok.Model(["a", "t"], time="t", covariance=ok.Matern(1.3, E(2.0), E(0.4)), noise=E(0.05), drift=1)
+    model.observe(x, rng.normal(size=len(x)))
+    criterion = criterion_of(model, True, 12)
+    terms, theta = criterion.terms, criterion.template.start
+    miss, variance, _ = criterion.evaluated(theta, criterion.like, gradient=False)
+    x, y = terms.rows.sites.x, terms.rows.y
+    assert len(np.unique((terms.neighbours >= 0).sum(axis=1))) > 8
+    for term, (target, listed) in enumerate(zip(terms.targets, terms.neighbours, strict=True)):
+        near = np.unique(listed[listed >= 0])
+        if np.linalg.matrix_rank(dense.linear(x[near])) < 3:
+            assert len(near) > 1 or np.isnan(miss[term])
+            continue
+        mean, left = dense.krige(dense.matern(1.3, 2.0, 0.4), x[near], y[near], x[[target]], 0.05, dense.linear)
+        np.testing.assert_allclose([miss[term], variance[term]], [y[target] - mean[0], left[0] + 0.05], rtol=1e-8)
+
+
+def test_a_singular_term_does_not_disturb_those_solved_beside_it(rng):
+    x = np.concatenate([rng.random(30) * 1e-3, 5 + 3 * np.arange(30.0)])[:, None]
+    model = ok.Model(["a"], covariance=ok.Gaussian(E(1.0), E(1.0)), noise=0)
+    model.observe(x, np.sin(x[:, 0]))
+    criterion = criterion_of(model, True, 10)
+    terms, theta = criterion.terms, criterion.template.start
+    together = criterion.evaluated(theta, criterion.like, gradient=True)
+    assert np.isfinite(together.miss[1:]).all()
+    for term in range(len(x)):
+        criterion.terms = terms.part(slice(term, term + 1))
+        alone = criterion.evaluated(theta, criterion.like, gradient=False)
+        np.testing.assert_array_equal(
+            [alone.miss[0], alone.variance[0]], [together.miss[term], together.variance[term]]
+        )
+
+
+def test_the_information_is_the_expected_curvature(rng):
+    """With every earlier row as a neighbour, its mean over fields is the textbook's tr(P ∂K P ∂K) / 2."""
+    x = rng.random((30, 2))
+    covariance = ok.Matern(1.5, E(1.0), E(0.3))
+
+    def gram(theta):
+        variance, scale, noise = np.exp(theta) * [1.0, 0.3, 0.1]
+        return dense.matern(1.5, variance, scale)(x, x) + noise * np.eye(30)
+
+    found = []
+    for y in np.sqrt(30) * np.linalg.cholesky(gram(np.zeros(3))).T:  # whose mean outer product is just K
+        model = ok.Model(["a", "b"], covariance=covariance, noise=E(0.1))
+        model.observe(x, y)
+        criterion = criterion_of(model, True, 30)
+        criterion(criterion.template.start)
+        found.append(criterion.information)
+    inverse = np.linalg.inv(gram(np.zeros(3)))
+    projection = inverse - np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    changes = [projection @ (gram(step) - gram(-step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    expected = [[np.trace(a @ b) / 2 for a in changes] for b in changes]
+    np.testing.assert_allclose(np.mean(found, axis=0), expected, rtol=1e-6)
+
+
+def test_among_many_factors_every_row_still_has_its_term(rng):
+    model = ok.Model(list("abcdefgh"), covariance=ok.Exponential())
+    y = rng.normal(size=4100)
+    model.observe(rng.random((4100, 8)), y)
+    problem = state_of(model).problem()
+    terms = Conditionals.choose(problem, problem.prior(ok.Exponential(1, 1), np.ones(1)), 5000, 10)
+    np.testing.assert_array_equal(np.sort(terms.rows.y[terms.targets]), np.sort(y))
+    assert (terms.neighbours < terms.targets[:, None]).all()
+
+
 def test_the_order_is_max_min(rng):
     model = ok.Model(["a", "b"], covariance=ok.Exponential())
     model.observe(rng.random((300, 2)), rng.normal(size=300))

@@ -141,3 +141,13 @@ def test_quiet_readings_do_not_shrink_the_fields_intervals_to_nothing(rng):
     predicted = model.predict(quiet)
     assert np.mean(np.abs(predicted.mean - field(quiet)) < 1.96 * predicted.std) > 0.88
     assert predicted.std.mean() < 0.7 * model.predict(loud).std.mean()
+
+
+@pytest.mark.long
+def test_pools_hide_no_factor_of_weak_effect(rng):
+    x = rng.random((6300, 12))
+    weak = np.sin(3 * x[:, 5:10]).sum(axis=1)
+    truth = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4] + weak
+    model = ok.Model(list("abcdefghijkl"), neighbors=None)
+    model.observe(x[300:], truth[300:] + rng.normal(0, 0.5, 6000))
+    assert error(model, x[:300], truth[:300]) < 0.6 * weak.std()

@@ -33,9 +33,9 @@ SCRATCH_STRIPS = 4  # of a stack's `weights` and `scratch`
 
 
 class Stack(NamedTuple):
-    """Eight sets of `count` points, with working memory. Strips are `stride` apart."""
+    """Eight sets of `size` points, with working memory. Strips are `stride` apart."""
 
-    count: int
+    size: int
     stride: int
     points: Pointer  # strips for the response's number, the embedding, and what follows that in a record
     profiles: Pointer  # PROFILE_STRIPS for each point and element
@@ -45,12 +45,12 @@ class Stack(NamedTuple):
 
 
 @inner
-def stack_in(memory: Pointer, count: int, stride: int, points: Pointer, elements: int) -> Stack:
+def stack_in(memory: Pointer, size: int, stride: int, points: Pointer, elements: int) -> Stack:
     """A stack that works in `memory`, which must come in as zeros or from an earlier stack."""
     cofactors = shift(memory, SCRATCH_STRIPS * stride)
     profiles = shift(cofactors, elements * stride)
     return Stack(
-        count=count,
+        size=size,
         stride=stride,
         points=points,
         profiles=profiles,
@@ -137,7 +137,7 @@ def fill_stack(program: Program, slopes: Slopes, stack: Stack, out: Pointer) -> 
     """Write the covariances to the matrix `out`, and keep in the stack what `add_stack_slopes` needs."""
     elements, responses = len(program.spans), program.coefficients.shape[1]
     partial = stack.scratch  # the product of the members so far
-    for i in range(stack.count):
+    for i in range(stack.size):
         end = (i + 1) * LANES
         for element in range(elements):
             _read_profile(program, slopes, stack, element, i)
@@ -244,7 +244,7 @@ def _add_element(program: Program, slopes: Slopes, stack: Stack, element: int, i
 def add_stack_slopes(program: Program, slopes: Slopes, stack: Stack, u: Pointer, v: Pointer, sums: Pointer) -> None:
     """Add uᵀ ∂K u and uᵀ ∂K v to two vectors in `sums` for each slot of `slopes`. u and v are strips."""
     stride, weights = stack.stride, stack.weights
-    for i in range(stack.count):
+    for i in range(stack.size):
         at = i * LANES
         own_u, own_v = load(u, at), load(v, at)
         for j in range(0, at, LANES):  # an entry off the diagonal stands for two

@@ -14,17 +14,7 @@ import numpy as np
 from onlinekrig.arrays import Floats, Ints
 from onlinekrig.engines.compiled import entry, inner
 from onlinekrig.engines.compiled.covariance import Program
-from onlinekrig.engines.compiled.local import (
-    EMBEDDING,
-    NOISE,
-    RESPONSE,
-    Basis,
-    Bench,
-    Y,
-    evaluate_basis,
-    make_bench,
-    prefetch_neighbours,
-)
+from onlinekrig.engines.compiled.local import EMBEDDING, NOISE, RESPONSE, Basis, Bench, Y, evaluate_basis, make_bench
 from onlinekrig.engines.compiled.simd import (
     LANES,
     Pointer,
@@ -34,6 +24,7 @@ from onlinekrig.engines.compiled.simd import (
     keep,
     least,
     load,
+    prefetch,
     root,
     shift,
     splat,
@@ -54,7 +45,7 @@ from onlinekrig.engines.compiled.stacked_covariance import (
 from onlinekrig.engines.compiled.systems import LARGEST_JITTER, SMALLEST_PIVOT, choose_pivots, next_jitter
 
 _TINY = 1e-300  # keeps a variance of zero from dividing
-_SINGLE_STRIPS = 6  # of `_Terms`, from `active` on
+_SINGLE_STRIPS = 7  # of `_Terms`, from `active` on
 
 
 class _Terms(NamedTuple):
@@ -71,6 +62,7 @@ class _Terms(NamedTuple):
     inverses: Pointer  # a strip: one over the factor's diagonal, or zero where that is not active
     error: Pointer  # a strip: the weights that make the forecast's error from the points
     dual: Pointer  # a strip: the coefficients of the forecast's dual form
+    records: Pointer  # a strip: the number of each point's record
     jitter: Pointer  # one vector
 
 
@@ -89,15 +81,16 @@ def _terms_in(memory: Pointer, k: int, stride: int, fields: int, drift_terms: in
         inverses=shift(memory, 2 * stride),
         error=shift(memory, 3 * stride),
         dual=shift(memory, 4 * stride),
-        jitter=shift(memory, 5 * stride),
+        records=shift(memory, 5 * stride),
+        jitter=shift(memory, 6 * stride),
     )
 
 
 @inner
-def _gather(
+def _arrange(
     terms: _Terms, lane: int, bench: Bench, drift: Basis, variables_at: int, data: Floats, target: int, listed: Pointer
 ) -> int:
-    """Put one term into a lane, with its pivots first. Returns their number, or -1 if they leave the drift open."""
+    """List one term's points in a lane, the pivots first. Returns their number, or -1 if they leave the drift open."""
     k, stride, slots, fields = terms.k, terms.stride, bench.slots, data.shape[1]
     m = variable(0)
     for j in range(k):
@@ -116,10 +109,7 @@ def _gather(
     rank = choose_pivots(bench.basis, bench.stride, drift.essential, m, m, one, slots, bench.status, bench.scratch)
 
     for j in range(k + 1):
-        record = shift(start(data), slots[j] * fields)
-        cell = shift(terms.fields, j * LANES + lane)
-        for field in range(fields):
-            cell[field * stride] = record[field]
+        terms.records[j * LANES + lane] = slots[j]
         terms.active[j * LANES + lane] = 1.0 if rank <= j < m else 0.0
     for p in range(len(drift.essential)):
         weights, cell = shift(bench.basis, p * bench.stride), shift(terms.lagrange, p * stride + lane)
@@ -127,6 +117,27 @@ def _gather(
             cell[j * LANES] = weights[j] if p < rank and j < m else 0.0
         cell[k * LANES] = weights[m + 1] if p < rank else 0.0
     return -1 if bench.status[0] else rank
+
+
+@inner
+def _prefetch(data: Floats, neighbours: Ints, term: int) -> None:
+    """Have every cache line of a later term's records on its way."""
+    if term < len(neighbours):
+        fields = data.shape[1]
+        for j in range(neighbours.shape[1]):
+            record = shift(start(data), max(neighbours[term, j], 0) * fields)
+            for field in range(0, fields + LANES - 1, LANES):
+                prefetch(record, min(field, fields - 1))
+
+
+@inner
+def _gather(terms: _Terms, data: Floats) -> None:
+    """Copy the listed records into the strips. A point's lanes go together, while its vectors are in the cache."""
+    fields = data.shape[1]
+    for at in range((terms.k + 1) * LANES):
+        record = shift(start(data), int(terms.records[at]) * fields)
+        for field in range(fields):
+            terms.fields[field * terms.stride + at] = record[field]
 
 
 @inner
@@ -277,12 +288,13 @@ def conditional_terms(
         failed = 0  # a bit for each lane
         for lane in range(LANES):
             t = min(first + lane, count - 1)
-            prefetch_neighbours(data, neighbours, t + 2)
+            _prefetch(data, neighbours, t + LANES)
             listed = shift(start(neighbours), t * most)
-            own_rank = _gather(terms, lane, bench, drift, EMBEDDING + len(program.caps), data, targets[t], listed)
+            own_rank = _arrange(terms, lane, bench, drift, EMBEDDING + len(program.caps), data, targets[t], listed)
             rank = max(rank, own_rank)
             failed |= (own_rank < 0) << lane
             terms.jitter[lane] = 0.0
+        _gather(terms, data)
         singular = 1
         while singular:
             fill_stack(program, slopes, stack, terms.system)
