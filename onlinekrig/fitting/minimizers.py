@@ -21,10 +21,7 @@ _REMEMBERED_GRADIENTS = 20
 # stride is one, except where the cost is far from quadratic or, for the noise, nearly flat.
 _STRIDES = {"shape": 0.25, "angle": 0.4, "noise": 1.5}
 _LARGEST_REACH = 2.0
-_STEP_ATTEMPTS = 7  # each with a third of the length of the last
-_TRUSTED_GAIN, _POOR_GAIN = 0.6, 0.25  # shares of the expected gain, at which the reach doubles and halves
-_DAMPINGS = np.append(0, 2.0 ** np.arange(-30, 0.1, 0.25))  # to try, as shares of one that surely suffices
-_LONGEST_SECANT = 0.5  # in strides; the curvature changes too much along a longer step for a secant to tell it
+_STEP_ATTEMPTS = 6  # each with a quarter of the length of the last
 _SMALL_GAINS_TO_STOP = 2  # in a row
 _RIDGE = 1e-3  # keeps the curvature positive along unknowns that the data say nothing about
 _REMEMBERED_SECANTS = 8
@@ -106,32 +103,26 @@ def fisher_scoring(
     for _ in range(max_iterations):
         curvature = _corrected(information(), secants)
         for _ in range(_STEP_ATTEMPTS):
-            room = (template.low - theta) / strides, (template.high - theta) / strides
-            step = strides * _damped_step(curvature * np.outer(strides, strides), slope * strides, *room, reach)
+            low = np.maximum(template.low - theta, -reach * strides)
+            high = np.minimum(template.high - theta, reach * strides)
+            step = _best_step(curvature, slope, low, high)
             expected_gain = -slope @ step - step @ curvature @ step / 2
             if expected_gain < tolerance / 2:
                 return Minimum(theta, cost, converged=bool(np.isfinite(cost)))
             new_cost, new_slope = objective(theta + step)
-            length = np.abs(step / strides).max()
             if new_cost < cost:
                 break
-            reach = length / 3
+            reach = np.abs(step / strides).max() / 4
         else:  # round-off hides any further gain
             return Minimum(theta, cost, converged=bool(np.isfinite(cost)))
 
         slope_change = new_slope - slope
-        if length > _LONGEST_SECANT:
-            secants.clear()
-        elif step @ slope_change > -_LEAST_SLOPE_CHANGE * (step @ slope):
+        if step @ slope_change > -_LEAST_SLOPE_CHANGE * (step @ slope):
             secants.append(_Secant(step, slope_change))
-        gain = cost - new_cost
-        if gain > _TRUSTED_GAIN * expected_gain:
-            reach = min(max(2 * length, reach), _LARGEST_REACH)
-        elif gain < _POOR_GAIN * expected_gain:
-            reach = length / 2
-        small_gains = small_gains + 1 if gain < tolerance else 0
+        small_gains = small_gains + 1 if cost - new_cost < tolerance else 0
         theta = theta + step
         cost, slope = new_cost, new_slope
+        reach = min(2 * reach, _LARGEST_REACH)
         if small_gains == _SMALL_GAINS_TO_STOP:
             return Minimum(theta, cost, converged=True)
     return Minimum(theta, cost, converged=False)
@@ -152,26 +143,6 @@ def _corrected(information: Floats, secants: list[_Secant]) -> Floats:
         expected = np.outer(expected_change, expected_change) / (step @ expected_change)
         curvature += seen - expected
     return curvature
-
-
-def _damped_step(curvature: Floats, slope: Floats, low: Floats, high: Floats, reach: float) -> Floats:
-    """A step from `low` to `high`, damped until no unknown moves by more than `reach` (Levenberg, 1944).
-
-    Cutting it off at the reach would instead send each unknown that hardly matters as far as it may go.
-    """
-    is_free = np.where(slope > 0, low < -_ROUND_OFF, high > _ROUND_OFF)
-    if not slope[is_free].any():
-        return np.zeros(len(slope))
-    strengths, directions = np.linalg.eigh(curvature[np.ix_(is_free, is_free)])
-    strengths = np.maximum(strengths, _ROUND_OFF * strengths.max())
-    along = slope[is_free] @ directions
-    dampings = _DAMPINGS * np.abs(along).sum() / reach
-    trials = -(along / (strengths + dampings[:, None])) @ directions.T
-    least = np.argmax(np.abs(trials).max(axis=1) <= reach)
-    if is_free.all() and (low <= trials[least]).all() and (trials[least] <= high).all():
-        return np.asarray(trials[least])
-    damped = curvature + dampings[least] * np.eye(len(slope))
-    return _best_step(damped, slope, np.maximum(low, -reach), np.minimum(high, reach))
 
 
 def _best_step(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
