@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from onlinekrig.client_connection import JsonObject
 from onlinekrig.errors import InputError
 from onlinekrig.inference.exchange import DataFrame
 from onlinekrig.inference.variation.distributions import Distributions, Stored, understood
-from onlinekrig.inference.variation.failure import FailureProbability, Limits, announced
 from onlinekrig.inference.variation.sampling import Effort
-from onlinekrig.inference.variation.sobol import Sensitivity
+
+if TYPE_CHECKING:  # that module and `sobol` load the engines, which a client that only sends readings does not need
+    from onlinekrig.inference.variation.failure import FailureProbability
 
 
 class ClientVariation(ABC):
@@ -42,6 +43,8 @@ class ClientVariation(ABC):
         pandas.DataFrame
             Indexed by factor, with `first`, `total` and their intervals.
         """
+        from onlinekrig.inference.variation.sobol import Sensitivity
+
         body = _body(distributions, response, Effort(level, seed))
         return Sensitivity.from_json(self._call("POST", name, "/sensitivity", body)).to_frame()
 
@@ -55,7 +58,7 @@ class ClientVariation(ABC):
         response: str | None = None,
         level: float = 0.95,
         seed: int = 0,
-    ) -> FailureProbability:
+    ) -> "FailureProbability":
         """Estimate how often the response passes a limit, when the factors vary independently.
 
         Parameters
@@ -70,6 +73,8 @@ class ClientVariation(ABC):
         FailureProbability
             The `probability`, with its interval from `lower` to `upper`.
         """
+        from onlinekrig.inference.variation.failure import FailureProbability, Limits, announced
+
         body = _body(distributions, response, Effort(level, seed)) | Limits.checked(above, below)._asdict()
         found = self._call("POST", name, "/failure-probability", body)
         found["warnings"] = tuple(found["warnings"])
