@@ -4,6 +4,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from types import SimpleNamespace
 
 import httpx
 import numpy as np
@@ -239,10 +240,13 @@ def test_retention_does_not_follow_a_clock_that_is_put_forward(tmp_path, rng, mo
     with closing(Hub(tmp_path, settings, ServiceCluster())) as hub:
         writer = hub.get("m").writer
         hub.get("m").observe(as_rows(rng.random((5, 2)), rng.normal(size=5))).result()
-        monkeypatch.setattr(time, "time", lambda: wall_clock() + week)
+        # Only these clocks: a jump in the whole process would strand the timers of the embedded cluster.
+        clocks = SimpleNamespace(time=lambda: wall_clock() + week, monotonic=steady_clock)
+        monkeypatch.setattr("onlinekrig.service.hub.time", clocks)
+        monkeypatch.setattr("onlinekrig.storage.log.time", clocks)
         hub.tidy()
         assert len(list(hub.log.entries(writer.stream))) == 1
-        monkeypatch.setattr(time, "monotonic", lambda: steady_clock() + week)  # now the week has really passed
+        clocks.monotonic = lambda: steady_clock() + week  # now the week has really passed
         hub.tidy()
         assert not list(hub.log.entries(writer.stream))
 

@@ -79,7 +79,9 @@ def test_every_route_asks_for_the_token_that_it_needs(service):
                 assert status(method, path, "") == (204 if path == "/ping" else 200)
                 continue
             assert {status(method, path, token) for token in ("", f"Bearer {WRITE}x", f"Basic {WRITE}")} == {401}, path
-            reads = method == "get" or template.endswith(("/predict", "/simulate"))
+            reads = method == "get" or template.endswith(
+                ("/predict", "/simulate", "/sensitivity", "/failure-probability")
+            )
             assert (status(method, path, f"Bearer {READ}") == 403) != reads, (method, path)
             assert status(method, path, f"Token {WRITE}") not in (401, 403)
     assert status("POST", f"{MODEL}/predict", f"Bearer {READ}") == 200
