@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, strategies as st
 from scipy.integrate import quad
 from scipy.stats import norm, qmc
+from wall_clock import set_wall_clock
 
 import dense
 import onlinekrig as ok
@@ -201,7 +202,7 @@ def test_pending_trials_expire_and_can_still_be_told(monkeypatch):
     study = ok.Study(candidates={"x": [0.0, 1.0]}, expire_after="1h", noise=0)
     first = study.ask(2)[0]
     assert study.ask() == []
-    monkeypatch.setattr("onlinekrig.design.study.time.time", lambda: first.asked_at + 4000)
+    set_wall_clock(monkeypatch, lambda: first.asked_at + 4000)
     assert [trial.status for trial in study.trials] == ["expired"] * 2
     assert len(study.ask()) == 1
     assert study.tell(first, 1.0).status == "done"

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from wall_clock import set_wall_clock
 
 from onlinekrig.errors import InputError
 from onlinekrig.service.config import ServedSpec, Settings
@@ -31,7 +32,7 @@ MQTT = {"host": "127.0.0.1", "topics": {"air/#": "air"}}  # it is never connecte
 class Rig:
     def __init__(self, folder, monkeypatch):
         self.folder, self.now, self.round, self.settings = folder, time.time(), 0, {}
-        monkeypatch.setattr(time, "time", lambda: self.now)
+        set_wall_clock(monkeypatch, lambda: self.now)
         self.open()
 
     def open(self):

@@ -1,13 +1,13 @@
 """Telegraf's resends and the time of the last reading, over weeks of a clock that the test moves."""
 
 import sqlite3
-import time
 import zipfile
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pytest
 from fastapi.testclient import TestClient
+from wall_clock import set_wall_clock
 
 from onlinekrig.service.app import create_app
 from onlinekrig.service.config import Settings
@@ -31,7 +31,7 @@ def on_day(tmp_path, monkeypatch):
 
     @contextmanager
     def started(day, spec):
-        monkeypatch.setattr(time, "time", lambda: START + day * DAY)
+        set_wall_clock(monkeypatch, lambda: START + day * DAY)
         settings = Settings.model_validate({"models": {"air": SPEC | spec}})
         with closing(Hub(tmp_path, settings, ServiceCluster())) as hub:
             hub.tidy()
@@ -78,7 +78,7 @@ def test_receipts_go_once_their_readings_have_and_requests_keep_a_week(on_day, t
     with on_day(0, {"window": "14d", "retention": "1d"}) as http:
         monkeypatch.setattr(Hub, "_clock_jump", lambda hub: 0)  # these days really pass
         for day in range(30):
-            monkeypatch.setattr(time, "time", lambda day=day: START + day * DAY)
+            set_wall_clock(monkeypatch, lambda day=day: START + day * DAY)
             http.app.state.hub.tidy()
             write(http, range(max(day - 13, 0), day + 1))
             assert held(http) == list(range(max(day - 13, 0), day + 1))

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import given, settings, strategies as st
+from wall_clock import set_wall_clock
 
 import onlinekrig as ok
 from onlinekrig.storage import log_file
@@ -76,7 +77,7 @@ def test_retention_drops_what_is_old_and_in_the_snapshot(log, monkeypatch):
     tail = log.commit(stream, Commit([Entry("observe", b"")]))
     log.save_snapshot(stream, covered, b"state")
     later = time.time() + 8 * 86400
-    monkeypatch.setattr(time, "time", lambda: later)
+    set_wall_clock(monkeypatch, lambda: later)
     log.prune(stream, retention=86400, receipt_seconds=math.inf)
     assert [number for number, _ in log.entries(stream)] == [tail]
     assert len(list(log.entries(other))) == 1 and log.receipt(stream, "key")
